@@ -1,0 +1,23 @@
+defaults:
+  - override /policy@_global_.policy: probabilities
+
+source: table
+path: ???
+burn_in: 0
+episode: episode
+step: step
+action: action
+reward: reward
+terminated: terminated
+observations: null # null: the columns that begin with obs_
+proxies: null # proxy_
+covariates: null # cov_; or rest, for every column with no other role
+categorical: []
+ignore: []
+ends: null # without a terminated column: terminated or cut_off
+missing: error # or impute
+max_gap: null
+time_format: null
+encoding: null
+delimiter: null
+decimal: null # point or comma

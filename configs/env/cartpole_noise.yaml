@@ -1,0 +1,12 @@
+defaults:
+  - override /policy@_global_.policy: cartpole_noise
+
+_target_: poml.envs.cartpole
+noise: 0.1
+mask: []
+weights: null # null: the Q-networks that poml ships
+temperature: 8.5 # of the logged policy
+episodes: null
+steps: 1000
+transitions: 200000
+rollouts: 20000

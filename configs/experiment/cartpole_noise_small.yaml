@@ -1,0 +1,20 @@
+# @package _global_
+# A quick check of cartpole_noise.
+defaults:
+  - cartpole_noise
+  - _self_
+
+folds: 2
+env:
+  transitions: 10000
+  rollouts: 500
+trainer:
+  steps: 20
+  eval_every: 10
+  warm_up: 100
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: 0
+      policy.temperature: 5,8

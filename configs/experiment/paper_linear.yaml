@@ -1,0 +1,21 @@
+# @package _global_
+# The paper's linear recipe.
+defaults:
+  - override /solver: linear
+
+folds: 1
+repeats: 5 # feature seeds
+step_decay: 1.0
+proxy:
+  fields: [observation]
+solver:
+  form: pi_g
+  features: fourier
+  n_features: 50
+  lam: 0.0
+  cutoff: 1.0e-6
+  standardize: false
+  intercept: false
+kernel:
+  bandwidth: 0.31622776601683794 # exp(-5 x^2)
+  relative: false

@@ -1,0 +1,13 @@
+# @package _global_
+# A quick check of table1.
+defaults:
+  - table1
+  - _self_
+
+env:
+  episodes: 300
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      seed: 0,1

@@ -1,0 +1,5 @@
+defaults:
+  - rbf
+  - _self_
+
+name: laplace

@@ -1,0 +1,4 @@
+kind: chosen
+column: ???
+memory: 0 # past steps that it reads: a number, or all
+reads_burn_in: true

@@ -1,0 +1,2 @@
+kind: constant
+action: null # null: each action equally often

@@ -1,0 +1,9 @@
+kind: function
+function: ??? # module:name
+temperature: null
+frame: false
+actions: null # labels of its outputs; null: those of the log, sorted
+columns: null # null: every observation and covariate
+timed: false
+memory: 0 # past steps that it reads: a number, or all
+reads_burn_in: true

@@ -1,0 +1,4 @@
+kind: probabilities
+prefix: prob_
+memory: 0 # past steps that it reads: a number, or all
+reads_burn_in: true

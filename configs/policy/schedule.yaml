@@ -1,0 +1,2 @@
+kind: schedule
+steps: ??? # a list of policies, one for each step

@@ -1,0 +1,10 @@
+name: linear
+cutoff: 1.0e-10 # of the pseudo-inverse, which lam=0 selects
+features: auto # auto, one_hot, linear, fourier or nystrom
+n_features: null # for each action; null follows the amount of data
+form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
+lam: 1.0
+mu: 30.0
+ridge: 0.1
+standardize: true
+intercept: true

@@ -1,0 +1,46 @@
+defaults:
+  - _self_
+  - policy: constant # each env, and each kind of log, picks its own
+  - solver: neural
+  - network: mlp
+  - kernel: rbf
+  - trainer: default
+  - env: process1d
+  - data: simulator
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+gamma: 0.95
+horizon: null # a number of steps; null is the discounted return without end
+policies: null # several targets: a name for each, with its differences from `policy`
+proxy:
+  lags: null # past steps in the proxy: a number, all, or null for one more than the policy remembers
+  fields: [observation, action, reward]
+  first_action_unconfounded: false
+folds: 3 # 1 turns cross-fitting off
+repeats: 1 # new splits into folds, whose scores are averaged
+level: 0.95
+null_value: null # a value to test the estimate against
+step_decay: auto # a transition at step t weighs step_decay^t
+tune: false
+baselines: true
+oracle: false
+seed: 0
+device: cpu
+threads: 1
+cache_dir: outputs/cache # simulated logs and true values; null turns it off
+overwrite: false
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S.%f}
+    subdir: ${poml_job_name:${hydra.sweep.dir},${hydra.job.num},${hydra.overrides.task}}
+  output_subdir: null
+  job:
+    name: poml
+  callbacks:
+    plan:
+      _target_: poml.cli.launch.PlanSweep

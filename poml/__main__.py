@@ -1,0 +1,3 @@
+from poml.cli import main
+
+raise SystemExit(main())

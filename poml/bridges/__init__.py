@@ -1,0 +1,1 @@
+"""Networks, features, kernels, adversaries and the two moments: tensors in, tensors out."""

@@ -1,0 +1,85 @@
+"""Kernels at unit bandwidth: callers divide the points by the bandwidth first."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from poml.errors import require, require_choice, require_positive
+
+SMOOTHNESS = {"rbf": math.inf, "laplace": 0.5, "matern": 1.5, "matern52": 2.5}
+LOWEST_EXPONENT = -40.0  # below it, products of kernel values turn denormal, which is many times slower
+
+
+class Matern(nn.Module):
+    """The Matérn family: Laplace, exp(−r), at smoothness ½, up to RBF, exp(−r²/2), in the limit."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self.name = name
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """[n, d], [m, d] -> [n, m]."""
+        exponent = _minus_half_squared_distance(x, y)
+        if self.name == "rbf":
+            return exponent.clamp_(LOWEST_EXPONENT, 0).exp_()
+        r = exponent.clamp_(max=0).mul_(-4 * SMOOTHNESS[self.name]).sqrt_().clamp_(max=-LOWEST_EXPONENT)
+        if self.name == "laplace":
+            return r.neg_().exp_()
+        return (1 + r if self.name == "matern" else 1 + r + r.square() / 3) * (-r).exp_()
+
+    def frequencies(self, inputs: int, count: int, generator: torch.Generator) -> Tensor:
+        """[inputs, count] draws from the spectral density: Gaussian for RBF, else Student's t."""
+        normal = torch.randn(inputs, count, generator=generator, dtype=torch.float64)
+        if self.name == "rbf":
+            return normal
+        freedom = round(2 * SMOOTHNESS[self.name])
+        return normal / torch.randn(freedom, count, generator=generator, dtype=torch.float64).square().mean(0).sqrt()
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A kernel and its bandwidth.
+
+    `name` may also be a module that maps points [n, d] and [m, d] to their kernel matrix [n, m].
+    """
+
+    name: str | nn.Module = "rbf"
+    bandwidth: float = 1.0
+    value_bandwidth: float | None = None  # of the value bridge's adversary, on the proxy
+    weight_bandwidth: float | None = None  # of the weight bridge's adversary, on the observation
+    relative: bool = True  # bandwidths are multiples of the median distance
+
+    def __post_init__(self) -> None:
+        if isinstance(self.name, str):
+            require_choice("kernel.name", self.name, tuple(SMOOTHNESS))
+        else:
+            require(isinstance(self.name, nn.Module), "Your own kernel must be a torch.nn.Module with forward(x, y).")
+        require_positive("kernel.bandwidth", self.bandwidth)
+        for name in ("value_bandwidth", "weight_bandwidth"):
+            if getattr(self, name) is not None:
+                require_positive(f"kernel.{name}", getattr(self, name))
+
+    def function(self) -> nn.Module:
+        return Matern(self.name) if isinstance(self.name, str) else self.name
+
+    def width(self, side: str, points: Tensor) -> float:
+        own = self.value_bandwidth if side == "value" else self.weight_bandwidth
+        return (own or self.bandwidth) * (median_distance(points) if self.relative else 1.0)
+
+
+def median_distance(points: Tensor) -> float:
+    """Among distinct points, as ties would make it 0 for discrete data."""
+    distances = torch.pdist(points[:500]) if points.shape[1] else points.new_zeros(0)
+    distances = distances[distances > 0]
+    return float(distances.median()) if len(distances) else 1.0
+
+
+def _minus_half_squared_distance(x: Tensor, y: Tensor) -> Tensor:
+    # Centring avoids cancellation; two extra columns make the whole sum one matrix product.
+    centre = y.mean(0)
+    x, y = x - centre, y - centre
+    half_x, half_y = (points.square().sum(1, keepdim=True) * -0.5 for points in (x, y))
+    left = torch.cat([x, half_x, torch.ones_like(half_x)], 1)
+    return left @ torch.cat([y, torch.ones_like(half_y), half_y], 1).T

@@ -1,0 +1,46 @@
+"""The `poml` command. Errors become one line and a non-zero exit."""
+
+import os
+import sys
+from pathlib import Path
+
+import poml
+from poml.cli.help import COMMANDS, command_help, overview
+from poml.errors import PomlError, require
+
+
+def main(arguments: list[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help", "--version"):
+        print(f"poml {poml.__version__}" if command == "--version" else overview())
+        return 0
+    if command in COMMANDS and {"-h", "--help"} & set(rest):
+        print(command_help(command))
+        return 0
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's pool would compete with parallel jobs
+    try:
+        require(command in COMMANDS, f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
+        return _dispatch(command, rest)
+    except (PomlError, OSError) as error:
+        from poml.runs.folder import describe
+
+        print(f"poml: {describe(error)}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("poml: Stopped. `poml resume FOLDER` goes on with a run or a sweep.", file=sys.stderr)
+        return 130
+
+
+def _dispatch(command: str, rest: list[str]) -> int:
+    if command in ("resume", "report"):
+        require(len(rest) == 1, f"Give one folder: poml {command} FOLDER.")
+        require(Path(rest[0]).is_dir(), f"There is no folder {rest[0]}. Give one that `poml train` wrote.")
+    if command == "report":
+        from poml.runs.report import build_report
+
+        report = build_report(Path(rest[0]))
+        print(f"{report.text()}\n\nWrote {report.write(Path(rest[0]) / 'report')}")
+        return 0
+    from poml.cli import launch
+
+    return launch.resume(Path(rest[0])) if command == "resume" else launch.run_hydra(command, rest)

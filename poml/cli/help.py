@@ -1,0 +1,73 @@
+"""Help that needs no heavy import."""
+
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1]
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+
+COMMANDS = {
+    "train": """Estimate what a policy would earn, from a simulator or from your own log.
+
+usage: poml train [key=value ...] [-m] [--config-dir FOLDER]
+
+  poml train                                   the 1-d process
+  poml train env=cartpole_noise kernel.bandwidth=0.5 seed=3
+  poml train data=table data.path=logs.csv gamma=0.9
+  poml train solver=linear horizon=3 gamma=1 env=noisy_obs
+  poml train -m seed='range(10)' env.sigma=0.5,1 hydra/launcher=joblib
+
+  -m            sweep over the values that are listed with commas
+  --cfg job     print every setting, and stop
+  --config-dir  also look for your own configs in FOLDER
+
+The results go to outputs/, or to hydra.run.dir=FOLDER (hydra.sweep.dir for a sweep).
+""",
+    "check": """Print what poml reads from a log, and every row that it leaves out. Trains nothing.
+
+usage: poml check data=table data.path=FILE [key=value ...]
+
+It takes the options of `poml train`, such as data.observations='[pulse,pressure]'.
+""",
+    "simulate": """Write a simulated log as a table, with the target policy's probabilities.
+
+usage: poml simulate out=FILE [env=NAME] [key=value ...]
+
+FILE ends in .csv, .tsv or .parquet. It takes the options of `poml train`, such as env.episodes=500.
+""",
+    "resume": """Go on with a run or a sweep that was stopped. Finished jobs are left alone.
+
+usage: poml resume FOLDER
+""",
+    "report": """Print the table of a run or a sweep, and write report.html, report.csv and figures.
+
+usage: poml report FOLDER
+
+The files go to FOLDER/report.
+""",
+    "dqn": """Train the three Q-networks behind poml's CartPole policies.
+
+usage: poml dqn out=FILE.safetensors [steps=20000] [seed=0]
+
+Use them with env.weights=FILE.safetensors.
+""",
+}
+
+
+def overview() -> str:
+    lines = [f"  {name:<9} {text.splitlines()[0]}" for name, text in COMMANDS.items()]
+    return "\n".join(
+        [
+            "poml estimates what a policy would earn, from logs whose actions were chosen on hidden information.",
+            "\nusage: poml COMMAND [key=value ...]\n",
+            *lines,
+            "\n`poml COMMAND --help` says more. `poml --version` prints the version.",
+        ]
+    )
+
+
+def command_help(command: str) -> str:
+    if command != "train":
+        return COMMANDS[command].rstrip()
+    groups = sorted({path.parent for path in CONFIGS.glob("*/*.yaml")})
+    choices = [f"  {group.name}: {', '.join(sorted(path.stem for path in group.glob('*.yaml')))}" for group in groups]
+    return "\n".join([COMMANDS[command], "Choices, as in env=binary:", *choices, "  hydra/launcher: basic, joblib, slurm, submitit_local"])

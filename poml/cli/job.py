@@ -1,0 +1,74 @@
+"""One run, from a config to a finished folder."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from poml.cli.build import Config
+from poml.cli.inputs import Inputs
+from poml.errors import PomlError, require_count
+from poml.estimation.pipeline import estimate
+from poml.estimation.result import Result
+from poml.runs.board import open_board
+from poml.runs.folder import Run
+from poml.runs.speed import prepare_process
+
+ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
+
+
+def run_job(config: Config, run: Run, overrides: list[str], resuming: bool = False, varied: list[str] | None = None) -> str:
+    """Returns what to print: the tables, or one line for a job of a sweep, which is what `varied` marks."""
+    run.path.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(run.path / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise PomlError(f"Another process is at work in {run.path}. Wait for it, or choose another folder.") from None
+    with lock:
+        if not resuming:
+            run.require_free(config["overwrite"])
+            seeds = {"training": config["seed"], "data": config["data"].get("seed")}
+            run.begin(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds)
+        try:
+            result = _evaluate(config, run, _hyperparameters(config, overrides, varied or []), quiet=varied is not None)
+        except Exception as error:
+            run.fail(error)
+            raise
+    if varied is None:
+        return f"{result}\n\nSaved in {run.path}"
+    return "; ".join(f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings) for each in result.policies.values())
+
+
+def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: bool) -> Result:
+    require_count("threads", config["threads"])
+    prepare_process(config["threads"])
+    began, inputs = time.perf_counter(), Inputs.of(config)
+    if inputs.simulator:
+        inputs.settings.require_bounded()
+    log, state = inputs.read()
+    run.pin_inputs(inputs.file_hashes() | {"The log": log.digest()})
+    read = time.perf_counter()
+    truths = {name: inputs.truth(name) for name in inputs.policies}
+    seconds = {"data": read - began, "truth": time.perf_counter() - read}
+    with open_board(run, quiet) as board:
+        result = estimate(log, inputs.policies, inputs.settings, board, state)
+        policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
+        result = replace(result, policies=policies, seconds=seconds | result.seconds)
+        board.conclude(result.to_dict(), hyperparameters)
+    result.save(run.path)
+    run.finish()
+    return result
+
+
+def _hyperparameters(config: Config, overrides: list[str], varied: list[str]) -> dict[str, Any]:
+    """Flat, plain, and with the same keys in every job of a sweep, as TensorBoard's table needs."""
+    given = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
+    shown = {}
+    for key in dict.fromkeys([*varied, *ALWAYS_SHOWN]):
+        value: Any = config
+        for part in key.split("."):
+            value = value.get(part) if isinstance(value, dict) else None
+        shown[key] = value if isinstance(value, int | float | str) else given.get(key, str(value))
+    return shown

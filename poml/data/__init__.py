@@ -1,0 +1,1 @@
+"""Episodes, their readers, column roles and transitions."""

@@ -1,0 +1,105 @@
+"""NumPy arrays and Minari data sets, which join the table's path and get its checks."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from poml.data.episodes import Array, Episodes
+from poml.data.table import read_table
+from poml.errors import PomlError, require
+
+
+def from_arrays(
+    *,
+    observations: ArrayLike,
+    actions: ArrayLike,
+    rewards: ArrayLike,
+    episodes: ArrayLike | None = None,
+    steps: ArrayLike | None = None,
+    terminated: ArrayLike | None = None,
+    proxies: ArrayLike | None = None,
+    covariates: ArrayLike | None = None,
+    probabilities: Mapping[Any, ArrayLike] | ArrayLike | None = None,
+    **options: Any,
+) -> Episodes:
+    """One entry a step in each array; columns become obs_0, proxy_0, cov_0 and so on.
+
+    `probabilities` are the target's: by action label, or a matrix for the actions 0, 1, ….
+    """
+    single = {"episode": episodes, "step": steps, "action": actions, "reward": rewards, "terminated": terminated}
+    columns = {name: np.asarray(values) for name, values in single.items() if values is not None}
+    columns = {name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in columns.items()}
+    for prefix, block in (("obs", observations), ("proxy", proxies), ("cov", covariates), ("prob", probabilities)):
+        if block is not None:
+            columns |= _columns(prefix, block)
+    for name, values in columns.items():
+        require(
+            values.shape == (len(columns["reward"]),),
+            f"`{name}` has shape {values.shape}, but there are {len(columns['reward'])} rewards. Give one entry a "
+            "step, and discrete actions.",
+        )
+    return read_table(pd.DataFrame(columns), **{"step": None if steps is None else "step", **options})
+
+
+def read_minari(dataset: Any, **options: Any) -> Episodes:
+    """A local Minari data set: the object, its id, or its folder. Nothing is downloaded."""
+    dataset = _open(dataset) if isinstance(dataset, str | Path) else dataset
+    require(
+        isinstance(dataset.action_space, gym.spaces.Discrete),
+        f"The Minari data set has the action space {dataset.action_space}; poml needs discrete actions.",
+    )
+    parts: list[dict[str, Array]] = []
+    for episode in dataset.iterate_episodes():
+        length = len(episode.rewards)
+        parts.append(
+            {
+                "episode": np.full(length + 1, episode.id),
+                "step": np.arange(length + 1),
+                "action": np.append(episode.actions, np.nan),
+                "reward": np.append(episode.rewards, np.nan),
+                "terminated": np.append(episode.terminations, False),
+                **_columns("obs", episode.observations),
+            }
+        )
+    require(parts, "The Minari data set is empty.")
+    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    require(
+        len(table) - len(parts) == dataset.total_steps,
+        f"The Minari data set lists {dataset.total_steps} steps but yields {len(table) - len(parts)}: its Arrow formats "
+        "shorten episodes past 32,767 steps. Store it as HDF5.",
+    )
+    if isinstance(dataset.observation_space, gym.spaces.Discrete) and not options.get("categorical"):
+        options["categorical"] = ["obs_0"]
+    return read_table(table, **options)
+
+
+def _open(name: str | Path) -> Any:
+    try:
+        import minari
+    except ImportError as error:
+        raise PomlError("Reading Minari data needs the extra: install poml-ope[minari].") from error
+    folder = Path(name).expanduser()
+    try:
+        if folder.is_dir():
+            return minari.MinariDataset(folder / "data" if (folder / "data").is_dir() else folder)
+        return minari.load_dataset(str(name), download=False)
+    except (OSError, ValueError) as error:
+        raise PomlError(f"No local Minari data set {name}. Give its id or its folder. ({error})") from error
+
+
+def _columns(prefix: str, block: Any) -> dict[str, Array]:
+    """Nested mappings and tuples of arrays, flattened to named columns."""
+    if isinstance(block, Mapping | tuple):
+        columns = {}
+        for key, part in block.items() if isinstance(block, Mapping) else enumerate(block):
+            flat = not isinstance(part, Mapping | tuple) and np.ndim(part) == 1
+            columns |= {f"{prefix}_{key}": np.asarray(part)} if flat else _columns(f"{prefix}_{key}", part)
+        return columns
+    matrix = np.asarray(block)
+    require(matrix.size, f"The array for {prefix}_ columns is empty. Give one entry a step.")
+    return {f"{prefix}_{at}": column for at, column in enumerate(matrix.reshape(len(matrix), -1).T)}

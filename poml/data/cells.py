@@ -1,0 +1,156 @@
+"""One column's cells -> numbers, flags or categories. A cell that fits none gets an error with its place."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from poml.data.episodes import Array, Source, label
+from poml.errors import PomlError
+
+MAX_CATEGORIES = 1000
+FEW = 20  # so many distinct whole numbers among text may be codes, as in 1, 2, 3+
+MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "\\n", "-", "--", ".", "?")
+TRUTHS = {word: 1.0 for word in ("true", "yes", "t", "y")} | {word: 0.0 for word in ("false", "no", "f", "n")}
+# Cells that can only be read one way. The rest, such as 1,234, follow their column or their file.
+PROOF = {
+    mark: rf"[-+]?(?:(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0?|\d{{4,}}){own}\d+|\d*{own}\d+(?:[eE][-+]?\d+))%?"
+    rf"|\d{{1,3}}(?:{other}\d{{3}})+(?:{own}\d+|{other}\d{{3}}))"
+    for mark, own, other in ((".", r"\.", ","), (",", ",", r"\."))
+}
+GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
+SPACERS = "[ '\u00a0\u202f\u2019]"
+NUMBER = r"(?i)[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)"
+
+Column = pd.Series
+
+
+def decimal_mark(columns: Iterable[Column]) -> str | None:
+    """The one mark that the first cells of these columns prove, if there is just one."""
+    heads = [column.iloc[:200] for column in columns if isinstance(column.dtype, pd.StringDtype)]
+    proved = _proved(pd.concat(heads).str.strip()) if heads else []
+    return proved[0] if len(proved) == 1 else None
+
+
+def numbers(column: Column, source: Source) -> Array:
+    """Missing cells are NaN."""
+    values, bad = _parse(column, source)
+    if bad.any():
+        row = int(bad.argmax())
+        raise PomlError(f"{source.at(row, column.name)}: {column.iloc[row]!r} is not a number. Correct the cell.")
+    return values
+
+
+def flags(column: Column, source: Source) -> Array:
+    """0, 1, or NaN where missing."""
+    values, bad = _parse(column, source)
+    bad |= (values != 0) & (values != 1) & ~np.isnan(values)
+    if bad.any():
+        row = int(bad.argmax())
+        raise PomlError(f"{source.at(row, column.name)}: {column.iloc[row]!r} is not 0/1, true/false or yes/no.")
+    return values
+
+
+def categories(column: Column, keep_decimals: bool = False) -> pd.Categorical:
+    """Labels in their natural order, so that neither the file format nor the order of rows matters."""
+    codes, found = pd.factorize(column)
+    texts = pd.Series([label(value) for value in found.tolist()], dtype="str")
+    if not keep_decimals:  # a column of whole numbers with a blank in it is often saved as 1.0
+        texts = texts.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
+    texts = texts.where(texts != "")
+    distinct = pd.DataFrame({"text": texts.dropna().unique()}, dtype="str")
+    keys = distinct.assign(number=pd.to_numeric(distinct["text"], errors="coerce"), lower=distinct["text"].str.lower())
+    levels = pd.Index(keys.sort_values(["number", "lower", "text"])["text"]).rename(None)
+    return pd.Categorical.from_codes(np.append(levels.get_indexer(pd.Index(texts)), -1)[codes], levels)
+
+
+def feature(column: Column, source: Source, categorical: bool, notes: list[str]) -> Array | pd.Categorical:
+    """Numbers if every cell is one, else categories."""
+    name = column.name
+    if pd.api.types.is_datetime64_any_dtype(column):
+        raise PomlError(f"{source.name}, column {name!r} holds dates. Turn them into numbers, or leave it out.")
+    if not categorical and not isinstance(column.dtype, pd.CategoricalDtype):
+        values, bad = _parse(column, source, words=False)
+        known = values[~np.isnan(values)]
+        if not bad.any():
+            return values
+        if len(known) and len(known) >= bad.sum() / 2:
+            if len(np.unique(known)) > FEW or (known % 1).any() or bad.sum() < max(2, 0.02 * len(bad)):
+                row = int(bad.argmax())
+                raise PomlError(
+                    f"{source.at(row, name)}: {column.iloc[row]!r} is text in a column of numbers. Correct the cell, "
+                    "or list the column under `categorical`."
+                )
+            notes.append(f"Column {name!r} mixes whole numbers and text, and was read as categories.")
+    _check_categories(column, source)
+    levels = categories(column)
+    odd = [level for level in levels.categories if level.lower() in ("na", "n/a", "#n/a", "nan", "null")]
+    if odd:
+        notes.append(f"In column {name!r}, {odd[0]!r} was read as a category. Leave a cell empty to mark it missing.")
+    return levels
+
+
+def yes_no(levels: Iterable[object]) -> Array | None:
+    """1 and 0 for each level, if all are words such as yes and no."""
+    words = [str(level).lower() for level in levels]
+    families = ({"true", "false", "yes", "no"}, {"t", "f"}, {"y", "n"})
+    return np.array([TRUTHS[word] for word in words]) if any(set(words) <= each for each in families) else None
+
+
+def _check_categories(column: Column, source: Source) -> None:
+    count = column.nunique()
+    if count > MAX_CATEGORIES:
+        raise PomlError(
+            f"{source.name}, column {column.name!r} has {count:,} categories, such as {column.iloc[0]!r}; the limit is "
+            f"{MAX_CATEGORIES:,}. Group rare ones, make it a number, or leave it out."
+        )
+
+
+def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, Array]:
+    """Values, and which cells are neither numbers nor missing."""
+    clean = np.zeros(len(column), bool)
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(float, na_value=np.nan), clean
+    text = column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype("str")
+    if source.decimal == "." or (source.decimal is None and source.delimiter != ";"):
+        cells = pa.array(text)
+        try:
+            return np.asarray(pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64())), clean
+        except pa.ArrowInvalid:
+            pass  # some cell needs care
+    codes, found = pd.factorize(text.fillna(""))
+    cells = pd.Series(found, dtype="str").str.strip().str.replace("\u2212", "-").str.lower()
+    plain = _plain(cells, column, codes, source)
+    percent = plain.str.endswith("%")
+    plain = plain.str.removesuffix("%").str.strip()
+    values = pd.Series(np.asarray(pa.array(plain.where(plain.str.fullmatch(NUMBER))).cast(pa.float64())))
+    values = values.where(~percent, values / 100)
+    values = values.fillna(cells.map(TRUTHS)) if words else values
+    return values.to_numpy(float)[codes], (values.isna() & ~cells.isin(MISSING)).to_numpy(bool)[codes]
+
+
+def _plain(cells: Column, column: Column, codes: Array, source: Source) -> Column:
+    """Without thousands separators, and with a decimal point."""
+    spaced = cells.str.fullmatch(rf"[-+]?\d{{1,3}}(?:{SPACERS}\d{{3}})+(?:[.,]\d+)?")
+    cells = cells.where(~spaced, cells.str.replace(SPACERS, "", regex=True))
+    proved = _proved(cells)
+    mark = proved[0] if len(proved) == 1 else source.decimal
+    unclear = cells.str.fullmatch(PROOF[","] if proved[1:] else r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+    unclear &= cells.str.contains(",") | (source.delimiter == ";")
+    if unclear.any() and (mark is None or proved[1:]):
+        row = int(unclear.to_numpy(bool)[codes].argmax())
+        cause = "the column mixes decimal points and commas" if proved[1:] else "its mark may be decimal or thousands"
+        mend = "Use one of them" if proved[1:] else "Set decimal to point or comma"
+        raise PomlError(f"{source.at(row, column.name)}: {column.iloc[row]!r} is ambiguous: {cause}. {mend}.")
+    mark = mark or "."
+    thousands = "," if mark == "." else "."
+    grouped = cells.str.fullmatch(GROUPED.format(re.escape(thousands), re.escape(mark)))
+    cells = cells.where(~grouped, cells.str.replace(thousands, ""))
+    return cells.str.replace(",", ".") if mark == "," else cells
+
+
+def _proved(cells: Column) -> list[str]:
+    return [mark for mark, pattern in PROOF.items() if cells.str.fullmatch(pattern).any()]

@@ -1,0 +1,52 @@
+"""What was read, for `poml check`."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from poml.data.episodes import NO_ACTION, Episodes
+from poml.data.transitions import FATES, row_fates
+from poml.summary import WIDTH, Grid
+
+
+def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
+    acted = log.action != NO_ACTION
+    lengths = np.bincount(log.episode, acted, log.count)
+    last = np.diff(log.episode, append=log.count) > 0
+    ended = np.bincount(log.episode, log.terminated, log.count) > 0
+    closed = ~acted[last] & ~ended
+    lines = [
+        f"{log.source.name}: {len(log):,} rows in {log.count:,} episodes",
+        f"Steps an episode: {lengths.min():.0f} to {lengths.max():.0f}, median {np.median(lengths):g}",
+        f"Endings: {ended.sum():,} terminated, {closed.sum():,} cut off with a closing row, "
+        f"{(~ended & ~closed).sum():,} cut off without one",
+        f"Rewards: {np.nanmin(log.reward):g} to {np.nanmax(log.reward):g}, mean {np.nanmean(log.reward):g}",
+    ]
+    features = {name: frame[name] for frame in (log.observations, log.proxies, log.covariates) for name in frame}
+    roles = log.roles or {name: "observation" if name in log.observations else "proxy" for name in map(str, features)}
+    columns = [[name, *_role_and_type(role, features.get(name))] for name, role in roles.items()]
+    counts = np.bincount(log.action[acted], minlength=len(log.actions))
+    actions = [[name, f"{count:,}", f"{count / counts.sum():.1%}"] for name, count in zip(log.actions, counts, strict=True)]
+    fates, rows = row_fates(log, horizon, burn_in), []
+    for code in np.unique(fates):
+        members = np.flatnonzero(fates == code)
+        rows.append(f"{len(members):,} {FATES[code]}" + (f". Rows: {log.source.listing(members)}" if code else ""))
+    return "\n\n".join(
+        [
+            "\n".join(lines),
+            Grid("Columns", ["Name", "Role", "Type"], columns).text(),
+            Grid("Actions", ["Action", "Rows", "Share"], actions).text(),
+            "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in [*rows, *(f"Note: {note}" for note in log.notes)]),
+        ]
+    )
+
+
+def _role_and_type(role: str, column: "pd.Series[float] | None") -> list[str]:
+    if column is None:
+        fixed = {"episode": "label", "step": "step or time", "action": "label", "reward": "number", "terminated": "yes or no"}
+        return [role, fixed[role]] if role in fixed else ["none", "read only if a policy names it"]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = list(map(str, column.cat.categories))
+        return [role, f"{len(levels)} categories: {', '.join(levels[:5])}" + (", …" if len(levels) > 5 else "")]
+    return [role, f"number, {column.min():g} to {column.max():g}"]

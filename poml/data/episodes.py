@@ -1,0 +1,136 @@
+"""A log in memory: one row a step, sorted by episode and step."""
+
+import hashlib
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+NO_ACTION = -1
+MAX_ACTIONS = 100
+
+
+def label(value: object) -> str:
+    """The text of an action or category. 1, 1.0 and "1" are one label."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value).strip()
+
+
+def folded(text: object) -> str:
+    """A name with the differences removed that typing and spreadsheets make: case, spaces, hyphens, 1 and 1.0."""
+    plain = unicodedata.normalize("NFKC", label(text)).casefold()
+    if re.fullmatch(r"[-+]?\d+[.,]\d*", plain):
+        return label(float(plain.replace(",", ".")))
+    return re.sub(r"(?<=\w)[\s_-]+", "_", plain)
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where rows came from, so that a message can point at one."""
+
+    name: str = "the log"
+    rows: Array | None = None
+    decimal: str | None = None  # the decimal mark, if the user or the file settles it
+    delimiter: str = ","
+
+    def number(self, row: int) -> int:
+        return row + 1 if self.rows is None else int(self.rows[row])
+
+    def at(self, row: int, column: object = None) -> str:
+        return f"{self.name}, row {self.number(row)}" + ("" if column is None else f", column {column!r}")
+
+    def listing(self, rows: Array, most: int | None = None) -> str:
+        """Row numbers as ranges, such as 2-5, 9."""
+        numbers = np.sort(rows + 1 if self.rows is None else self.rows[rows])
+        breaks = np.flatnonzero(np.diff(numbers) > 1)
+        begins, ends = numbers[np.append(0, breaks + 1)], numbers[np.append(breaks, -1)]
+        shown = [f"{a}-{b}" if b > a else f"{a}" for a, b in zip(begins[:most], ends[:most], strict=True)]
+        return ", ".join(shown) + (", …" if len(begins) > len(shown) else "")
+
+    def take(self, rows: Array) -> "Source":
+        return replace(self, rows=rows + 1 if self.rows is None else self.rows[rows])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Episodes:
+    """Build one with `read_table`, `from_arrays` or `read_minari`, which check their input."""
+
+    observations: pd.DataFrame  # numbers as float64, text as categories
+    episode: Array  # 0 .. N-1
+    step: Array  # 0 at an episode's first row; a jump is a gap
+    action: Array  # index into `actions`, or NO_ACTION on a closing row
+    reward: Array
+    terminated: Array
+    actions: tuple[str, ...]
+    proxies: pd.DataFrame = field(default_factory=pd.DataFrame)
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    others: pd.DataFrame = field(default_factory=pd.DataFrame)  # unparsed; a policy may name some
+    names: Array | None = None  # the user's label of each episode
+    source: Source = Source()
+    roles: dict[str, str] = field(default_factory=dict)  # column name -> role, for `poml check`
+    notes: tuple[str, ...] = ()  # what the reader decided or skipped
+
+    def __len__(self) -> int:
+        return len(self.episode)
+
+    def __repr__(self) -> str:
+        return f"Episodes({self.count:,} episodes, {len(self):,} rows, actions {list(self.actions)})"
+
+    @property
+    def count(self) -> int:
+        return int(self.episode[-1]) + 1
+
+    @property
+    def is_bandit(self) -> bool:
+        return len(self) == self.count and bool(self.terminated.all())
+
+    @cached_property
+    def has_next(self) -> Array:
+        """Whether the row below is the very next step of the same episode."""
+        return np.append((np.diff(self.episode) == 0) & (np.diff(self.step) == 1), False)
+
+    def column_of(self, role: str) -> str:
+        return next((name for name, own in self.roles.items() if own == role), role)
+
+    def action_label(self, name: object) -> str:
+        """The log's own spelling of an action, if it has one."""
+        text = label(name)
+        alike = [action for action in self.actions if folded(action) == folded(text)]
+        return alike[0] if text not in self.actions and len(alike) == 1 else text
+
+    def earlier(self, lag: int, since: int = 0) -> Array:
+        """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
+        rows = np.arange(len(self)) - lag
+        safe = rows.clip(0)
+        known = (rows >= 0) & (self.episode[safe] == self.episode) & (self.step[safe] == self.step - lag)
+        return np.where(known & (self.step[safe] >= since), rows, -1)
+
+    def digest(self) -> str:
+        """A hash of everything that an estimator reads."""
+        digest = hashlib.sha256(repr(self.actions).encode())
+        for array in (self.episode, self.step, self.action, np.nan_to_num(self.reward), self.terminated):
+            digest.update(array.astype(np.float64).tobytes())
+        for frame in (self.observations, self.proxies, self.covariates):
+            for name in frame:
+                digest.update(np.asarray(pd.util.hash_pandas_object(frame[name], index=False)).tobytes())
+        return digest.hexdigest()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table layout, without a target policy."""
+        acted = self.action != NO_ACTION
+        columns = {
+            "episode": self.episode if self.names is None else self.names[self.episode],
+            "step": self.step,
+            "action": pd.Categorical.from_codes(self.action, pd.Index(self.actions)),
+            "reward": np.where(acted, self.reward, np.nan),
+            "terminated": self.terminated.astype(int),
+        }
+        parts = [pd.DataFrame(columns), self.observations, self.proxies, self.covariates]
+        return pd.concat([part for part in parts if part.shape[1]], axis=1)

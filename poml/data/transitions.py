@@ -1,0 +1,153 @@
+"""From a log to transitions, refusing what is not identified."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.data.roles import Lags, Layout, Proxy
+from poml.errors import require, require_count
+
+USED = "used as a transition"
+FATES = (
+    USED,
+    "burn-in: history only",
+    "beyond the horizon",
+    "closing row: only the next observation of the row before",
+    "before a gap in the steps: its next observation is unknown",
+    "last row of an episode that was cut off: its next observation is unknown",
+    "its episode has no row at the first step after the burn-in",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """Indices into the log's rows, so that no observation is stored twice."""
+
+    observation: Array  # [rows, d]: O and X
+    proxy: Array  # [rows, d]: Z and X
+    layout: Layout
+    row: Array  # [n]; the next observation is at row + 1 where `continues`
+    action: Array
+    reward: Array
+    continues: Array
+    step: Array  # counted from the end of the burn-in
+    episode: Array  # index into `first`
+    first: Array  # [N] the row where each episode's value is taken
+    mass: Array  # [N] each episode's share of the population
+    horizon: int | None
+    observed: bool = False  # Z = O: nothing is taken to be hidden
+
+    def seeing(self, observation: Array) -> "Transitions":
+        """The roles of the baselines: one matrix is both observation and proxy."""
+        return replace(self, observation=observation, proxy=observation, observed=True)
+
+
+def row_fates(log: Episodes, horizon: int | None = None, burn_in: int = 0) -> Array:
+    """What becomes of each row, as an index into FATES."""
+    step = log.step - burn_in
+    started = np.zeros(log.count, bool)
+    started[log.episode[step == 0]] = True
+    final = np.inf if horizon is None else horizon - 1
+    open_ended = ~log.has_next & ~log.terminated & (step != final)
+    more_rows = np.append(np.diff(log.episode) == 0, False)
+    reasons = {
+        6: ~started[log.episode],
+        1: step < 0,
+        3: log.action == NO_ACTION,
+        2: step > final,
+        4: open_ended & more_rows,
+        5: open_ended,
+    }
+    return np.select(list(reasons.values()), list(reasons), 0)
+
+
+def build_transitions(
+    log: Episodes,
+    proxy: Proxy = Proxy(),
+    *,
+    horizon: int | None = None,
+    burn_in: int = 0,
+    memory: Lags = 0,
+    reads_burn_in: bool = True,
+) -> Transitions:
+    require_count("burn_in", burn_in, 0)
+    if horizon is not None:
+        require_count("horizon", horizon)
+    row = np.flatnonzero(row_fates(log, horizon, burn_in) == 0)
+    step = log.step[row] - burn_in
+    _check_length(log, step, horizon, burn_in)
+    layout = _layout(log, proxy, horizon, burn_in, memory, reads_burn_in)
+    first = np.flatnonzero(log.step == burn_in)
+    number = np.zeros(log.count, int)
+    number[log.episode[first]] = np.arange(len(first))
+    continues = ~log.terminated[row] & (True if horizon is None else step < horizon - 1)
+    return Transitions(
+        *layout.matrices(log),
+        layout=layout,
+        row=row,
+        action=log.action[row],
+        reward=log.reward[row],
+        continues=continues,
+        step=step,
+        episode=number[log.episode[row]],
+        first=first,
+        mass=np.full(len(first), 1 / len(first)),
+        horizon=horizon,
+    )
+
+
+def _check_length(log: Episodes, step: Array, horizon: int | None, burn_in: int) -> None:
+    longest = int(log.step[log.action != NO_ACTION].max(initial=-1)) + 1 - burn_in
+    require(
+        horizon is None or horizon <= longest,
+        f"horizon={horizon} is longer than the log: after a burn-in of {burn_in}, the longest episode has "
+        f"{max(longest, 0)} steps. Lower horizon or burn_in, or log longer episodes.",
+    )
+    require(
+        len(step),
+        f"{log.source.name} holds no usable transition: a step needs a row for the next step, or terminated = 1. "
+        "`poml check` gives each row's reason.",
+    )
+    if horizon is not None:
+        counts = np.bincount(step, minlength=horizon)
+        require(counts.all(), f"No episode has a usable step {counts.argmin()}. Lower horizon, or mend the gaps.")
+
+
+def _layout(
+    log: Episodes, proxy: Proxy, horizon: int | None, burn_in: int, memory: Lags, reads_burn_in: bool
+) -> Layout:
+    require(
+        horizon is not None or "all" not in (memory, proxy.lags),
+        "The whole history, as a proxy or as a policy's memory, needs a horizon. Set one, or give a number of steps.",
+    )
+    depth = int(log.step.max()) if horizon is None else burn_in + horizon - 1
+    since = 0 if reads_burn_in else burn_in
+    remembered = depth - since if memory == "all" else min(memory, depth - since)
+    wanted = remembered + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags
+    lags = min(wanted, depth) if proxy.fields else 0
+    if log.proxies.shape[1] == 0:
+        require(
+            burn_in or proxy.first_action_unconfounded or (horizon is None and not memory),
+            "The first step has no proxy, so the value is not identified. Give proxy columns, make the first rows "
+            "history with burn_in=1, or set proxy.first_action_unconfounded=true if nothing hidden drove the first "
+            "action.",
+        )
+        if depth:
+            require(lags, "The proxy is empty. Give proxy columns, or set proxy.lags and proxy.fields.")
+            # A finite horizon needs, at every step with a past, some of it that the policy does not read.
+            older = lags > remembered and (horizon is None or (burn_in > remembered if since == 0 else True))
+            require(
+                not remembered or older or "reward" in proxy.fields,
+                "The target policy reads the whole proxy, so its value is not identified. Give the proxy something "
+                "more: past rewards (proxy.fields), earlier steps (proxy.lags and burn_in above the policy's "
+                "memory), or proxy columns.",
+            )
+    return Layout.of(
+        log,
+        lags=lags,
+        fields=list(proxy.fields),
+        memory=remembered,
+        memory_since=since,
+        unconfounded_step=burn_in if proxy.first_action_unconfounded else None,
+    )

@@ -1,0 +1,51 @@
+"""Environments with a hidden state. Importing this registers them with Gymnasium, as `poml/<name>-v0`."""
+
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from poml.envs.pole import cartpole
+from poml.envs.rollouts import Truth, collect, true_value
+from poml.envs.confounding import Confounded, gymnasium_env
+from poml.envs.continuous import ContinuousBandit, Process1d
+from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
+from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
+
+__all__ = [
+    "Confounded",
+    "ContinuousBandit",
+    "HiddenStateEnv",
+    "Outcome",
+    "Process1d",
+    "Simulator",
+    "Tabular",
+    "Truth",
+    "binary",
+    "cartpole",
+    "collect",
+    "gymnasium_env",
+    "noisy_obs",
+    "tabular_bandit",
+    "time_varying",
+    "true_value",
+]
+
+_PRESETS: dict[str, Any] = {
+    "binary": binary,
+    "process1d": Process1d,
+    "noisy_obs": noisy_obs,
+    "cartpole_noise": partial(cartpole, noise=0.1),
+    "cartpole_mask": partial(cartpole, mask=(0,)),
+    "time_varying": time_varying,
+    "bandit_tabular": tabular_bandit,
+    "bandit_continuous": ContinuousBandit,
+}
+
+
+def _make(preset: str, **options: Any) -> HiddenStateEnv:
+    return HiddenStateEnv(_PRESETS[preset](**options))
+
+
+for _name in _PRESETS:
+    gym.register(f"poml/{_name}-v0", "poml.envs:_make", kwargs={"preset": _name})

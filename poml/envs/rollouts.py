@@ -1,0 +1,145 @@
+"""Logs and true values from a simulator."""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from poml.data.episodes import NO_ACTION, Array, Episodes, Source
+from poml.envs.simulator import Simulator, Task, draw
+from poml.errors import require, require_count
+from poml.policies.base import Policy
+
+ROUND = 500  # episodes collected at once until a number of transitions is reached
+NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
+
+
+@dataclass(frozen=True)
+class Truth:
+    value: float
+    se: float = 0.0
+
+
+def collect(
+    simulator: Simulator,
+    *,
+    episodes: int | None = None,
+    steps: int | None = None,
+    transitions: int | None = None,
+    burn_in: int = 0,
+    seed: int = 0,
+) -> Episodes:
+    """A log of the logged policy: `steps` steps after `burn_in`, until `episodes` or `transitions` is reached."""
+    return as_episodes(simulator, simulate(simulator, episodes, steps, transitions, burn_in, seed))
+
+
+def simulate(
+    simulator: Simulator, episodes: int | None = None, steps: int | None = None, transitions: int | None = None, burn_in: int = 0, seed: int = 0
+) -> dict[str, Array]:
+    """The rows behind `collect`, as arrays, with the hidden state."""
+    steps = steps or simulator.horizon or simulator.max_steps
+    require(steps, "Say how long episodes are, with env.steps.")
+    require(episodes or transitions, "Say how large the log is, with env.episodes or env.transitions.")
+    for name, count in (("episodes", episodes), ("steps", steps), ("transitions", transitions)):
+        if count is not None:
+            require_count(f"env.{name}", count)
+    rng = np.random.default_rng([seed, 1])
+    columns: dict[str, list[Array]] = defaultdict(list)
+    begun, logged = 0, 0
+    while (episodes is None or begun < episodes) and (transitions is None or logged < transitions):
+        count = episodes or ROUND
+        _run(simulator, np.arange(begun, begun + count), steps or 0, burn_in, rng, columns)
+        begun, logged = begun + count, sum(int((part != NO_ACTION).sum()) for part in columns["action"])
+    order = np.argsort(np.concatenate(columns["episode"]), kind="stable")
+    rows = {name: np.concatenate(columns.pop(name))[order] for name in list(columns)}
+    if transitions is not None and logged > transitions:
+        # The row after the last wanted step closes its episode, if it belongs to it.
+        end = int(np.flatnonzero(rows["action"] != NO_ACTION)[transitions - 1]) + 1
+        if rows["episode"][end] == rows["episode"][end - 1]:
+            rows["action"][end], rows["reward"][end], rows["terminated"][end] = NO_ACTION, np.nan, False
+            end += 1
+        rows = {name: column[:end].copy() for name, column in rows.items()}
+    rows["episode"] = np.unique(rows["episode"], return_inverse=True)[1]
+    return rows
+
+
+def as_episodes(simulator: Simulator, rows: dict[str, Array]) -> Episodes:
+    """The log as an estimator may see it: without the hidden state."""
+    return Episodes(
+        observations=simulator.frame(rows["observation"]),
+        proxies=simulator.frame(rows["proxy"], "proxy"),
+        episode=rows["episode"],
+        step=rows["step"],
+        action=rows["action"],
+        reward=rows["reward"],
+        terminated=rows["terminated"],
+        actions=simulator.actions,
+        source=Source("the simulated log"),
+    )
+
+
+def _run(
+    simulator: Simulator, episode: Array, steps: int, burn_in: int, rng: Generator, columns: dict[str, list[Array]]
+) -> None:
+    unlogged = max(simulator.warm_up - burn_in, 0)
+    state, cut = simulator.start(len(episode), rng), np.zeros(len(episode), bool)
+    for t in range(unlogged + burn_in + steps + 1):
+        acting = ~cut & (t < unlogged + burn_in + steps)
+        seen = {"observation": simulator.observe(state, t, rng), "proxy": simulator.proxy(state, rng)}
+        action, reward, ended = np.full(len(state), NO_ACTION), np.full(len(state), np.nan), np.zeros(len(state), bool)
+        if t >= unlogged:
+            seen |= {"state": simulator.visible_state(state), "episode": episode, "step": np.full(len(state), t - unlogged)}
+            for name, values in {**seen, "action": action, "reward": reward, "terminated": ended}.items():
+                columns[name].append(values)
+        if not acting.any():
+            return
+        action[acting] = draw(simulator.logged_policy(state[acting], t), rng)
+        outcome = simulator.advance(state[acting], action[acting], t, rng)
+        reward[acting], ended[acting] = outcome.reward, outcome.terminated
+        alive = ~ended[acting]
+        if not alive.any():
+            return
+        state, episode = outcome.state[alive], episode[acting][alive]
+        cut = np.broadcast_to(outcome.truncated, alive.shape)[alive]
+
+
+def true_value(
+    simulator: Simulator, policy: Policy, *, gamma: float = 0.95, horizon: int | None = None, burn_in: int = 0, rollouts: int = 20_000
+) -> Truth:
+    """Exact where the simulator can say, else by Monte Carlo."""
+    require(horizon or gamma < 1, "With gamma=1 and no horizon the return has no bound. Set one, or lower gamma.")
+    task = Task(gamma, horizon, burn_in)
+    exact = simulator.exact_value(policy, task)
+    return monte_carlo(simulator, policy, task, rollouts) if exact is None else Truth(exact)
+
+
+def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int) -> Truth:
+    require_count("env.rollouts", rollouts, 2)
+    rng = np.random.default_rng([0, 2])
+    lead, depth = max(simulator.warm_up, task.burn_in), policy.depth(task.burn_in, task.horizon)
+    steps = task.horizon or int(np.log(NEGLIGIBLE) / np.log(max(task.gamma, NEGLIGIBLE))) + 1
+    state, alive = simulator.start(rollouts, rng), np.arange(rollouts)
+    returns, counted = np.zeros(rollouts), alive
+    past: deque[tuple[Array, Array]] = deque(maxlen=depth)
+    for t in range(lead + steps):
+        seen = simulator.observe(state, t, rng)
+        if t < lead:
+            pi = simulator.logged_policy(state, t)
+        else:
+            counted = alive if t == lead else counted
+            taken = np.array([action for _, action in past]).reshape(len(past), len(state)).T
+            pi = simulator.target(policy, task, t - lead, np.stack([*(o for o, _ in past), seen], 1), taken)
+        action = draw(pi, rng)
+        outcome = simulator.advance(state, action, t, rng)
+        if t >= lead:
+            returns[alive] += task.gamma ** (t - lead) * outcome.reward
+        if t >= lead - task.burn_in:
+            past.append((seen, action))
+        # A time limit cuts a log off, not the process, so only termination ends a rollout.
+        going = ~np.broadcast_to(outcome.terminated, alive.shape)
+        if not going.any():
+            break
+        state, alive = outcome.state[going], alive[going]
+        past = deque(((o[going], a[going]) for o, a in past), maxlen=depth)
+    return Truth(float(returns[counted].mean()), float(returns[counted].std(ddof=1) / np.sqrt(len(counted))))

@@ -1,0 +1,121 @@
+"""A process with a hidden state, stepped for many episodes at once."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from poml.data.episodes import Array, Episodes
+from poml.errors import PomlError
+from poml.policies.base import Policy, checked
+
+
+class Outcome(NamedTuple):
+    state: Array
+    reward: Array
+    terminated: Array | bool = False
+    truncated: Array | bool = False
+
+
+@dataclass(frozen=True)
+class Task:
+    """Which return is wanted."""
+
+    gamma: float = 0.95
+    horizon: int | None = None
+    burn_in: int = 0  # steps of the logged policy before step 0
+
+
+class Simulator(ABC):
+    """States and observations are [episodes, d]. `t` counts from the episode's very first step."""
+
+    n_actions: int = 2
+    observation_space: gym.Space[Any]
+    max_steps: int | None = None
+    warm_up: int = 0  # steps of the logged policy that always come before step 0
+    horizon: int | None = None  # the one that the process is defined with, if any
+
+    @abstractmethod
+    def start(self, count: int, rng: Generator) -> Array: ...
+
+    @abstractmethod
+    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome: ...
+
+    @abstractmethod
+    def observe(self, state: Array, t: int, rng: Generator) -> Array: ...
+
+    @abstractmethod
+    def logged_policy(self, state: Array, t: int) -> Array:
+        """[episodes, actions] probabilities, which read the hidden state."""
+
+    def proxy(self, state: Array, rng: Generator) -> Array:
+        """Proxy columns, for a process that logs any."""
+        return np.empty((len(state), 0))
+
+    def visible_state(self, state: Array) -> Array:
+        """What the oracle reads."""
+        return state
+
+    def exact_value(self, policy: Policy, task: Task) -> float | None:
+        return None
+
+    def frame(self, values: Array, prefix: str = "obs") -> pd.DataFrame:
+        return pd.DataFrame(values.astype(float), columns=[f"{prefix}_{at}" for at in range(values.shape[1])])
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return tuple(map(str, range(self.n_actions)))
+
+    def target(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array) -> Array:
+        """The target's probabilities at a step, given the last observations [n, k + 1, d] and actions [n, k]."""
+        count, length = seen.shape[:2]
+        log = Episodes(
+            observations=self.frame(seen.reshape(count * length, -1)),
+            episode=np.repeat(np.arange(count), length),
+            step=np.tile(np.arange(length) + step + task.burn_in - length + 1, count),
+            action=np.column_stack([taken, np.full(count, -1)]).ravel().astype(int),
+            reward=np.zeros(count * length),
+            terminated=np.zeros(count * length, bool),
+            actions=self.actions,
+        )
+        last = log.action < 0
+        given = checked(policy.probabilities(log, task.burn_in, task.horizon), log, last)
+        if unknown := sorted(set(given) - set(self.actions)):
+            raise PomlError(f"The policy takes {unknown}, but the environment's actions are {list(self.actions)}.")
+        return given.reindex(columns=self.actions, fill_value=0.0).to_numpy()[last]
+
+
+def draw(probabilities: Array, rng: Generator) -> Array:
+    """One index for each row of probabilities."""
+    index: Array = (rng.random((len(probabilities), 1)) >= probabilities.cumsum(1)[:, :-1]).sum(1)
+    return index
+
+
+class HiddenStateEnv(gym.Env[Any, Any]):
+    """A simulator as a Gymnasium environment. The hidden state is `info["state"]`."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self.simulator = simulator
+        self.observation_space = simulator.observation_space
+        self.action_space = gym.spaces.Discrete(simulator.n_actions)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.state, self.t = self.simulator.start(1, self.np_random), 0
+        return self._observe()
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        outcome = self.simulator.advance(self.state, np.array([action]), self.t, self.np_random)
+        self.state, self.t = outcome.state, self.t + 1
+        truncated = bool(np.any(outcome.truncated)) or self.t == self.simulator.max_steps
+        observation, info = self._observe()
+        return observation, float(outcome.reward[0]), bool(np.any(outcome.terminated)), truncated, info
+
+    def _observe(self) -> tuple[Any, dict[str, Any]]:
+        seen = self.simulator.observe(self.state, self.t, self.np_random)[0]
+        discrete = isinstance(self.observation_space, gym.spaces.Discrete)
+        return int(seen[0]) if discrete else seen, {"state": self.simulator.visible_state(self.state)[0].copy()}

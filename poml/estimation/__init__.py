@@ -1,0 +1,1 @@
+"""Cross-fitting, scores, intervals, diagnostics, tuning and results."""

@@ -1,0 +1,84 @@
+"""The Python entry point. It needs no Hydra and writes no file."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from poml.data.episodes import Episodes
+from poml.data.roles import Proxy
+from poml.data.table import read_table
+from poml.errors import PomlError, require, require_choice
+from poml.estimation.pipeline import estimate
+from poml.estimation.result import Result
+from poml.estimation.settings import Settings
+from poml.policies.base import Policy
+from poml.policies.functions import Function
+from poml.policies.tables import Probabilities
+from poml.solvers.base import Solver
+from poml.solvers.linear import LinearSolver
+from poml.solvers.neural import NeuralSolver
+
+SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver}
+Target = Policy | Callable[[Any], Any]
+
+
+def evaluate(
+    data: Episodes | pd.DataFrame | str | Path,
+    policy: Target | Mapping[str, Target] | None = None,
+    *,
+    gamma: float = 0.95,
+    horizon: int | None = None,
+    burn_in: int = 0,
+    solver: Solver | Literal["neural", "linear"] = "neural",
+    proxy: Proxy = Proxy(),
+    folds: int = 3,
+    repeats: int = 1,
+    level: float = 0.95,
+    null_value: float | None = None,
+    step_decay: float | Literal["auto"] = "auto",
+    baselines: bool = True,
+    tune: bool = False,
+    seed: int = 0,
+    device: str = "cpu",
+    **table_options: Any,
+) -> Result:
+    """Estimates what a policy, or each of several by name, would earn.
+
+    With no policy, the log's `prob_<action>` columns are the target. `table_options` go to `read_table`.
+    """
+    if not isinstance(solver, Solver):
+        require_choice("solver", solver, tuple(SOLVERS))
+        solver = SOLVERS[solver]()
+    settings = Settings(
+        gamma=gamma,
+        horizon=horizon,
+        burn_in=burn_in,
+        solver=solver,
+        proxy=proxy,
+        folds=folds,
+        repeats=repeats,
+        level=level,
+        null_value=null_value,
+        step_decay=step_decay,
+        baselines=baselines,
+        tune=tune,
+        seed=seed,
+        device=str(device),
+    )
+    if isinstance(data, Episodes):
+        require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")
+    elif isinstance(data, pd.DataFrame | str | Path):
+        data = read_table(data, **table_options)
+    else:
+        raise PomlError(f"Cannot read a {type(data).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari.")
+    named = policy if isinstance(policy, Mapping) else {"target": Probabilities() if policy is None else policy}
+    return estimate(data, {str(name): _as_policy(name, each) for name, each in named.items()}, settings)
+
+
+def _as_policy(name: str, target: Target) -> Policy:
+    if isinstance(target, Policy):
+        return target
+    require(callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies.")
+    return Function(target)

@@ -1,0 +1,182 @@
+"""When not to trust an estimate, in plain words. Nothing here sees a true value."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from poml.estimation.crossfit import CrossFit, cross_fit
+from poml.estimation.curves import Curves
+from poml.estimation.held_out import Violation, judges_of, violation
+from poml.estimation.inference import Estimate
+from poml.estimation.stages import Study
+from poml.solvers.linear import LinearSolver
+from poml.solvers.monitor import Context
+
+IMBALANCE, IMBALANCE_Z = 0.015, 3.0  # a weight moment this far from 0 has no usable solution
+COLLAPSE = 0.08  # of the effective sample size, against weights that may read the observation
+THIN_SHARE, THIN_COUNT = 0.02, 30.0
+UNLOGGED_SHARE = 1e-3
+MISFIT_Z = 4.0
+DISAGREEMENT = 5.0  # in standard errors of PO-DR
+
+
+@dataclass(frozen=True)
+class Caution:
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """All that the checks read."""
+
+    estimates: dict[str, Estimate]
+    value: Violation
+    weight: Violation
+    effective_size: float
+    effective_share: float
+    observed_weight: Violation  # of weights that read O in place of Z: what overlap alone allows
+    observed_share: float
+    unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
+    bounds: tuple[float, float]
+    curves: Curves
+
+    @classmethod
+    def gather(
+        cls, study: Study, fit: CrossFit, estimates: dict[str, Estimate], curves: Curves, actions: list[str]
+    ) -> "Evidence":
+        whole, judges = study.whole, judges_of(study)
+        seeing = replace(study, whole=replace(whole, proxy=whole.observation))
+        reference = cross_fit(seeing, LinearSolver(n_features=32), 1, Context(), sides=("weight",))
+        size, share = _effective_size(study, fit.weights)
+        wanted, counts = whole.pi[whole.row].mean(0).tolist(), whole.action.bincount(minlength=whole.actions).tolist()
+        return cls(
+            estimates=estimates,
+            value=violation(study, judges, fit, "value"),
+            weight=violation(study, judges, fit, "weight"),
+            effective_size=size,
+            effective_share=share,
+            observed_weight=violation(study, judges, reference, "weight"),
+            observed_share=_effective_size(study, reference.weights)[1],
+            unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
+            bounds=_bounds(study),
+            curves=curves,
+        )
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "held_out_score": self.value.score + self.weight.score,
+            "value_score": self.value.score,
+            "weight_score": self.weight.score,
+            "value_moment_z": self.value.z,
+            "weight_moment_z": self.weight.z,
+            "weight_imbalance": self.weight.size,
+            "effective_sample_size": self.effective_size,
+            "effective_share": self.effective_share,
+            "never_logged": list(self.unlogged),
+            "possible_range": list(self.bounds),
+        }
+
+    def cautions(self) -> list[Caution]:
+        checks = (weak_proxy, poor_overlap, misfit, not_converged, out_of_range)
+        return [Caution(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
+
+
+def _unbalanced(moment: Violation) -> bool:
+    return moment.size > IMBALANCE and moment.z > IMBALANCE_Z
+
+
+def _proxy_falls_short(evidence: Evidence) -> bool:
+    """Weights on the proxy fail where weights on the observation do not. Rank is no test: it can be low and harmless."""
+    worse = _unbalanced(evidence.weight) and evidence.weight.size > 3 * evidence.observed_weight.size
+    return worse or evidence.effective_share < COLLAPSE * evidence.observed_share
+
+
+def weak_proxy(evidence: Evidence) -> Iterator[str]:
+    if _proxy_falls_short(evidence):
+        yield (
+            "The proxy does not pin the value down: weights built from it cannot match the target policy, or only by "
+            f"growing huge (imbalance {max(evidence.weight.size, 0):.2g}; they keep {evidence.effective_share:.1%} of "
+            f"the data, where the observation would keep {evidence.observed_share:.0%}). The estimate can be far "
+            "outside its interval. Give the proxy more that reflects the hidden state: past actions and rewards "
+            "(proxy.fields), more steps (proxy.lags), or proxy columns."
+        )
+
+
+def poor_overlap(evidence: Evidence) -> Iterator[str]:
+    unlogged = {name: share for name, share in evidence.unlogged.items() if share > UNLOGGED_SHARE}
+    thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
+    if unlogged or thin or _unbalanced(evidence.observed_weight):
+        yield (
+            "The target goes where the log has little or nothing: the effective sample size is "
+            f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
+        )
+        for name, share in unlogged.items():
+            yield f"Action {name!r} was never logged, yet the target takes it {share:.1%} of the time."
+        yield "Evaluate a policy nearer to the logged one, or log more of what this one does."
+
+
+def misfit(evidence: Evidence) -> Iterator[str]:
+    found = []
+    if evidence.value.z > MISFIT_Z:
+        found.append(f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes.")
+    if evidence.weight.z > MISFIT_Z and not _proxy_falls_short(evidence):
+        found.append(f"The weight moment is {evidence.weight.z:.0f} standard errors from zero on held-out episodes.")
+    dr = evidence.estimates["po_dr"]
+    gap = max(abs(evidence.estimates[name].value - dr.value) for name in ("po_mql", "po_mwl"))
+    if gap > DISAGREEMENT * (dr.se or 0) + _rounding(evidence):
+        found.append(f"The three estimators differ by up to {gap:.3g}, against a standard error of {dr.se:.2g}.")
+    if found:
+        yield from found
+        yield (
+            "The interval leaves out this bias. Try tune=true, more features or a wider network. If it stays, the "
+            "observations may miss part of the hidden state, or a column may have the wrong role."
+        )
+
+
+def not_converged(evidence: Evidence) -> Iterator[str]:
+    curves = evidence.curves
+    if curves.movement is not None and abs(curves.movement.value) > 3 * (curves.movement.se or 0) + _rounding(evidence):
+        if abs(curves.movement.value) > (evidence.estimates["po_dr"].se or 0):
+            yield (
+                f"The estimate was still moving: by {curves.movement.value:+.3g} between the last two snapshots. "
+                "Raise trainer.steps, or lower trainer.lr."
+            )
+    elif curves.too_short:
+        yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
+
+
+def out_of_range(evidence: Evidence) -> Iterator[str]:
+    low, high = evidence.bounds
+    slack = _rounding(evidence)
+    outside = [name for name in ("po_dr", "po_mql", "po_mwl") if not low - slack <= evidence.estimates[name].value <= high + slack]
+    if outside:
+        name = outside[0]
+        yield (
+            f"{name.upper().replace('_', '-')} is {evidence.estimates[name].value:.5g}, but the logged rewards allow only "
+            f"{low:.5g} to {high:.5g}. Raise solver.ridge, or give the proxy more."
+        )
+
+
+def _rounding(evidence: Evidence) -> float:
+    return 1e-6 * max(map(abs, evidence.bounds))
+
+
+def _effective_size(study: Study, weights: Tensor) -> tuple[float, float]:
+    """Kish's effective number of transitions, and its share of what equal b_W π would give."""
+    sizes = [float(mass.sum() ** 2 / mass.square().sum().clamp(min=1e-300)) for mass in (study.gain * weights * study.whole.chosen, study.gain)]
+    return sizes[0], sizes[0] / sizes[1]
+
+
+def _bounds(study: Study) -> tuple[float, float]:
+    whole, gamma = study.whole, study.gamma
+    length = study.horizon if gamma == 1 else (1 - gamma ** (study.horizon or math.inf)) / (1 - gamma)
+    stops = whole.next_row == whole.row
+    stops = stops if study.horizon is None else stops & (study.step < study.horizon - 1)
+    lengths = (1, length) if torch.any(stops) else (length,)
+    returns = [float(reward) * (steps or 1) for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths]
+    return min(returns), max(returns)

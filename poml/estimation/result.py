@@ -1,0 +1,184 @@
+"""What an evaluation found, and its folder."""
+
+import itertools
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+from torch import nn
+
+from poml.bridges.networks import Network
+from poml.data.episodes import Array
+from poml.errors import PomlError, require
+from poml.estimation import saved_bridges
+from poml.estimation.diagnostics import Caution
+from poml.estimation.inference import Difference, Estimate
+from poml.estimation.saved_bridges import Bridges
+from poml.storage import check_format, read_json, write_atomically, write_json
+from poml.summary import RESULT_FILE, RESULT_FORMAT, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SCORES_FILE = "scores.parquet"
+LOGGED = "logged"  # stands for the logged policy wherever a policy is named
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """One target policy."""
+
+    estimates: dict[str, Estimate]
+    warnings: list[Caution]
+    diagnostics: dict[str, Any]
+    curves: dict[str, Any]
+    weights: dict[str, list[float]]  # a histogram of b_W
+    scores: dict[str, Array]  # per episode, for the estimators that have an interval
+    bridges: Bridges
+    truth: dict[str, float] | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    policies: dict[str, Evaluation]
+    episodes: Array  # their labels, in the order of the scores
+    logged_returns: Array
+    settings: dict[str, Any]
+    data: dict[str, Any]
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def __getitem__(self, policy: str | None) -> Evaluation:
+        """A policy by name; None is the first."""
+        name = next(iter(self.policies)) if policy is None else policy
+        require(name in self.policies, f"There is no policy {name!r}; there are {list(self.policies)}.")
+        return self.policies[name]
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """Of the first policy."""
+        return self[None].estimates
+
+    @property
+    def warnings(self) -> list[Caution]:
+        """Of the first policy."""
+        return self[None].warnings
+
+    @property
+    def logged(self) -> Estimate:
+        """The logged policy's own return."""
+        return Estimate.of(self.logged_returns, self.settings["level"])
+
+    @property
+    def ranking(self) -> list[str]:
+        """Best first, by PO-DR."""
+        return sorted(self.policies, key=lambda name: -self[name].estimates["po_dr"].value)
+
+    def difference(self, first: str, second: str | float = LOGGED) -> Difference:
+        """PO-DR of a policy minus that of another, the logged return or a number; paired by episode."""
+        sides = [
+            self.logged_returns if name == LOGGED else self[name].scores["po_dr"] if isinstance(name, str) else name
+            for name in (first, second)
+        ]
+        return Difference.of(sides[0] - sides[1], self.settings["level"])  # type: ignore[arg-type]
+
+    def confounding(self, policy: str | None = None) -> Difference | None:
+        """Naive DR minus PO-DR; None without baselines."""
+        scores = self[policy].scores
+        return Difference.of(scores["dr"] - scores["po_dr"], self.settings["level"]) if "dr" in scores else None
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row for each policy and estimator, best policy first."""
+        rows = [(name, *pair) for name in self.ranking for pair in self[name].estimates.items()]
+        return pd.DataFrame(
+            [
+                (policy, estimator, each.value, each.se, *(each.ci or (None, None)))
+                for policy, estimator, each in [*rows, (LOGGED, "return", self.logged)]
+            ],
+            columns=["policy", "estimator", "value", "se", "ci_low", "ci_high"],
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of result.json. The top level repeats the first policy."""
+        policies = {name: self._policy_dict(name) for name in self.policies}
+        first = next(iter(policies.values()))
+        return {
+            "format": RESULT_FORMAT,
+            **{key: first[key] for key in ("estimates", "truth", "warnings", "confounding", "tests", "diagnostics")},
+            "seconds": self.seconds,
+            "logged": self.logged.to_dict(),
+            "ranking": self.ranking,
+            "differences": [
+                {"first": first, "second": second, **self.difference(first, second).to_dict()}
+                for first, second in itertools.combinations(self.ranking, 2)
+            ],
+            "settings": self.settings,
+            "data": self.data,
+            "policies": policies,
+        }
+
+    def plot(self) -> "Figure":
+        from poml.plots import estimates_figure  # matplotlib is slow to import
+
+        return estimates_figure(self.to_dict())
+
+    def __repr__(self) -> str:
+        return as_text(self.to_dict())
+
+    def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        folder = Path(folder)
+        require(
+            overwrite or not (folder / RESULT_FILE).exists(),
+            f"{folder} already holds a result. Choose another folder, or pass overwrite=True.",
+        )
+        columns = {"episode": [str(name) for name in self.episodes], LOGGED: self.logged_returns}
+        columns |= {f"{name}/{key}": scores for name in self.policies for key, scores in self[name].scores.items()}
+        stream = pa.BufferOutputStream()
+        pyarrow.parquet.write_table(pa.table(columns, metadata={"format": str(RESULT_FORMAT)}), stream)
+        write_atomically(folder / SCORES_FILE, stream.getvalue().to_pybytes())
+        saved_bridges.save_bridges(folder / saved_bridges.FILE, {name: self[name].bridges for name in self.policies})
+        write_json(folder / RESULT_FILE, self.to_dict())  # last, as it marks the folder as whole
+
+    @classmethod
+    def load(cls, folder: str | Path, network: Network | None = None, kernel: nn.Module | None = None) -> "Result":
+        """From `save` or from a run. Bridges with your own network or kernel need it again to be called."""
+        folder = Path(folder)
+        stored = read_json(folder / RESULT_FILE, RESULT_FORMAT)
+        try:
+            table = pyarrow.parquet.read_table(folder / SCORES_FILE)
+        except (OSError, pa.ArrowException) as error:
+            raise PomlError(f"{folder / SCORES_FILE} cannot be read ({error}). Copy the whole folder.") from error
+        check_format(folder / SCORES_FILE, (table.schema.metadata or {}).get(b"format", b"").decode(), RESULT_FORMAT)
+        bridges, policies = saved_bridges.load_bridges(folder, network, kernel), {}
+        for name, each in stored["policies"].items():
+            estimates = {
+                key: Estimate(found["value"], found.get("se"), found.get("ci") and tuple(found["ci"]))
+                for key, found in each["estimates"].items()
+            }
+            policies[name] = Evaluation(
+                estimates=estimates,
+                warnings=[Caution(warning["code"], warning["message"]) for warning in each["warnings"]],
+                scores={key: table[f"{name}/{key}"].to_numpy() for key in estimates if estimates[key].ci},
+                bridges=bridges[name],
+                **{key: each[key] for key in ("diagnostics", "curves", "weights", "truth")},
+            )
+        episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
+        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"])
+
+    def _policy_dict(self, name: str) -> dict[str, Any]:
+        each, confounding, null = self[name], self.confounding(name), self.settings["null_value"]
+        tests = {"logged": self.difference(name).to_dict()}
+        if null is not None:
+            tests["null_value"] = self.difference(name, null).to_dict()
+        return {
+            "estimates": {key: estimate.to_dict() for key, estimate in each.estimates.items()},
+            "truth": each.truth,
+            "warnings": [asdict(warning) for warning in each.warnings],
+            "confounding": confounding and confounding.to_dict(),
+            "tests": tests,
+            "diagnostics": each.diagnostics,
+            "curves": each.curves,
+            "weights": each.weights,
+        }

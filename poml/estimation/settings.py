@@ -1,0 +1,63 @@
+"""Every choice of an evaluation, checked before any work."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from poml.data.roles import Proxy
+from poml.errors import PomlError, require, require_choice, require_count
+from poml.solvers.base import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    gamma: float
+    horizon: int | None
+    burn_in: int
+    solver: Solver
+    proxy: Proxy
+    folds: int
+    repeats: int
+    level: float
+    null_value: float | None
+    step_decay: float | Literal["auto"]
+    baselines: bool
+    tune: bool
+    seed: int
+    device: str
+
+    def __post_init__(self) -> None:
+        require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
+        require(_within(self.level, 1e-6, 1 - 1e-12), f"level is {self.level!r}; give a share such as 0.95.")
+        require(
+            self.step_decay == "auto" or _within(self.step_decay, 1e-6, 1),
+            f"step_decay is {self.step_decay!r}; give auto, or a number above 0 and up to 1.",
+        )
+        require(
+            self.null_value is None or _within(self.null_value, -1e300, 1e300),
+            f"null_value is {self.null_value!r}; give a number.",
+        )
+        for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0)):
+            require_count(name, getattr(self, name), least)
+        for name in ("baselines", "tune"):
+            require_choice(name, getattr(self, name), (True, False))
+        if self.horizon is not None:
+            require_count("horizon", self.horizon)
+        require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
+        try:
+            torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
+        except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+            reason = str(error).splitlines()[0][:100]
+            raise PomlError(f"device={self.device} cannot be used ({reason}). Use device=cpu.") from error
+
+    def require_bounded(self) -> None:
+        require(
+            self.horizon is not None or self.gamma < 1,
+            "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1.",
+        )
+
+
+def _within(value: object, low: float, high: float) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value) and low <= value <= high

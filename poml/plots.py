@@ -1,0 +1,83 @@
+"""Figures of one result, from the content of result.json."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from poml.summary import TITLES
+
+COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
+DASHES = {"po": "-", "": "--", "oracle": ":"}
+
+
+def style(estimator: str) -> dict[str, Any]:
+    """Colour by estimator; proximal solid, naive dashed, oracle dotted."""
+    family, _, kind = estimator.rpartition("_")
+    return {"color": COLOURS[kind], "linestyle": DASHES[family], "label": TITLES[estimator]}
+
+
+def panels(count: int, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(max(4.2 * columns, 6.5), height * rows + 0.5), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, at + 1) for at in range(count)]
+
+
+def add_legend(figure: Figure) -> None:
+    handles = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    columns = 3 if len(figure.axes) == 1 else 5
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
+
+
+def plain_text() -> Any:
+    """Users' labels are text, never mathematics."""
+    return matplotlib.rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
+
+
+def estimates_figure(result: dict[str, Any]) -> Figure:
+    with plain_text():
+        figure, all_axes = panels(len(result["ranking"]), 2.6)
+        for axes, name in zip(all_axes, result["ranking"], strict=True):
+            each = result["policies"][name]
+            for at, (key, estimate) in enumerate(each["estimates"].items()):
+                colour = style(key)["color"]
+                axes.plot(estimate.get("ci", []), [at] * len(estimate.get("ci", [])), color=colour, linewidth=2)
+                axes.plot(estimate["value"], at, "o", color=colour, markerfacecolor=colour if key[:3] == "po_" else "white")
+            axes.axvline(result["logged"]["value"], color="grey", linestyle="--", linewidth=1, label="logged policy")
+            if each["truth"]:
+                axes.axvline(each["truth"]["value"], color="black", linewidth=1, label="true value")
+            axes.set_yticks(range(len(each["estimates"])), [TITLES[key] for key in each["estimates"]])
+            axes.set(title=name, xlabel=f"value, with {100 * result['settings']['level']:g}% intervals")
+            axes.invert_yaxis()
+            if axes is not all_axes[0]:
+                axes.sharex(all_axes[0])
+                axes.autoscale(axis="x")
+        add_legend(figure)
+    return figure
+
+
+def curves_figure(result: dict[str, Any]) -> Figure:
+    with plain_text():
+        figure, all_axes = panels(len(result["ranking"]))
+        for axes, name in zip(all_axes, result["ranking"], strict=True):
+            curves, truth = result["policies"][name]["curves"], result["policies"][name]["truth"]
+            for key, values in curves["estimates"].items():
+                axes.plot(curves["steps"], values, marker=".", **style(key))
+            if truth:
+                axes.axhline(truth["value"], color="black", linewidth=1, label="true value")
+            axes.set(title=name, xlabel=curves["axis"], ylabel="estimate", xticks=curves["steps"][-6:])
+        add_legend(figure)
+    return figure
+
+
+def weights_figure(result: dict[str, Any]) -> Figure:
+    with plain_text():
+        figure, all_axes = panels(len(result["ranking"]), 2.4)
+        for axes, name in zip(all_axes, result["ranking"], strict=True):
+            weights = result["policies"][name]["weights"]
+            axes.stairs(weights["counts"], np.array(weights["edges"]), fill=True, color=COLOURS["dr"])
+            axes.set(title=name, xlabel="weight bridge on held-out transitions", ylabel="transitions")
+    return figure

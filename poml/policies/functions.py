@@ -1,0 +1,157 @@
+"""Policies that compute their probabilities from what they see."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit, softmax
+
+from poml.data.cells import Column, yes_no
+from poml.data.episodes import Array, Episodes
+from poml.errors import PomlError, require, require_positive
+from poml.policies.base import Policy, certain
+
+
+@dataclass(frozen=True, eq=False)
+class Function(Policy):
+    """Any callable or torch module on raw observations, a row each.
+
+    It returns probabilities [n, actions], chosen actions [n], or Q-values [n, actions] if `temperature` is given
+    (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
+    method brings its own columns and labels.
+    """
+
+    function: Callable[[Any], Any]
+    actions: Sequence[object] | None = None  # labels of the outputs; by default the log's, sorted
+    columns: Sequence[str] | None = None
+    temperature: float | None = None
+    frame: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.temperature is not None:
+            require_positive("A policy's temperature", self.temperature, or_zero=True)
+
+    def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        owner = getattr(self.function, "__self__", None)
+        output = self._call(self._inputs(self.view(log, burn_in, horizon), getattr(owner, "feature_names_in_", None)))
+        names = self.actions
+        if names is None:
+            names = list(output.columns) if isinstance(output, pd.DataFrame) else getattr(owner, "classes_", None)
+        labels = list(log.actions) if names is None else [log.action_label(name) for name in names]
+        output = np.asarray(output)
+        require(
+            output.ndim in (1, 2) and len(output) == len(log),
+            f"The policy returned shape {output.shape} for {len(log)} rows. It gets all rows at once, and must return "
+            "probabilities [rows, actions] or actions [rows].",
+        )
+        if output.ndim == 1:
+            return certain(_chosen(output, labels, by_position=self.actions is not None), log)
+        require(
+            output.shape[1] == len(labels),
+            f"The policy gives {output.shape[1]} outputs for the actions {labels}. Name its outputs with `actions`.",
+        )
+        return pd.DataFrame(output if self.temperature is None else boltzmann(output, self.temperature), columns=labels)
+
+    def _inputs(self, view: pd.DataFrame, fitted_on: Sequence[str] | None) -> pd.DataFrame | Array:
+        names = self.columns if self.columns is not None else fitted_on
+        if names is not None:
+            absent = [name for name in names if name not in view]
+            require(not absent, f"The policy reads {absent}, but may read only {list(view)}. Give them a role.")
+            view = view[list(names)]
+        if self.frame or fitted_on is not None:
+            return view
+        columns = [_numbers(column) for _, column in view.items()]
+        return view if any(column is None for column in columns) else np.column_stack(columns)  # type: ignore[arg-type]
+
+    def _call(self, inputs: pd.DataFrame | Array) -> Any:
+        module = self.function
+        if not isinstance(module, torch.nn.Module):
+            output = module(inputs)
+            return output.detach().cpu().numpy() if isinstance(output, torch.Tensor) else output
+        try:
+            numbers = torch.tensor(np.asarray(inputs, float))
+        except (TypeError, ValueError):
+            raise PomlError("A torch policy reads numbers, but a column is text. Choose others with `columns`.") from None
+        training = module.training
+        try:
+            with torch.no_grad():
+                like = next(module.eval().parameters(), torch.zeros(()))
+                return torch.cat([module(part.to(like)) for part in numbers.split(8192)]).double().cpu().numpy()
+        except RuntimeError as error:
+            raise PomlError(
+                f"The policy's network failed on {numbers.shape[1]} input columns ({error}). Choose them with `columns`."
+            ) from error
+        finally:
+            module.train(training)
+
+
+def _numbers(column: Column) -> Array | None:
+    """A column as numbers, if it is numbers, numeric codes, or yes and no."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column.to_numpy(float)
+    levels = yes_no(column.cat.categories)
+    levels = np.asarray(pd.to_numeric(column.cat.categories, errors="coerce"), float) if levels is None else levels
+    return None if np.isnan(levels).any() else np.append(levels, np.nan)[column.cat.codes]
+
+
+def _chosen(output: Array, labels: list[str], by_position: bool) -> Array:
+    """Whole numbers are positions where `actions` is given or no label is a number."""
+    if output.dtype.kind in "iub" and (by_position or not any(name.lstrip("-").isdigit() for name in labels)):
+        if output.dtype.kind == "b" and {"True", "False"} & set(labels):
+            return output
+        if output.min() >= 0 and output.max() < len(labels):
+            return np.array(labels)[output.astype(int)]
+    return output.astype(int) if output.dtype.kind == "b" else output
+
+
+def boltzmann(q: Array, temperature: float) -> Array:
+    return np.eye(q.shape[1])[q.argmax(1)] if temperature == 0 else softmax(q / temperature, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Policy):
+    """Always one action; with none given, each action of the log equally often."""
+
+    action: object = None
+
+    def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        if self.action is None:
+            return pd.DataFrame(1 / len(log.actions), index=range(len(log)), columns=log.actions)
+        return certain(np.array([self.action]), log).iloc[np.zeros(len(log), int)].reset_index(drop=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Sigmoid(Policy):
+    """Two actions: the second has probability sigmoid(bias − w·o), for the first observation column o."""
+
+    w: float = 1.0
+    bias: float = 1.0
+
+    def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        require(len(log.actions) == 2, f"A sigmoid policy has two actions, but the log has {len(log.actions)}.")
+        second = expit(self.bias - self.w * log.observations.iloc[:, 0].to_numpy(float))
+        return pd.DataFrame(np.stack([1 - second, second], 1), columns=log.actions)
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule(Policy):
+    """One policy for each step; the last goes on to the end."""
+
+    steps: Sequence[Policy]
+
+    def __post_init__(self) -> None:
+        require(self.steps, "A schedule needs at least one policy.")
+        memories = [policy.memory for policy in self.steps]
+        object.__setattr__(self, "memory", "all" if "all" in memories else max(memories))
+        object.__setattr__(self, "reads_burn_in", any(policy.reads_burn_in for policy in self.steps if policy.memory))
+        object.__setattr__(self, "timed", True)
+
+    def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        turn = (log.step - burn_in).clip(0, len(self.steps) - 1)
+        parts = [policy.probabilities(log, burn_in, horizon)[turn == at] for at, policy in enumerate(self.steps)]
+        actions = list(dict.fromkeys(action for part in parts for action in part))
+        return pd.concat([part.reindex(columns=actions, fill_value=0.0) for part in parts]).sort_index()

@@ -1,0 +1,1 @@
+"""Run folders, TensorBoard, checkpoints, the cache and reports."""

@@ -1,0 +1,83 @@
+"""`poml report`: a run or a sweep in tables and figures."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from poml import plots, summary
+from poml.errors import require
+from poml.runs.folder import Run, Sweep
+from poml.runs.report.figures import measure_figure, setting_text
+from poml.runs.report.page import Report
+from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows
+from poml.storage import read_json
+from poml.summary import Grid
+
+
+def build_report(folder: Path) -> Report:
+    state = Run(folder).state
+    if state == "finished":
+        return _run_report(folder)
+    require(state == "new", f"The run in {folder} has no result ({state}). Finish it with `poml resume {folder}`.")
+    require(Sweep(folder).runs, f"There is no run in {folder}. Give a folder that `poml train` wrote.")
+    return _sweep_report(Sweep(folder))
+
+
+def _run_report(folder: Path) -> Report:
+    result = read_json(folder / summary.RESULT_FILE, summary.RESULT_FORMAT)
+    warnings = summary.warning_lines(result)
+    lines = [summary.headline(result), *result["data"]["notes"], *([] if warnings else ["No warnings."])]
+    figures = {
+        "estimates": plots.estimates_figure(result),
+        "curves": plots.curves_figure(result),
+        "weights": plots.weights_figure(result),
+    }
+    table = pd.DataFrame(result_rows(result))
+    return Report(f"poml run: {folder.resolve().name}", lines, warnings, summary.grids(result), table, figures)
+
+
+def _sweep_report(sweep: Sweep) -> Report:
+    (table, varied), tally = sweep_rows(sweep), sweep.tally()
+    finished, stopped = table[table["state"] == "finished"], table[table["state"] != "finished"]
+    factors = [key for key in varied if key not in SEEDS] + (["policy"] if finished["policy"].nunique() > 1 else [])
+    counts = ", ".join(f"{count} {state}" for state, count in tally.items())
+    lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}."]
+    warnings = ["Some jobs have no result. The means cover finished jobs only."] * (sum(tally.values()) > tally["finished"])
+    grids, figures = [], {}
+    if len(stopped):
+        grids.append(Grid("Jobs with no result", ["Job", "State", "Cause"], stopped[["run", "state", "error"]].to_numpy().tolist()))
+    if len(finished):
+        cells = cell_statistics(finished, factors)
+        known = bool(cells["mse"].notna().any())
+        names = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
+        figures = {name: measure_figure(cells, factors, measure) for name, measure in (names | {"held_out_score": "held_out_score"}).items()}
+        grids += _cell_grids(cells, factors, known)
+    return Report(f"poml sweep: {sweep.path.resolve().name}", lines, warnings, grids, table, figures)
+
+
+def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Grid]:
+    def number(value: Any, form: str) -> str:
+        return "" if pd.isna(value) else format(value, form)
+
+    def log(value: float) -> float:
+        return math.log(abs(value)) if value else -math.inf
+
+    header = [*factors, "Estimator", "Runs", "Mean", "Mean s.e."]
+    header += ["Truth", "Log bias", "Log MSE", "Covered"] * known + ["Warned", "Held-out score"]
+    rows = []
+    for cell in cells.to_dict("records"):
+        row = [*(setting_text(cell[key]) for key in factors), summary.TITLES[cell["estimator"]], str(cell["runs"])]
+        row += [number(cell["value"], ".5g"), number(cell["se"], ".2g")]
+        if known:
+            row += [number(cell["truth"], ".5g"), number(log(cell["bias"]), ".2f"), number(log(cell["mse"]), ".2f")]
+            row.append(number(cell["covered"], ".0%"))
+        own = cell["estimator"] == "po_dr"
+        rows.append(row + ([number(cell["warned"], ".0%"), number(cell["held_out_score"], ".2g")] if own else ["", ""]))
+    grids = [Grid("Each cell, over its seeds", header, rows)]
+    if known and factors:
+        means = cells["mse"].map(log).groupby(cells["estimator"], sort=False).mean()
+        overall = [[summary.TITLES[str(name)], f"{mean:.2f}"] for name, mean in means.items()]
+        grids.append(Grid("Mean over the cells", ["Estimator", "Log relative MSE"], overall))
+    return grids

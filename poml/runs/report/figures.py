@@ -1,0 +1,45 @@
+"""A sweep's figures: one measure against the setting that was swept last, with a panel for each of the others."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from poml.plots import add_legend, panels, plain_text, style
+
+MOST_PANELS = 24
+LABELS = {"bias": "log relative bias", "mse": "log relative MSE", "value": "estimate", "held_out_score": "held-out score"}
+
+
+def measure_figure(cells: pd.DataFrame, factors: list[str], measure: str) -> Figure:
+    """Bands are two standard errors of the mean over a cell's runs."""
+    cells = cells[cells["estimator"] == "po_dr"] if measure == "held_out_score" else cells
+    *others, across = factors or [""]
+    groups: list[Any] = list(cells.groupby(others, dropna=False)) if others else [((), cells)]
+    with plain_text():
+        figure, all_axes = panels(min(len(groups), MOST_PANELS))
+        for axes, (values, part) in zip(all_axes, groups, strict=False):
+            ticks = list(dict.fromkeys(part[across])) if across else ["all runs"]
+            for estimator, line in part.groupby("estimator", sort=False):
+                x = np.array([ticks.index(value) for value in line[across]] if across else [0])
+                middle, margin = line[measure].to_numpy(float), 2 * line[f"{measure}_se"].fillna(0).to_numpy(float)
+                low, high = middle - margin, middle + margin
+                if measure in ("bias", "mse"):
+                    size = np.abs(middle) + 1e-300  # a band that reaches 0 is cut a factor e² below the line
+                    middle, low, high = np.log([size, np.maximum(size - margin, size / np.e**2), size + margin])
+                axes.plot(x, middle, marker="o", markersize=3.5, **style(estimator))
+                reach = x if len(x) > 1 else x + np.array([-0.05, 0.05])
+                axes.fill_between(reach, low, high, color=style(estimator)["color"], alpha=0.1, linewidth=0)
+            axes.set_xticks(range(len(ticks)), [setting_text(tick) for tick in ticks])
+            title = ", ".join(f"{name} = {setting_text(value)}" for name, value in zip(others, values, strict=True))
+            axes.set(xlabel=across, ylabel=LABELS[measure], xlim=(-0.3, len(ticks) - 0.7))
+            axes.set_title(title, fontsize="medium", wrap=True)
+        if len(groups) > MOST_PANELS:
+            figure.suptitle(f"The first {MOST_PANELS} of {len(groups)} panels; the table has all")
+        add_legend(figure)
+    return figure
+
+
+def setting_text(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,187 @@
+"""Bridges whose features a network learns against a closed-form adversary."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from poml.bridges import moments
+from poml.bridges.adversaries import Adversary, ExactAdversary, FeatureAdversary, whitener
+from poml.bridges.features import SAMPLE, Basis, OneHot, Scaler
+from poml.bridges.judge import Judge, unbiased_square
+from poml.bridges.networks import MLP, Bridge, Learned, Mean, Network, ValueBridge, WeightBridge, form_parts
+from poml.bridges.problem import Batch, Problem, pick
+from poml.bridges.system import accumulate, second_moment
+from poml.errors import require, require_choice
+from poml.solvers.base import SIDES, Fit, Solver
+from poml.solvers.monitor import Context
+from poml.solvers.trainer import Loss, Trainer, train
+from poml.solvers.warm_up import GAIN, warm_up
+
+HELD_OUT_EVERY = 6  # one episode in so many is kept from the gradient steps
+PREVIEW = 12_000  # transitions behind the last layer of a snapshot, and behind its score
+
+
+@dataclass(frozen=True, eq=False)
+class Spaces:
+    """Each side's test functions, and the warmed-up network that some of them come from."""
+
+    tests: dict[str, Basis]
+    warm: Learned | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class NeuralSolver(Solver):
+    most_features: ClassVar[int] = 32
+
+    network: Network = field(default_factory=MLP)
+    trainer: Trainer = field(default_factory=Trainer)
+    adversary: str = "features"
+    solve_last_layer: bool = True
+    positive_weights: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("solver.adversary", self.adversary, ("features", "exact"))
+        require(callable(self.network), "network must be a callable from the number of inputs to a torch.nn.Module.")
+        require(
+            not (self.solve_last_layer and self.positive_weights),
+            "Positive weights have no closed-form last layer. Set solver.solve_last_layer=false.",
+        )
+
+    def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
+        data, held_out = split(problem)
+        device = problem.reward.device
+        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+            # In a finite horizon the value pass comes first, and the weight pass reuses its features.
+            key = (context.name, context.stage)
+            spaces = context.shared.pop(key, None) or self.spaces(problem, data, context)
+            if "weight" not in sides:
+                context.shared[key] = spaces
+            return [self._fit(side, problem, data, held_out, spaces, context) for side in sides]
+
+    def spaces(self, problem: Problem, data: Problem, context: Context) -> Spaces:
+        tests = {side: self.test_basis(problem, side, context) for side in SIDES}
+        scaler = tests["weight"].scaler
+        if not self.trainer.warm_up or isinstance(tests["weight"].maps[0], OneHot):
+            return Spaces(tests)
+        warm = self._network(len(scaler.mean), "value", problem, context)
+        scalers = {side: basis.scaler for side, basis in tests.items()}
+        for side, learned in warm_up(warm, scalers, data, self.trainer, context.generator("warm-up")).items():
+            frozen = copy.deepcopy(learned).requires_grad_(False)
+            tests[side] = Basis(scalers[side], [*tests[side].maps, frozen], self.intercept)
+        return Spaces(tests, warm)
+
+    def new_bridge(self, side: str, problem: Problem, spaces: Spaces, context: Context) -> Bridge:
+        """Starts as the best constant, so that training only has to find the differences."""
+        scaler = spaces.tests["weight" if side == "value" else "value"].scaler
+        network = spaces.warm if side == "value" else None
+        basis = Basis(scaler, [network or self._network(len(scaler.mean), side, problem, context)], intercept=True)
+        form = self.form_for(problem)
+        head = torch.zeros(problem.actions, form_parts(form) if side == "value" else 1, basis.width).to(scaler.mean.device)
+        if side == "value":
+            return ValueBridge(basis, head, problem.level if self.centred else 0.0, problem.return_spread, form)
+        stopping = problem.weight * (1 - problem.discount)
+        level = float(problem.start_weight.sum() / (stopping @ problem.chosen).clamp(min=0.01 * float(stopping.sum())))
+        return WeightBridge(basis, head, level, abs(level) or 1.0, self.positive_weights)
+
+    def loss(self, side: str, data: Problem, tests: Basis, context: Context) -> Loss:
+        adversary, form, spread = self._adversary(side, data, tests, context), self.form_for(data), data.spread
+
+        def value_moment(bridge: nn.Module, batch: Batch) -> moments.Moment:
+            batch = moments.without_policy_factor(batch) if data.observed else batch
+            return moments.value_moment(batch, moments.bridge_residual(bridge, batch) / spread)
+
+        def weight_moment(bridge: nn.Module, batch: Batch) -> moments.Moment:
+            weights = pick(bridge(batch.proxy), batch.action)
+            if self.positive_weights:
+                weights = weights / moments.normaliser(batch, weights)
+            return moments.weight_moment(batch, weights, form)
+
+        moment = value_moment if side == "value" else weight_moment
+        return lambda bridge, first, second: adversary(moment(bridge, first), moment(bridge, second))
+
+    def _fit(self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context) -> Fit:
+        bridge, loss = self.new_bridge(side, problem, spaces, context), self.loss(side, data, spaces.tests[side], context)
+        trained = train(bridge, loss, data, held_out, self.trainer, context, side)
+        preview = data.thinned(PREVIEW)
+        snapshots: list[nn.Module] = [self._finish(snapshot, side, preview, spaces) for snapshot in trained]
+        if self.trainer.average_last:
+            mean = Mean(self._finish(snapshot, side, problem, spaces) for snapshot in trained)
+            return Fit(mean, self.trainer.kept, snapshots, self.trainer.steps)
+        best = _best(snapshots, side, held_out.thinned(PREVIEW))
+        final = self._finish(trained[best], side, problem, spaces)
+        return Fit(final, self.trainer.kept, snapshots, self.trainer.kept[best])
+
+    def _network(self, inputs: int, side: str, problem: Problem, context: Context) -> Learned:
+        torch.manual_seed(context.seed_for(f"{side} network"))
+        return Learned(inputs, self.network(inputs)).to(problem.reward.device).eval()
+
+    def _adversary(self, side: str, data: Problem, tests: Basis, context: Context) -> Adversary:
+        if self.adversary == "exact":
+            points = tests.scaler(self.sample(data, side, context))
+            return ExactAdversary(tests.scaler, self.kernel.function().to(points.device), self.kernel.width(side, points))
+        gram = second_moment(data.draw(SAMPLE, 1, context.generator("gram")), tests, side, self.form_for(data))
+        # A batch says little about rough test functions, so μ goes by its size and not by the log's.
+        return FeatureAdversary(tests, whitener(gram, self.lam, 1 / self.trainer.batch_size if self.lam else 1).float())
+
+    @torch.no_grad()
+    def _finish(self, trained: Bridge, side: str, data: Problem, spaces: Spaces) -> Bridge:
+        """A copy with its last layer solved on `data`, or with its positive weights normalised."""
+        bridge = copy.deepcopy(trained)
+        if side == "weight" and self.positive_weights:
+            batch = data.thinned(PREVIEW).batch()
+            factor = float(moments.normaliser(batch, pick(bridge(batch.proxy), batch.action)))
+            bridge.level, bridge.scale = bridge.level / factor, bridge.scale / factor
+        if self.solve_last_layer:
+            self._solve_last_layer(bridge, side, data, spaces.tests)
+        return bridge
+
+    def _solve_last_layer(self, bridge: Bridge, side: str, data: Problem, tests: dict[str, Basis]) -> None:
+        """Shrinks toward the trained last layer, with the hidden features counted at the norm GAIN."""
+        form, trained = self.form_for(data), bridge.head.double() * bridge.scale
+        inputs = data.observation if side == "value" else data.proxy
+        hidden = bridge.basis(inputs[data.thinned(2048).row])[:, 1:]
+        if side == "value":
+            system = accumulate(data, bridge.basis, tests[side], form, bridge.level, plain=data.observed)
+        else:
+            # Weights that can also use the value bridge's test functions correct its errors more fully.
+            bridge.basis = Basis(bridge.basis.scaler, [*bridge.basis.maps, *tests["value"].maps], intercept=True)
+            system = accumulate(data, tests[side], bridge.basis, form, data.level)
+            trained[:, :, 0] += bridge.level
+            bridge.level = 0.0
+        guess = nn.functional.pad(trained, (0, bridge.basis.width - trained.shape[2]))
+        stiffness = torch.ones_like(guess)
+        stiffness[:, :, 1 : trained.shape[2]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
+        bridge.head = nn.Parameter(self.solve(system, side, guess, stiffness.flatten()).view_as(guess) / bridge.scale)
+
+
+def split(problem: Problem) -> tuple[Problem, Problem]:
+    """Episodes for the gradient steps, and episodes that watch them. With very few, both are all."""
+    present = problem.episode.unique()
+    if len(present) < 2 * HELD_OUT_EVERY:
+        return problem, problem
+    held = torch.zeros(int(max(present.max(), problem.start_episode.max())) + 1, dtype=torch.bool, device=present.device)
+    held[present[::HELD_OUT_EVERY]] = True
+    parts = problem.among(~held), problem.among(held)
+    return (parts[0].normalised(), parts[1].normalised()) if all(len(part.start) for part in parts) else (problem, problem)
+
+
+def per_step(bridge: nn.Module, side: str, problem: Problem) -> Tensor:
+    """δ for a value bridge, b_W for a weight bridge."""
+    batch = problem.batch()
+    with torch.no_grad():
+        return moments.bridge_residual(bridge, batch) if side == "value" else pick(bridge(batch.proxy), batch.action)
+
+
+def _best(snapshots: list[nn.Module], side: str, probe: Problem) -> int:
+    """The stopping step: the snapshot with the lowest held-out score under the common adversary."""
+    if len(snapshots) == 1:
+        return 0
+    judge = Judge.of(probe)
+    last = int(max(probe.episode.max(), probe.start_episode.max()))
+    group = torch.arange(last + 1, device=probe.row.device) * 4 // (last + 1)
+    scores = [unbiased_square(judge.moments(probe, side, per_step(each, side, probe), group)) for each in snapshots]
+    return scores.index(min(scores))
