@@ -9,4 +9,4 @@ hydra:
   sweeper:
     params:
       seed: range(10)
-      policy.temperature: 5,6,7,8
+      policy.temperature: 5,7,9,11

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from poml.bridges.features import Basis, Scaler
 from poml.bridges.moments import Moment
 
-KERNEL_ROWS = 256  # a block of the kernel matrix that stays in cache
+KERNEL_ROWS = 200  # a block of the kernel matrix that stays in cache
 
 
 class Adversary(Protocol):
@@ -28,16 +28,21 @@ class ExactAdversary:
     bandwidth: float
 
     def __call__(self, first: Moment, second: Moment) -> Tensor:
-        left, right = (moment.coefficients.flatten(1).float() for moment in (first, second))
+        left, right = (moment.coefficients.flatten(1).T.float().contiguous() for moment in (first, second))
         with torch.no_grad():
             x, y = ((self.scaler(moment.points) / self.bandwidth).float() for moment in (first, second))
             # The loss is bilinear, so K u' and Kᵀu are its gradients and K is never kept.
-            pulled, pushed = [], torch.zeros_like(right.T)
-            for points, coefficients in zip(x.split(KERNEL_ROWS), left.split(KERNEL_ROWS), strict=True):
+            pulled, pushed = [], torch.zeros_like(right)
+            for points, coefficients in zip(x.split(KERNEL_ROWS), left.split(KERNEL_ROWS, 1), strict=True):
                 block = self.kernel(points, y)
-                pulled.append(block @ right)
-                pushed.addmm_(coefficients.T, block)
-        return (left * torch.cat(pulled)).sum() + ((right - right.detach()) * pushed.T).sum()
+                pulled.append(_thin_product(right, block.T))
+                pushed += _thin_product(coefficients, block)
+        return (left * torch.cat(pulled, 1)).sum() + ((right - right.detach()) * pushed).sum()
+
+
+def _thin_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    """BLAS repacks the whole matrix for a product, which a few matrix-vector products avoid."""
+    return torch.stack([matrix.T @ row for row in rows]) if len(rows) <= 4 else rows @ matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -107,11 +107,18 @@ class Basis(nn.Module):
         self.scaler, self.maps, self.intercept = scaler, nn.ModuleList(maps), intercept
 
     def forward(self, x: Tensor) -> Tensor:
+        parts = self._parts(x)
+        return torch.cat([parts[0].new_ones(len(x), int(self.intercept)), *parts], 1)
+
+    def varying(self, x: Tensor) -> Tensor:
+        """All but the constant, which spares a network's features a copy."""
+        parts = self._parts(x)
+        return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+
+    def _parts(self, x: Tensor) -> list[Tensor]:
         x = self.scaler(x)
         parts = [part(x) for part in self.maps]
-        if self.intercept:
-            parts.insert(0, parts[-1].new_ones(len(x), 1))
-        return torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
+        return [part.to(parts[-1].dtype) for part in parts]
 
     @property
     def width(self) -> int:

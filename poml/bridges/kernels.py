@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from poml.errors import require, require_choice, require_positive
 
 SMOOTHNESS = {"rbf": math.inf, "laplace": 0.5, "matern": 1.5, "matern52": 2.5}
-LOWEST_EXPONENT = -40.0  # below it, products of kernel values turn denormal, which is many times slower
+LOG2_E = math.log2(math.e)
+LOWEST_EXPONENT = -60.0  # below it, products of kernel values turn denormal, which is many times slower
 
 
 class Matern(nn.Module):
@@ -21,13 +22,12 @@ class Matern(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """[n, d], [m, d] -> [n, m]."""
-        exponent = _minus_half_squared_distance(x, y)
+        # Powers of 2 take a third of the time of exp.
         if self.name == "rbf":
-            return exponent.clamp_(LOWEST_EXPONENT, 0).exp_()
-        r = exponent.clamp_(max=0).mul_(-4 * SMOOTHNESS[self.name]).sqrt_().clamp_(max=-LOWEST_EXPONENT)
-        if self.name == "laplace":
-            return r.neg_().exp_()
-        return (1 + r if self.name == "matern" else 1 + r + r.square() / 3) * (-r).exp_()
+            return _squared_distance(x, y, -0.5 * LOG2_E).clamp_(LOWEST_EXPONENT, 0).exp2_()
+        r = _squared_distance(x, y, 2 * SMOOTHNESS[self.name]).clamp_(0, LOWEST_EXPONENT**2 / 2).sqrt_()
+        decay = (r * -LOG2_E).exp2_()
+        return decay if self.name == "laplace" else decay * (1 + r if self.name == "matern" else 1 + r + r.square() / 3)
 
     def frequencies(self, inputs: int, count: int, generator: torch.Generator) -> Tensor:
         """[inputs, count] draws from the spectral density: Gaussian for RBF, else Student's t."""
@@ -76,10 +76,10 @@ def median_distance(points: Tensor) -> float:
     return float(distances.median()) if len(distances) else 1.0
 
 
-def _minus_half_squared_distance(x: Tensor, y: Tensor) -> Tensor:
+def _squared_distance(x: Tensor, y: Tensor, factor: float) -> Tensor:
     # Centring avoids cancellation; two extra columns make the whole sum one matrix product.
     centre = y.mean(0)
     x, y = x - centre, y - centre
-    half_x, half_y = (points.square().sum(1, keepdim=True) * -0.5 for points in (x, y))
-    left = torch.cat([x, half_x, torch.ones_like(half_x)], 1)
-    return left @ torch.cat([y, torch.ones_like(half_y), half_y], 1).T
+    norm_x, norm_y = (torch.linalg.vecdot(points, points)[:, None] for points in (x, y))
+    right = torch.cat([-2 * y, torch.ones_like(norm_y), norm_y], 1) * factor
+    return torch.cat([x, norm_x, torch.ones_like(norm_x)], 1) @ right.T

@@ -20,7 +20,7 @@ class Layers(nn.Module):
         self.inputs, self.width, self.depth, self.activation = inputs, width, depth, activation
         self.stack = nn.Sequential()
         for size in [inputs] + [width] * (depth - 1):
-            self.stack.extend([nn.Linear(size, width), ACTIVATIONS[activation]()])
+            self.stack.extend([nn.Linear(size, width), nn.ReLU(inplace=True) if activation == "relu" else ACTIVATIONS[activation]()])
 
     def forward(self, x: Tensor) -> Tensor:
         hidden: Tensor = self.stack(x)
@@ -93,8 +93,9 @@ class Bridge(nn.Module):
         self.basis, self.head, self.level, self.scale = basis, nn.Parameter(head), level, scale
 
     def outputs(self, x: Tensor) -> Tensor:
-        features = self.basis(x)
-        flat = nn.functional.linear(features, self.head.flatten(0, 1).to(features.dtype))
+        features, head = self.basis.varying(x), self.head.flatten(0, 1)
+        head = head.to(features.dtype)
+        flat = torch.addmm(head[:, 0], features, head[:, 1:].T) if self.basis.intercept else features @ head.T
         return flat.unflatten(1, self.head.shape[:2]).to(self.basis.scaler.mean.dtype)
 
 

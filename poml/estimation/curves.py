@@ -10,7 +10,7 @@ from poml.estimation.inference import Difference
 from poml.estimation.stages import Study
 from poml.solvers.base import SIDES
 
-PROBE = 60_000  # transitions that snapshots are evaluated on
+PROBE = 30_000  # transitions that snapshots are evaluated on
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,8 @@ def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: b
                     study.fill(t, side, each.snapshots[at], probe & (fit.fold == index), outputs[side])
         found = estimator_scores(study, outputs["value"], outputs["weight"], centred)
         traces.append({name: score[probe].nan_to_num() for name, score in found.items()})
-    values = {name: [float(trace[name].mean()) for trace in traces] for name in scores}
+    # Snapshots are solved and scored on samples, so only their differences carry over to the final estimate.
+    values = {name: [float(scores[name].mean() + (trace[name] - traces[-1][name]).mean()) for trace in traces] for name in scores}
     if len(traces) < 2:
         return Curves("training step", first.steps, values, too_short=True)
     return Curves("training step", first.steps, values, Difference.of((traces[-1]["dr"] - traces[-2]["dr"]).cpu().numpy(), 0.95))

@@ -17,6 +17,7 @@ from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
 
 IMBALANCE, IMBALANCE_Z = 0.015, 3.0  # a weight moment this far from 0 has no usable solution
+UNREACHED = 0.1  # the same for weights that read the observation, which are only a rough fit
 COLLAPSE = 0.08  # of the effective sample size, against weights that may read the observation
 THIN_SHARE, THIN_COUNT = 0.02, 30.0
 UNLOGGED_SHARE = 1e-3
@@ -86,8 +87,8 @@ class Evidence:
         return [Caution(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
 
 
-def _unbalanced(moment: Violation) -> bool:
-    return moment.size > IMBALANCE and moment.z > IMBALANCE_Z
+def _unbalanced(moment: Violation, limit: float = IMBALANCE) -> bool:
+    return moment.size > limit and moment.z > IMBALANCE_Z
 
 
 def _proxy_falls_short(evidence: Evidence) -> bool:
@@ -110,7 +111,7 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
 def poor_overlap(evidence: Evidence) -> Iterator[str]:
     unlogged = {name: share for name, share in evidence.unlogged.items() if share > UNLOGGED_SHARE}
     thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
-    if unlogged or thin or _unbalanced(evidence.observed_weight):
+    if unlogged or thin or _unbalanced(evidence.observed_weight, UNREACHED):
         yield (
             "The target goes where the log has little or nothing: the effective sample size is "
             f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."

@@ -21,7 +21,7 @@ from poml.estimation.result import LOGGED, Evaluation, Result
 from poml.estimation.saved_bridges import Bridges
 from poml.estimation.settings import Settings
 from poml.estimation.stages import Study
-from poml.estimation.step_weights import choose_decay
+from poml.estimation.step_weights import drifts
 from poml.policies.base import Policy, target_matrices
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
@@ -98,7 +98,9 @@ class Variant:
     ) -> None:
         study_with = partial(Study.of, data, pi, settings.gamma, device=torch.device(settings.device))
         decay = 1.0 if settings.horizon else settings.step_decay
-        self.decay = choose_decay(study_with, settings.gamma) if decay == "auto" else decay
+        if decay == "auto":
+            decay = settings.gamma if drifts(study_with(1.0)) else 1.0
+        self.decay = float(decay)
         self.study, solver = study_with(self.decay), settings.solver
         self.fits: list[CrossFit] = []
         self.tried: list[dict[str, Any]] | None = None

@@ -21,7 +21,7 @@ from poml.solvers.trainer import Loss, Trainer, train
 from poml.solvers.warm_up import GAIN, warm_up
 
 HELD_OUT_EVERY = 6  # one episode in so many is kept from the gradient steps
-PREVIEW = 12_000  # transitions behind the last layer of a snapshot, and behind its score
+PREVIEW = 8192  # transitions behind the last layer of a snapshot, and behind its score
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class NeuralSolver(Solver):
     def _fit(self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context) -> Fit:
         bridge, loss = self.new_bridge(side, problem, spaces, context), self.loss(side, data, spaces.tests[side], context)
         trained = train(bridge, loss, data, held_out, self.trainer, context, side)
-        preview = data.thinned(PREVIEW)
+        preview = data if len(data) <= PREVIEW else data.draw(PREVIEW, PREVIEW // 4, context.generator("preview"))
         snapshots: list[nn.Module] = [self._finish(snapshot, side, preview, spaces) for snapshot in trained]
         if self.trainer.average_last:
             mean = Mean(self._finish(snapshot, side, problem, spaces) for snapshot in trained)

@@ -20,14 +20,14 @@ HELD_OUT_BATCH = 2048
 
 @dataclass(frozen=True)
 class Trainer:
-    steps: int = 200
+    steps: int = 120
     batch_size: int = 256  # of each of the two independent batches
     start_batch_size: int = 64
     lr: float = 5e-3
     warm_up: int = 800  # steps of plain TD before them; see `warm_up`
     warm_up_lr: float = 2e-2
     schedule: str = "cosine"
-    eval_every: int = 25  # steps between curve points, each with a checkpoint
+    eval_every: int = 15  # steps between curve points, each with a checkpoint
     average_last: int = 0  # the bridge is the mean over this many curve points; 0 picks a stopping step
 
     def __post_init__(self) -> None:

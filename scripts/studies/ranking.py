@@ -1,0 +1,28 @@
+"""Four targets on one log: how often the ranking is right, and how often paired intervals cover."""
+
+import itertools
+
+import numpy as np
+
+from poml import envs
+from poml.policies import Lookup
+from scripts.studies.common import Case, parser, print_table, seeds
+
+# The logged action follows the hidden state, so treating looks better than it is, most of all where O = 0.
+TARGETS = {"half": [[0.5, 0.5]] * 2, "if 0": [1, 0], "if 1": [0, 1], "mostly": [[0.1, 0.9]] * 2}
+CASE = Case(envs.binary(0.25), {name: Lookup(table) for name, table in TARGETS.items()})
+
+if __name__ == "__main__":
+    given = parser(__doc__, 50).parse_args()
+    right = sorted(CASE.truths, key=lambda name: -CASE.truths[name])
+    proximal, naive, covered = [], [], []
+    for seed in seeds(given):
+        result = CASE.run(seed, baselines=True)
+        proximal.append(result.ranking == right)
+        naive.append(sorted(right, key=lambda name: -result[name].estimates["dr"].value) == right)
+        for first, second in itertools.combinations(right, 2):
+            low, high = result.difference(first, second).ci
+            covered.append(low <= CASE.truths[first] - CASE.truths[second] <= high)
+    shares = [f"{np.sum(hits)}/{len(hits)}" for hits in (proximal, naive, covered)]
+    print(CASE.truths)
+    print_table(["PO-DR ranks right", "Naive DR ranks right", "Paired intervals cover"], [shares])
