@@ -27,7 +27,9 @@ def panels(count: int, height: float = 3.2) -> tuple[Figure, list[Axes]]:
 
 
 def add_legend(figure: Figure) -> None:
-    handles = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    handles = {
+        label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
     columns = 3 if len(figure.axes) == 1 else 5
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
@@ -45,7 +47,9 @@ def estimates_figure(result: dict[str, Any]) -> Figure:
             for at, (key, estimate) in enumerate(each["estimates"].items()):
                 colour = style(key)["color"]
                 axes.plot(estimate.get("ci", []), [at] * len(estimate.get("ci", [])), color=colour, linewidth=2)
-                axes.plot(estimate["value"], at, "o", color=colour, markerfacecolor=colour if key[:3] == "po_" else "white")
+                axes.plot(
+                    estimate["value"], at, "o", color=colour, markerfacecolor=colour if key[:3] == "po_" else "white"
+                )
             axes.axvline(result["logged"]["value"], color="grey", linestyle="--", linewidth=1, label="logged policy")
             if each["truth"]:
                 axes.axvline(each["truth"]["value"], color="black", linewidth=1, label="true value")

@@ -35,7 +35,9 @@ class Grid:
     rows: list[list[str]]
 
     def text(self) -> str:
-        table = Table(*(Column(Text(name)) for name in self.header), box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        table = Table(
+            *(Column(Text(name)) for name in self.header), box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False
+        )
         for row in self.rows:
             table.add_row(*(Text(cell) for cell in row))
         console = Console(file=io.StringIO(), width=240, color_system=None, force_jupyter=False)
@@ -63,8 +65,12 @@ def grids(result: dict[str, Any]) -> list[Grid]:
         if truth:
             header.append("Error")
             for row, estimate in zip(rows, each["estimates"].values(), strict=True):
-                row.append(f"{(estimate['value'] - truth['value']) / abs(truth['value']):+.1%}" if truth["value"] else "")
-            rows.append(["true value", f"{truth['value']:.5g}", f"{truth['se']:.2g}" if truth["se"] else "exact", "", ""])
+                row.append(
+                    f"{(estimate['value'] - truth['value']) / abs(truth['value']):+.1%}" if truth["value"] else ""
+                )
+            rows.append(
+                ["true value", f"{truth['value']:.5g}", f"{truth['se']:.2g}" if truth["se"] else "exact", "", ""]
+            )
         found.append(Grid(f"Policy: {name}", header, rows))
         contrasts.append((f"{name} minus logged", each["tests"]["logged"]))
         if "null_value" in each["tests"]:
@@ -72,13 +78,21 @@ def grids(result: dict[str, Any]) -> list[Grid]:
         if each["confounding"]:
             contrasts.append((f"confounding in {name}: naive DR minus PO-DR", each["confounding"]))
     ranks = [
-        [str(rank), name, *_cells(policies[name]["estimates"]["po_dr"]), ", ".join(w["code"] for w in policies[name]["warnings"])]
+        [
+            str(rank),
+            name,
+            *_cells(policies[name]["estimates"]["po_dr"]),
+            ", ".join(w["code"] for w in policies[name]["warnings"]),
+        ]
         for rank, name in enumerate(result["ranking"], 1)
     ]
     ranks.append(["", "logged", *_cells(result["logged"]), ""])
     found.append(Grid("Ranking by PO-DR", ["Rank", "Policy", "Value", "s.e.", interval, "Warnings"], ranks))
     contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
-    rows = [[name, *_cells(each), "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}"] for name, each in contrasts]
+    rows = [
+        [name, *_cells(each), "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}"]
+        for name, each in contrasts
+    ]
     return [*found, Grid("Paired differences", ["Difference", "Value", "s.e.", interval, "p"], rows)]
 
 

@@ -29,7 +29,9 @@ class Judge:
         adversaries = []
         for side, matrix in (("value", problem.proxy), ("weight", problem.observation)):
             basis = _basis(matrix[sample.row], generator)
-            adversaries.append(FeatureAdversary(basis, 2 * whitener(second_moment(sample, basis, side, FORM), 1, SMOOTHING)))
+            adversaries.append(
+                FeatureAdversary(basis, 2 * whitener(second_moment(sample, basis, side, FORM), 1, SMOOTHING))
+            )
         return cls(*adversaries)
 
     @torch.no_grad()

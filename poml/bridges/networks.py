@@ -20,7 +20,9 @@ class Layers(nn.Module):
         self.inputs, self.width, self.depth, self.activation = inputs, width, depth, activation
         self.stack = nn.Sequential()
         for size in [inputs] + [width] * (depth - 1):
-            self.stack.extend([nn.Linear(size, width), nn.ReLU(inplace=True) if activation == "relu" else ACTIVATIONS[activation]()])
+            self.stack.extend(
+                [nn.Linear(size, width), nn.ReLU(inplace=True) if activation == "relu" else ACTIVATIONS[activation]()]
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         hidden: Tensor = self.stack(x)

@@ -30,7 +30,9 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
     try:
         inspect.signature(kind).bind(**options)
     except TypeError as error:
-        raise PomlError(f"Wrong config under `{section}`: {error}. `poml train --cfg job` lists the settings.") from None
+        raise PomlError(
+            f"Wrong config under `{section}`: {error}. `poml train --cfg job` lists the settings."
+        ) from None
     return kind(**options)
 
 
@@ -47,9 +49,14 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
     own_kernel = "_target_" in config["kernel"]
     widths = {key: value for key, value in config["kernel"].items() if key in {field.name for field in fields(Kernel)}}
     rest = {key: value for key, value in config["kernel"].items() if key not in widths}
-    options["kernel"] = make(Kernel, "kernel", widths | {"name": _instantiate(rest, "kernel")} if own_kernel else config["kernel"])
+    options["kernel"] = make(
+        Kernel, "kernel", widths | {"name": _instantiate(rest, "kernel")} if own_kernel else config["kernel"]
+    )
     if name == "neural":
-        options |= {"network": _instantiate(config["network"], "network"), "trainer": make(Trainer, "trainer", config["trainer"])}
+        options |= {
+            "network": _instantiate(config["network"], "network"),
+            "trainer": make(Trainer, "trainer", config["trainer"]),
+        }
     parts = {"solver": make(SOLVERS[name], "solver", options), "proxy": make(Proxy, "proxy", config["proxy"])}
     return Settings(**(plain | parts | {"horizon": horizon, "burn_in": burn_in or 0}))
 
@@ -72,7 +79,9 @@ def policy_specs(config: Config) -> dict[str, Config]:
         isinstance(listed, dict) and all(isinstance(own, dict) for own in listed.values()),
         "`policies` maps names to settings, as in policies='{a:{prefix:a_},b:{kind:constant,action:wait}}'.",
     )
-    return {str(name): own if own.get("kind", base["kind"]) != base["kind"] else base | own for name, own in listed.items()}
+    return {
+        str(name): own if own.get("kind", base["kind"]) != base["kind"] else base | own for name, own in listed.items()
+    }
 
 
 def policy_from(spec: Config) -> Policy:
@@ -82,7 +91,9 @@ def policy_from(spec: Config) -> Policy:
     return make(POLICIES[kind], "policy", options)
 
 
-def _q_network(weights: str | None, network: str | None = None, activation: str = "relu", temperature: float = 0, **rest: Any) -> Policy:
+def _q_network(
+    weights: str | None, network: str | None = None, activation: str = "relu", temperature: float = 0, **rest: Any
+) -> Policy:
     module = load_q_network(weights or Q_NETWORKS, network, activation)
     return make(Function, "policy", {"function": module, "temperature": temperature, **rest})
 
@@ -119,7 +130,9 @@ def _instantiate(section: Config, name: str) -> Any:
         return instantiate(section, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
-        raise PomlError(str(cause) if isinstance(cause, PomlError) else f"Wrong config under `{name}`: {cause}") from error
+        raise PomlError(
+            str(cause) if isinstance(cause, PomlError) else f"Wrong config under `{name}`: {cause}"
+        ) from error
 
 
 def _search_here() -> None:

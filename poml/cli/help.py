@@ -70,4 +70,11 @@ def command_help(command: str) -> str:
         return COMMANDS[command].rstrip()
     groups = sorted({path.parent for path in CONFIGS.glob("*/*.yaml")})
     choices = [f"  {group.name}: {', '.join(sorted(path.stem for path in group.glob('*.yaml')))}" for group in groups]
-    return "\n".join([COMMANDS[command], "Choices, as in env=binary:", *choices, "  hydra/launcher: basic, joblib, slurm, submitit_local"])
+    return "\n".join(
+        [
+            COMMANDS[command],
+            "Choices, as in env=binary:",
+            *choices,
+            "  hydra/launcher: basic, joblib, slurm, submitit_local",
+        ]
+    )

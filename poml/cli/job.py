@@ -19,7 +19,9 @@ from poml.runs.speed import prepare_process
 ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
 
 
-def run_job(config: Config, run: Run, overrides: list[str], resuming: bool = False, varied: list[str] | None = None) -> str:
+def run_job(
+    config: Config, run: Run, overrides: list[str], resuming: bool = False, varied: list[str] | None = None
+) -> str:
     """Returns what to print: the tables, or one line for a job of a sweep, which is what `varied` marks."""
     run.path.mkdir(parents=True, exist_ok=True)
     try:
@@ -38,7 +40,10 @@ def run_job(config: Config, run: Run, overrides: list[str], resuming: bool = Fal
             raise
     if varied is None:
         return f"{result}\n\nSaved in {run.path}"
-    return "; ".join(f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings) for each in result.policies.values())
+    return "; ".join(
+        f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings)
+        for each in result.policies.values()
+    )
 
 
 def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: bool) -> Result:

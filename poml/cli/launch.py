@@ -50,7 +50,9 @@ def resume(folder: Path) -> int:
     if run.state == "finished":
         print(f"The run in {folder} is already finished.")
         return 0
-    require(sweep.exists or run.state != "new", f"There is no run or sweep in {folder}. Give one that `poml train` wrote.")
+    require(
+        sweep.exists or run.state != "new", f"There is no run or sweep in {folder}. Give one that `poml train` wrote."
+    )
     record = sweep.plan if sweep.exists else run.status
     # Relative paths in the config mean what they meant at the start.
     with chdir(record["cwd"] if Path(record["cwd"]).is_dir() else "."):
@@ -70,14 +72,21 @@ class PlanSweep(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         if config.hydra.job.config_name != "train":
-            sys.exit("poml: That experiment is a sweep, which only `poml train` runs. Add hydra.mode=RUN for one job of it.")
+            sys.exit(
+                "poml: That experiment is a sweep, which only `poml train` runs. Add hydra.mode=RUN for one job of it."
+            )
         sweep, settings = Sweep(Path(config.hydra.sweep.dir).resolve()), config.hydra
         listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
         overrides = OverridesParser.create().parse_overrides([*listed, *settings.overrides.task])
-        sizes = {each.key_or_group: len(list(each.sweep_string_iterator())) if each.is_sweep_override() else 1 for each in overrides}
+        sizes = {
+            each.key_or_group: len(list(each.sweep_string_iterator())) if each.is_sweep_override() else 1
+            for each in overrides
+        }
         if RESUMING not in settings.job.env_set:
             if sweep.runs and not config.overwrite:  # Hydra would swallow anything but an exit
-                sys.exit(f"poml: {sweep.path} already holds runs. Use `poml resume`, another folder, or overwrite=true.")
+                sys.exit(
+                    f"poml: {sweep.path} already holds runs. Use `poml resume`, another folder, or overwrite=true."
+                )
             for run in sweep.runs:
                 run.discard()
             sweep.begin(sys.argv[1:], [key for key, size in sizes.items() if size > 1], math.prod(sizes.values()))
@@ -87,7 +96,9 @@ class PlanSweep(Callback):
 def job_name(folder: str, number: int, overrides: list[str]) -> str:
     """A job's folder, which is also its name in TensorBoard: its number, and what varied."""
     plan = Sweep(Path(folder)).plan
-    varied = [override.lstrip("+") for override in overrides if override.partition("=")[0].lstrip("+") in plan["varied"]]
+    varied = [
+        override.lstrip("+") for override in overrides if override.partition("=")[0].lstrip("+") in plan["varied"]
+    ]
     name = re.sub(r"[^\w.,=+-]+", "_", ",".join(varied))[:120]
     return f"{number:0{len(str(plan['jobs'] - 1))}d}_{name}".rstrip("_.")
 

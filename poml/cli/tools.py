@@ -26,7 +26,12 @@ def check(config: Config) -> None:
     print(describe_log(log, settings.horizon, settings.burn_in), end="\n\n")
     first = next(iter(policies.values()))
     # A log may be checked before it has a target policy.
-    absent = not config["policies"] and isinstance(first, Probabilities) and first.prefix == "prob_" and not first.columns(log)
+    absent = (
+        not config["policies"]
+        and isinstance(first, Probabilities)
+        and first.prefix == "prob_"
+        and not first.columns(log)
+    )
     log, targets, _ = prepare(log, {"uniform": Constant()} if absent else policies, settings)
     if absent:
         print("The log is sound. It has no prob_<action> columns, so `poml train` will need a policy.")
@@ -50,7 +55,9 @@ def simulate(config: Config) -> None:
     if log.is_bandit:
         table = table.drop(columns=["episode", "step", "terminated"])
     text = out.suffix != ".parquet"
-    write_atomically(out, table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t") if text else table.to_parquet())
+    write_atomically(
+        out, table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t") if text else table.to_parquet()
+    )
     task = f"gamma={settings.gamma}" + (f" horizon={settings.horizon}" if settings.horizon else "")
     task += f" data.burn_in={settings.burn_in}" if settings.burn_in else ""
     print(f"Wrote {len(table):,} rows. Evaluate them with: poml train data=table data.path={out} {task}")

@@ -14,7 +14,7 @@ from poml.errors import PomlError
 MAX_CATEGORIES = 1000
 FEW = 20  # so many distinct whole numbers among text may be codes, as in 1, 2, 3+
 MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "\\n", "-", "--", ".", "?")
-TRUTHS = {word: 1.0 for word in ("true", "yes", "t", "y")} | {word: 0.0 for word in ("false", "no", "f", "n")}
+TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
 # Cells that can only be read one way. The rest, such as 1,234, follow their column or their file.
 PROOF = {
     mark: rf"[-+]?(?:(?:\d*{own}(?:\d{{1,2}}|\d{{4,}})|(?:0?|\d{{4,}}){own}\d+|\d*{own}\d+(?:[eE][-+]?\d+))%?"
@@ -114,7 +114,9 @@ def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, A
     clean = np.zeros(len(column), bool)
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan), clean
-    text = column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype("str")
+    text = (
+        column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype("str")
+    )
     if source.decimal == "." or (source.decimal is None and source.delimiter != ";"):
         cells = pa.array(text)
         try:

@@ -27,7 +27,9 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
     roles = log.roles or {name: "observation" if name in log.observations else "proxy" for name in map(str, features)}
     columns = [[name, *_role_and_type(role, features.get(name))] for name, role in roles.items()]
     counts = np.bincount(log.action[acted], minlength=len(log.actions))
-    actions = [[name, f"{count:,}", f"{count / counts.sum():.1%}"] for name, count in zip(log.actions, counts, strict=True)]
+    actions = [
+        [name, f"{count:,}", f"{count / counts.sum():.1%}"] for name, count in zip(log.actions, counts, strict=True)
+    ]
     fates, rows = row_fates(log, horizon, burn_in), []
     for code in np.unique(fates):
         members = np.flatnonzero(fates == code)
@@ -37,14 +39,23 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
             "\n".join(lines),
             Grid("Columns", ["Name", "Role", "Type"], columns).text(),
             Grid("Actions", ["Action", "Rows", "Share"], actions).text(),
-            "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in [*rows, *(f"Note: {note}" for note in log.notes)]),
+            "\n".join(
+                textwrap.fill(line, WIDTH, subsequent_indent="  ")
+                for line in [*rows, *(f"Note: {note}" for note in log.notes)]
+            ),
         ]
     )
 
 
 def _role_and_type(role: str, column: "pd.Series[float] | None") -> list[str]:
     if column is None:
-        fixed = {"episode": "label", "step": "step or time", "action": "label", "reward": "number", "terminated": "yes or no"}
+        fixed = {
+            "episode": "label",
+            "step": "step or time",
+            "action": "label",
+            "reward": "number",
+            "terminated": "yes or no",
+        }
         return [role, fixed[role]] if role in fixed else ["none", "read only if a policy names it"]
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(map(str, column.cat.categories))

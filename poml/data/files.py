@@ -67,7 +67,9 @@ def read_file(
     require(len(header) <= MAX_FILE_COLUMNS, f"{path} has over {MAX_FILE_COLUMNS:,} columns. Keep those that matter.")
     if at:
         notes.append(f"Skipped {at} line(s) above the header.")
-    frame = _cells(memoryview(text)[sum(map(len, lines[: at + 1])) :], delimiter, len(header), Source(str(path)), at + 2)
+    frame = _cells(
+        memoryview(text)[sum(map(len, lines[: at + 1])) :], delimiter, len(header), Source(str(path)), at + 2
+    )
     frame.columns = pd.Index(header)
     return _tidy(Table(frame, Source(str(path), np.arange(len(frame)) + at + 2, None, delimiter), notes))
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 
-from poml.envs.pole import cartpole
-from poml.envs.rollouts import Truth, collect, true_value
 from poml.envs.confounding import Confounded, gymnasium_env
 from poml.envs.continuous import ContinuousBandit, Process1d
+from poml.envs.pole import cartpole
+from poml.envs.rollouts import Truth, collect, true_value
 from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
 

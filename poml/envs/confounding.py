@@ -104,7 +104,9 @@ def gymnasium_env(
     id: str, noise: float = 0.0, mask: Sequence[int] = (), weights: str | None = None, temperature: float = 1.0
 ) -> GymSimulator:
     """The logged policy is a softmax of the Q-network in `weights`. With none it is uniform, and confounds nothing."""
-    return GymSimulator(id, Blur(noise, mask), softmax_policy(load_q_network(weights), temperature) if weights else None)
+    return GymSimulator(
+        id, Blur(noise, mask), softmax_policy(load_q_network(weights), temperature) if weights else None
+    )
 
 
 def softmax_policy(network: torch.nn.Module, temperature: float) -> Callable[[Array], Array]:

@@ -24,7 +24,9 @@ class Process1d(Simulator):
 
     observation_space = UNBOUNDED
 
-    def __init__(self, sigma: float = 1.0, version: str = "as_run", persistence: float = 0.5, push: float = 1.0) -> None:
+    def __init__(
+        self, sigma: float = 1.0, version: str = "as_run", persistence: float = 0.5, push: float = 1.0
+    ) -> None:
         require_choice("env.version", version, ("as_run", "as_printed"))
         require_positive("env.sigma", sigma, or_zero=True)
         self.sigma, self.as_run, self.persistence, self.push = sigma, version == "as_run", persistence, push

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from poml.data.episodes import Array
-from poml.envs.pole import CartPole
 from poml.envs.confounding import Blur
+from poml.envs.pole import CartPole
 
 BLURS = {"state": Blur(), "noise": Blur(noise=0.1), "mask": Blur(mask=(0,))}
 INPUT_SCALE = torch.tensor([1.0, 1.0, 0.1, 1.0])

@@ -35,7 +35,12 @@ def collect(
 
 
 def simulate(
-    simulator: Simulator, episodes: int | None = None, steps: int | None = None, transitions: int | None = None, burn_in: int = 0, seed: int = 0
+    simulator: Simulator,
+    episodes: int | None = None,
+    steps: int | None = None,
+    transitions: int | None = None,
+    burn_in: int = 0,
+    seed: int = 0,
 ) -> dict[str, Array]:
     """The rows behind `collect`, as arrays, with the hidden state."""
     steps = steps or simulator.horizon or simulator.max_steps
@@ -89,7 +94,11 @@ def _run(
         seen = {"observation": simulator.observe(state, t, rng), "proxy": simulator.proxy(state, rng)}
         action, reward, ended = np.full(len(state), NO_ACTION), np.full(len(state), np.nan), np.zeros(len(state), bool)
         if t >= unlogged:
-            seen |= {"state": simulator.visible_state(state), "episode": episode, "step": np.full(len(state), t - unlogged)}
+            seen |= {
+                "state": simulator.visible_state(state),
+                "episode": episode,
+                "step": np.full(len(state), t - unlogged),
+            }
             for name, values in {**seen, "action": action, "reward": reward, "terminated": ended}.items():
                 columns[name].append(values)
         if not acting.any():
@@ -105,7 +114,13 @@ def _run(
 
 
 def true_value(
-    simulator: Simulator, policy: Policy, *, gamma: float = 0.95, horizon: int | None = None, burn_in: int = 0, rollouts: int = 20_000
+    simulator: Simulator,
+    policy: Policy,
+    *,
+    gamma: float = 0.95,
+    horizon: int | None = None,
+    burn_in: int = 0,
+    rollouts: int = 20_000,
 ) -> Truth:
     """Exact where the simulator can say, else by Monte Carlo."""
     require(horizon or gamma < 1, "With gamma=1 and no horizon the return has no bound. Set one, or lower gamma.")

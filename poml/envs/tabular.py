@@ -99,7 +99,7 @@ class Tabular(Simulator):
             if step < 0:
                 mass = joint[..., None] * at(self.logged, t)
             else:
-                key = (tuple(laws), step if policy.timed else None)
+                key = (tuple(laws), step if policy.timed else min(step, depth))
                 if key not in known:
                     past = np.repeat(np.array(list(laws), int).reshape(len(laws), -1, 2), symbols, 0)
                     seen = np.column_stack([past[:, :, 0], np.tile(np.arange(symbols), len(laws))])

@@ -72,7 +72,9 @@ def evaluate(
     elif isinstance(data, pd.DataFrame | str | Path):
         data = read_table(data, **table_options)
     else:
-        raise PomlError(f"Cannot read a {type(data).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari.")
+        raise PomlError(
+            f"Cannot read a {type(data).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari."
+        )
     named = policy if isinstance(policy, Mapping) else {"target": Probabilities() if policy is None else policy}
     return estimate(data, {str(name): _as_policy(name, each) for name, each in named.items()}, settings)
 
@@ -80,5 +82,7 @@ def evaluate(
 def _as_policy(name: str, target: Target) -> Policy:
     if isinstance(target, Policy):
         return target
-    require(callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies.")
+    require(
+        callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies."
+    )
     return Function(target)

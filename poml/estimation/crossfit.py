@@ -50,7 +50,9 @@ def cross_fit(study: Study, solver: Solver, folds: int, context: Context, sides:
     return CrossFit(fold, fits, outputs["value"], outputs["weight"])
 
 
-def _fit(study: Study, solver: Solver, training: Tensor, context: Context, sides: tuple[str, ...]) -> dict[str, list[Fit]]:
+def _fit(
+    study: Study, solver: Solver, training: Tensor, context: Context, sides: tuple[str, ...]
+) -> dict[str, list[Fit]]:
     def solve(t: int, wanted: tuple[str, ...], **known: Tensor) -> list[Fit]:
         problem = study.stage(t, **known).among(training)
         require(

@@ -41,7 +41,12 @@ def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: b
         found = estimator_scores(study, outputs["value"], outputs["weight"], centred)
         traces.append({name: score[probe].nan_to_num() for name, score in found.items()})
     # Snapshots are solved and scored on samples, so only their differences carry over to the final estimate.
-    values = {name: [float(scores[name].mean() + (trace[name] - traces[-1][name]).mean()) for trace in traces] for name in scores}
+    values = {
+        name: [float(scores[name].mean() + (trace[name] - traces[-1][name]).mean()) for trace in traces]
+        for name in scores
+    }
     if len(traces) < 2:
         return Curves("training step", first.steps, values, too_short=True)
-    return Curves("training step", first.steps, values, Difference.of((traces[-1]["dr"] - traces[-2]["dr"]).cpu().numpy(), 0.95))
+    return Curves(
+        "training step", first.steps, values, Difference.of((traces[-1]["dr"] - traces[-2]["dr"]).cpu().numpy(), 0.95)
+    )

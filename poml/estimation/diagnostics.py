@@ -44,6 +44,7 @@ class Evidence:
     observed_share: float
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
     bounds: tuple[float, float]
+    constant: float  # the estimate of a constant value bridge
     curves: Curves
 
     @classmethod
@@ -65,6 +66,7 @@ class Evidence:
             observed_share=_effective_size(study, reference.weights)[1],
             unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
             bounds=_bounds(study),
+            constant=float(study.scores(study.constant_values()).mean()),
             curves=curves,
         )
 
@@ -129,7 +131,9 @@ def misfit(evidence: Evidence) -> Iterator[str]:
         found.append(f"The weight moment is {evidence.weight.z:.0f} standard errors from zero on held-out episodes.")
     dr = evidence.estimates["po_dr"]
     gap = max(abs(evidence.estimates[name].value - dr.value) for name in ("po_mql", "po_mwl"))
-    if gap > DISAGREEMENT * (dr.se or 0) + _rounding(evidence):
+    # A ridge leaves both single estimators a share ρ of the way back to the constant guess, and PO-DR only ρ².
+    shrinkage = math.sqrt((dr.se or 0) * abs(dr.value - evidence.constant) / 2)
+    if gap > max(DISAGREEMENT * (dr.se or 0), shrinkage) + _rounding(evidence):
         found.append(f"The three estimators differ by up to {gap:.3g}, against a standard error of {dr.se:.2g}.")
     if found:
         yield from found
@@ -154,7 +158,11 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
 def out_of_range(evidence: Evidence) -> Iterator[str]:
     low, high = evidence.bounds
     slack = _rounding(evidence)
-    outside = [name for name in ("po_dr", "po_mql", "po_mwl") if not low - slack <= evidence.estimates[name].value <= high + slack]
+    outside = [
+        name
+        for name in ("po_dr", "po_mql", "po_mwl")
+        if not low - slack <= evidence.estimates[name].value <= high + slack
+    ]
     if outside:
         name = outside[0]
         yield (
@@ -169,7 +177,10 @@ def _rounding(evidence: Evidence) -> float:
 
 def _effective_size(study: Study, weights: Tensor) -> tuple[float, float]:
     """Kish's effective number of transitions, and its share of what equal b_W π would give."""
-    sizes = [float(mass.sum() ** 2 / mass.square().sum().clamp(min=1e-300)) for mass in (study.gain * weights * study.whole.chosen, study.gain)]
+    sizes = [
+        float(mass.sum() ** 2 / mass.square().sum().clamp(min=1e-300))
+        for mass in (study.gain * weights * study.whole.chosen, study.gain)
+    ]
     return sizes[0], sizes[0] / sizes[1]
 
 

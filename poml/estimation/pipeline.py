@@ -40,7 +40,9 @@ def estimate(
     began, monitor = time.perf_counter(), monitor or Monitor()
     settings = replace(settings, horizon=settings.horizon or (1 if log.is_bandit else None))
     log, targets, transitions = prepare(log, policies, settings)
-    variants = [name for name, on in zip(PREFIXES, (True, settings.baselines, oracle_state is not None), strict=True) if on]
+    variants = [
+        name for name, on in zip(PREFIXES, (True, settings.baselines, oracle_state is not None), strict=True) if on
+    ]
     rounds = settings.repeats + (len(tuning.GRID) - 1 if settings.tune else 0)
     monitor.expect(2 * len(policies) * len(variants) * rounds * settings.folds * (settings.horizon or 1))
 
@@ -51,7 +53,9 @@ def estimate(
         for variant in variants:
             title = variant if len(policies) == 1 else f"policy{number}.{variant}"
             roles = _roles(data, variant, oracle_state)
-            fits[variant] = Variant(roles, targets[name], settings, title, monitor, shared.setdefault((data, variant), {}))
+            fits[variant] = Variant(
+                roles, targets[name], settings, title, monitor, shared.setdefault((data, variant), {})
+            )
         evaluations[name] = _evaluation(fits, data, settings)
 
     counts = np.bincount(row_fates(log, settings.horizon, settings.burn_in), minlength=len(FATES))
@@ -122,12 +126,17 @@ def _roles(data: Transitions, variant: str, oracle_state: Array | None) -> Trans
     if variant == "naive" or oracle_state is None:
         return data.seeing(data.observation)
     # What a policy remembers is part of the state that its value depends on.
-    return data.seeing(np.hstack([oracle_state, data.observation] if data.layout.memory else [oracle_state], dtype=float))
+    return data.seeing(
+        np.hstack([oracle_state, data.observation] if data.layout.memory else [oracle_state], dtype=float)
+    )
 
 
 def _evaluation(variants: dict[str, Variant], data: Transitions, settings: Settings) -> Evaluation:
     estimates, scores, lines = {}, {}, {}
-    curves = {name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred) for name, each in variants.items()}
+    curves = {
+        name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred)
+        for name, each in variants.items()
+    }
     for name, each in variants.items():
         prefix, found = PREFIXES[name], {key: score.cpu().numpy() for key, score in each.scores.items()}
         scores[prefix + "dr"] = found["dr"]
@@ -139,7 +148,9 @@ def _evaluation(variants: dict[str, Variant], data: Transitions, settings: Setti
     stops = {side: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()}
     choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
     weights = own.fits[0].weights.cpu().numpy()
-    counts, edges = np.histogram(weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60)
+    counts, edges = np.histogram(
+        weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60
+    )
     return Evaluation(
         estimates=estimates,
         warnings=evidence.cautions(),

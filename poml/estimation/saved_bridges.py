@@ -25,7 +25,21 @@ from poml.storage import check_format, write_atomically
 FORMAT = 1
 FILE = "bridges.safetensors"
 # These class names and their constructors' arguments are the stored format.
-PARTS = (Basis, Fourier, Layers, Learned, Matern, Mean, Nystrom, OneHot, Projected, Raw, Scaler, ValueBridge, WeightBridge)
+PARTS = (
+    Basis,
+    Fourier,
+    Layers,
+    Learned,
+    Matern,
+    Mean,
+    Nystrom,
+    OneHot,
+    Projected,
+    Raw,
+    Scaler,
+    ValueBridge,
+    WeightBridge,
+)
 
 
 class Bridges(nn.Module):
@@ -95,7 +109,9 @@ def save_bridges(path: Path, bridges: Mapping[str, Bridges]) -> None:
     write_atomically(path, save(tensors, {"format": str(FORMAT), "policies": json.dumps(policies)}))
 
 
-def load_bridges(path: str | Path, network: Network | None = None, kernel: nn.Module | None = None) -> dict[str, Bridges]:
+def load_bridges(
+    path: str | Path, network: Network | None = None, kernel: nn.Module | None = None
+) -> dict[str, Bridges]:
     """Each policy's bridges, from a result's folder. Pass your own network or kernel again if the fit had one."""
     path = Path(path) / FILE if Path(path).is_dir() else Path(path)
     try:

@@ -17,14 +17,16 @@ def candidates(solver: Solver) -> list[Solver]:
     kernel = solver.kernel
     widths = {name: getattr(kernel, name) for name in ("bandwidth", "value_bandwidth", "weight_bandwidth")}
     return [
-        replace(solver, ridge=solver.ridge * ridge, kernel=replace(kernel, **{name: own and own * factor for name, own in widths.items()}))
+        replace(
+            solver,
+            ridge=solver.ridge * ridge,
+            kernel=replace(kernel, **{name: own and own * factor for name, own in widths.items()}),
+        )
         for ridge, factor in GRID
     ]
 
 
-def tune(
-    study: Study, solver: Solver, folds: int, context: Context
-) -> tuple[Solver, CrossFit, list[dict[str, Any]]]:
+def tune(study: Study, solver: Solver, folds: int, context: Context) -> tuple[Solver, CrossFit, list[dict[str, Any]]]:
     """The best candidate, its fit, and every candidate's score."""
     best: tuple[float, Solver, CrossFit] | None = None
     judges = judges_of(study)

@@ -5,4 +5,14 @@ from poml.policies.functions import Constant, Function, Schedule, Sigmoid
 from poml.policies.q_network import load_q_network
 from poml.policies.tables import Chosen, Lookup, Probabilities
 
-__all__ = ["Chosen", "Constant", "Function", "Lookup", "Policy", "Probabilities", "Schedule", "Sigmoid", "load_q_network"]
+__all__ = [
+    "Chosen",
+    "Constant",
+    "Function",
+    "Lookup",
+    "Policy",
+    "Probabilities",
+    "Schedule",
+    "Sigmoid",
+    "load_q_network",
+]

@@ -61,7 +61,9 @@ def target_matrices(
     policies: Mapping[str, Policy], log: Episodes, needed: Array, burn_in: int, horizon: int | None
 ) -> tuple[Episodes, dict[str, Array]]:
     """Each policy's [rows, actions], and the log with any action added that only a policy takes."""
-    given = {name: checked(policy.probabilities(log, burn_in, horizon), log, needed) for name, policy in policies.items()}
+    given = {
+        name: checked(policy.probabilities(log, burn_in, horizon), log, needed) for name, policy in policies.items()
+    }
     for name, frame in given.items():
         for code, action in enumerate(log.actions):
             if action not in frame and (logged := log.action == code).any():
@@ -69,7 +71,12 @@ def target_matrices(
                     f"{log.source.at(int(logged.argmax()), log.column_of('action'))}: the logged action {action!r} is not "
                     f"among those of policy {name!r}, {list(frame)}. Give it a probability, even if that is 0."
                 )
-    taken = [action for frame in given.values() for action in frame if action not in log.actions and frame[action][needed].any()]
+    taken = [
+        action
+        for frame in given.values()
+        for action in frame
+        if action not in log.actions and frame[action][needed].any()
+    ]
     actions = tuple(dict.fromkeys([*log.actions, *taken]))
     matrices = {name: frame.reindex(columns=actions, fill_value=0.0).to_numpy() for name, frame in given.items()}
     return replace(log, actions=actions), matrices
@@ -106,6 +113,8 @@ def certain(choices: pd.Categorical | Array, log: Episodes) -> pd.DataFrame:
     from_labels = pd.Categorical(choices)
     labels = [log.action_label(choice) for choice in from_labels.categories]
     actions = pd.Index(list(dict.fromkeys([*log.actions, *labels])))
-    require(len(actions) <= MAX_ACTIONS, f"The policy names over {MAX_ACTIONS} actions. Actions must be few and discrete.")
+    require(
+        len(actions) <= MAX_ACTIONS, f"The policy names over {MAX_ACTIONS} actions. Actions must be few and discrete."
+    )
     table = np.vstack([np.eye(len(actions))[actions.get_indexer(pd.Index(labels))], np.full(len(actions), np.nan)])
     return pd.DataFrame(table[from_labels.codes], columns=actions)

@@ -75,7 +75,9 @@ class Function(Policy):
         try:
             numbers = torch.tensor(np.asarray(inputs, float))
         except (TypeError, ValueError):
-            raise PomlError("A torch policy reads numbers, but a column is text. Choose others with `columns`.") from None
+            raise PomlError(
+                "A torch policy reads numbers, but a column is text. Choose others with `columns`."
+            ) from None
         training = module.training
         try:
             with torch.no_grad():

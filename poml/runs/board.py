@@ -23,8 +23,14 @@ class Board(Monitor):
     def __init__(self, run: Run, progress: Progress) -> None:
         # A resumed run replays its curves from the checkpoints, so older points would be doubles.
         run.drop_events()
-        self.writer: Any = SummaryWriter(str(run.path), purge_step=0, flush_secs=5, max_queue=1000, filename_suffix=".poml")
-        self.checkpoints, self.progress, self.task = Checkpoints(run.checkpoints), progress, progress.add_task("Fitting")
+        self.writer: Any = SummaryWriter(
+            str(run.path), purge_step=0, flush_secs=5, max_queue=1000, filename_suffix=".poml"
+        )
+        self.checkpoints, self.progress, self.task = (
+            Checkpoints(run.checkpoints),
+            progress,
+            progress.add_task("Fitting"),
+        )
 
     def expect(self, fits: int) -> None:
         self.progress.update(self.task, total=fits)

@@ -64,7 +64,13 @@ class Run:
         write_atomically(self.path / CONFIG_FILE, config)
         versions = {"poml": poml.__version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in PACKAGES}
-        record = {"state": "running", "cwd": str(Path.cwd()), "overrides": overrides, "seeds": seeds, "versions": versions}
+        record = {
+            "state": "running",
+            "cwd": str(Path.cwd()),
+            "overrides": overrides,
+            "seeds": seeds,
+            "versions": versions,
+        }
         write_json(self.path / STATUS_FILE, {"format": FORMAT, **record})
 
     def update(self, **fields: Any) -> None:

@@ -90,7 +90,10 @@ class Solver(ABC):
             kernel = self.kernel.function().to(sample.device)
             bandwidth = self.kernel.width(side, sample)
             maps = fit_maps(self.features, sample, size, kernel, bandwidth, context.generator(side))
-            context.shared[key] = Basis(scaler, maps, self.intercept)
+            fitted = Basis(scaler, maps, self.intercept)
+            context.shared[key] = (
+                fitted if self.lam else fitted.double()
+            )  # with no ridge, float32 noise would be fitted
         basis: Basis = context.shared[key]
         return basis
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from poml.bridges import moments
 from poml.bridges.adversaries import Adversary, ExactAdversary, FeatureAdversary, whitener
-from poml.bridges.features import SAMPLE, Basis, OneHot, Scaler
+from poml.bridges.features import SAMPLE, Basis, OneHot
 from poml.bridges.judge import Judge, unbiased_square
 from poml.bridges.networks import MLP, Bridge, Learned, Mean, Network, ValueBridge, WeightBridge, form_parts
 from poml.bridges.problem import Batch, Problem, pick
@@ -80,7 +80,9 @@ class NeuralSolver(Solver):
         network = spaces.warm if side == "value" else None
         basis = Basis(scaler, [network or self._network(len(scaler.mean), side, problem, context)], intercept=True)
         form = self.form_for(problem)
-        head = torch.zeros(problem.actions, form_parts(form) if side == "value" else 1, basis.width).to(scaler.mean.device)
+        head = torch.zeros(problem.actions, form_parts(form) if side == "value" else 1, basis.width).to(
+            scaler.mean.device
+        )
         if side == "value":
             return ValueBridge(basis, head, problem.level if self.centred else 0.0, problem.return_spread, form)
         stopping = problem.weight * (1 - problem.discount)
@@ -103,8 +105,13 @@ class NeuralSolver(Solver):
         moment = value_moment if side == "value" else weight_moment
         return lambda bridge, first, second: adversary(moment(bridge, first), moment(bridge, second))
 
-    def _fit(self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context) -> Fit:
-        bridge, loss = self.new_bridge(side, problem, spaces, context), self.loss(side, data, spaces.tests[side], context)
+    def _fit(
+        self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context
+    ) -> Fit:
+        bridge, loss = (
+            self.new_bridge(side, problem, spaces, context),
+            self.loss(side, data, spaces.tests[side], context),
+        )
         trained = train(bridge, loss, data, held_out, self.trainer, context, side)
         preview = data if len(data) <= PREVIEW else data.draw(PREVIEW, PREVIEW // 4, context.generator("preview"))
         snapshots: list[nn.Module] = [self._finish(snapshot, side, preview, spaces) for snapshot in trained]
@@ -122,7 +129,9 @@ class NeuralSolver(Solver):
     def _adversary(self, side: str, data: Problem, tests: Basis, context: Context) -> Adversary:
         if self.adversary == "exact":
             points = tests.scaler(self.sample(data, side, context))
-            return ExactAdversary(tests.scaler, self.kernel.function().to(points.device), self.kernel.width(side, points))
+            return ExactAdversary(
+                tests.scaler, self.kernel.function().to(points.device), self.kernel.width(side, points)
+            )
         gram = second_moment(data.draw(SAMPLE, 1, context.generator("gram")), tests, side, self.form_for(data))
         # A batch says little about rough test functions, so μ goes by its size and not by the log's.
         return FeatureAdversary(tests, whitener(gram, self.lam, 1 / self.trainer.batch_size if self.lam else 1).float())
@@ -163,10 +172,14 @@ def split(problem: Problem) -> tuple[Problem, Problem]:
     present = problem.episode.unique()
     if len(present) < 2 * HELD_OUT_EVERY:
         return problem, problem
-    held = torch.zeros(int(max(present.max(), problem.start_episode.max())) + 1, dtype=torch.bool, device=present.device)
+    held = torch.zeros(
+        int(max(present.max(), problem.start_episode.max())) + 1, dtype=torch.bool, device=present.device
+    )
     held[present[::HELD_OUT_EVERY]] = True
     parts = problem.among(~held), problem.among(held)
-    return (parts[0].normalised(), parts[1].normalised()) if all(len(part.start) for part in parts) else (problem, problem)
+    return (
+        (parts[0].normalised(), parts[1].normalised()) if all(len(part.start) for part in parts) else (problem, problem)
+    )
 
 
 def per_step(bridge: nn.Module, side: str, problem: Problem) -> Tensor:

@@ -48,7 +48,9 @@ def warm_up(
             (batch.discount[:, None] * batch.next_pi).float(),
         )
         batches = zip(*(column.split(trainer.batch_size) for column in columns), strict=True)
-        for step, (now, predicted, after, action, goal, ahead) in zip(range(begin, trainer.warm_up), batches, strict=False):
+        for step, (now, predicted, after, action, goal, ahead) in zip(
+            range(begin, trainer.warm_up), batches, strict=False
+        ):
             if bootstraps:
                 with torch.no_grad():
                     goal = goal + (q(after).clamp_(-BOUND, BOUND) * ahead).sum(1, keepdim=True)

@@ -26,7 +26,9 @@ class Case:
 
     @cached_property
     def truths(self) -> dict[str, float]:
-        return {name: envs.true_value(self.simulator, policy, **self.task).value for name, policy in self.policies.items()}
+        return {
+            name: envs.true_value(self.simulator, policy, **self.task).value for name, policy in self.policies.items()
+        }
 
     def log(self, seed: int) -> poml.Episodes:
         burn_in = self.task.get("burn_in", 0)

@@ -1,9 +1,67 @@
 """The paper's neural recipe written plainly, with broadcast pairwise differences: the baseline of every speed ratio."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+
 import torch
 from torch import Tensor, nn
 
-from poml.bridges.problem import Batch
+import poml
+from poml.bridges.problem import Batch, Problem
+from poml.solvers.monitor import Context
+
+RECIPE = poml.NeuralSolver(
+    adversary="exact",
+    form="pi_g",
+    solve_last_layer=False,
+    positive_weights=True,
+    intercept=False,
+    network=poml.MLP(256, 2, "relu"),
+    kernel=poml.Kernel(value_bandwidth=0.2, weight_bandwidth=0.5),
+    trainer=poml.Trainer(steps=10_000, batch_size=500, start_batch_size=200, warm_up=0, schedule="constant"),
+)
+
+
+@dataclass(frozen=True)
+class Trainee:
+    module: nn.Module
+    loss: Callable[[Batch, Batch], Tensor]
+
+    @property
+    def hidden(self) -> list[Tensor]:
+        return [
+            parameter for name, parameter in self.module.named_parameters() if name.endswith(("0.weight", "2.weight"))
+        ]
+
+
+def twins(problem: Problem, side: str, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
+    """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
+    context = Context()
+    spaces = RECIPE.spaces(problem, problem, context)
+    bridge, loss = (
+        RECIPE.new_bridge(side, problem, spaces, context),
+        RECIPE.loss(side, problem, spaces.tests[side], context),
+    )
+    proxy, seen = spaces.tests["value"].scaler, spaces.tests["weight"].scaler
+    bandwidth = RECIPE.kernel.width(side, spaces.tests[side].scaler(RECIPE.sample(problem, side, context)))
+    plain = network(len(bridge.basis.scaler.mean), problem.actions)
+    bridge.level, bridge.scale, spread = 0.0, 1.0, problem.spread
+    with torch.no_grad():
+        bridge.head.copy_(torch.cat([plain[4].bias[:, None], plain[4].weight], 1)[:, None])
+    bridge.basis.maps[0].get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
+
+    def standardised(batch: Batch) -> Batch:
+        scaled = {name: seen(getattr(batch, name)) for name in ("observation", "next_observation", "start")}
+        batch = replace(batch, proxy=proxy(batch.proxy), **scaled)
+        return replace(batch, **{f.name: getattr(batch, f.name).float() for f in fields(batch) if f.name != "action"})
+
+    def plain_loss(first: Batch, second: Batch) -> Tensor:
+        first, second = standardised(first), standardised(second)
+        if side == "value":
+            return value_loss(plain, first, second, bandwidth) / spread**2
+        return weight_loss(plain, first, second, bandwidth, gamma)
+
+    return Trainee(bridge, lambda first, second: loss(bridge, first, second)), Trainee(plain, plain_loss)
 
 
 def network(inputs: int, actions: int) -> nn.Sequential:

@@ -20,7 +20,14 @@ def rows(name: str, data_seeds: range) -> list[list[str]]:
     table = []
     for policy, found in errors.items():
         tuned, *fixed = np.sqrt(np.mean(np.square(found), 0))
-        table.append([name, policy, *(f"{rmse:.2%}" for rmse in (tuned, fixed[0], min(fixed), max(fixed))), f"{tuned / min(fixed):.2f}"])
+        table.append(
+            [
+                name,
+                policy,
+                *(f"{rmse:.2%}" for rmse in (tuned, fixed[0], min(fixed), max(fixed))),
+                f"{tuned / min(fixed):.2f}",
+            ]
+        )
     return table
 
 

@@ -44,15 +44,24 @@ def _sweep_report(sweep: Sweep) -> Report:
     factors = [key for key in varied if key not in SEEDS] + (["policy"] if finished["policy"].nunique() > 1 else [])
     counts = ", ".join(f"{count} {state}" for state, count in tally.items())
     lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}."]
-    warnings = ["Some jobs have no result. The means cover finished jobs only."] * (sum(tally.values()) > tally["finished"])
+    warnings = ["Some jobs have no result. The means cover finished jobs only."] * (
+        sum(tally.values()) > tally["finished"]
+    )
     grids, figures = [], {}
     if len(stopped):
-        grids.append(Grid("Jobs with no result", ["Job", "State", "Cause"], stopped[["run", "state", "error"]].to_numpy().tolist()))
+        grids.append(
+            Grid(
+                "Jobs with no result", ["Job", "State", "Cause"], stopped[["run", "state", "error"]].to_numpy().tolist()
+            )
+        )
     if len(finished):
         cells = cell_statistics(finished, factors)
         known = bool(cells["mse"].notna().any())
         names = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
-        figures = {name: measure_figure(cells, factors, measure) for name, measure in (names | {"held_out_score": "held_out_score"}).items()}
+        figures = {
+            name: measure_figure(cells, factors, measure)
+            for name, measure in (names | {"held_out_score": "held_out_score"}).items()
+        }
         grids += _cell_grids(cells, factors, known)
     return Report(f"poml sweep: {sweep.path.resolve().name}", lines, warnings, grids, table, figures)
 

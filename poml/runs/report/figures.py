@@ -9,7 +9,12 @@ from matplotlib.figure import Figure
 from poml.plots import add_legend, panels, plain_text, style
 
 MOST_PANELS = 24
-LABELS = {"bias": "log relative bias", "mse": "log relative MSE", "value": "estimate", "held_out_score": "held-out score"}
+LABELS = {
+    "bias": "log relative bias",
+    "mse": "log relative MSE",
+    "value": "estimate",
+    "held_out_score": "held-out score",
+}
 
 
 def measure_figure(cells: pd.DataFrame, factors: list[str], measure: str) -> Figure:

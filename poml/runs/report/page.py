@@ -55,7 +55,10 @@ def _picture(figure: Figure, name: str, folder: Path) -> str:
             warnings.filterwarnings("ignore", "Glyph")  # the tables show labels that the font lacks
             figure.savefig(stream, format=kind, dpi=140)
         write_atomically(folder / f"{name}.{kind}", stream.getvalue())
-    title, source = name.replace("_", " ").capitalize().replace("mse", "MSE"), base64.b64encode(stream.getvalue()).decode()
+    title, source = (
+        name.replace("_", " ").capitalize().replace("mse", "MSE"),
+        base64.b64encode(stream.getvalue()).decode(),
+    )
     return f'<h2>{title}</h2><img alt="{title}" width="{figure.get_figwidth() * 85:.0f}" src="data:image/png;base64,{source}">'
 
 

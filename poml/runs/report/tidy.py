@@ -11,7 +11,20 @@ from poml.storage import read_json
 from poml.summary import RESULT_FILE, RESULT_FORMAT
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
-FIELDS = ["run", "state", "policy", "estimator", "value", "se", "ci_low", "ci_high", "truth", "held_out_score", "warnings", "error"]
+FIELDS = [
+    "run",
+    "state",
+    "policy",
+    "estimator",
+    "value",
+    "se",
+    "ci_low",
+    "ci_high",
+    "truth",
+    "held_out_score",
+    "warnings",
+    "error",
+]
 
 
 def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:

@@ -1,0 +1,88 @@
+"""Real processes, really stopped."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+from tests.helpers import QUICK_FLAGS
+
+JOB = [*QUICK_FLAGS[2:], "trainer.steps=60", "trainer.eval_every=10", "folds=2", "baselines=false"]
+
+
+def stop_at(pattern, how, *arguments):
+    """Starts poml, and signals it as soon as a file appears."""
+    process = subprocess.Popen([sys.executable, "-m", "poml", *arguments], stderr=subprocess.PIPE, text=True)
+    while not any(Path().glob(pattern)):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.002)
+    process.send_signal(how)
+    process.communicate()
+    return process.returncode
+
+
+def outcome(folder):
+    result = json.loads(Path(folder, "result.json").read_text())
+    del result["seconds"]
+    events = [event for path in Path(folder).glob("events.*") for event in LegacyEventFileLoader(str(path)).Load()]
+    points = [(value.tag, event.step, value.simple_value) for event in events for value in event.summary.value]
+    return result, sorted(point for point in points if point[0] != "final/seconds")
+
+
+def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
+    assert cli("train", *JOB, "hydra.run.dir=whole")[0] == 0
+    first = "run/checkpoints/*fold0*value/*20.safetensors"
+    assert stop_at(first, signal.SIGKILL, "train", *JOB, "hydra.run.dir=run") == -signal.SIGKILL
+    assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
+    assert stop_at("run/checkpoints/*fold0*weight/*30.safetensors", signal.SIGINT, "resume", "run") == 130
+    assert stop_at("run/checkpoints/*fold1*value/*30.safetensors", signal.SIGKILL, "resume", "run") == -signal.SIGKILL
+    newest = max(Path().glob("run/checkpoints/*fold1*value/*.safetensors"))
+    newest.write_bytes(newest.read_bytes()[:1000])
+    assert not Path("run/result.json").exists()
+    assert cli("resume", "run")[0] == 0
+    assert outcome("run") == outcome("whole")
+    assert "already finished" in cli("resume", "run")[1]
+
+
+@pytest.mark.parametrize("writes", [8, 28])
+def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, writes):
+    assert cli("simulate", *JOB, "out=log.csv")[0] == 0
+    job = [*JOB, "data=table", "data.path=log.csv"]
+    assert cli("train", *job, "hydra.run.dir=whole")[0] == 0
+    room, original = iter(range(writes)), Path("log.csv").read_text()
+
+    def fill(_):
+        if next(room, None) is None:
+            raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fill)
+        code, _, error = cli("train", *job, "hydra.run.dir=run")
+    assert code == 1
+    assert "No space left on device. Mend that, then go on with `poml resume`" in error
+    Path("log.csv").write_text(original.replace("\n0,0,", "\n0,-1,"))
+    assert "log.csv has changed" in cli("resume", "run")[2]
+    Path("log.csv").write_text(original)
+    kept = sorted(Path().glob("run/checkpoints/*fold0*value/*"))
+    assert len(kept) == 2
+    assert cli("resume", "run")[0] == 0
+    assert outcome("run") == outcome("whole")
+
+
+def test_a_killed_sweep_redoes_only_unfinished_jobs(cli):
+    sweep = ["train", "-m", *JOB, "seed=0,1,2"]
+    stop_at("sweep/1_*/checkpoints/*/*.safetensors", signal.SIGKILL, *sweep, "hydra.sweep.dir=sweep")
+    finished = Path("sweep/0_seed=0/result.json").read_bytes()
+    assert "1 finished, 0 failed, 2 unfinished" in cli("report", "sweep")[1]
+    assert "already holds runs" in cli(*sweep, "hydra.sweep.dir=sweep")[2]
+    code, out, _ = cli("resume", "sweep")
+    assert (code, Path("sweep/0_seed=0/result.json").read_bytes()) == (0, finished)
+    assert "3 finished, 0 failed" in out
+    assert cli("train", *JOB, "seed=1", "hydra.run.dir=alone")[0] == 0
+    assert outcome("sweep/1_seed=1")[0] == outcome("alone")[0]

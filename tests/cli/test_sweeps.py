@@ -1,0 +1,98 @@
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from poml.cli.help import CONFIGS
+from tests.helpers import QUICK_FLAGS
+
+SMALL = ["solver=linear", "env.episodes=60", "env.steps=10"]
+
+
+def estimates(folder):
+    return {path.parent.name: json.loads(path.read_text())["estimates"] for path in Path(folder).glob("*/result.json")}
+
+
+@pytest.mark.parametrize("launcher", [["hydra/launcher=joblib"], ["hydra/launcher=submitit_local"]])
+def test_a_launcher_changes_no_result_and_survives_a_failed_job(cli, launcher):
+    sweep = ["train", "-m", *QUICK_FLAGS, "baselines=false", "kernel.bandwidth=-1,0.5"]
+    done = subprocess.run(
+        [sys.executable, "-m", "poml", *sweep, *launcher, "hydra.sweep.dir=other"], capture_output=True, text=True
+    )
+    assert done.returncode == cli(*sweep, "hydra.sweep.dir=basic")[0] == 1
+    assert "1 finished, 1 failed" in done.stdout
+    assert estimates("other") == estimates("basic")
+    assert list(estimates("other")) == ["1_kernel.bandwidth=0.5"]
+    assert "Traceback" in Path("other/0_kernel.bandwidth=-1/traceback.txt").read_text()
+    assert json.loads(Path("other/0_kernel.bandwidth=-1/status.json").read_text())["state"] == "failed"
+
+
+def test_the_slurm_config_composes(cli):
+    code, out, _ = cli("train", "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher")
+    assert code == 0
+    assert "SlurmLauncher" in out
+
+
+def test_jobs_share_logs_and_truths_by_what_they_depend_on(cli):
+    assert (
+        cli(
+            "train",
+            "-m",
+            *SMALL,
+            "data.seed=5",
+            "seed=0,1",
+            "env.sigma=1,2",
+            "policy.w=1,2",
+            "baselines=false",
+            "hydra.sweep.dir=s",
+        )[0]
+        == 0
+    )
+    assert [len(list(Path("outputs/cache").glob(f"{kind}-*.npz"))) for kind in ("log", "truth")] == [2, 4]
+    assert len({json.loads(path.read_text())["hashes"]["The log"] for path in Path("s").glob("*/status.json")}) == 2
+    assert len({each["po_dr"]["value"] for each in estimates("s").values()}) == 8
+
+
+def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
+    assert cli("train", "-m", *SMALL, "seed=0,1", "env.sigma=-1,1", "hydra.sweep.dir=s")[0] == 1
+    code, out, _ = cli("report", "s")
+    errors = np.array([each["po_dr"]["value"] for each in estimates("s").values()]) / 12.4975 - 1
+    assert code == 0
+    assert re.search(rf"1 +PO-DR +2 .* {np.log(abs(errors.mean())):.2f} +{np.log(np.mean(errors**2)):.2f}", out)
+    table, page = pd.read_csv("s/report/report.csv"), Path("s/report/report.html").read_text()
+    assert table.groupby("state")["run"].nunique().to_dict() == {"failed": 2, "finished": 2}
+    assert page.count("env.sigma is -1") == 2
+    assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}, "self-contained"
+    assert {path.stem for path in Path("s/report").glob("*.png")} == {"relative_bias", "relative_mse", "held_out_score"}
+
+
+def test_users_labels_stay_text(cli):
+    assert cli("simulate", *SMALL, "out=log.csv")[0] == 0
+    hostile = ["=1+1", "<script>$\\x$[/b]"]
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/named.yaml").write_text(
+        "# @package _global_\n" + json.dumps({"policies": {name: {} for name in hostile}})
+    )
+    job = ["solver=linear", "data=table", "data.path=log.csv", "experiment=named"]
+    assert cli("train", "-m", *job, "folds=2,3", "hydra.sweep.dir=s", "--config-dir", "mine")[0] == 0
+    for folder, figure in (("s", "estimates"), ("s/0_folds=2", "curves")):
+        assert hostile[1] in cli("report", folder)[1]
+        page = Path(folder, "report/report.html").read_text()
+        assert "<script>" not in page
+        assert "&lt;script&gt;" in page
+        assert set(pd.read_csv(f"{folder}/report/report.csv")["policy"]) == {"'=1+1", hostile[1]}
+        assert Path(folder, "report", f"{figure}.png").stat().st_size
+
+
+@pytest.mark.parametrize("experiment", sorted(path.stem for path in CONFIGS.glob("experiment/*_small.yaml")))
+def test_each_reproduction_has_a_small_preset(cli, experiment):
+    assert cli("train", f"experiment={experiment}", "hydra.sweep.dir=s")[0] == 0
+    assert "Log MSE" in cli("report", "s")[1]
+    rows = pd.read_csv("s/report/report.csv").query("estimator == 'po_dr'")
+    assert len(rows) == json.loads(Path("s/sweep.json").read_text())["jobs"] > 1
+    assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from poml.cli import main
+
+torch.set_num_threads(1)
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def shared_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the outside data in ../shared/data is absent")
+    return folder
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs `poml` in this process, in an empty folder. Returns the exit code, and what it printed to each stream."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+
+    def run(*arguments):
+        try:
+            code = main(list(arguments))
+        except SystemExit as stop:
+            return (1, "", stop.code) if isinstance(stop.code, str) else (stop.code, *capsys.readouterr())
+        return (code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,110 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium.utils.env_checker import check_env
+
+import poml
+from poml import envs
+from poml.envs.confounding import Blur
+from poml.envs.dqn import train_dqn
+from poml.envs.pole import Q_NETWORKS, CartPole
+from poml.envs.rollouts import monte_carlo
+from poml.envs.simulator import Task
+from poml.policies import Constant, Function, Lookup, Sigmoid, load_q_network
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(Box observation space|different from the unwrapped)")
+
+
+@pytest.mark.parametrize("name", [name for name in gym.registry if name.startswith("poml/")])
+def test_gymnasiums_checker(name):
+    env = gym.make(name).unwrapped
+    check_env(env, skip_render_check=True)
+    assert "state" in env.reset(seed=0)[1]
+
+
+@pytest.mark.parametrize("name", ["CartPole-v1", "FrozenLake-v1"])
+def test_any_environment_can_be_confounded(name):
+    env = envs.Confounded(gym.make(name), noise=0.1, mask=[1])
+    check_env(env, skip_render_check=True)
+    seen, info = env.reset(seed=0)
+    assert seen[1] == 0
+    assert 0 < abs(seen[0] / info["state"][0] - 1) < 0.5
+
+
+def test_a_gymnasium_log_keeps_cut_off_apart_from_terminated():
+    log = envs.collect(envs.gymnasium_env("MountainCar-v0", mask=[1]), episodes=3, steps=500)
+    assert np.bincount(log.episode).tolist() == [201] * 3
+    assert not log.terminated.any()
+    assert (log.action[log.step == 200] == -1).all()
+    with pytest.raises(poml.PomlError, match="needs discrete actions"):
+        envs.gymnasium_env("Pendulum-v1")
+
+
+@pytest.mark.parametrize(
+    ("env", "policy", "task", "expected"),
+    [
+        (envs.binary(), Constant(), {}, 5),
+        (envs.noisy_obs(), Lookup([0, 0, 1]), {}, 32.466544),
+        (envs.noisy_obs(), Lookup([0, 1, 0]), {}, 48.233507),
+        (envs.noisy_obs(), Lookup([1, 1, 0]), {"gamma": 1, "horizon": 3, "burn_in": 1}, 2.86050),
+        (envs.Process1d(), Sigmoid(1), {}, 12.498),
+        (envs.Process1d(0.5), Sigmoid(-3), {}, 31.249),
+        (envs.Process1d(1, "as_printed"), Sigmoid(-3, -1), {}, -24.550),
+        (envs.ContinuousBandit(), Constant(1), {"horizon": 1}, 3),
+    ],
+)
+def test_true_values_match_the_reference_and_the_simulation(env, policy, task, expected):
+    assert envs.true_value(env, policy, **task) == envs.Truth(pytest.approx(expected, rel=1e-4), 0)
+    rolled = monte_carlo(env, policy, Task(**task), 1500)
+    assert abs(rolled.value - expected) < 4 * rolled.se
+
+
+def test_rollouts_give_a_policy_its_memory():
+    policy = Function(lambda view: (view["obs_0_lag1"] == 1).to_numpy(), frame=True, memory=1)
+    rolled = monte_carlo(envs.time_varying(), policy, Task(1, 4, 1), 20_000)
+    assert abs(rolled.value - envs.time_varying().exact_value(policy, Task(1, 4, 1))) < 4 * rolled.se
+
+
+def test_cartpole_has_gymnasiums_dynamics():
+    reference, ours, rng = gym.make("CartPole-v1").unwrapped, CartPole(Blur(), None, jitter=0), np.random.default_rng(0)
+    reference.reset(seed=0)
+    state, ended = np.array([reference.state]), False
+    while not ended:
+        action = rng.integers(2)
+        state, reward, fallen, _ = ours.advance(state, np.array([action]), 0, rng)
+        ended = reference.step(action)[2]
+        np.testing.assert_allclose(state[0], reference.state, atol=1e-12)
+        assert fallen[0] == ended == (reward[0] == 0)
+
+
+def test_the_shipped_networks_give_the_papers_conditions():
+    log = envs.collect(envs.cartpole(mask=[0]), transitions=100_000)
+    assert (log.action >= 0).sum() == 100_000
+    assert 170 < len(log) / log.count < 250
+    assert (log.observations["obs_0"] == 0).all()
+    policies = (Function(load_q_network(Q_NETWORKS, "noise"), temperature=tau) for tau in (5, 11))
+    best, worst = (envs.true_value(envs.cartpole(noise=0.1), policy, rollouts=800).value for policy in policies)
+    assert 0.07 < 1 - worst / best < 0.14
+
+
+def test_the_authors_networks_give_the_reference_value(shared_data):
+    weights = shared_data / "cartpole_q_networks.npz"
+    found = envs.true_value(
+        envs.cartpole(mask=[0], weights=weights),
+        Function(load_q_network(weights, "mask"), temperature=4),
+        rollouts=3000,
+    )
+    assert abs(found.value - 40.74) < 4 * found.se
+
+
+def test_the_dqn_learns():
+    w = train_dqn(Blur(), 2000, 0)
+    greedy = Function(lambda o: (torch.tensor(o).float() @ w["w1"] + w["b1"]).relu() @ w["w2"] + w["b2"], temperature=0)
+    learned, random = (envs.true_value(envs.cartpole(), policy, rollouts=200).value for policy in (greedy, Constant()))
+    assert learned > 1.5 * random
+
+
+def test_wrong_arrays_are_named():
+    with pytest.raises(poml.PomlError, match="`emission` must be probabilities"):
+        envs.Tabular([1, 0], np.ones((2, 2, 2)) / 2, np.zeros((2, 2)), np.ones((2, 2)), np.eye(2))

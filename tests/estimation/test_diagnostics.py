@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+import poml
+from poml import envs
+from poml.estimation.tuning import candidates
+from poml.policies import Constant, Function, Lookup, Sigmoid
+from tests.helpers import table_of
+
+
+def run(log, policy=None, **options):
+    return poml.evaluate(log, policy, **{"solver": "linear", "baselines": False, **options})
+
+
+def warned(*arguments, **options):
+    return {warning.code: warning.message for warning in run(*arguments, **options).warnings}
+
+
+@pytest.fixture(scope="module")
+def process():
+    return envs.collect(envs.Process1d(), episodes=500, steps=60)
+
+
+def test_a_sound_case_gets_no_warning(process):
+    assert warned(process, Sigmoid()) == {}
+
+
+def test_weak_proxy_fires_until_the_previous_action_joins_the_proxy():
+    log, policy = envs.collect(envs.noisy_obs(), episodes=1000, steps=100), Lookup([0, 0, 1])
+    assert "proxy.fields" in warned(log, policy, proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
+    assert warned(log, policy, proxy=poml.Proxy(fields=["observation", "action"])) == {}
+
+
+def test_weak_proxy_fires_on_a_state_drawn_afresh_but_not_on_low_rank_alone():
+    fresh = envs.Process1d(persistence=0, push=0, version="as_printed")
+    assert "weak_proxy" in warned(envs.collect(fresh, episodes=500, steps=60), Sigmoid())
+    log = envs.collect(envs.binary(0.5), episodes=500, steps=60)
+    assert warned(log, Constant(), proxy=poml.Proxy(fields=["observation"])) == {}
+
+
+def test_poor_overlap_names_an_action_that_was_never_logged():
+    table = table_of(envs.binary(), Constant(), episodes=200, steps=30).assign(prob_0=0.4, prob_1=0.4, prob_new=0.2)
+    message = warned(table)["poor_overlap"]
+    assert "effective sample size" in message
+    assert "'new' was never logged, yet the target takes it 20.0%" in message
+
+
+def test_misfit_fires_on_a_form_that_cannot_hold_the_bridge():
+    log = envs.collect(envs.noisy_obs(), episodes=500, steps=60)
+    assert "value moment" in warned(log, Lookup([1, 1, 0]), solver=poml.LinearSolver(form="pi_g"))["misfit"]
+
+
+def test_not_converged_fires_on_a_run_that_stops_early(process):
+    trainer = poml.Trainer(steps=16, eval_every=4, warm_up=0, schedule="constant")
+    assert (
+        "still moving"
+        in warned(process, Sigmoid(), solver=poml.NeuralSolver(trainer=trainer, solve_last_layer=False))[
+            "not_converged"
+        ]
+    )
+
+
+def test_out_of_range_fires_on_an_extrapolation():
+    x = np.linspace(0, 1, 600)
+    treated = (x < 0.3) & (np.arange(600) % 2 == 0)
+    log = poml.from_arrays(observations=x, proxies=x, actions=treated.astype(int), rewards=10 * x * treated)
+    assert (
+        "allow only 0 to 2.97"
+        in warned(log, Constant(1), solver=poml.LinearSolver(features="linear", lam=0))["out_of_range"]
+    )
+
+
+def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
+    assert run(process, Sigmoid())[None].diagnostics["step_decay"] == 1
+    table = table_of(envs.Process1d(), Sigmoid(), episodes=500, steps=60)
+    table["reward"] += 0.1 * table["step"]  # the state now has a part, time, that nothing observes
+    assert run(table, proxy=poml.Proxy(fields=["observation", "action"]))[None].diagnostics["step_decay"] == 0.95
+
+
+def test_tuning_mends_a_bad_ridge_by_the_score_that_each_run_reports(process):
+    policy, bad = Function(lambda o: o[:, 0] < 0.5), poml.LinearSolver(ridge=3)
+    tuned, fixed = run(process, policy, solver=bad, tune=True), run(process, policy, solver=bad)
+    table = tuned[None].diagnostics["tuning"]
+    [chosen] = [at for at, row in enumerate(table) if row["chosen"]]
+    assert table[0]["score"] == fixed[None].diagnostics["held_out_score"] > table[chosen]["score"]
+    assert run(process, policy, solver=candidates(bad)[chosen]).estimates == tuned.estimates
+    truth = envs.true_value(envs.Process1d(), policy).value
+    assert abs(tuned.estimates["po_dr"].value - truth) < abs(fixed.estimates["po_dr"].value - truth)

@@ -1,0 +1,173 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import poml
+from poml import envs
+from poml.estimation.crossfit import cross_fit
+from poml.policies import Constant, Function, Lookup, Sigmoid
+from poml.solvers.monitor import Context
+from scripts.studies.ranking import CASE
+from tests.helpers import QUICK, study_of, table_of, values
+
+STORED = Path(__file__).parents[1] / "stored" / "format1"
+
+
+@pytest.fixture(scope="module")
+def result():
+    return CASE.run(0, baselines=True, level=0.9, null_value=5.0)
+
+
+def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
+    right = sorted(CASE.truths, key=lambda name: -CASE.truths[name])
+    assert result.ranking == right != sorted(right, key=lambda name: -result[name].estimates["dr"].value)
+    assert list(result.to_frame()["policy"].unique()) == [*right, "logged"]
+    assert result.confounding(right[0]).p_value < 1e-3
+
+
+def test_intervals_and_tests_are_paired_t_tests(result):
+    first, second = result.ranking[:2]
+    scores = result[first].scores["po_dr"]
+    for other, theirs in ((second, result[second].scores["po_dr"]), ("logged", result.logged_returns), (5.0, 5.0)):
+        plain, ours = stats.ttest_1samp(scores - theirs, 0), result.difference(first, other)
+        assert (*ours.ci, ours.p_value) == pytest.approx((*plain.confidence_interval(0.9), plain.pvalue))
+    assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
+
+
+def test_a_policy_gets_the_same_estimate_alone_or_among_others(result):
+    name = list(CASE.policies)[-1]
+    assert (
+        poml.evaluate(CASE.log(0), CASE.policies[name], solver="linear", level=0.9).estimates == result[name].estimates
+    )
+
+
+def test_the_logged_return_is_plain_for_whole_episodes_and_completed_for_cut_ones():
+    log = envs.collect(envs.time_varying(stop=0.3), episodes=200, steps=200)
+    returns = poml.evaluate(log, Constant(), solver="linear", baselines=False).logged_returns
+    assert returns == pytest.approx(np.bincount(log.episode, 0.95**log.step * log.reward))
+    cut = poml.evaluate(
+        envs.collect(envs.binary(), episodes=2000, steps=10), Constant(), solver="linear", baselines=False
+    )
+    assert cut.logged.value == pytest.approx(0.375 / 0.05, rel=0.05)
+
+
+def test_nothing_of_a_fold_reaches_its_own_bridges():
+    study = study_of(envs.collect(envs.Process1d(), episodes=60, steps=10), Sigmoid())
+    before = cross_fit(study, QUICK, 3, Context())
+    own = study.whole.among(before.fold == 0)
+    study.whole.observation[torch.cat([own.row, own.next_row]).unique()] *= 3
+    study.whole.reward[before.fold[study.whole.episode] == 0] += 5
+    after = cross_fit(study, QUICK, 3, Context())
+    for side in ("value", "weight"):
+        old, new = (
+            [torch.cat([x.flatten() for x in steps[0].bridge.state_dict().values()]) for steps in fit.fits[side]]
+            for fit in (before, after)
+        )
+        assert torch.equal(old[0], new[0])
+        assert not torch.equal(old[1], new[1])
+
+
+def test_repeats_average_over_new_splits():
+    log = envs.collect(envs.Process1d(), episodes=90, steps=20)
+    once, twice = (poml.evaluate(log, Sigmoid(), solver="linear", baselines=False, repeats=n) for n in (1, 2))
+    assert 0 < abs(values(once)[0] - values(twice)[0]) < 2 * once.estimates["po_dr"].se
+    assert len(twice[None].bridges.value[0].members) == 6
+
+
+@pytest.mark.parametrize("solver", ["linear", QUICK])
+def test_save_load_and_call_the_bridges_on_new_data(solver, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = table_of(envs.Process1d(), Sigmoid(), episodes=90, steps=20).assign(
+        cov_site=lambda t: np.where(t["episode"] % 2, "north", "south")
+    )
+    result = poml.evaluate(table, solver=solver, folds=1)
+    assert not list(tmp_path.iterdir()), "evaluating writes no file"
+    result.save("saved")
+    with pytest.raises(poml.PomlError, match="already holds a result"):
+        result.save("saved")
+    loaded = poml.Result.load("saved")
+    assert (loaded.to_dict(), str(loaded)) == (result.to_dict(), str(result))
+    assert [label.get_text() for label in loaded.plot().axes[0].get_yticklabels()][:2] == ["PO-DR", "PO-MQL"]
+    south = table[table["cov_site"] == "south"]
+    bridges, first = loaded[None].bridges, (south["step"] == 0).to_numpy()
+    observation, _ = bridges.inputs(poml.read_table(south))
+    start = bridges.value[0](observation, torch.tensor(south[["prob_0", "prob_1"]].to_numpy(copy=True)))[first].sum(1)
+    whole = poml.read_table(table)
+    everyone = (
+        result[None]
+        .bridges.value[0](bridges.inputs(whole)[0], torch.tensor(table[["prob_0", "prob_1"]].to_numpy(copy=True)))[
+            whole.step == 0
+        ]
+        .sum(1)
+    )
+    torch.testing.assert_close(start, everyone[::2], rtol=1e-5, atol=1e-4)
+    assert everyone.mean().item() == pytest.approx(result.estimates["po_mql"].value, rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["neural", "linear"])
+def test_format_1_opens_whole(name):
+    """These folders are never regenerated: they stand for what users have stored."""
+    result = poml.Result.load(STORED / name)
+    stored = json.loads((STORED / name / "result.json").read_text())
+    assert result[None].scores["po_dr"].mean() == pytest.approx(stored["estimates"]["po_dr"]["value"])
+    log, bridges = poml.read_table(STORED / "log.csv"), result[None].bridges
+    observation, proxy = bridges.inputs(log)
+    start = bridges.value[0](observation, torch.tensor(Sigmoid().probabilities(log).to_numpy()))[log.step == 0].sum(1)
+    assert start.mean().item() == pytest.approx(stored["estimates"]["po_mql"]["value"], rel=1e-4)
+    weights = bridges.weight[0](proxy)[np.flatnonzero(log.action >= 0), log.action[log.action >= 0]]
+    assert np.quantile(weights.detach(), 0.999) == pytest.approx(
+        stored["policies"]["target"]["weights"]["edges"][-1], rel=1e-3
+    )
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    shutil.copytree(STORED / "linear", tmp_path / "run")
+    (tmp_path / "run" / "result.json").write_text('{"format": 2}')
+    with pytest.raises(poml.PomlError, match=r"format 2.*Upgrade poml"):
+        poml.Result.load(tmp_path / "run")
+
+
+@pytest.mark.parametrize("env", [envs.tabular_bandit(), envs.ContinuousBandit()])
+@pytest.mark.parametrize("solver", ["linear", QUICK])
+def test_two_constant_policies_give_a_treatment_effect(env, solver):
+    table = envs.collect(env, episodes=8000).to_frame().drop(columns=["episode", "step", "terminated"])
+    result = poml.evaluate(table, {"treat": Constant(1), "leave": Constant(0)}, solver=solver)
+    truth = np.subtract(*(envs.true_value(env, Constant(action), horizon=1).value for action in (1, 0)))
+    effect = result.difference("treat", "leave")
+    assert abs(effect.value - truth) < 3 * effect.se < 0.4
+    assert result["treat"].estimates["dr"].value - result["leave"].estimates["dr"].value < truth - 0.4
+
+
+@pytest.mark.parametrize(
+    ("policy", "options", "message"),
+    [
+        (Constant(), {"horizon": 2}, "first step has no proxy.*burn_in=1.*first_action_unconfounded"),
+        (Constant(), {"horizon": 9, "burn_in": 1}, "longer than the log.*has 4 steps"),
+        (Constant(), {"gamma": 1}, "gamma=1 and no horizon"),
+        (Constant(), {"proxy": poml.Proxy(lags="all")}, "needs a horizon"),
+        (Constant(), {"proxy": poml.Proxy(lags=0)}, "proxy is empty"),
+        (
+            Constant(memory=1),
+            {"burn_in": 1, "proxy": poml.Proxy(1, ["observation", "action"])},
+            "reads the whole proxy",
+        ),
+        (
+            Constant(memory="all"),
+            {"burn_in": 1, "horizon": 3, "proxy": poml.Proxy("all", ["observation"])},
+            "reads the whole proxy",
+        ),
+        (Constant(), {"gamma": 1.5}, "gamma is 1.5"),
+        (Constant(), {"solver": "tree"}, "choose one of neural, linear"),
+        (Constant(), {"device": "abacus"}, "device=abacus cannot be used"),
+        ({"logged": Lookup([0, 1])}, {}, "stands for the logged policy"),
+        (Function(lambda o: o[:3, 0]), {}, "returned shape"),
+    ],
+)
+def test_refusals_say_why(policy, options, message):
+    with pytest.raises(poml.PomlError, match=message):
+        poml.evaluate(envs.collect(envs.binary(), episodes=20, steps=5), policy, **options)
