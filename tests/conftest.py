@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import pytest
@@ -26,7 +25,6 @@ def shared_data():
 def cli(tmp_path, monkeypatch, capsys):
     """Runs `poml` in this process, in an empty folder. Returns the exit code, and what it printed to each stream."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "environ", os.environ.copy())
 
     def run(*arguments):
         try:

@@ -37,7 +37,7 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 
 
 def settings_from(config: Config, simulator: Simulator | None) -> Settings:
-    plain = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
+    plain: Config = {field.name: config[field.name] for field in fields(Settings) if field.name in config}
     horizon, burn_in = config["horizon"], config["data"]["burn_in"]
     if simulator is not None:
         horizon = simulator.horizon if horizon is None else horizon
@@ -57,8 +57,9 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
             "network": _instantiate(config["network"], "network"),
             "trainer": make(Trainer, "trainer", config["trainer"]),
         }
-    parts = {"solver": make(SOLVERS[name], "solver", options), "proxy": make(Proxy, "proxy", config["proxy"])}
-    return Settings(**(plain | parts | {"horizon": horizon, "burn_in": burn_in or 0}))
+    parts: Config = {"solver": make(SOLVERS[name], "solver", options), "proxy": make(Proxy, "proxy", config["proxy"])}
+    plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
+    return Settings(**plain)
 
 
 def simulator_from(config: Config) -> Simulator | None:

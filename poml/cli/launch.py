@@ -124,6 +124,8 @@ def _job(config: DictConfig) -> None:
         own = safe_load((run.path / CONFIG_FILE).read_bytes()) if resuming else _plain(config)
         print(f"{run.path.name}: {run_job(own, run, overrides, resuming, varied)}", flush=True)
     except Exception as error:  # the other jobs go on
+        if run.state == "new":  # its config did not even resolve
+            run.fail(error)
         print(f"{run.path.name}: failed: {describe(error)}", file=sys.stderr, flush=True)
 
 
@@ -168,7 +170,7 @@ def _config_message(error: Exception) -> str:
     text = str(error).split("Config search path")[0].split("See https")[0]
     if found := re.search(r"Could not override '(.+?)'\.\s+To append", text):
         return f"There is no setting {found[1]!r} in this config. `poml train --cfg job` lists them."
-    if found := re.search(r"Missing mandatory value: (\S+)", text):
+    if found := re.search(r"Missing mandatory value.*full_key: (\S+)", text, re.DOTALL):
         return f"{found[1]} is not set. Give it as {found[1]}=…."
     if re.search(r"hydra/launcher/(joblib|submitit_\w+)'", text):
         return "That launcher is not installed. Install the extra poml-ope[joblib] or poml-ope[submitit]."

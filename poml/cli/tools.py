@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from rich.progress import Progress
 from safetensors.torch import save
+from torch import Tensor
 
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
@@ -68,7 +69,7 @@ def dqn(config: Config) -> None:
     require_count("steps", config["steps"])
     require_count("seed", config["seed"], 0)
     prepare_process(1)
-    weights = {}
+    weights: dict[str, Tensor] = {}
     with Progress(transient=True) as progress:
         task = progress.add_task("Training", total=len(BLURS) * config["steps"])
         for name, blur in BLURS.items():

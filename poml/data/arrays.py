@@ -70,8 +70,8 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
     table = pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
     require(
         len(table) - len(parts) == dataset.total_steps,
-        f"The Minari data set lists {dataset.total_steps} steps but yields {len(table) - len(parts)}: its Arrow formats "
-        "shorten episodes past 32,767 steps. Store it as HDF5.",
+        f"The Minari data set lists {dataset.total_steps} steps but yields {len(table) - len(parts)}: its Arrow "
+        "formats shorten episodes past 32,767 steps. Store it as HDF5.",
     )
     if isinstance(dataset.observation_space, gym.spaces.Discrete) and not options.get("categorical"):
         options["categorical"] = ["obs_0"]
@@ -95,7 +95,7 @@ def _open(name: str | Path) -> Any:
 def _columns(prefix: str, block: Any) -> dict[str, Array]:
     """Nested mappings and tuples of arrays, flattened to named columns."""
     if isinstance(block, Mapping | tuple):
-        columns = {}
+        columns: dict[str, Array] = {}
         for key, part in block.items() if isinstance(block, Mapping) else enumerate(block):
             flat = not isinstance(part, Mapping | tuple) and np.ndim(part) == 1
             columns |= {f"{prefix}_{key}": np.asarray(part)} if flat else _columns(f"{prefix}_{key}", part)

@@ -45,6 +45,7 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
     lapse = np.diff(times, prepend=times[0])
     inside = lapse[~first]
     unit = " s" if timed else ""
+    jumps: Array
     if not len(inside):
         jumps = np.ones(len(times))
     elif max_gap is not None:

@@ -1,7 +1,7 @@
 """Which column plays which role."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Literal
@@ -12,7 +12,7 @@ from poml.errors import PomlError, require, require_choice
 MAX_COLUMNS = 2000
 PREFIXES = {"observations": "obs_", "proxies": "proxy_", "covariates": "cov_"}
 ENDING_NAMES = ("done", "dones", "terminal", "terminals", "terminations", "is_terminal", "ended", "dead", "died")
-EPISODE_HINTS = r"step|terminated|done|time(_?step|stamp)?|.*(episode|trajectory|session).*"
+EPISODE_HINTS = r"(time_?)?step|terminated|.*(episode|trajectory).*"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,10 +77,12 @@ class Header:
         return found
 
 
-def assign_roles(header: Header, options: TableOptions) -> tuple[dict[str, str], dict[str, list[str]]]:
+def assign_roles(
+    header: Header, options: TableOptions, varies: Callable[[str], bool]
+) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The column of each single role that is present, and the columns of each group."""
     single = {role: header.need(getattr(options, role), role) for role in ("action", "reward")}
-    if _has_episodes(header, options):
+    if _has_episodes(header, options, varies):
         single["episode"] = header.need(options.episode, "episode")
         if options.step is not None:
             single["step"] = header.need(options.step, "step")
@@ -106,11 +108,11 @@ def assign_roles(header: Header, options: TableOptions) -> tuple[dict[str, str],
     return single, groups
 
 
-def _has_episodes(header: Header, options: TableOptions) -> bool:
+def _has_episodes(header: Header, options: TableOptions, varies: Callable[[str], bool]) -> bool:
     if options.episode != "episode" or header.find("episode"):
         return options.episode is not None
     # A forgotten episode column must not turn a sequential log into a bandit.
-    hints = [name for name in header.names if re.fullmatch(EPISODE_HINTS, folded(name))]
+    hints = [name for name in header.names if re.fullmatch(EPISODE_HINTS, folded(name)) and varies(name)]
     hints += [options.step] if options.step not in ("step", None) else []
     if hints:
         raise PomlError(

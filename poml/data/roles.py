@@ -118,7 +118,7 @@ class Layout:
         places = pd.Index(self.levels[name]).get_indexer(pd.Index([label(level) for level in found]))
         if (places < 0).any():
             raise PomlError(
-                f"Column {name!r} holds {found[places.argmin()]!r}, which the bridges never saw. Fit them again."
+                f"Column {name!r} holds {found[int(places.argmin())]!r}, which the bridges never saw. Fit them again."
             )
         level, truths = np.append(places, -1)[codes], yes_no(self.levels[name])
         if truths is not None:  # the same numbers as a column of 0 and 1

@@ -29,7 +29,7 @@ def read_table(table: str | Path | pd.DataFrame, **options: Any) -> Episodes:
         read = read_file(table, expected, how.encoding, how.delimiter)
     frame, notes = read.frame, read.notes
     header = Header(list(frame.columns), read.source.name)
-    single, groups = assign_roles(header, how)
+    single, groups = assign_roles(header, how, lambda name: len(frame[[name]].drop_duplicates()) > 1)
     stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
     source = replace(read.source, decimal=stated or cells.decimal_mark(column for _, column in frame.items()))
 

@@ -52,7 +52,7 @@ def train_dqn(blur: Blur, steps: int, seed: int, tick: Callable[[], None] = lamb
             goal = earned + GAMMA * alive * target(after).gather(1, online(after).argmax(1, keepdim=True))
         optimiser.param_groups[0]["lr"] = 3e-3 * (1 - 0.95 * step / steps)
         optimiser.zero_grad()
-        nn.functional.mse_loss(online(before).gather(1, taken.long()), goal).backward()  # type: ignore[no-untyped-call]
+        nn.functional.mse_loss(online(before).gather(1, taken.long()), goal).backward()
         optimiser.step()
         if step % TARGET_EVERY == 0:
             target.load_state_dict(online.state_dict())

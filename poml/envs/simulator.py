@@ -84,7 +84,7 @@ class Simulator(ABC):
         )
         last = log.action < 0
         given = checked(policy.probabilities(log, task.burn_in, task.horizon), log, last)
-        if unknown := sorted(set(given) - set(self.actions)):
+        if unknown := sorted(set(given.columns) - set(self.actions)):
             raise PomlError(f"The policy takes {unknown}, but the environment's actions are {list(self.actions)}.")
         return given.reindex(columns=self.actions, fill_value=0.0).to_numpy()[last]
 

@@ -133,7 +133,7 @@ def binary(epsilon: float = 0.25, flip: float = 0.2) -> Tabular:
 
 def noisy_obs(epsilon: float = 0.2) -> Tabular:
     """From Bennett and Kallus, "Proximal Reinforcement Learning"."""
-    transition, reward = np.eye(3)[[[1, 0], [0, 2], [0, 1]]], [[3, 0], [1, -2], [8, -2]]
+    transition, reward = np.eye(3)[np.array([[1, 0], [0, 2], [0, 1]])], np.array([[3, 0], [1, -2], [8, -2]])
     logged = [[0.8, 0.2], [0.8, 0.2], [0.2, 0.8]]
     return Tabular([0.5, 0.3, 0.2], transition, reward, _noisy(3, epsilon), logged, warm_up=1)
 
@@ -152,4 +152,4 @@ def tabular_bandit() -> Tabular:
     """Two states behind three observations and three proxy values; the worse state is treated more often."""
     emission, proxy = [[0.7, 0.2, 0.1], [0.1, 0.3, 0.6]], [[0.6, 0.3, 0.1], [0.15, 0.15, 0.7]]
     stay, logged = np.repeat(np.eye(2)[:, None], 2, 1), [[0.8, 0.2], [0.25, 0.75]]
-    return Tabular([0.55, 0.45], stay, [[4, 4.5], [0, 2]], emission, logged, np.ones((2, 2)), proxy, horizon=1)
+    return Tabular([0.55, 0.45], stay, [[4.0, 4.5], [0.0, 2.0]], emission, logged, np.ones((2, 2)), proxy, horizon=1)

@@ -94,7 +94,7 @@ def _unbalanced(moment: Violation, limit: float = IMBALANCE) -> bool:
 
 
 def _proxy_falls_short(evidence: Evidence) -> bool:
-    """Weights on the proxy fail where weights on the observation do not. Rank is no test: it can be low and harmless."""
+    """Weights on the proxy fail where weights on the observation do not. Low rank alone can be harmless."""
     worse = _unbalanced(evidence.weight) and evidence.weight.size > 3 * evidence.observed_weight.size
     return worse or evidence.effective_share < COLLAPSE * evidence.observed_share
 
@@ -166,8 +166,8 @@ def out_of_range(evidence: Evidence) -> Iterator[str]:
     if outside:
         name = outside[0]
         yield (
-            f"{name.upper().replace('_', '-')} is {evidence.estimates[name].value:.5g}, but the logged rewards allow only "
-            f"{low:.5g} to {high:.5g}. Raise solver.ridge, or give the proxy more."
+            f"{name.upper().replace('_', '-')} is {evidence.estimates[name].value:.5g}, but the logged rewards "
+            f"allow only {low:.5g} to {high:.5g}. Raise solver.ridge, or give the proxy more."
         )
 
 

@@ -132,7 +132,7 @@ def _roles(data: Transitions, variant: str, oracle_state: Array | None) -> Trans
 
 
 def _evaluation(variants: dict[str, Variant], data: Transitions, settings: Settings) -> Evaluation:
-    estimates, scores, lines = {}, {}, {}
+    estimates, scores, lines = {}, {}, dict[str, list[float]]()
     curves = {
         name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred)
         for name, each in variants.items()

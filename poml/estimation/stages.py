@@ -15,7 +15,7 @@ from poml.data.transitions import Transitions
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`whole` holds every transition. Arrays named `values` are b_V at each row; `weights` is b_W at each transition."""
+    """`whole` holds every transition. Below, `values` is b_V at each row, and `weights` is b_W at each transition."""
 
     whole: Problem
     step: Tensor

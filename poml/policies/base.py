@@ -68,13 +68,13 @@ def target_matrices(
         for code, action in enumerate(log.actions):
             if action not in frame and (logged := log.action == code).any():
                 raise PomlError(
-                    f"{log.source.at(int(logged.argmax()), log.column_of('action'))}: the logged action {action!r} is not "
-                    f"among those of policy {name!r}, {list(frame)}. Give it a probability, even if that is 0."
+                    f"{log.source.at(int(logged.argmax()), log.column_of('action'))}: the logged action {action!r} "
+                    f"is not among those of policy {name!r}, {list(frame)}. Give it a probability, even if that is 0."
                 )
     taken = [
         action
         for frame in given.values()
-        for action in frame
+        for action in frame.columns
         if action not in log.actions and frame[action][needed].any()
     ]
     actions = tuple(dict.fromkeys([*log.actions, *taken]))

@@ -85,7 +85,7 @@ class Function(Policy):
                 return torch.cat([module(part.to(like)) for part in numbers.split(8192)]).double().cpu().numpy()
         except RuntimeError as error:
             raise PomlError(
-                f"The policy's network failed on {numbers.shape[1]} input columns ({error}). Choose them with `columns`."
+                f"The policy's network failed on {numbers.shape[1]} inputs ({error}). Choose them with `columns`."
             ) from error
         finally:
             module.train(training)
@@ -96,7 +96,11 @@ def _numbers(column: Column) -> Array | None:
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column.to_numpy(float)
     levels = yes_no(column.cat.categories)
-    levels = np.asarray(pd.to_numeric(column.cat.categories, errors="coerce"), float) if levels is None else levels
+    levels = (
+        np.asarray(pd.to_numeric(column.cat.categories.to_numpy(), errors="coerce"), float)
+        if levels is None
+        else levels
+    )
     return None if np.isnan(levels).any() else np.append(levels, np.nan)[column.cat.codes]
 
 

@@ -24,7 +24,7 @@ class Probabilities(Policy):
     prefix: str = "prob_"
 
     def columns(self, log: Episodes) -> list[str]:
-        return list(Header(list(log.others), log.source.name).prefixed(self.prefix))
+        return list(Header(list(log.others.columns), log.source.name).prefixed(self.prefix))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         return _probability_columns(log.others, self.prefix, log.source, log)
@@ -37,7 +37,7 @@ class Chosen(Policy):
     column: str
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        name = Header(list(log.others), log.source.name).need(self.column, "policy.column")
+        name = Header(list(log.others.columns), log.source.name).need(self.column, "policy.column")
         choices = certain(cells.categories(log.others[name]), log)
         choices.attrs["columns"] = [name] * choices.shape[1]
         return choices
@@ -68,19 +68,21 @@ class Lookup(Policy):
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         frame, view = self._read.frame, self.view(log, burn_in, horizon)
         source = replace(self._read.source, decimal=cells.decimal_mark(column for _, column in frame.items()))
-        header = Header(list(frame), source.name)
+        header = Header(list(frame.columns), source.name)
         if action := header.find("action"):
             answers, outputs = certain(cells.categories(frame[action]), log), [action]
         else:
             answers, outputs = _probability_columns(frame, "prob_", source, log), list(header.prefixed("prob_"))
-        keys = [name for name in frame if name not in outputs]
+        keys = [name for name in frame.columns if name not in outputs]
         if isinstance(self.table, Mapping | list | tuple):
-            require(view.shape[1] == 1, f"A mapping has one key, but the policy sees {list(view)}. Give a table.")
-            read = list(view)
+            require(
+                view.shape[1] == 1, f"A mapping has one key, but the policy sees {list(view.columns)}. Give a table."
+            )
+            read = list(view.columns)
             answers = answers.reindex(columns=list(dict.fromkeys([*log.actions, *answers])), fill_value=0.0)
         else:
             require(keys, f"{source.name} has no key column. Add the observation columns that the policy reads.")
-            read = Header(list(view), "What the policy sees (see its `memory` and `timed`)").each(keys, "table")
+            read = Header(list(view.columns), "What the policy sees (see its `memory` and `timed`)").each(keys, "table")
         listed = pd.MultiIndex.from_arrays([_keys(frame[name]) for name in keys])
         if listed.has_duplicates:
             raise PomlError(f"{source.at(int(listed.duplicated().argmax()))} repeats an earlier key. Keep one.")
@@ -99,7 +101,7 @@ def _keys(column: cells.Column) -> np.ndarray[Any, Any]:
 
 
 def _probability_columns(frame: pd.DataFrame, prefix: str, source: Source, log: Episodes) -> pd.DataFrame:
-    names = Header(list(frame), source.name).prefixed(prefix)
+    names = Header(list(frame.columns), source.name).prefixed(prefix)
     require(
         names,
         f"{source.name} has no column {prefix}<action> with the target policy's probabilities, such as "

@@ -74,7 +74,7 @@ class Run:
         write_json(self.path / STATUS_FILE, {"format": FORMAT, **record})
 
     def update(self, **fields: Any) -> None:
-        write_json(self.path / STATUS_FILE, self.status | fields)
+        write_json(self.path / STATUS_FILE, {"format": FORMAT} | self.status | fields)
 
     def pin_inputs(self, hashes: dict[str, str]) -> None:
         """Records the inputs' hashes, or refuses to go on with other inputs."""

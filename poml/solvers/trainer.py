@@ -60,7 +60,7 @@ class Loss(Protocol):
 
 
 class Adam:
-    """Fused Adam with its state as plain tensors. torch.optim's class would import the compiler, at a cost of seconds."""
+    """Fused Adam with its state as plain tensors. torch.optim's class takes seconds to import the compiler."""
 
     def __init__(self, module: nn.Module) -> None:
         self.parameters: list[Tensor] = [parameter for parameter in module.parameters() if parameter.requires_grad]

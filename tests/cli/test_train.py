@@ -102,7 +102,9 @@ def test_a_simulated_table_gives_the_simulators_estimate(cli, env):
     code, out, _ = cli("simulate", *env, "env.episodes=300", "out=my log (1).csv")
     assert code == 0
     assert cli("simulate", *env, "out=my log (1).csv")[0] == 1
-    task = out.split(".csv")[1].split()
+    task = out.split(".csv")[1].split() + ["data.categorical=[obs_0]"] * (
+        env[0] in ("env=noisy_obs", "env=time_varying")
+    )
     assert cli("train", "data=table", "data.path=my log (1).csv", *task, "solver=linear", "hydra.run.dir=table")[0] == 0
     assert cli("train", *env, "env.episodes=300", "solver=linear", "hydra.run.dir=direct")[0] == 0
     table, direct = (result_in(name)["estimates"]["po_dr"] for name in ("table", "direct"))
@@ -204,7 +206,8 @@ def test_the_dqns_file_loads_as_the_environments_weights(cli):
 
 def test_help_speaks_of_poml_and_imports_nothing_heavy():
     calls = [["--help"], *([command, "--help"] for command in COMMANDS)]
-    script = f"import sys, poml.cli; [poml.cli.main(c) for c in {calls}]; print({{'torch', 'hydra', 'numpy'}} & set(sys.modules))"
+    script = f"import sys, poml.cli; [poml.cli.main(call) for call in {calls}]; "
+    script += "print({'torch', 'hydra', 'numpy'} & set(sys.modules))"
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert out.endswith("set()\n")
     assert all(f"usage: poml {command}" in out for command in COMMANDS)

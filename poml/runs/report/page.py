@@ -59,7 +59,8 @@ def _picture(figure: Figure, name: str, folder: Path) -> str:
         name.replace("_", " ").capitalize().replace("mse", "MSE"),
         base64.b64encode(stream.getvalue()).decode(),
     )
-    return f'<h2>{title}</h2><img alt="{title}" width="{figure.get_figwidth() * 85:.0f}" src="data:image/png;base64,{source}">'
+    width = round(figure.get_figwidth() * 85)
+    return f'<h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}">'
 
 
 def _table(grid: Grid) -> str:
