@@ -30,7 +30,7 @@ def add_legend(figure: Figure) -> None:
     handles = {
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    columns = 3 if len(figure.axes) == 1 else 5
+    columns = 3 if len(figure.axes) == 1 or len(handles) == 9 else 7
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
 

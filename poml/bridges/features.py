@@ -15,18 +15,20 @@ MAX_ONE_HOT = 2000
 
 
 class Scaler(nn.Module):
-    """Standardises, and puts unknown entries (NaN) at the mean."""
+    """Standardises, puts unknown entries (NaN) at the mean, and clips to `limits` [2, d] if there are any."""
 
     mean: Tensor
     scale: Tensor
+    limits: Tensor | None
 
-    def __init__(self, mean: Tensor, scale: Tensor) -> None:
+    def __init__(self, mean: Tensor, scale: Tensor, limits: Tensor | None = None) -> None:
         super().__init__()
         self.register_buffer("mean", mean)
         self.register_buffer("scale", scale)
+        self.register_buffer("limits", limits)
 
     @classmethod
-    def fit(cls, x: Tensor, standardize: bool = True) -> "Scaler":
+    def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False) -> "Scaler":
         if not standardize:
             return cls(x.new_zeros(x.shape[1]), x.new_ones(x.shape[1]))
         mean = x.nanmean(0).nan_to_num()
@@ -35,10 +37,13 @@ class Scaler(nn.Module):
         # By its standard deviation, a rare category would lie far from everything else.
         two_valued = ((x == low) | (x == high) | x.isnan()).all(0)
         scale = torch.where(two_valued, (high - low) / 2, deviation)
-        return cls(mean, torch.where(high > low, scale, mean.abs().clamp(min=1)))
+        scale = torch.where(high > low, scale, mean.abs().clamp(min=1))
+        limits = ((torch.stack([low, high]) - mean) / scale).nan_to_num(0, 0, 0)
+        return cls(mean, scale, limits if clip else None)
 
     def forward(self, x: Tensor) -> Tensor:
-        return (x - self.mean).div_(self.scale).nan_to_num_()
+        x = (x - self.mean).div_(self.scale).nan_to_num_()
+        return x if self.limits is None else x.clamp_(self.limits[0], self.limits[1])
 
 
 class OneHot(nn.Module):

@@ -1,5 +1,6 @@
 """The `poml` command. Errors become one line and a non-zero exit."""
 
+import io
 import os
 import sys
 from pathlib import Path
@@ -10,6 +11,8 @@ from poml.errors import PomlError, require
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a console that lacks a character must not fail a finished run
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "help", "--version"):
         print(f"poml {poml.__version__}" if command == "--version" else overview())

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from poml.data.episodes import Array, Source, label
+from poml.data.episodes import Array, Source, folded, label
 from poml.errors import PomlError
 
 MAX_CATEGORIES = 1000
@@ -22,8 +22,8 @@ PROOF = {
     for mark, own, other in ((".", r"\.", ","), (",", ",", r"\."))
 }
 GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
-SPACERS = "[ '\u00a0\u202f\u2019]"
-NUMBER = r"(?i)[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|inf|infinity)"
+SPACERS = "[ '\u2019]"
+NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
 Column = pd.Series
 
@@ -87,10 +87,19 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
             notes.append(f"Column {name!r} mixes whole numbers and text, and was read as categories.")
     _check_categories(column, source)
     levels = categories(column)
+    if yes_no(levels.categories) is None:
+        notes += lookalikes(levels, name)
     odd = [level for level in levels.categories if level.lower() in ("na", "n/a", "#n/a", "nan", "null")]
     if odd:
         notes.append(f"In column {name!r}, {odd[0]!r} was read as a category. Leave a cell empty to mark it missing.")
     return levels
+
+
+def lookalikes(levels: pd.Categorical, name: object) -> list[str]:
+    """Labels such as A and a may be two things or a slip, so they are kept apart and pointed out."""
+    first: dict[str, str] = {}
+    pairs = [(first.setdefault(folded(level).rstrip("."), level), level) for level in levels.categories]
+    return [f"In column {name!r}, {a!r} and {b!r} look alike but were kept apart." for a, b in pairs if a != b]
 
 
 def yes_no(levels: Iterable[object]) -> Array | None:
@@ -124,7 +133,10 @@ def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, A
         except pa.ArrowInvalid:
             pass  # some cell needs care
     codes, found = pd.factorize(text.fillna(""))
-    cells = pd.Series(found, dtype="str").str.strip().str.replace("\u2212", "-").str.lower()
+    cells = pd.Series(found, dtype="str")
+    if not cells.str.isascii().all():  # full-width digits, hard spaces and real minus signs
+        cells = cells.str.normalize("NFKC").str.replace("\u2212", "-")
+    cells = cells.str.strip().str.lower()
     plain = _plain(cells, column, codes, source)
     percent = plain.str.endswith("%")
     plain = plain.str.removesuffix("%").str.strip()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import NO_ACTION, Episodes
-from poml.data.transitions import FATES, row_fates
+from poml.data.transitions import FATES, LEFT_OUT, row_fates
 from poml.summary import WIDTH, Grid
 
 
@@ -33,7 +33,10 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
     fates, rows = row_fates(log, horizon, burn_in), []
     for code in np.unique(fates):
         members = np.flatnonzero(fates == code)
-        rows.append(f"{len(members):,} {FATES[code]}" + (f". Rows: {log.source.listing(members)}" if code else ""))
+        rows.append(
+            f"{len(members):,} {FATES[code]}"
+            + (f". Rows: {log.source.listing(members)}" if FATES[code] in LEFT_OUT else "")
+        )
     return "\n\n".join(
         [
             "\n".join(lines),

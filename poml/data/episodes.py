@@ -20,7 +20,7 @@ def label(value: object) -> str:
     """The text of an action or category. 1, 1.0 and "1" are one label."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return str(value).strip()
+    return unicodedata.normalize("NFC", str(value)).strip()
 
 
 def folded(text: object) -> str:
@@ -46,13 +46,13 @@ class Source:
     def at(self, row: int, column: object = None) -> str:
         return f"{self.name}, row {self.number(row)}" + ("" if column is None else f", column {column!r}")
 
-    def listing(self, rows: Array, most: int | None = None) -> str:
+    def listing(self, rows: Array) -> str:
         """Row numbers as ranges, such as 2-5, 9."""
         numbers = np.sort(rows + 1 if self.rows is None else self.rows[rows])
         breaks = np.flatnonzero(np.diff(numbers) > 1)
         begins, ends = numbers[np.append(0, breaks + 1)], numbers[np.append(breaks, -1)]
-        shown = [f"{a}-{b}" if b > a else f"{a}" for a, b in zip(begins[:most], ends[:most], strict=True)]
-        return ", ".join(shown) + (", …" if len(begins) > len(shown) else "")
+        shown = [f"{a}-{b}" if b > a else f"{a}" for a, b in zip(begins, ends, strict=True)]
+        return ", ".join(shown)
 
     def take(self, rows: Array) -> "Source":
         return replace(self, rows=rows + 1 if self.rows is None else self.rows[rows])

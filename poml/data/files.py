@@ -93,7 +93,7 @@ def _tidy(table: Table) -> Table:
     if not len(blank):
         return Table(frame, table.source, table.notes)
     kept = np.delete(np.arange(len(frame)), blank)
-    note = f"Skipped {len(blank):,} blank row(s): {table.source.listing(blank)}."
+    note = f"Skipped {len(blank):,} blank row(s): {table.source.listing(blank[:20])}{', …' * (len(blank) > 20)}."
     return Table(frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [*table.notes, note])
 
 
@@ -112,10 +112,9 @@ def _utf8(raw: bytes, encoding: str | None, path: Path, notes: list[str]) -> byt
         require(encoding is None, f"{path} cannot be read as {encoding} ({error}). Set the right encoding.")
     # Any one-byte code page gives the same numbers and the same distinct labels; only their spelling can differ.
     notes.append("The file is not UTF-8, and was read as Windows-1252. If labels look wrong, set encoding.")
-    try:
-        return raw.decode("cp1252").encode()
-    except UnicodeDecodeError:
-        return raw.decode("latin-1").encode()
+    # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
+    strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+    return raw.decode(errors="surrogateescape").removeprefix("\ufeff").translate(strays).encode()
 
 
 def _find_header(lines: list[str], expected: Collection[str], delimiter: str | None) -> tuple[int, str, list[str]]:

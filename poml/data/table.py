@@ -9,7 +9,7 @@ import pandas as pd
 
 from poml.data import cells, clock
 from poml.data.columns import Header, TableOptions, assign_roles
-from poml.data.episodes import MAX_ACTIONS, NO_ACTION, Array, Episodes, Source, folded
+from poml.data.episodes import MAX_ACTIONS, NO_ACTION, Array, Episodes, Source
 from poml.data.files import from_frame, read_file
 from poml.errors import PomlError, require
 
@@ -108,8 +108,7 @@ def _actions(column: cells.Column, reward: Array, source: Source, notes: list[st
             f"{source.at(0, column.name)}: the {count:,} distinct actions, such as {column.iloc[0]!r}, {kind}. "
             "poml needs a few discrete actions: bin them."
         )
-    for level in labels[labels.map(folded).duplicated()]:
-        notes.append(f"Action {level!r} differs from another only in case or spacing, and was kept apart from it.")
+    notes += cells.lookalikes(action, column.name)
     return action
 
 

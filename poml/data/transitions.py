@@ -18,6 +18,7 @@ FATES = (
     "last row of an episode that was cut off: its next observation is unknown",
     "its episode has no row at the first step after the burn-in",
 )
+LEFT_OUT = FATES[4:]  # the log's own doing; the others follow from the layout or from the settings
 
 
 @dataclass(frozen=True, eq=False)

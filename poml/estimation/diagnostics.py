@@ -106,7 +106,7 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
             f"growing huge (imbalance {max(evidence.weight.size, 0):.2g}; they keep {evidence.effective_share:.1%} of "
             f"the data, where the observation would keep {evidence.observed_share:.0%}). The estimate can be far "
             "outside its interval. Give the proxy more that reflects the hidden state: past actions and rewards "
-            "(proxy.fields), more steps (proxy.lags), or proxy columns."
+            "(proxy.fields), more steps (proxy.lags), or proxy columns. In a small log, more episodes help too."
         )
 
 

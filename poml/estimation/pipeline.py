@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from poml.data.episodes import Array, Episodes
-from poml.data.transitions import FATES, Transitions, build_transitions, row_fates
+from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transitions, row_fates
 from poml.errors import require
 from poml.estimation import tuning
 from poml.estimation.crossfit import CrossFit, assign_folds, cross_fit, estimator_scores
@@ -59,12 +59,13 @@ def estimate(
         evaluations[name] = _evaluation(fits, data, settings)
 
     counts = np.bincount(row_fates(log, settings.horizon, settings.burn_in), minlength=len(FATES))
-    lost = [f"{count:,} row(s) left out: {fate}." for count, fate in zip(counts[4:], FATES[4:], strict=True) if count]
+    rows = {fate: int(count) for fate, count in zip(FATES, counts, strict=True) if count}
+    lost = [f"{count:,} row(s) left out: {fate}." for fate, count in rows.items() if fate in LEFT_OUT]
     facts = {
         "episodes": len(data.first),
         "transitions": len(data.row),
         "actions": list(log.actions),
-        "rows": {fate: int(count) for fate, count in zip(FATES, counts, strict=True) if count},
+        "rows": rows,
         "notes": [*log.notes, *lost],
     }
     plain = {name: value for name, value in vars(settings).items() if name != "proxy"}

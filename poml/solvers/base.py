@@ -66,6 +66,11 @@ class Solver(ABC):
         """Whether the value bridge is shrunk toward the best constant, and not toward 0."""
         return self.intercept and self.form != "h"
 
+    @property
+    def clips(self) -> bool:
+        """Whether inputs are held to the range that the fit saw."""
+        return False
+
     def form_for(self, problem: Problem) -> str:
         return "pi_g" if problem.observed else self.form
 
@@ -83,7 +88,7 @@ class Solver(ABC):
         key = (context.seed, context.stage, side, self.kernel)
         if key not in context.shared:
             sample = self.sample(problem, side, context)
-            scaler = Scaler.fit(sample, self.standardize)
+            scaler = Scaler.fit(sample, self.standardize, self.clips)
             sample = scaler(sample)
             affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // problem.actions
             size = self.n_features or max(8, min(self.most_features, affordable))

@@ -51,6 +51,12 @@ class NeuralSolver(Solver):
             "Positive weights have no closed-form last layer. Set solver.solve_last_layer=false.",
         )
 
+    @property
+    def clips(self) -> bool:
+        # A solved last layer has large weights that cancel only near the data. On one stray held-out episode both
+        # bridges would extrapolate, and their product would swamp the estimate.
+        return self.solve_last_layer
+
     def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
         data, held_out = split(problem)
         device = problem.reward.device

@@ -65,5 +65,5 @@ def test_minari(table, tmp_path, monkeypatch, data_format):
 
 
 def test_the_order_of_a_bandits_rows_does_not_matter():
-    table = table_of(envs.ContinuousBandit(), Sigmoid(), episodes=300).drop(columns=["episode", "step", "terminated"])
+    table = table_of(envs.ContinuousBandit(), Sigmoid(), episodes=300).drop(columns="episode")
     assert estimate(table.sample(frac=1, random_state=0)) == estimate(table)

@@ -60,6 +60,9 @@ SAME = {
     "utf16": CLEAN.encode("utf-16"),
     "utf16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
+    "one stray byte": CLEAN.encode().replace("Süd".encode(), "Süd".encode("cp1252"), 1),
+    "decomposed accent": with_cells({(3, "action"): "cafe\u0301"}),
+    "full-width digits": with_cells({(2, "reward"): "\uff11\uff0e\uff15"}),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": lines(HEADER, *ROWS, end="\r\n"),
     "cr": lines(HEADER, *ROWS, end="\r"),
@@ -150,6 +153,13 @@ def test_options_mend_what_was_refused(tmp_path):
     imputed = meaning(tmp_path, with_cells({(3, "obs_dose"): "n/a"}), missing="impute")[1][0]
     assert [row[1] for row in imputed] == [0, 1, 0, 0, 0], "the flag"
     assert meaning(tmp_path, CLEAN, categorical=["obs_awake"])[1][0][0] == [0.25, 0, 1, 0, 1]
+
+
+def test_labels_that_look_alike_are_pointed_out(tmp_path):
+    (tmp_path / "log.csv").write_text(with_cells({(2, "action"): "WAIT", (3, "obs_ward"): "north."}))
+    notes = " ".join(poml.read_table(tmp_path / "log.csv").notes)
+    assert "'WAIT' and 'wait' look alike" in notes
+    assert "'north' and 'north.' look alike" in notes
 
 
 def test_labels_stay_the_users_own(tmp_path):

@@ -59,6 +59,12 @@ def test_finite_horizon():
     assert abs(found.value - 2.86050) < 3 * found.se < 0.6
 
 
+def test_the_bridges_do_not_extrapolate(log):
+    bridge = poml.evaluate(log, Sigmoid(), solver=QUICK, baselines=False, folds=1)[None].bridges.value[0]
+    far = bridge(torch.tensor([[log.observations["obs_0"].max()], [1e6]]), torch.full((2, 2), 0.5).double())
+    torch.testing.assert_close(far[0], far[1])
+
+
 def test_a_loss_that_turns_nan_stops_the_run(log):
     with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
         poml.evaluate(log, Sigmoid(), solver=replace(QUICK, trainer=poml.Trainer(lr=1e30, warm_up=0)))

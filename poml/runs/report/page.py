@@ -18,7 +18,8 @@ STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h2 { font-size: 1.1em; margin: 1.6em 0 .4em } img { max-width: 100% } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25em .8em; border-bottom: 1px solid #dde2e8 } th { background: #f1f4f7 }
+th, td { text-align: left; padding: .25em .8em; border-bottom: 1px solid #dde2e8; white-space: pre } th { background: #f1f4f7 }
+section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -41,7 +42,7 @@ class Report:
         body = [f"<h1>{escape(self.title)}</h1>", *(f"<p>{escape(line)}</p>" for line in self.lines)]
         body += [f'<p class="warning">{escape(line)}</p>' for line in self.warnings]
         pictures = [_picture(figure, name, folder) for name, figure in self.figures.items()]
-        body += [*pictures[:2], *map(_table, self.grids), *pictures[2:]]
+        body += [f"<section>{''.join(pictures[:2])}</section>", *map(_table, self.grids), *pictures[2:]]
         head = f'<meta charset="utf-8"><title>{escape(self.title)}</title><style>{STYLE}</style>'
         write_atomically(folder / "report.csv", self.table.rename(columns=_inert).map(_inert).to_csv(index=False))
         write_atomically(folder / "report.html", f'<!doctype html>\n<html lang="en">{head}\n' + "\n".join(body))
@@ -59,8 +60,8 @@ def _picture(figure: Figure, name: str, folder: Path) -> str:
         name.replace("_", " ").capitalize().replace("mse", "MSE"),
         base64.b64encode(stream.getvalue()).decode(),
     )
-    width = round(figure.get_figwidth() * 85)
-    return f'<h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}">'
+    width = round(figure.get_figwidth() * 80)
+    return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'
 
 
 def _table(grid: Grid) -> str:

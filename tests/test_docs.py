@@ -1,0 +1,56 @@
+"""The code in the README and the tutorial, run as typed."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page, language):
+    return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+
+
+@pytest.fixture
+def run_page(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+
+    def run(page):
+        subprocess.run(["bash", "-e", "-c", blocks(page, "bash")], check=True)
+        names = {}
+        exec(blocks(page, "python"), names)
+        return names["result"]
+
+    return run
+
+
+def test_readme(run_page):
+    found = run_page("README.md").estimates["po_dr"]
+    [path] = Path().glob("outputs/*/result.json")
+    assert found.value == pytest.approx(json.loads(path.read_text())["estimates"]["po_dr"]["value"])
+    assert abs(found.value - 12.498) < 3 * found.se
+
+
+def test_tutorial(run_page):
+    result = run_page("docs/tutorial.md")
+    stated = re.findall(r"([\d.]+) for `(\w+)`", (ROOT / "docs/tutorial.md").read_text())
+    assert len(stated) == 3
+    for truth, name in stated:
+        found = result[name].estimates["po_dr"]
+        assert abs(found.value - float(truth)) < 3 * found.se
+    assert json.loads(Path("outputs/ward/result.json").read_text())["ranking"] == ["always", "guideline", "never"]
+    assert result.confounding("never").ci[0] > 0
+
+
+@pytest.mark.parametrize("page", sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
