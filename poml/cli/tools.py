@@ -1,6 +1,5 @@
 """The commands that leave no run folder: check, simulate and dqn."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +22,7 @@ from poml.storage import write_atomically
 def check(config: Config) -> None:
     inputs = Inputs.of(config)
     (log, _), policies, settings = inputs.read(), inputs.policies, inputs.settings
-    settings = replace(settings, horizon=settings.horizon or (1 if log.is_bandit else None))
+    settings = settings.suited_to(log)
     print(describe_log(log, settings.horizon, settings.burn_in), end="\n\n")
     first = next(iter(policies.values()))
     # A log may be checked before it has a target policy.

@@ -1,11 +1,12 @@
 """Every choice of an evaluation, checked before any work."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 
+from poml.data.episodes import Episodes
 from poml.data.roles import Proxy
 from poml.errors import PomlError, require, require_choice, require_count
 from poml.solvers.base import Solver
@@ -51,6 +52,10 @@ class Settings:
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             reason = str(error).splitlines()[0][:100]
             raise PomlError(f"device={self.device} cannot be used ({reason}). Use device=cpu.") from error
+
+    def suited_to(self, log: Episodes) -> "Settings":
+        """A log of single decisions has horizon 1 without being told."""
+        return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
 
     def require_bounded(self) -> None:
         require(

@@ -1,0 +1,91 @@
+"""One policy under the proximal, the naive and the oracle's roles, and what is reported of them."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from poml.data.episodes import Array
+from poml.data.transitions import Transitions
+from poml.estimation import tuning
+from poml.estimation.crossfit import CrossFit, cross_fit, estimator_scores
+from poml.estimation.curves import curves_of
+from poml.estimation.diagnostics import Evidence
+from poml.estimation.inference import Estimate
+from poml.estimation.result import Evaluation
+from poml.estimation.saved_bridges import Bridges
+from poml.estimation.settings import Settings
+from poml.estimation.stages import Study
+from poml.estimation.step_weights import drifts
+from poml.solvers.monitor import Context, Monitor
+
+PREFIXES = {"proximal": "po_", "naive": "", "oracle": "oracle_"}
+
+
+class Variant:
+    """One policy under one choice of roles, cross-fitted `repeats` times."""
+
+    def __init__(
+        self, data: Transitions, pi: Array, settings: Settings, name: str, monitor: Monitor, shared: dict[Any, Any]
+    ) -> None:
+        study_with = partial(Study.of, data, pi, settings.gamma, device=torch.device(settings.device))
+        decay = 1.0 if settings.horizon else settings.step_decay
+        if decay == "auto":
+            decay = settings.gamma if drifts(study_with(1.0)) else 1.0
+        self.decay = float(decay)
+        self.study, solver = study_with(self.decay), settings.solver
+        self.fits: list[CrossFit] = []
+        self.tried: list[dict[str, Any]] | None = None
+        for repeat in range(settings.repeats):
+            title = name if repeat == 0 else f"{name}.repeat{repeat}"
+            context = Context((settings.seed, repeat), title, monitor=monitor, shared=shared.setdefault(self.decay, {}))
+            if settings.tune and repeat == 0:
+                solver, fit, self.tried = tuning.tune(self.study, solver, settings.folds, context)
+            else:
+                fit = cross_fit(self.study, solver, settings.folds, context)
+            self.fits.append(fit)
+        each = [estimator_scores(self.study, fit.values, fit.weights, solver.centred) for fit in self.fits]
+        self.scores = {key: torch.stack([scores[key] for scores in each]).mean(0) for key in each[0]}
+
+
+def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Transitions:
+    if variant == "proximal":
+        return data
+    if variant == "naive" or oracle_state is None:
+        return data.seeing(data.observation)
+    # What a policy remembers is part of the state that its value depends on.
+    return data.seeing(
+        np.hstack([oracle_state, data.observation] if data.layout.memory else [oracle_state], dtype=float)
+    )
+
+
+def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Settings) -> Evaluation:
+    estimates, scores, lines = {}, {}, dict[str, list[float]]()
+    curves = {
+        name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred)
+        for name, each in variants.items()
+    }
+    for name, each in variants.items():
+        prefix, found = PREFIXES[name], {key: score.cpu().numpy() for key, score in each.scores.items()}
+        scores[prefix + "dr"] = found["dr"]
+        estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level)
+        estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
+        lines |= {prefix + key: values for key, values in curves[name].values.items()}
+    own, trace = variants["proximal"], curves["proximal"]
+    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions)
+    stops = {side: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()}
+    choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
+    weights = own.fits[0].weights.cpu().numpy()
+    counts, edges = np.histogram(
+        weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60
+    )
+    return Evaluation(
+        estimates=estimates,
+        warnings=evidence.cautions(),
+        diagnostics=evidence.summary() | choices | {"negative_weights": float((weights < 0).mean())},
+        curves={"axis": trace.axis, "steps": trace.steps, "estimates": lines},
+        weights={"edges": edges.tolist(), "counts": counts.tolist()},
+        scores=scores,
+        bridges=Bridges.of(own.fits, data.layout),
+    )
