@@ -114,10 +114,8 @@ class NeuralSolver(Solver):
     def _fit(
         self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context
     ) -> Fit:
-        bridge, loss = (
-            self.new_bridge(side, problem, spaces, context),
-            self.loss(side, data, spaces.tests[side], context),
-        )
+        bridge = self.new_bridge(side, problem, spaces, context)
+        loss = self.loss(side, data, spaces.tests[side], context)
         trained = train(bridge, loss, data, held_out, self.trainer, context, side)
         preview = data if len(data) <= PREVIEW else data.draw(PREVIEW, PREVIEW // 4, context.generator("preview"))
         snapshots: list[nn.Module] = [self._finish(snapshot, side, preview, spaces) for snapshot in trained]

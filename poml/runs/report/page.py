@@ -18,7 +18,8 @@ STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h2 { font-size: 1.1em; margin: 1.6em 0 .4em } img { max-width: 100% } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25em .8em; border-bottom: 1px solid #dde2e8; white-space: pre } th { background: #f1f4f7 }
+th, td { text-align: left; padding: .25em .8em; border-bottom: 1px solid #dde2e8; white-space: pre }
+th { background: #f1f4f7 }
 section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
@@ -56,10 +57,8 @@ def _picture(figure: Figure, name: str, folder: Path) -> str:
             warnings.filterwarnings("ignore", "Glyph")  # the tables show labels that the font lacks
             figure.savefig(stream, format=kind, dpi=140)
         write_atomically(folder / f"{name}.{kind}", stream.getvalue())
-    title, source = (
-        name.replace("_", " ").capitalize().replace("mse", "MSE"),
-        base64.b64encode(stream.getvalue()).decode(),
-    )
+    title = name.replace("_", " ").capitalize().replace("mse", "MSE")
+    source = base64.b64encode(stream.getvalue()).decode()
     width = round(figure.get_figwidth() * 80)
     return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'
 
