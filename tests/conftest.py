@@ -33,4 +33,5 @@ def cli(tmp_path, monkeypatch, capsys):
             return (1, "", stop.code) if isinstance(stop.code, str) else (stop.code, *capsys.readouterr())
         return (code, *capsys.readouterr())
 
-    return run
+    yield run
+    torch.set_flush_denormal(False)  # a job sets it for the whole process

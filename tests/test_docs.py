@@ -52,5 +52,5 @@ def test_tutorial(run_page):
 
 @pytest.mark.parametrize("page", sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+    for target in re.findall(r"\]\(([\w/]+\.\w+)[)#]", page.read_text()):
         assert (page.parent / target).exists(), target

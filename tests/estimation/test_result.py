@@ -94,7 +94,7 @@ def test_save_load_and_call_the_bridges_on_new_data(solver, tmp_path, monkeypatc
     assert (loaded.to_dict(), str(loaded)) == (result.to_dict(), str(result))
     assert [label.get_text() for label in loaded.plot().axes[0].get_yticklabels()][:2] == ["PO-DR", "PO-MQL"]
     south = table[table["cov_site"] == "south"]
-    bridges, first = loaded[None].bridges, (south["step"] == 0).to_numpy()
+    bridges, first = loaded[None].bridges, (south["step"] == 0).to_numpy(copy=True)
     observation, _ = bridges.inputs(poml.read_table(south))
     start = bridges.value[0](observation, torch.tensor(south[["prob_0", "prob_1"]].to_numpy(copy=True)))[first].sum(1)
     whole = poml.read_table(table)
