@@ -18,8 +18,8 @@ STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
 h2 { font-size: 1.1em; margin: 1.6em 0 .4em } img { max-width: 100% } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25em .8em; border-bottom: 1px solid #dde2e8; white-space: pre }
-th { background: #f1f4f7 }
+th, td { text-align: left; padding: .25em .6em; border-bottom: 1px solid #dde2e8; white-space: pre }
+th { background: #f1f4f7; white-space: normal }
 section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
