@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from poml.bridges.features import Basis, Scaler
 from poml.bridges.moments import Moment
 
-KERNEL_ROWS = 200  # a block of the kernel matrix that stays in cache
+KERNEL_ENTRIES = 1 << 21  # in one block of the kernel matrix, which bounds the memory of a large batch
 
 
 class Adversary(Protocol):
-    def __call__(self, first: Moment, second: Moment) -> Tensor: ...
+    def __call__(self, moment: Moment) -> Tensor:
+        """The moment's even points come from one batch, and its odd points from the other."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,22 +28,19 @@ class ExactAdversary:
     kernel: nn.Module
     bandwidth: float
 
-    def __call__(self, first: Moment, second: Moment) -> Tensor:
-        left, right = (moment.coefficients.flatten(1).T.float().contiguous() for moment in (first, second))
+    def __call__(self, moment: Moment) -> Tensor:
+        coefficients = _by_batch(moment.coefficients.flatten(1).float()).mT
         with torch.no_grad():
-            x, y = ((self.scaler(moment.points) / self.bandwidth).float() for moment in (first, second))
+            x, y = _by_batch((self.scaler(moment.points) / self.bandwidth).float())
+            left, right = coefficients.contiguous()
             # The loss is bilinear, so K u' and Kᵀu are its gradients and K is never kept.
-            pulled, pushed = [], torch.zeros_like(right)
-            for points, coefficients in zip(x.split(KERNEL_ROWS), left.split(KERNEL_ROWS, 1), strict=True):
-                block = self.kernel(points, y)
-                pulled.append(_thin_product(right, block.T))
-                pushed += _thin_product(coefficients, block)
-        return (left * torch.cat(pulled, 1)).sum() + ((right - right.detach()) * pushed).sum()
-
-
-def _thin_product(rows: Tensor, matrix: Tensor) -> Tensor:
-    """BLAS repacks the whole matrix for a product, which a few matrix-vector products avoid."""
-    return torch.stack([matrix.T @ row for row in rows]) if len(rows) <= 4 else rows @ matrix
+            gradient, rows = coefficients.new_zeros(coefficients.shape), max(1, KERNEL_ENTRIES // len(y))
+            for part in (slice(at, at + rows) for at in range(0, len(x), rows)):
+                block = self.kernel(x[part], y)
+                gradient[0, :, part] = right @ block.T
+                gradient[1].addmm_(left[:, part], block)
+        twice = (coefficients * gradient).sum()
+        return twice - twice.detach() / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +50,23 @@ class FeatureAdversary:
     basis: Basis
     whitener: Tensor  # [actions, parts · m, parts · m], from `whitener`
 
-    def embed(self, moment: Moment) -> Tensor:
-        """[actions, parts · m]: the loss is the inner product of two of these."""
+    def embed(self, moment: Moment, batches: int = 1) -> Tensor:
+        """[actions, parts · m, batches]: the loss is the inner product of two batches' columns."""
         with torch.no_grad():
             features = self.basis(moment.points)
-        sums = moment.coefficients.flatten(1).T.to(features.dtype) @ features
-        return (self.whitener @ sums.reshape(len(self.whitener), -1, 1).to(self.whitener.dtype))[:, :, 0] / 2
+        coefficients = moment.coefficients.flatten(1).to(features.dtype)
+        sums = _by_batch(coefficients, batches).mT @ _by_batch(features, batches)
+        sums = sums.reshape(batches, len(self.whitener), -1).permute(1, 2, 0)
+        return self.whitener @ sums.to(self.whitener.dtype) / 2
 
-    def __call__(self, first: Moment, second: Moment) -> Tensor:
-        return (self.embed(first) * self.embed(second)).sum()
+    def __call__(self, moment: Moment) -> Tensor:
+        first, second = self.embed(moment, 2).unbind(2)
+        return (first * second).sum()
+
+
+def _by_batch(rows: Tensor, batches: int = 2) -> Tensor:
+    """[n, m] -> [batches, n / batches, m], for rows that take turns."""
+    return rows.unflatten(0, (-1, batches)).transpose(0, 1)
 
 
 def whitener(gram: Tensor, lam: float, mu: float) -> Tensor:

@@ -1,5 +1,6 @@
 """Kernels at unit bandwidth: callers divide the points by the bandwidth first."""
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -62,7 +63,8 @@ class Kernel:
                 require_positive(f"kernel.{name}", getattr(self, name))
 
     def function(self) -> nn.Module:
-        return Matern(self.name) if isinstance(self.name, str) else self.name
+        """A user's module is copied, as a fit moves it to its own device and precision."""
+        return Matern(self.name) if isinstance(self.name, str) else copy.deepcopy(self.name)
 
     def width(self, side: str, points: Tensor) -> float:
         own = self.value_bandwidth if side == "value" else self.weight_bandwidth
@@ -81,5 +83,5 @@ def _squared_distance(x: Tensor, y: Tensor, factor: float) -> Tensor:
     centre = y.mean(0)
     x, y = x - centre, y - centre
     norm_x, norm_y = (torch.linalg.vecdot(points, points)[:, None] for points in (x, y))
-    right = torch.cat([-2 * y, torch.ones_like(norm_y), norm_y], 1) * factor
-    return torch.cat([x, norm_x, torch.ones_like(norm_x)], 1) @ right.T
+    right = torch.cat([-2 * y.T, torch.ones_like(norm_y.T), norm_y.T]) * factor
+    return torch.cat([x, norm_x, torch.ones_like(norm_x)], 1) @ right

@@ -51,9 +51,10 @@ def weight_moment(batch: Batch, weights: Tensor, form: str) -> Moment:
     return Moment(torch.cat([batch.observation, batch.next_observation, batch.start]), torch.cat(coefficients))
 
 
-def normaliser(batch: Batch, weights: Tensor) -> Tensor:
-    """E[b_W π (1 − γc)] / (1−γ): the weight moment at f = π says that this is 1."""
-    return (batch.weight * weights * batch.chosen * (1 - batch.discount)).sum() / batch.start_weight.sum()
+def normaliser(batch: Batch, weights: Tensor, batches: int = 1) -> Tensor:
+    """E[b_W π (1 − γc)] / (1−γ) for each of the batches whose rows take turns. At f = π the moment says it is 1."""
+    mass = weights * (batch.weight * batch.chosen * (1 - batch.discount))
+    return mass.view(-1, batches).sum(0) / batch.start_weight.view(-1, batches).sum(0)
 
 
 @torch.no_grad()

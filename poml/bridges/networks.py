@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from poml.activations import ACTIVATIONS
 from poml.bridges.features import Basis
+from poml.bridges.relu import relu_outputs
 from poml.errors import require_choice, require_count
 
 FORMS = ("pi_g+h", "pi_g", "h")
@@ -95,10 +96,21 @@ class Bridge(nn.Module):
         self.basis, self.head, self.level, self.scale = basis, nn.Parameter(head), level, scale
 
     def outputs(self, x: Tensor) -> Tensor:
-        features, head = self.basis.varying(x), self.head.flatten(0, 1)
-        head = head.to(features.dtype)
-        flat = torch.addmm(head[:, 0], features, head[:, 1:].T) if self.basis.intercept else features @ head.T
+        head = self.head.flatten(0, 1)
+        if self.training and not x.requires_grad and (layers := self._relu_layers()):
+            flat = relu_outputs(self.basis.scaler(x).float(), layers, head.float())
+        else:
+            features = self.basis.varying(x)
+            head = head.to(features.dtype)
+            flat = torch.addmm(head[:, 0], features, head[:, 1:].T) if self.basis.intercept else features @ head.T
         return flat.unflatten(1, self.head.shape[:2]).to(self.basis.scaler.mean.dtype)
+
+    def _relu_layers(self) -> list[nn.Linear]:
+        """Empty unless the basis is one of poml's ReLU networks and nothing else."""
+        network, *others = (getattr(part, "network", None) for part in self.basis.maps)
+        if others or not isinstance(network, Layers) or network.activation != "relu":
+            return []
+        return [layer for layer in network.stack if isinstance(layer, nn.Linear)]
 
 
 class ValueBridge(Bridge):

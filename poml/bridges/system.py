@@ -1,6 +1,8 @@
 """Both moments as one linear system, for bridges and adversaries that are linear in features."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from torch import Tensor
 from poml.bridges.features import Basis
 from poml.bridges.moments import without_policy_factor
 from poml.bridges.networks import H_SCALE, form_factors, form_parts
-from poml.bridges.problem import CHUNK, Batch, Problem
+from poml.bridges.problem import CHUNK, Problem, chunks
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +34,40 @@ def accumulate(
 ) -> System:
     """Sums in float64, a chunk at a time. `plain` leaves the factor π(A|O) out of the residual."""
     actions, parts, width, tests = problem.actions, form_parts(form), observation.width, proxy.width
-    zeros = problem.reward.new_zeros
-    cross, reward = zeros(actions, tests, actions, parts, width), zeros(actions, tests)
-    proxy_gram = zeros(actions, tests, tests)
+    zeros, moves = problem.reward.new_zeros, bool(problem.discount.any())
+    now, following = (
+        zeros(actions, tests, parts * width),
+        zeros(actions, tests, (1 if form == "h" else actions) * width),
+    )
+    proxy_gram, reward = zeros(actions, tests, tests), zeros(actions, tests, 1)
+    for part in chunks(len(problem)):
+        steps = part.start + problem.action[part].argsort(stable=True)
+        batch = problem.batch(steps, slice(0))
+        batch = without_policy_factor(batch) if plain else batch
+        # One step's next observation is the next step's observation, so its features are computed once.
+        rows, places = torch.stack([problem.row[steps], problem.next_row[steps]][: 1 + moves]).unique(
+            return_inverse=True
+        )
+        psi, phi = proxy(batch.proxy), observation(problem.observation.index_select(0, rows))
+        psi, phi = (features.to(torch.promote_types(psi.dtype, phi.dtype)) for features in (psi, phi))
+        root = batch.weight.sqrt()[:, None]
+        psi, mass = psi.mul_(root.to(psi.dtype)), root * batch.chosen[:, None]
+        counts = batch.action.bincount(minlength=actions).tolist()
+        add = partial(_add_by_action, psi.split(counts), counts)
+        add(proxy_gram, psi)
+        add(reward, (mass * (batch.reward - (1 - batch.discount) * level)[:, None]).to(psi.dtype))
+        add(now, _expand(form_factors(batch.chosen[:, None], form)[:, 0] * root, phi.index_select(0, places[0])))
+        if moves:
+            lead = mass * batch.discount[:, None]
+            add(following, _expand(lead if form == "h" else lead * batch.next_pi, phi.index_select(0, places[1])))
+    cross = -_in_form(following.view(actions, tests, -1, width), actions, form)
     for action in range(actions):
-        for steps in (problem.action == action).nonzero()[:, 0].split(CHUNK):
-            if not len(steps):
-                continue
-            batch = problem.batch(steps, slice(0))
-            batch = without_policy_factor(batch) if plain else batch
-            psi, phi = proxy(batch.proxy), observation(batch.observation)
-            psi, phi = (features.to(torch.promote_types(psi.dtype, phi.dtype)) for features in (psi, phi))
-            root = batch.weight.sqrt()[:, None]
-            psi = psi.mul_(root.to(psi.dtype))
-            now = _expand(form_factors(batch.pi, form)[:, action] * root, phi)
-            proxy_gram[action] += psi.T @ psi
-            cross[action, :, action] += (psi.T @ now).view(tests, parts, width)
-            centred = root[:, 0] * batch.chosen * (batch.reward - (1 - batch.discount) * level)
-            reward[action] += centred.to(psi.dtype) @ psi
-            if batch.discount.any():
-                cross[action] -= _following(batch, psi, observation(batch.next_observation).to(psi.dtype), form)
+        cross[action, :, action] += now[action].view(tests, parts, width)
     start = zeros(actions * parts, width)
     for rows, weight in zip(problem.start.split(CHUNK), problem.start_weight.split(CHUNK), strict=True):
         factors = form_factors(problem.pi[rows], form).flatten(1) * weight[:, None]
         start += factors.T @ observation(problem.observation[rows]).to(start.dtype)
-    return System(cross.flatten(2), reward, start.view(actions, -1), proxy_gram, problem.size, problem.spread)
+    return System(cross.flatten(2), reward[:, :, 0], start.view(actions, -1), proxy_gram, problem.size, problem.spread)
 
 
 @torch.no_grad()
@@ -70,13 +81,16 @@ def second_moment(problem: Problem, basis: Basis, side: str, form: str) -> Tenso
     return torch.stack([block.T @ block for block in blocks]).double()
 
 
-def _following(batch: Batch, psi: Tensor, phi: Tensor, form: str) -> Tensor:
-    """Σ ψ γc π Φ̄(O⁺)ᵀ as [ψ, actions, parts, m]."""
-    lead = (batch.weight.sqrt() * batch.discount * batch.chosen)[:, None]
-    # The factor of h is the same for every next action, so its block is multiplied once.
-    factors = {"pi_g": [batch.next_pi * lead], "h": [lead], "pi_g+h": [batch.next_pi * lead, H_SCALE * lead]}[form]
-    blocks = [(psi.T @ _expand(factor, phi)).view(psi.shape[1], -1, phi.shape[1]) for factor in factors]
-    return torch.stack([block.expand(-1, batch.pi.shape[1], -1) for block in blocks], 2)
+def _add_by_action(psi: Sequence[Tensor], counts: list[int], sums: Tensor, columns: Tensor) -> None:
+    for total, left, right in zip(sums, psi, columns.split_with_sizes(counts), strict=True):
+        if len(left):
+            total += left.T @ right
+
+
+def _in_form(following: Tensor, actions: int, form: str) -> Tensor:
+    """[actions, ψ, next actions, parts, m]. As π sums to 1, the block of h is the sum of the blocks of π·g."""
+    blocks = [following, H_SCALE * following.sum(2, keepdim=True)] if form == "pi_g+h" else [following]
+    return torch.stack([block.expand(-1, -1, actions, -1) for block in blocks], 3)
 
 
 def _expand(factors: Tensor, features: Tensor) -> Tensor:

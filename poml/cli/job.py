@@ -33,6 +33,8 @@ def run_job(
             run.require_free(config["overwrite"])
             seeds = {"training": config["seed"], "data": config["data"].get("seed")}
             run.begin(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds)
+        if varied is not None:  # in a sweep, the launcher shares out the cores
+            config = config | {"workers": 1 if config.get("workers") is None else config["workers"]}
         try:
             result = _evaluate(config, run, _hyperparameters(config, overrides, varied or []), quiet=varied is not None)
         except Exception as error:

@@ -42,6 +42,7 @@ def evaluate(
     tune: bool = False,
     seed: int = 0,
     device: str = "cpu",
+    workers: int | None = None,
     **table_options: Any,
 ) -> Result:
     """Estimates what a policy, or each of several by name, would earn.
@@ -66,6 +67,7 @@ def evaluate(
         tune=tune,
         seed=seed,
         device=str(device),
+        workers=workers,
     )
     if isinstance(data, Episodes):
         require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")

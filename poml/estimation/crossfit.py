@@ -33,27 +33,31 @@ def assign_folds(episodes: int, folds: int, context: Context) -> Tensor:
 def cross_fit(study: Study, solver: Solver, folds: int, context: Context, sides: tuple[str, ...] = SIDES) -> CrossFit:
     """With one fold, the bridges are fitted and evaluated on all episodes."""
     fold = assign_folds(study.episodes, folds, context).to(study.mass.device)
-    fits: dict[str, list[list[Fit]]] = {side: [] for side in sides}
     outputs = {side: study.blank(side) for side in SIDES}
-    for index in range(folds):
+
+    def fit_fold(index: int) -> dict[str, list[Fit]]:
         place = replace(context, seed=(*context.seed, index), name=f"{context.name}.fold{index}", stages=study.stages)
         training = fold != index if folds > 1 else fold == index
-        for side, steps in _fit(study, solver, training, place, sides).items():
-            fits[side].append(steps)
+        fits = _fit(study, solver, training, place, sides)
+        for side, steps in fits.items():
             for t, fit in enumerate(steps):
                 study.fill(t, side, fit.bridge, fold == index, outputs[side])
+        return fits
+
+    found = context.workers.map(fit_fold, range(folds))
     require(
         all(output.isfinite().all() for output in outputs.values()),
         "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
         "solver.ridge.",
     )
-    return CrossFit(fold, fits, outputs["value"], outputs["weight"])
+    return CrossFit(fold, {side: [fits[side] for fits in found] for side in sides}, outputs["value"], outputs["weight"])
 
 
 def _fit(
     study: Study, solver: Solver, training: Tensor, context: Context, sides: tuple[str, ...]
 ) -> dict[str, list[Fit]]:
     def solve(t: int, wanted: tuple[str, ...], **known: Tensor) -> list[Fit]:
+        context.workers.stop_if_asked()
         problem = study.stage(t, **known).among(training)
         require(
             len(problem) and len(problem.start),

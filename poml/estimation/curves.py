@@ -9,6 +9,7 @@ from poml.estimation.crossfit import CrossFit, estimator_scores
 from poml.estimation.inference import Difference
 from poml.estimation.stages import Study
 from poml.solvers.base import SIDES
+from poml.solvers.workers import Workers
 
 PROBE = 30_000  # transitions that snapshots are evaluated on
 
@@ -22,7 +23,7 @@ class Curves:
     too_short: bool = False
 
 
-def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: bool) -> Curves:
+def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: bool, workers: Workers) -> Curves:
     first = fit.fits["value"][0][0]
     if not first.steps:
         folds = range(int(fit.fold.max()) + 1)
@@ -31,15 +32,17 @@ def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: b
     stride = max(1, len(study.whole) // PROBE)
     probe = torch.arange(study.episodes, device=fit.fold.device) % stride == 0
     probe = probe if int(probe.sum()) >= 30 else torch.ones_like(probe)
-    traces = []
-    for at in range(len(first.steps)):
+
+    def trace_of(at: int) -> dict[str, Tensor]:
         outputs = {side: study.blank(side) for side in SIDES}
         for side, folds_fits in fit.fits.items():
             for index, steps in enumerate(folds_fits):
                 for t, each in enumerate(steps):
                     study.fill(t, side, each.snapshots[at], probe & (fit.fold == index), outputs[side])
         found = estimator_scores(study, outputs["value"], outputs["weight"], centred)
-        traces.append({name: score[probe].nan_to_num() for name, score in found.items()})
+        return {name: score[probe].nan_to_num() for name, score in found.items()}
+
+    traces = workers.map(trace_of, range(len(first.steps)))
     # Snapshots are solved and scored on samples, so only their differences carry over to the final estimate.
     values = {
         name: [float(scores[name].mean() + (trace[name] - traces[-1][name]).mean()) for trace in traces]

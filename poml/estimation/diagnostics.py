@@ -15,6 +15,7 @@ from poml.estimation.inference import Estimate
 from poml.estimation.stages import Study
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
+from poml.solvers.workers import Workers
 
 IMBALANCE, IMBALANCE_Z = 0.015, 3.0  # a weight moment this far from 0 has no usable solution
 UNREACHED = 0.1  # the same for weights that read the observation, which are only a rough fit
@@ -49,20 +50,28 @@ class Evidence:
 
     @classmethod
     def gather(
-        cls, study: Study, fit: CrossFit, estimates: dict[str, Estimate], curves: Curves, actions: list[str]
+        cls,
+        study: Study,
+        fit: CrossFit,
+        estimates: dict[str, Estimate],
+        curves: Curves,
+        actions: list[str],
+        workers: Workers,
     ) -> "Evidence":
         whole, judges = study.whole, judges_of(study)
         seeing = replace(study, whole=replace(whole, proxy=whole.observation))
         reference = cross_fit(seeing, LinearSolver(n_features=32), 1, Context(), sides=("weight",))
+        checks = ((fit, "weight"), (reference, "weight"), (fit, "value"))
+        weight, observed_weight, value = workers.map(lambda check: violation(study, judges, *check), checks)
         size, share = _effective_size(study, fit.weights)
         wanted, counts = whole.pi[whole.row].mean(0).tolist(), whole.action.bincount(minlength=whole.actions).tolist()
         return cls(
             estimates=estimates,
-            value=violation(study, judges, fit, "value"),
-            weight=violation(study, judges, fit, "weight"),
+            value=value,
+            weight=weight,
             effective_size=size,
             effective_share=share,
-            observed_weight=violation(study, judges, reference, "weight"),
+            observed_weight=observed_weight,
             observed_share=_effective_size(study, reference.weights)[1],
             unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
             bounds=_bounds(study),

@@ -37,14 +37,16 @@ def estimate(
     monitor.expect(2 * len(policies) * len(variants) * rounds * settings.folds * (settings.horizon or 1))
 
     shared: dict[object, dict[Any, Any]] = {}
-    evaluations = {}
+    evaluations, workers = {}, settings.team()
     for number, (name, data) in enumerate(transitions.items()):
         fits = {}
         for variant in variants:
             title = variant if len(policies) == 1 else f"policy{number}.{variant}"
-            roles, features = roles_of(data, variant, oracle_state), shared.setdefault((data, variant), {})
-            fits[variant] = Variant(roles, targets[name], settings, title, monitor, features)
-        evaluations[name] = evaluation_of(fits, data, settings)
+            context = Context(
+                name=title, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers
+            )
+            fits[variant] = Variant(roles_of(data, variant, oracle_state), targets[name], settings, context)
+        evaluations[name] = evaluation_of(fits, data, settings, workers)
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
     returns, facts = logged_returns(fits["proximal"].study), _facts(log, data, settings)
@@ -85,5 +87,6 @@ def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, An
 
 def _plain(settings: Settings) -> dict[str, Any]:
     plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(settings).items()}
+    del plain["workers"]  # no number depends on it
     proxy = vars(settings.proxy) | {"fields": list(settings.proxy.fields)}
     return plain | {"solver": "linear" if isinstance(settings.solver, LinearSolver) else "neural", "proxy": proxy}

@@ -10,6 +10,7 @@ from poml.data.episodes import Episodes
 from poml.data.roles import Proxy
 from poml.errors import PomlError, require, require_choice, require_count
 from poml.solvers.base import Solver
+from poml.solvers.workers import Workers, spare_workers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +29,7 @@ class Settings:
     tune: bool
     seed: int
     device: str
+    workers: int | None = None
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -44,8 +46,9 @@ class Settings:
             require_count(name, getattr(self, name), least)
         for name in ("baselines", "tune"):
             require_choice(name, getattr(self, name), (True, False))
-        if self.horizon is not None:
-            require_count("horizon", self.horizon)
+        for name in ("horizon", "workers"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
         try:
             torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
@@ -56,6 +59,11 @@ class Settings:
     def suited_to(self, log: Episodes) -> "Settings":
         """A log of single decisions has horizon 1 without being told."""
         return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
+
+    def team(self) -> Workers:
+        if not self.solver.built_in or torch.device(self.device).type != "cpu":
+            return Workers(1)
+        return Workers(self.workers or spare_workers())
 
     def require_bounded(self) -> None:
         require(

@@ -1,5 +1,6 @@
 """One policy under the proximal, the naive and the oracle's roles, and what is reported of them."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,8 @@ from poml.estimation.saved_bridges import Bridges
 from poml.estimation.settings import Settings
 from poml.estimation.stages import Study
 from poml.estimation.step_weights import drifts
-from poml.solvers.monitor import Context, Monitor
+from poml.solvers.monitor import Context
+from poml.solvers.workers import Workers
 
 PREFIXES = {"proximal": "po_", "naive": "", "oracle": "oracle_"}
 
@@ -26,20 +28,19 @@ PREFIXES = {"proximal": "po_", "naive": "", "oracle": "oracle_"}
 class Variant:
     """One policy under one choice of roles, cross-fitted `repeats` times."""
 
-    def __init__(
-        self, data: Transitions, pi: Array, settings: Settings, name: str, monitor: Monitor, shared: dict[Any, Any]
-    ) -> None:
+    def __init__(self, data: Transitions, pi: Array, settings: Settings, place: Context) -> None:
         study_with = partial(Study.of, data, pi, settings.gamma, device=torch.device(settings.device))
-        decay = 1.0 if settings.horizon else settings.step_decay
-        if decay == "auto":
-            decay = settings.gamma if drifts(study_with(1.0)) else 1.0
-        self.decay = float(decay)
-        self.study, solver = study_with(self.decay), settings.solver
+        decay, solver = 1.0 if settings.horizon else settings.step_decay, settings.solver
+        self.decay = 1.0 if decay == "auto" else float(decay)
+        self.study = study_with(self.decay)
+        if decay == "auto" and drifts(self.study):
+            self.decay, self.study = float(settings.gamma), study_with(settings.gamma)
+        shared = place.shared.setdefault(self.decay, {})
         self.fits: list[CrossFit] = []
         self.tried: list[dict[str, Any]] | None = None
         for repeat in range(settings.repeats):
-            title = name if repeat == 0 else f"{name}.repeat{repeat}"
-            context = Context((settings.seed, repeat), title, monitor=monitor, shared=shared.setdefault(self.decay, {}))
+            title = place.name if repeat == 0 else f"{place.name}.repeat{repeat}"
+            context = replace(place, seed=(settings.seed, repeat), name=title, shared=shared)
             if settings.tune and repeat == 0:
                 solver, fit, self.tried = tuning.tune(self.study, solver, settings.folds, context)
             else:
@@ -60,10 +61,10 @@ def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Tra
     )
 
 
-def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Settings) -> Evaluation:
+def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Settings, workers: Workers) -> Evaluation:
     estimates, scores, lines = {}, {}, dict[str, list[float]]()
     curves = {
-        name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred)
+        name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred, workers)
         for name, each in variants.items()
     }
     for name, each in variants.items():
@@ -73,7 +74,7 @@ def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Set
         estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
         lines |= {prefix + key: values for key, values in curves[name].values.items()}
     own, trace = variants["proximal"], curves["proximal"]
-    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions)
+    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions, workers)
     stops = {side: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()}
     choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
     weights = own.fits[0].weights.cpu().numpy()

@@ -71,6 +71,11 @@ class Solver(ABC):
         """Whether inputs are held to the range that the fit saw."""
         return False
 
+    @property
+    def built_in(self) -> bool:
+        """Whether no module is the user's own, which may not bear running on several threads."""
+        return isinstance(self.kernel.name, str)
+
     def form_for(self, problem: Problem) -> str:
         return "pi_g" if problem.observed else self.form
 
@@ -80,7 +85,8 @@ class Solver(ABC):
         generator = context.generator("sample")
         if self.features == "one_hot" or len(problem) <= SAMPLE:  # every row, so that no cell is missed
             return matrix[problem.row[torch.randperm(len(problem), generator=generator).to(matrix.device)]]
-        return matrix[problem.draw(SAMPLE, 1, generator).row]
+        sample = matrix[problem.draw(SAMPLE, 1, generator).row]
+        return torch.cat([sample, matrix[_rare_rows(matrix, problem.row, sample)]])
 
     def test_basis(self, problem: Problem, side: str, context: Context) -> Basis:
         """The features of a side's adversary: of Z for the value bridge, of O for the weight bridge."""
@@ -96,9 +102,8 @@ class Solver(ABC):
             bandwidth = self.kernel.width(side, sample)
             maps = fit_maps(self.features, sample, size, kernel, bandwidth, context.generator(side))
             fitted = Basis(scaler, maps, self.intercept)
-            context.shared[key] = (
-                fitted if self.lam else fitted.double()
-            )  # with no ridge, float32 noise would be fitted
+            # With no ridge, float32 noise would be fitted.
+            context.shared[key] = fitted if self.lam else fitted.double()
         basis: Basis = context.shared[key]
         return basis
 
@@ -124,6 +129,17 @@ class Solver(ABC):
         matrix, second_moment = system.cross.flatten(0, 1), torch.block_diag(*system.proxy_gram)
         normal = matrix @ matrix.T + self.lam * alpha * second_moment
         return _ridge(normal, matrix @ system.start.flatten(), mu * alpha * stiffness, guess).view(actions, -1)
+
+
+def _rare_rows(matrix: Tensor, rows: Tensor, sample: Tensor) -> Tensor:
+    """For each column that varies in the data and not in the sample, as a rare category does, a row that shows it."""
+    known = sample.nanmean(0).nan_to_num()
+    constant = ((sample - known).nan_to_num().abs() <= 1e-12 * known.abs()).all(0).nonzero()[:, 0]
+    found = [rows[:0]]
+    for column in constant.tolist():
+        gap = (matrix[rows, column] - known[column]).nan_to_num().abs()
+        found.append(rows[gap.argmax(0, keepdim=True)] if gap.max() > 1e-12 * known[column].abs() else rows[:0])
+    return torch.cat(found)
 
 
 def _ridge(normal: Tensor, pull: Tensor, shrink: Tensor | float, guess: Tensor | None) -> Tensor:

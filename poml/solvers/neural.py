@@ -57,16 +57,19 @@ class NeuralSolver(Solver):
         # bridges would extrapolate, and their product would swamp the estimate.
         return self.solve_last_layer
 
+    @property
+    def built_in(self) -> bool:
+        return super().built_in and type(self.network) is MLP
+
     def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
         data, held_out = split(problem)
-        device = problem.reward.device
-        with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        with context.dropout("fit", problem.reward.device):
             # In a finite horizon the value pass comes first, and the weight pass reuses its features.
             key = (context.name, context.stage)
             spaces = context.shared.pop(key, None) or self.spaces(problem, data, context)
             if "weight" not in sides:
                 context.shared[key] = spaces
-            return [self._fit(side, problem, data, held_out, spaces, context) for side in sides]
+            return context.workers.map(lambda side: self._fit(side, problem, data, held_out, spaces, context), sides)
 
     def spaces(self, problem: Problem, data: Problem, context: Context) -> Spaces:
         tests = {side: self.test_basis(problem, side, context) for side in SIDES}
@@ -75,7 +78,7 @@ class NeuralSolver(Solver):
             return Spaces(tests)
         warm = self._network(len(scaler.mean), "value", problem, context)
         scalers = {side: basis.scaler for side, basis in tests.items()}
-        for side, learned in warm_up(warm, scalers, data, self.trainer, context.generator("warm-up")).items():
+        for side, learned in warm_up(warm, scalers, data, self.trainer, context).items():
             frozen = copy.deepcopy(learned).requires_grad_(False)
             tests[side] = Basis(scalers[side], [*tests[side].maps, frozen], self.intercept)
         return Spaces(tests, warm)
@@ -105,11 +108,11 @@ class NeuralSolver(Solver):
         def weight_moment(bridge: nn.Module, batch: Batch) -> moments.Moment:
             weights = pick(bridge(batch.proxy), batch.action)
             if self.positive_weights:
-                weights = weights / moments.normaliser(batch, weights)
+                weights = (weights.view(-1, 2) / moments.normaliser(batch, weights, 2)).flatten()
             return moments.weight_moment(batch, weights, form)
 
         moment = value_moment if side == "value" else weight_moment
-        return lambda bridge, first, second: adversary(moment(bridge, first), moment(bridge, second))
+        return lambda bridge, pair: adversary(moment(bridge, pair))
 
     def _fit(
         self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context
@@ -127,8 +130,8 @@ class NeuralSolver(Solver):
         return Fit(final, self.trainer.kept, snapshots, self.trainer.kept[best])
 
     def _network(self, inputs: int, side: str, problem: Problem, context: Context) -> Learned:
-        torch.manual_seed(context.seed_for(f"{side} network"))
-        return Learned(inputs, self.network(inputs)).to(problem.reward.device).eval()
+        with context.seeded(f"{side} network", problem.reward.device):
+            return Learned(inputs, self.network(inputs)).to(problem.reward.device).eval()
 
     def _adversary(self, side: str, data: Problem, tests: Basis, context: Context) -> Adversary:
         if self.adversary == "exact":

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -56,7 +57,16 @@ class Trainer:
 
 
 class Loss(Protocol):
-    def __call__(self, bridge: nn.Module, first: Batch, second: Batch) -> Tensor: ...
+    def __call__(self, bridge: nn.Module, pair: Batch) -> Tensor:
+        """`pair` comes from `pairs`."""
+
+
+def pairs(data: Problem, count: int, size: int, starts: int, generator: torch.Generator) -> Iterator[Batch]:
+    """Pairs of independent batches whose rows take turns, so that one pass through a network serves both."""
+    # Drawn at once, and weighted so that each half of a slice is a whole batch.
+    size, starts = 2 * size, 2 * starts
+    sample = data.draw(size * count, starts * count, generator).scaled(2 * count)
+    return (sample.batch(slice(i * size, (i + 1) * size), slice(i * starts, (i + 1) * starts)) for i in range(count))
 
 
 class Adam:
@@ -97,20 +107,21 @@ def train(
     for name, saved in (monitor.load(key) or {}).items():
         state[name].copy_(saved)
     probe_size = min(HELD_OUT_BATCH, 4 * trainer.batch_size)
-    probe = [held_out.draw(probe_size, probe_size // 4, context.generator(half)).batch() for half in "ab"]
+    [probe] = pairs(held_out, 1, probe_size, probe_size // 4, context.generator("probe"))
 
     for index, (begin, end) in enumerate(zip([0, *marks], marks, strict=False)):
         if end > done:
-            torch.manual_seed(context.seed_for(f"{side} dropout {begin}"))
+            context.workers.stop_if_asked()
             generator = context.generator(f"{side} batches {begin}")
-            mean_loss, norm = _descend(bridge.train(), loss, data, optimiser, trainer, range(begin, end), generator)
+            with context.dropout(f"{side} dropout {begin}", data.reward.device):
+                mean_loss, norm = _descend(bridge.train(), loss, data, optimiser, trainer, range(begin, end), generator)
             if not math.isfinite(mean_loss + norm):
                 raise PomlError(
                     f"The {side} bridge's loss turned NaN or infinite by step {end}. Lower trainer.lr, raise "
                     "solver.mu, or look for extreme rewards and observations."
                 )
             with torch.no_grad():
-                history[index] = history.new_tensor([mean_loss, float(loss(bridge.eval(), *probe)), norm])
+                history[index] = history.new_tensor([mean_loss, float(loss(bridge.eval(), probe)), norm])
             if end in snapshots:
                 snapshots[end].load_state_dict(bridge.state_dict())
             done.fill_(end)
@@ -127,13 +138,11 @@ def _descend(
     bridge: Bridge, loss: Loss, data: Problem, optimiser: Adam, trainer: Trainer, steps: range, rng: torch.Generator
 ) -> tuple[float, float]:
     """The mean loss over some steps, and the last gradient's norm."""
-    size, starts, count = trainer.batch_size, trainer.start_batch_size, 2 * len(steps)
-    # Drawn at once, and weighted so that every slice of it is a whole batch.
-    sample = data.draw(size * count, starts * count, rng).scaled(count)
-    batches = (sample.batch(slice(i * size, (i + 1) * size), slice(i * starts, (i + 1) * starts)) for i in range(count))
     total = data.reward.new_zeros(())
-    for step in steps:
-        value = loss(bridge, next(batches), next(batches))
+    for step, pair in zip(
+        steps, pairs(data, len(steps), trainer.batch_size, trainer.start_batch_size, rng), strict=True
+    ):
+        value = loss(bridge, pair)
         gradients = optimiser.step(value, trainer.rate(step))
         total += value.detach()
     return float(total) / len(steps), float(nn.utils.get_total_norm(gradients))

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from poml.bridges.features import SAMPLE, Scaler
 from poml.bridges.networks import Learned, Projected
 from poml.bridges.problem import Problem
+from poml.solvers.monitor import Context
 from poml.solvers.trainer import Adam, Trainer
 
 SEGMENT = 100  # steps whose batches are gathered at once
@@ -24,19 +25,22 @@ GAIN = 3.0  # the learned features' norm, beside fixed ones of norm 1
 
 
 def warm_up(
-    network: Learned, scalers: dict[str, Scaler], data: Problem, trainer: Trainer, generator: torch.Generator
+    network: Learned, scalers: dict[str, Scaler], data: Problem, trainer: Trainer, context: Context
 ) -> dict[str, Projected]:
     """Trains the network, and returns it as test functions for each side. `scalers` are those sides' own."""
     proxy_scaler, scaler = scalers["value"], scalers["weight"]
+    generator = context.generator("warm-up")
     sample = data.draw(SAMPLE, 1, generator).batch()
     seen = scaler(sample.observation)
     first_stage = _regress(proxy_scaler(sample.proxy), seen)
-    head = nn.Linear(network(seen[:2]).shape[1], data.actions, device=seen.device)
+    with context.seeded("warm-up head", seen.device):
+        head = nn.Linear(network(seen[:2]).shape[1], data.actions, device=seen.device)
     nn.init.zeros_(head.weight)
     q = nn.Sequential(network.network, head).train()
     optimiser, level, scale = Adam(q), data.level, data.return_spread
     data = replace(data, weight=data.weight * (data.chosen + FLOOR))
     for begin in range(0, trainer.warm_up, SEGMENT):
+        context.workers.stop_if_asked()
         batch = data.draw(SEGMENT * trainer.batch_size, 1, generator).batch()
         bootstraps = bool(batch.discount.any())
         columns = (

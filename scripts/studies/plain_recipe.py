@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +26,7 @@ RECIPE = poml.NeuralSolver(
 @dataclass(frozen=True)
 class Trainee:
     module: nn.Module
-    loss: Callable[[Batch, Batch], Tensor]
+    loss: Callable[[Batch], Tensor]  # of a pair of batches whose rows take turns
 
     @property
     def hidden(self) -> list[Tensor]:
@@ -55,13 +56,17 @@ def twins(problem: Problem, side: str, gamma: float = 0.95) -> tuple[Trainee, Tr
         batch = replace(batch, proxy=proxy(batch.proxy), **scaled)
         return replace(batch, **{f.name: getattr(batch, f.name).float() for f in fields(batch) if f.name != "action"})
 
-    def plain_loss(first: Batch, second: Batch) -> Tensor:
-        first, second = standardised(first), standardised(second)
+    def plain_loss(pair: Batch) -> Tensor:
+        first, second = halves(standardised(pair))
         if side == "value":
             return value_loss(plain, first, second, bandwidth) / spread**2
         return weight_loss(plain, first, second, bandwidth, gamma)
 
-    return Trainee(bridge, lambda first, second: loss(bridge, first, second)), Trainee(plain, plain_loss)
+    return Trainee(bridge, partial(loss, bridge)), Trainee(plain, plain_loss)
+
+
+def halves(pair: Batch) -> list[Batch]:
+    return [Batch(**{name: rows[half::2].contiguous() for name, rows in vars(pair).items()}) for half in range(2)]
 
 
 def network(inputs: int, actions: int) -> nn.Sequential:

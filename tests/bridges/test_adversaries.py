@@ -12,6 +12,8 @@ from poml.bridges.kernels import Matern, median_distance
 from poml.bridges.networks import H_SCALE
 from poml.bridges.system import accumulate, second_moment
 from poml.policies import Sigmoid
+from poml.solvers.trainer import pairs
+from scripts.studies.plain_recipe import halves
 from tests.helpers import study_of
 
 FORMULAS = {
@@ -39,8 +41,8 @@ def problem():
 
 
 @pytest.fixture(scope="module")
-def batches(problem):
-    return [problem.draw(7, 3, generator(seed)).batch() for seed in (1, 2)]
+def pair(problem):
+    return next(pairs(problem, 1, 7, 3, generator(1)))
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -90,14 +92,15 @@ def moment_of(side, batch, theta):
 
 @pytest.mark.parametrize("side", ["value", "weight"])
 @pytest.mark.parametrize("kind", ["exact", "features"])
-def test_loss_and_gradient_equal_a_double_loop(problem, batches, side, kind):
+def test_loss_and_gradient_equal_a_double_loop(problem, pair, side, kind, monkeypatch):
+    monkeypatch.setattr("poml.bridges.adversaries.KERNEL_ENTRIES", 40)  # several blocks
     theta = torch.tensor([0.7, -1.3], dtype=torch.float64, requires_grad=True)
     points = (problem.proxy if side == "value" else problem.observation)[problem.row]
     scaler = unscaled(points.shape[1])
     if kind == "exact":
         adversary = ExactAdversary(scaler, Matern("rbf"), 1.5)
 
-        def pair(x, y, action, p, q):
+        def similarity(x, y, action, p, q):
             return FORMULAS["rbf"](math.dist(x, y) / 1.5) * (p == q)
     else:
         basis = Basis(scaler, fit_maps("fourier", points, 4, Matern("rbf"), 1.5, generator()), intercept=True)
@@ -105,12 +108,12 @@ def test_loss_and_gradient_equal_a_double_loop(problem, batches, side, kind):
         adversary = FeatureAdversary(basis, whitener(gram, 2.0, 0.1))
         inverse = torch.linalg.inv(2 * gram + 0.1 * torch.eye(gram.shape[1])) / 4
 
-        def pair(x, y, action, p, q):
+        def similarity(x, y, action, p, q):
             return basis(x[None])[0] @ inverse[action, 5 * p : 5 * p + 5, 5 * q : 5 * q + 5] @ basis(y[None])[0]
 
-    first, second = (list((value_terms if side == "value" else weight_terms)(batch, theta)) for batch in batches)
-    plain = sum(u * v * pair(x, y, a, p, q) for x, a, p, u in first for y, b, q, v in second if a == b)
-    loss = adversary(*(moment_of(side, batch, theta) for batch in batches))
+    first, second = (list((value_terms if side == "value" else weight_terms)(batch, theta)) for batch in halves(pair))
+    plain = sum(u * v * similarity(x, y, a, p, q) for x, a, p, u in first for y, b, q, v in second if a == b)
+    loss = adversary(moment_of(side, pair, theta))
     assert loss.item() == pytest.approx(plain.item(), rel=1e-4)
     torch.testing.assert_close(*(torch.autograd.grad(each, theta)[0] for each in (loss, plain)), rtol=1e-4, atol=1e-7)
 
@@ -119,12 +122,13 @@ def test_loss_and_gradient_equal_a_double_loop(problem, batches, side, kind):
 def test_feature_loss_approaches_the_exact_one(problem, kind, name):
     moment = moment_of("value", problem.batch(), torch.tensor([0.7, -1.3]).double())
     scaler, kernel = unscaled(moment.points.shape[1]), Matern(name)
-    exact = float(ExactAdversary(scaler, kernel, 2.0)(moment, moment))
+    twice = moments.Moment(*(rows.repeat_interleave(2, 0) for rows in (moment.points, moment.coefficients)))
+    exact = float(ExactAdversary(scaler, kernel, 2.0)(twice))
 
     def error(size, seed):
         basis = Basis(scaler, fit_maps(kind, moment.points, size, kernel, 2.0, generator(seed)), intercept=False)
         unit_ball = 2 * torch.eye(basis.width).expand(2, -1, -1)
-        return abs(float(FeatureAdversary(basis, unit_ball)(moment, moment)) / exact - 1)
+        return abs(float(FeatureAdversary(basis, unit_ball)(twice)) / exact - 1)
 
     few, many = (sum(error(size, seed) for seed in range(4)) / 4 for size in (3, 1000))
     assert many < min(few / 4, 1e-3 if kind == "nystrom" else 0.06)

@@ -9,6 +9,7 @@ import poml
 from poml import envs
 from poml.policies import Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
+from poml.solvers.trainer import pairs
 from scripts.studies import plain_recipe
 from tests.helpers import QUICK, Ward, study_of, values
 
@@ -101,8 +102,8 @@ def test_the_papers_recipe_has_the_plain_loss_and_gradients(side):
         envs.collect(envs.cartpole(noise=0.1), transitions=3000), Function(lambda o: o[:, 2:] * 5, temperature=1)
     ).whole
     ours, plain = plain_recipe.twins(problem, side)
-    draws = [problem.draw(500, 200, Context().generator(half)).batch() for half in "ab"]
-    losses = [each.loss(*draws) for each in (ours, plain)]
+    [pair] = pairs(problem, 1, 500, 200, Context().generator("pair"))
+    losses = [each.loss(pair) for each in (ours, plain)]
     assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-3)
     mine, theirs = (torch.autograd.grad(loss, each.hidden) for loss, each in zip(losses, (ours, plain), strict=True))
     for a, b in zip(mine, theirs, strict=True):

@@ -1,0 +1,62 @@
+"""Fits side by side, on threads. A step's tensors are too small for torch to share them well between cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import torch
+
+T = TypeVar("T")
+R = TypeVar("R")
+MOST = 3  # Python runs one thread at a time between tensor operations, which caps the gain
+
+
+def spare_workers() -> int:
+    """As many as fit on the cores, each with torch's threads."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(MOST, cores // torch.get_num_threads()))
+
+
+class Workers:
+    """At most `count` tasks run at once, however deeply `map` is nested. No number depends on the count."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+        self._seats = threading.Semaphore(count - 1)  # the caller holds one
+        self._stopping = threading.Event()
+
+    def map(self, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """The results in order. After an error or Ctrl-C, the other tasks stop before it is raised."""
+        items = list(items)
+        if self.count == 1 or len(items) == 1:
+            return [task(item) for item in items]
+        self._seats.release()
+        # One thread more than seats keeps them all taken; each begun task holds its share of the data.
+        with ThreadPoolExecutor(self.count + 1, "poml", torch.set_num_threads, (torch.get_num_threads(),)) as pool:
+            try:
+                futures = [pool.submit(self._seated, task, item) for item in items]
+                wait(futures)
+            except BaseException:
+                self._stopping.set()
+                raise
+        self._seats.acquire()
+        for future in futures:
+            if (error := future.exception()) and not isinstance(error, CancelledError):
+                raise error
+        return [future.result() for future in futures]
+
+    def stop_if_asked(self) -> None:
+        """A long task calls this now and then, so that it ends soon after another has failed."""
+        if self._stopping.is_set():
+            raise CancelledError
+
+    def _seated(self, task: Callable[[T], R], item: T) -> R:
+        with self._seats:
+            try:
+                self.stop_if_asked()
+                return task(item)
+            except BaseException:
+                self._stopping.set()
+                raise
