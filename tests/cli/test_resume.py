@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,11 +10,13 @@ import time
 from pathlib import Path
 
 import pytest
+from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from tests.helpers import QUICK_FLAGS
 
 JOB = [*QUICK_FLAGS[2:], "trainer.steps=60", "trainer.eval_every=10", "folds=2", "baselines=false"]
+STORED = Path(__file__).parents[1] / "stored" / "format1"
 
 
 def stop_at(pattern, how, *arguments):
@@ -38,7 +41,7 @@ def outcome(folder):
 def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
     assert cli("train", *JOB, "hydra.run.dir=whole")[0] == 0
     first = "run/checkpoints/*fold0*value/*20.safetensors"
-    assert stop_at(first, signal.SIGKILL, "train", *JOB, "hydra.run.dir=run") == -signal.SIGKILL
+    assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=1", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
     assert stop_at("run/checkpoints/*fold0*weight/*30.safetensors", signal.SIGINT, "resume", "run") == 130
     assert stop_at("run/checkpoints/*fold1*value/*30.safetensors", signal.SIGKILL, "resume", "run") == -signal.SIGKILL
@@ -50,10 +53,31 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
     assert "already finished" in cli("resume", "run")[1]
 
 
+def test_ctrl_c_stops_fits_that_run_side_by_side(cli):
+    assert cli("train", *JOB, "workers=1", "hydra.run.dir=whole")[0] == 0
+    assert (
+        stop_at("run/checkpoints/*/*.safetensors", signal.SIGINT, "train", *JOB, "workers=3", "hydra.run.dir=run")
+        == 130
+    )
+    assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 4
+    assert cli("resume", "run")[0] == 0
+    assert outcome("run") == outcome("whole")
+
+
+def test_a_stopped_sweep_of_format_1_goes_on_from_its_checkpoints(cli):
+    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+    stored = load_file("stopped_sweep/0_seed=0/checkpoints/proximal.fold0.step0.value/000000004.safetensors")
+    losses = stored["history"][:, 0].float().tolist()
+    code, out, _ = cli("resume", "stopped_sweep")
+    assert (code, "2 finished, 0 failed" in out) == (0, True)
+    points = outcome("stopped_sweep/0_seed=0")[1]
+    assert [value for tag, _, value in points if tag == "loss_value/train/proximal.fold0"] == losses
+
+
 @pytest.mark.parametrize("writes", [8, 28])
 def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, writes):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
-    job = [*JOB, "data=table", "data.path=log.csv"]
+    job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]
     assert cli("train", *job, "hydra.run.dir=whole")[0] == 0
     room, original = iter(range(writes)), Path("log.csv").read_text()
 

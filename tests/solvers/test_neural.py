@@ -7,7 +7,7 @@ from torch import nn
 
 import poml
 from poml import envs
-from poml.policies import Function, Lookup, Sigmoid
+from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
 from poml.solvers.trainer import pairs
 from scripts.studies import plain_recipe
@@ -66,6 +66,19 @@ def test_the_bridges_do_not_extrapolate(log):
     torch.testing.assert_close(far[0], far[1])
 
 
+def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatch):
+    monkeypatch.setattr("poml.solvers.base.SAMPLE", 20)
+    rare = np.arange(3000) % 500 == 0
+    x = np.random.default_rng(0).normal(size=3000)
+    log = poml.from_arrays(
+        observations=x, proxies=x, covariates=rare * 1.0, actions=np.zeros(3000, int), rewards=rare * 9.0
+    )
+    solver = replace(QUICK, ridge=1e-4)  # six rows would be shrunk halfway
+    bridges = poml.evaluate(log, Constant(0), solver=solver, baselines=False, folds=1)[None].bridges
+    fitted = bridges.value[0](bridges.inputs(log)[0], torch.ones(3000, 1).double()).detach().numpy()[:, 0]
+    np.testing.assert_allclose(fitted, log.reward, atol=0.5)
+
+
 def test_a_loss_that_turns_nan_stops_the_run(log):
     with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
         poml.evaluate(log, Sigmoid(), solver=replace(QUICK, trainer=poml.Trainer(lr=1e30, warm_up=0)))
@@ -76,15 +89,22 @@ class Cauchy(nn.Module):
         return 1 / (1 + torch.cdist(x, y).square())
 
 
+def test_own_kernel_is_left_as_it_was_given(log):
+    kernel = Cauchy()
+    kernel.register_buffer("width", torch.ones(1))
+    poml.evaluate(log, Sigmoid(), solver=poml.LinearSolver(lam=0, kernel=poml.Kernel(kernel)), baselines=False)
+    assert kernel.width.dtype == torch.float32
+
+
 def own_network(inputs):
     return nn.Sequential(nn.Linear(inputs, 12), nn.Dropout(0.1), nn.Tanh())
 
 
 def test_own_network_and_kernel_are_used_saved_and_loaded(log, tmp_path):
-    result = poml.evaluate(
-        log, Sigmoid(), solver=replace(QUICK, network=own_network, kernel=poml.Kernel(Cauchy())), baselines=False
-    )
+    solver = replace(QUICK, network=own_network, kernel=poml.Kernel(Cauchy()))
+    result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, workers=1)
     bridges = result[None].bridges
+    assert values(result) == values(poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, workers=3))
     assert {nn.Dropout, Cauchy} <= {type(module) for module in bridges.modules()}
     result.save(tmp_path / "first")
     bare = poml.Result.load(tmp_path / "first")

@@ -1,0 +1,58 @@
+import threading
+import time
+
+import pytest
+import torch
+
+import poml
+from poml import envs
+from poml.policies import Sigmoid
+from poml.solvers.workers import Workers
+from tests.helpers import QUICK
+
+
+def test_nested_maps_keep_their_order_and_fill_the_seats_but_no_more():
+    workers, together, running, most = Workers(2), threading.Barrier(2, timeout=30), set(), []
+
+    def leaf(name):
+        running.add(name)
+        together.wait()  # passes only if two tasks run at once
+        most.append(len(running))
+        together.wait()
+        running.remove(name)
+        return name
+
+    found = workers.map(lambda fold: workers.map(leaf, [f"{fold}v", f"{fold}w"]), range(4))
+    assert found == [[f"{fold}v", f"{fold}w"] for fold in range(4)]
+    assert max(most) == 2
+
+
+def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
+    workers, begun, ended, threads = Workers(2), threading.Event(), [], threading.active_count()
+
+    def task(index):
+        if index == 1:
+            begun.wait(30)
+            raise poml.PomlError("the cause")
+        begun.set()
+        for _ in range(3000):
+            workers.stop_if_asked()
+            time.sleep(0.01)
+        ended.append(index)
+
+    with pytest.raises(poml.PomlError, match="the cause"):
+        workers.map(task, range(2))
+    assert (ended, threading.active_count()) == ([], threads)
+
+
+@pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
+@pytest.mark.parametrize("options", [{}, {"horizon": 2, "burn_in": 1}], ids=["stationary", "horizon"])
+def test_no_number_depends_on_the_workers(solver, options):
+    log, before = envs.collect(envs.Process1d(), episodes=120, steps=10), torch.get_rng_state()
+    alone, together = (
+        poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, workers=count, **options).to_dict()
+        | {"seconds": 0}
+        for count in (1, 3)
+    )
+    assert alone == together
+    assert torch.equal(before, torch.get_rng_state())
