@@ -1,9 +1,10 @@
 """Bridges fitted on some episodes, and evaluated on the others."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from poml.errors import require
 from poml.estimation.stages import Study
@@ -19,6 +20,14 @@ class CrossFit:
     fits: dict[str, list[list[Fit]]]  # side -> fold -> step
     values: Tensor
     weights: Tensor
+
+    def refill(self, study: Study, side: str, choose: Callable[[Fit], nn.Module], episodes: Tensor) -> Tensor:
+        """`values` or `weights` for the episodes in a mask, from another bridge of each fit."""
+        output = study.blank(side)
+        for index, steps in enumerate(self.fits[side]):
+            for t, fit in enumerate(steps):
+                study.fill(t, side, choose(fit), episodes & (self.fold == index), output)
+        return output
 
 
 def assign_folds(episodes: int, folds: int, context: Context) -> Tensor:

@@ -34,12 +34,8 @@ def curves_of(study: Study, fit: CrossFit, scores: dict[str, Tensor], centred: b
     probe = probe if int(probe.sum()) >= 30 else torch.ones_like(probe)
 
     def trace_of(at: int) -> dict[str, Tensor]:
-        outputs = {side: study.blank(side) for side in SIDES}
-        for side, folds_fits in fit.fits.items():
-            for index, steps in enumerate(folds_fits):
-                for t, each in enumerate(steps):
-                    study.fill(t, side, each.snapshots[at], probe & (fit.fold == index), outputs[side])
-        found = estimator_scores(study, outputs["value"], outputs["weight"], centred)
+        values, weights = (fit.refill(study, side, lambda each: each.snapshots[at], probe) for side in SIDES)
+        found = estimator_scores(study, values, weights, centred)
         return {name: score[probe].nan_to_num() for name, score in found.items()}
 
     traces = workers.map(trace_of, range(len(first.steps)))

@@ -1,13 +1,14 @@
 """When not to trust an estimate, in plain words. Nothing here sees a true value."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from poml.bridges.judge import Judge
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.curves import Curves
 from poml.estimation.held_out import Violation, judges_of, violation
@@ -24,6 +25,7 @@ THIN_SHARE, THIN_COUNT = 0.02, 30.0
 UNLOGGED_SHARE = 1e-3
 MISFIT_Z = 4.0
 DISAGREEMENT = 5.0  # in standard errors of PO-DR
+SHIFT, SHIFT_Z = 1.5, 2.0  # in standard errors of PO-DR, and in the shift's own
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Evidence:
     effective_share: float
     observed_weight: Violation  # of weights that read O in place of Z: what overlap alone allows
     observed_share: float
+    shift: Estimate  # how much of PO-DR is owed to the weight bridge's penalty
+    drifts: bool
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
     bounds: tuple[float, float]
     constant: float  # the estimate of a constant value bridge
@@ -56,13 +60,17 @@ class Evidence:
         estimates: dict[str, Estimate],
         curves: Curves,
         actions: list[str],
+        drifts: bool,
         workers: Workers,
     ) -> "Evidence":
         whole, judges = study.whole, judges_of(study)
-        seeing = replace(study, whole=replace(whole, proxy=whole.observation))
-        reference = cross_fit(seeing, LinearSolver(n_features=32), 1, Context(), sides=("weight",))
-        checks = ((fit, "weight"), (reference, "weight"), (fit, "value"))
-        weight, observed_weight, value = workers.map(lambda check: violation(study, judges, *check), checks)
+        tasks: list[Callable[[], Any]] = [
+            lambda: _reference(study, judges),
+            lambda: _penalty_shift(study, fit),
+            lambda: violation(study, judges, fit, "weight"),
+            lambda: violation(study, judges, fit, "value"),
+        ]
+        (observed_weight, observed_share), shift, weight, value = workers.map(lambda task: task(), tasks)
         size, share = _effective_size(study, fit.weights)
         wanted, counts = whole.pi[whole.row].mean(0).tolist(), whole.action.bincount(minlength=whole.actions).tolist()
         return cls(
@@ -72,7 +80,9 @@ class Evidence:
             effective_size=size,
             effective_share=share,
             observed_weight=observed_weight,
-            observed_share=_effective_size(study, reference.weights)[1],
+            observed_share=observed_share,
+            shift=shift,
+            drifts=drifts,
             unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
             bounds=_bounds(study),
             constant=float(study.scores(study.constant_values()).mean()),
@@ -89,6 +99,7 @@ class Evidence:
             "weight_imbalance": self.weight.size,
             "effective_sample_size": self.effective_size,
             "effective_share": self.effective_share,
+            "penalty_shift": self.shift.value,
             "never_logged": list(self.unlogged),
             "possible_range": list(self.bounds),
         }
@@ -144,6 +155,11 @@ def misfit(evidence: Evidence) -> Iterator[str]:
     shrinkage = math.sqrt((dr.se or 0) * abs(dr.value - evidence.constant) / 2)
     if gap > max(DISAGREEMENT * (dr.se or 0), shrinkage) + _rounding(evidence):
         found.append(f"The three estimators differ by up to {gap:.3g}, against a standard error of {dr.se:.2g}.")
+    shift = evidence.shift
+    if abs(shift.value) > max(SHIFT * (dr.se or 0), SHIFT_Z * (shift.se or 0)) + _rounding(evidence):
+        found.append(f"With a far smaller solver.mu in the weight bridge, PO-DR moves by {-shift.value:+.3g}.")
+    if evidence.drifts:
+        found.append("The residuals drift with the step number, so early steps were given more weight.")
     if found:
         yield from found
         yield (
@@ -182,6 +198,21 @@ def out_of_range(evidence: Evidence) -> Iterator[str]:
 
 def _rounding(evidence: Evidence) -> float:
     return 1e-6 * max(map(abs, evidence.bounds))
+
+
+def _reference(study: Study, judges: list[Judge]) -> tuple[Violation, float]:
+    """The moment and the effective share of weights that read the observation."""
+    seeing = replace(study, whole=replace(study.whole, proxy=study.whole.observation))
+    fit = cross_fit(seeing, LinearSolver(n_features=32), 1, Context(), sides=("weight",))
+    return violation(study, judges, fit, "weight"), _effective_size(study, fit.weights)[1]
+
+
+def _penalty_shift(study: Study, fit: CrossFit) -> Estimate:
+    """The moments can look sound while the penalty holds the weights back just where the value bridge errs."""
+    everyone = torch.ones_like(fit.fold, dtype=torch.bool)
+    loosened = fit.refill(study, "weight", lambda each: each.loosened or each.bridge, everyone)
+    shifts = study.scores(fit.values, fit.weights) - study.scores(fit.values, loosened)
+    return Estimate.of(shifts.cpu().numpy(), 0.95)
 
 
 def _effective_size(study: Study, weights: Tensor) -> tuple[float, float]:

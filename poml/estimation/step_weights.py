@@ -8,7 +8,7 @@ from poml.estimation.stages import Study
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
 
-SIGNIFICANT, MATERIAL = 9.0, 0.05  # in standard errors, and in spreads of the return
+SIGNIFICANT, MATERIAL = 14.0, 0.05  # in standard errors, and in spreads of the return
 
 
 def drifts(study: Study) -> bool:
@@ -24,7 +24,7 @@ def drifts(study: Study) -> bool:
 def _drift(study: Study) -> tuple[float, float]:
     """The discounted sum of residuals, in units of the return, and its standard error."""
     whole, values = study.whole, study.blank("value")
-    [fit] = LinearSolver(n_features=32).fit(whole, Context(), ("value",))
+    [fit] = LinearSolver().fit(whole, Context(), ("value",))
     study.fill(0, "value", fit.bridge, torch.ones_like(study.mass, dtype=torch.bool), values)
     early = study.gamma ** study.step.double()
     mass = float(early @ whole.chosen) / study.episodes * (1 - study.gamma)

@@ -33,7 +33,8 @@ class Variant:
         decay, solver = 1.0 if settings.horizon else settings.step_decay, settings.solver
         self.decay = 1.0 if decay == "auto" else float(decay)
         self.study = study_with(self.decay)
-        if decay == "auto" and drifts(self.study):
+        self.drifts = decay == "auto" and drifts(self.study)
+        if self.drifts:
             self.decay, self.study = float(settings.gamma), study_with(settings.gamma)
         shared = place.shared.setdefault(self.decay, {})
         self.fits: list[CrossFit] = []
@@ -74,7 +75,7 @@ def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Set
         estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
         lines |= {prefix + key: values for key, values in curves[name].values.items()}
     own, trace = variants["proximal"], curves["proximal"]
-    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions, workers)
+    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
     stops = {side: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()}
     choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
     weights = own.fits[0].weights.cpu().numpy()

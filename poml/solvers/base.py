@@ -1,8 +1,8 @@
 """What the two solvers share: features, penalties and the regularised solve."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from poml.solvers.monitor import Context
 
 SIDES = ("value", "weight")
 FEATURE_BUDGET = 1280  # over all actions; the solve is cubic in it
+LOOSENING = 30.0
 SINGULAR = (
     "A bridge's linear system is singular: the target policy takes no action that the log took, or the data are too "
     "large for floating point. Check the policy, rescale the data, or raise solver.ridge."
@@ -32,6 +33,7 @@ class Fit:
     steps: list[int] = field(default_factory=list)
     snapshots: list[nn.Module] = field(default_factory=list)  # the bridge, had training stopped at each of `steps`
     stopped_at: int | None = None
+    loosened: nn.Module | None = None  # a solved weight bridge, had mu been LOOSENING times smaller
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +77,10 @@ class Solver(ABC):
     def built_in(self) -> bool:
         """Whether no module is the user's own, which may not bear running on several threads."""
         return isinstance(self.kernel.name, str)
+
+    @property
+    def loosened(self) -> Self:
+        return replace(self, mu=self.mu / LOOSENING)
 
     def form_for(self, problem: Problem) -> str:
         return "pi_g" if problem.observed else self.form

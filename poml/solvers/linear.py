@@ -32,15 +32,19 @@ class LinearSolver(Solver):
             plain = problem.observed and side == "value"
             if plain not in systems:
                 systems[plain] = accumulate(problem, observation, proxy, form, level, plain)
-            head = self.solve(systems[plain], side) if self.lam else self._invert(systems[plain], side)
             if side == "value":
-                fits.append(Fit(ValueBridge(observation, head.unflatten(1, (form_parts(form), -1)), level, 1.0, form)))
+                head = self._head(systems[plain], side).unflatten(1, (form_parts(form), -1))
+                fits.append(Fit(ValueBridge(observation, head, level, 1.0, form)))
             else:
-                fits.append(Fit(WeightBridge(proxy, head[:, None], 0.0, 1.0, positive=False)))
+                heads = (solver._head(systems[plain], side)[:, None] for solver in (self, self.loosened))
+                bridge, loosened = (WeightBridge(proxy, head, 0.0, 1.0, positive=False) for head in heads)
+                fits.append(Fit(bridge, loosened=loosened))
             context.monitor.advance(1)
         return fits
 
-    def _invert(self, system: System, side: str) -> Tensor:
+    def _head(self, system: System, side: str) -> Tensor:
+        if self.lam:
+            return self.solve(system, side)
         require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
         inverse: Tensor = torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self.cutoff)
         solution = inverse @ system.reward.flatten() if side == "value" else system.start.flatten() @ inverse

@@ -1,7 +1,7 @@
 """Bridges whose features a network learns against a closed-form adversary."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import torch
@@ -13,12 +13,13 @@ from poml.bridges.features import SAMPLE, Basis, OneHot
 from poml.bridges.judge import Judge, unbiased_square
 from poml.bridges.networks import MLP, Bridge, Learned, Mean, Network, ValueBridge, WeightBridge, form_parts
 from poml.bridges.problem import Batch, Problem, pick
-from poml.bridges.system import accumulate, second_moment
+from poml.bridges.system import second_moment
 from poml.errors import require, require_choice
 from poml.solvers.base import SIDES, Fit, Solver
+from poml.solvers.last_layer import LastLayer
 from poml.solvers.monitor import Context
 from poml.solvers.trainer import Loss, Trainer, train
-from poml.solvers.warm_up import GAIN, warm_up
+from poml.solvers.warm_up import warm_up
 
 HELD_OUT_EVERY = 6  # one episode in so many is kept from the gradient steps
 PREVIEW = 8192  # transitions behind the last layer of a snapshot, and behind its score
@@ -121,13 +122,13 @@ class NeuralSolver(Solver):
         loss = self.loss(side, data, spaces.tests[side], context)
         trained = train(bridge, loss, data, held_out, self.trainer, context, side)
         preview = data if len(data) <= PREVIEW else data.draw(PREVIEW, PREVIEW // 4, context.generator("preview"))
-        snapshots: list[nn.Module] = [self._finish(snapshot, side, preview, spaces) for snapshot in trained]
+        snapshots = [self._finish(snapshot, side, preview, spaces).bridge for snapshot in trained]
         if self.trainer.average_last:
-            mean = Mean(self._finish(snapshot, side, problem, spaces) for snapshot in trained)
+            mean = Mean(self._finish(snapshot, side, problem, spaces).bridge for snapshot in trained)
             return Fit(mean, self.trainer.kept, snapshots, self.trainer.steps)
         best = _best(snapshots, side, held_out.thinned(PREVIEW))
-        final = self._finish(trained[best], side, problem, spaces)
-        return Fit(final, self.trainer.kept, snapshots, self.trainer.kept[best])
+        final = self._finish(trained[best], side, problem, spaces, check=side == "weight")
+        return replace(final, steps=self.trainer.kept, snapshots=snapshots, stopped_at=self.trainer.kept[best])
 
     def _network(self, inputs: int, side: str, problem: Problem, context: Context) -> Learned:
         with context.seeded(f"{side} network", problem.reward.device):
@@ -144,34 +145,17 @@ class NeuralSolver(Solver):
         return FeatureAdversary(tests, whitener(gram, self.lam, 1 / self.trainer.batch_size if self.lam else 1).float())
 
     @torch.no_grad()
-    def _finish(self, trained: Bridge, side: str, data: Problem, spaces: Spaces) -> Bridge:
+    def _finish(self, trained: Bridge, side: str, data: Problem, spaces: Spaces, check: bool = False) -> Fit:
         """A copy with its last layer solved on `data`, or with its positive weights normalised."""
+        if self.solve_last_layer:
+            layer = LastLayer.of(trained, side, data, spaces.tests, self.form_for(data))
+            return Fit(layer.solved(self), loosened=layer.solved(self.loosened) if check else None)
         bridge = copy.deepcopy(trained)
         if side == "weight" and self.positive_weights:
             batch = data.thinned(PREVIEW).batch()
             factor = float(moments.normaliser(batch, pick(bridge(batch.proxy), batch.action)))
             bridge.level, bridge.scale = bridge.level / factor, bridge.scale / factor
-        if self.solve_last_layer:
-            self._solve_last_layer(bridge, side, data, spaces.tests)
-        return bridge
-
-    def _solve_last_layer(self, bridge: Bridge, side: str, data: Problem, tests: dict[str, Basis]) -> None:
-        """Shrinks toward the trained last layer, with the hidden features counted at the norm GAIN."""
-        form, trained = self.form_for(data), bridge.head.double() * bridge.scale
-        inputs = data.observation if side == "value" else data.proxy
-        hidden = bridge.basis(inputs[data.thinned(2048).row])[:, 1:]
-        if side == "value":
-            system = accumulate(data, bridge.basis, tests[side], form, bridge.level, plain=data.observed)
-        else:
-            # Weights that can also use the value bridge's test functions correct its errors more fully.
-            bridge.basis = Basis(bridge.basis.scaler, [*bridge.basis.maps, *tests["value"].maps], intercept=True)
-            system = accumulate(data, tests[side], bridge.basis, form, data.level)
-            trained[:, :, 0] += bridge.level
-            bridge.level = 0.0
-        guess = nn.functional.pad(trained, (0, bridge.basis.width - trained.shape[2]))
-        stiffness = torch.ones_like(guess)
-        stiffness[:, :, 1 : trained.shape[2]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
-        bridge.head = nn.Parameter(self.solve(system, side, guess, stiffness.flatten()).view_as(guess) / bridge.scale)
+        return Fit(bridge)
 
 
 def split(problem: Problem) -> tuple[Problem, Problem]:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ import poml
 from poml import envs
 from poml.estimation.tuning import candidates
 from poml.policies import Constant, Function, Lookup, Sigmoid
-from tests.helpers import table_of
+from tests.helpers import QUICK, table_of
 
 
 def run(log, policy=None, **options):
@@ -74,7 +76,18 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     assert run(process, Sigmoid())[None].diagnostics["step_decay"] == 1
     table = table_of(envs.Process1d(), Sigmoid(), episodes=500, steps=60)
     table["reward"] += 0.1 * table["step"]  # the state now has a part, time, that nothing observes
-    assert run(table, proxy=poml.Proxy(fields=["observation", "action"]))[None].diagnostics["step_decay"] == 0.95
+    found = run(table, proxy=poml.Proxy(fields=["observation", "action"]))[None]
+    assert found.diagnostics["step_decay"] == 0.95
+    assert any(warning.code == "misfit" and "drift" in warning.message for warning in found.warnings)
+
+
+@pytest.mark.parametrize("solver", [poml.LinearSolver(), QUICK], ids=["linear", "neural"])
+def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
+    heavy = run(process, Sigmoid(), solver=replace(solver, mu=3e4))[None]
+    truth, shift = envs.true_value(envs.Process1d(), Sigmoid()).value, heavy.diagnostics["penalty_shift"]
+    error = heavy.estimates["po_dr"].value - truth
+    assert abs(error - shift) < abs(error) / 2
+    assert any(warning.code == "misfit" and f"moves by {-shift:+.3g}" in warning.message for warning in heavy.warnings)
 
 
 def test_tuning_mends_a_bad_ridge_by_the_score_that_each_run_reports(process):
