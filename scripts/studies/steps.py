@@ -13,6 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import poml
 from poml import envs
 from poml.bridges.problem import Problem
+from poml.bridges.products import product
 from poml.data.transitions import build_transitions
 from poml.envs.pole import Q_NETWORKS
 from poml.estimation.stages import Study
@@ -85,14 +86,15 @@ def our_round(steps: list[Step], workers: int) -> float:
 
 
 def where_time_goes(steps: list[Step], each: float, rate: float) -> str:
-    with FlopCounterMode(display=False) as counter:
+    one_dnn = {torch.ops.mkldnn._linear_pointwise: lambda x, weight, *_, **__: 2 * x.numel() * weight[0]}
+    with FlopCounterMode(display=False, custom_mapping=one_dnn) as counter:
         for step in steps:
             step()
     with torch.profiler.profile() as profile:
         for step in steps * STEPS:
             step()
     times = {event.key: event.self_cpu_time_total for event in profile.key_averages()}
-    products = sum(spent for key, spent in times.items() if key.rstrip("_").endswith(("mm", "mv")))
+    products = sum(spent for key, spent in times.items() if key.rstrip("_").endswith(("mm", "mv", "linear_pointwise")))
     flops = counter.get_total_flops()
     return (
         f"{flops / 1e9:.2f} GFLOP, {flops / each / rate:.0%} of a core's product rate; "
@@ -111,13 +113,15 @@ def step_rows() -> tuple[float, list[tuple[str, str]]]:
             lambda: our_round(ours, 1),
             lambda: our_round(default, 1),
             lambda: seconds(lambda: square @ square, 5),
+            lambda: seconds(lambda: product(square, square), 5),
         )
         times = torch.tensor([[contender() for contender in contenders] for _ in range(ROUNDS)])
-    plain, both, alone, usual, product = times.mean(0).tolist()
-    rate, ratios, run = 2 * 1024**3 / product, times[:, 0] / times[:, 1], plain * RECIPE.trainer.steps
+    plain, both, alone, usual, *squarings = times.mean(0).tolist()
+    stock, rate = (2 * 1024**3 / each for each in squarings)
+    ratios, run = times[:, 0] / times[:, 1], plain * RECIPE.trainer.steps
     spread = f"rounds from {ratios.min():.1f}x to {ratios.max():.1f}x"
     return run, [
-        ("float32 product, 1 core", f"{rate / 1e9:.0f} GFLOP/s"),
+        ("float32 product, 1 core", f"{rate / 1e9:.0f} GFLOP/s; {stock / 1e9:.0f} by `@`"),
         ("plain step, 2 cores", f"{plain * 1e3:.1f} ms, so {run:.0f} s a run"),
         ("exact-kernel step, 2 cores", f"{both * 1e3:.1f} ms, {plain / both:.1f}x; {spread}"),
         ("exact-kernel step, 1 core", f"{alone * 1e3:.1f} ms; {where_time_goes(ours, alone, rate)}"),

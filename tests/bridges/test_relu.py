@@ -2,15 +2,18 @@ import pytest
 import torch
 from torch import nn
 
-from poml.bridges.relu import relu_outputs
+from poml.bridges.relu import ROUND, relu_outputs
+
+WIDTH = 6 * ROUND  # wide enough that padding leaves most steady units steady
 
 
 @pytest.mark.parametrize("depth", [1, 2, 3])
-@pytest.mark.parametrize("shifts", [[0] * 6, [99] * 6, [-99] * 6, [99, 0, -99, 0, 0, 99]], ids=str)
+@pytest.mark.parametrize("shifts", [[0], [99], [-99], [99, 0, -99, 0, 0, 99]], ids=str)
 def test_outputs_and_gradients_equal_autograds_whichever_units_switch(depth, shifts):
     torch.manual_seed(depth)
-    layers = [nn.Linear(inputs, 6, dtype=torch.float64) for inputs in [3, 6, 6][:depth]]
-    x, head = 5 * torch.randn(40, 3).double(), torch.randn(2, 7).double().requires_grad_()
+    shifts = shifts * (WIDTH // len(shifts))
+    layers = [nn.Linear(inputs, WIDTH, dtype=torch.float64) for inputs in [3, WIDTH, WIDTH][:depth]]
+    x, head = 5 * torch.randn(40, 3).double(), torch.randn(2, 1 + WIDTH).double().requires_grad_()
     hidden = x
     for layer in layers:
         # Centred, a unit is on for about half of the rows; shifted, for all or none.
