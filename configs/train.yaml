@@ -5,6 +5,8 @@ defaults:
   - network: mlp
   - kernel: rbf
   - trainer: default
+  - optimizer: auto
+  - scheduler: auto
   - env: process1d
   - data: simulator
   - experiment: null

@@ -4,9 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from poml import envs, policies
-    from poml.bridges.kernels import Kernel
-    from poml.bridges.networks import MLP
+    from poml import adversaries, envs, estimators, kernels, losses, networks, policies, sampling
     from poml.data.arrays import from_arrays, read_minari
     from poml.data.episodes import Episodes
     from poml.data.roles import Proxy
@@ -15,6 +13,8 @@ if TYPE_CHECKING:
     from poml.estimation.api import evaluate
     from poml.estimation.result import Result
     from poml.estimation.saved_bridges import load_bridges
+    from poml.kernels import Kernel
+    from poml.networks import MLP
     from poml.solvers.linear import LinearSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.trainer import Trainer
@@ -30,21 +30,27 @@ __all__ = [
     "Proxy",
     "Result",
     "Trainer",
+    "adversaries",
     "envs",
+    "estimators",
     "evaluate",
     "from_arrays",
+    "kernels",
     "load_bridges",
+    "losses",
+    "networks",
     "policies",
     "read_minari",
     "read_table",
+    "sampling",
 ]
 
 # Imported on first use, so that `poml --help` does not wait for torch.
 _HOMES = {
     "Episodes": "data.episodes",
-    "Kernel": "bridges.kernels",
+    "Kernel": "kernels",
     "LinearSolver": "solvers.linear",
-    "MLP": "bridges.networks",
+    "MLP": "networks",
     "NeuralSolver": "solvers.neural",
     "PomlError": "errors",
     "Proxy": "data.roles",

@@ -11,6 +11,7 @@ from poml.summary import TITLES
 
 COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
 DASHES = {"po": "-", "": "--", "oracle": ":"}
+EARLY = ("metric", "warm_up")  # the stages before there are bridges
 
 
 def style(estimator: str) -> dict[str, Any]:
@@ -67,12 +68,21 @@ def curves_figure(result: dict[str, Any]) -> Figure:
     with plain_text():
         figure, all_axes = panels(len(result["ranking"]))
         for axes, name in zip(all_axes, result["ranking"], strict=True):
-            curves, truth = result["policies"][name]["curves"], result["policies"][name]["truth"]
+            each = result["policies"][name]
+            curves, truth = each["curves"], each["truth"]
             for key, values in curves["estimates"].items():
-                axes.plot(curves["steps"], values, marker=".", **style(key))
+                axes.plot(curves["steps"], values, marker=".", markersize=3, **style(key))
+            if "dr" in each["estimates"] and "dr" not in curves["estimates"]:
+                axes.axhline(each["estimates"]["dr"]["value"], **style("dr"))
             if truth:
                 axes.axhline(truth["value"], color="black", linewidth=1, label="true value")
-            axes.set(title=name, xlabel=curves["axis"], ylabel="estimate", xticks=curves["steps"][-6:])
+            early = [
+                step for step, stage in zip(curves["steps"], curves.get("stages", ()), strict=False) if stage in EARLY
+            ]
+            if early:
+                axes.axvspan(0, early[-1], color="0.93", label="metric and warm-up")
+            axes.set(title=name, xlabel=curves["axis"], ylabel="estimate")
+            axes.locator_params(axis="x", integer=True)
         add_legend(figure)
     return figure
 

@@ -13,14 +13,15 @@ from poml import envs
 from poml.data.transitions import build_transitions
 from poml.envs.tabular import at
 from poml.estimation.crossfit import cross_fit
-from poml.estimation.stages import Study
+from poml.estimation.estimand import Estimand
 from poml.solvers.monitor import Context
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
-QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=20, eval_every=10, warm_up=100), network=poml.MLP(16))
+QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=8, warm_up=100), network=poml.MLP(16))
+MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=20, eval_every=10, warm_up=100, batch_size=256))
 QUICK_FLAGS = [
-    "trainer.steps=20",
-    "trainer.eval_every=5",
+    "trainer.steps=8",
+    "trainer.eval_every=2",
     "trainer.warm_up=20",
     "network.width=16",
     "env.episodes=90",
@@ -76,18 +77,18 @@ def population(env, steps):
 
 
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):
-    """The study of a whole population, and its bridges."""
+    """The estimand of a whole population, its bridges, and each episode's probability."""
     log, mass = population(env, steps)
     memory = {"memory": policy.memory, "reads_burn_in": policy.reads_burn_in}
     data = build_transitions(log, proxy, horizon=horizon, burn_in=burn_in, **memory)
     mass = mass[log.episode[data.first]]
     pi = policy.probabilities(log, burn_in, horizon).to_numpy()
-    study = Study.of(replace(data, mass=mass / mass.sum()), pi, gamma, 1.0, CPU)
-    return study, cross_fit(study, solver, 1, Context())
+    estimand = Estimand.of(replace(data, mass=mass / mass.sum()), pi, gamma, 1.0, CPU)
+    return estimand, cross_fit(estimand, solver, 1, Context()).outputs, torch.tensor(mass / mass.sum())
 
 
-def study_of(log, policy, gamma=0.95):
-    return Study.of(build_transitions(log), policy.probabilities(log).to_numpy(), gamma, 1.0, CPU)
+def estimand_of(log, policy, gamma=0.95):
+    return Estimand.of(build_transitions(log), policy.probabilities(log).to_numpy(), gamma, 1.0, CPU)
 
 
 def table_of(simulator, policy, **size):

@@ -22,6 +22,7 @@ kernel:
 trainer:
   steps: 10000
   batch_size: 500
+  lr: 5.0e-3
   start_batch_size: 200
   warm_up: 0
   schedule: constant

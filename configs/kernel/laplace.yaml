@@ -3,3 +3,4 @@ defaults:
   - _self_
 
 name: laplace
+metric: auto # learned, isotropic or auto

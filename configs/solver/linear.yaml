@@ -6,5 +6,6 @@ form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
 ridge: 0.1
+weight_penalty: 1.0 # multiplies ridge and mu for the weight bridge
 standardize: true
 intercept: true

@@ -1,12 +1,15 @@
 name: neural
-adversary: features # or exact
-solve_last_layer: true
+adversary: features # exact, or your own as module:name
+value_loss: poml.losses:po_mql_loss
+weight_loss: poml.losses:po_mwl_loss
+solve_last_layer: null # null: only after minibatches, or on a very long log
 positive_weights: false
 features: auto # auto, one_hot, linear, fourier or nystrom
 n_features: null # for each action; null follows the amount of data
 form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
-ridge: 0.1
+ridge: 0.5
+weight_penalty: 0.5 # multiplies ridge and mu for the weight bridge
 standardize: true
 intercept: true

@@ -1,9 +1,13 @@
-steps: 120
-batch_size: 256
+# null takes the value that suits the optimiser: see docs/settings.md
+steps: null # at most
+batch_size: null # null is all training rows
 start_batch_size: 64
-lr: 5.0e-3
-warm_up: 800
+lr: null # with optimizer=auto, setting this or batch_size selects Adam on minibatches
+warm_up: null
 warm_up_lr: 2.0e-2
-schedule: cosine # or constant
-eval_every: 15
+schedule: null # cosine or constant
+eval_every: null
 average_last: 0
+patience: null
+frozen_steps: null
+max_rows: 60000

@@ -4,26 +4,29 @@ import inspect
 import os
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from torch import nn
 
-from poml.bridges.kernels import Kernel
 from poml.data.roles import Proxy
 from poml.envs import Simulator
 from poml.envs.pole import Q_NETWORKS
 from poml.errors import PomlError, require, require_choice
 from poml.estimation.api import SOLVERS
 from poml.estimation.settings import Settings
+from poml.kernels import Kernel
 from poml.policies import Chosen, Constant, Function, Lookup, Policy, Probabilities, Schedule, Sigmoid, load_q_network
+from poml.solvers.base import Solver
 from poml.solvers.trainer import Trainer
 
 Config = dict[str, Any]
 T = TypeVar("T")
 SIZE_KEYS = ("episodes", "steps", "transitions", "rollouts")  # of `env`; the rest build the simulator
+OWN_PARTS = ("adversary", "value_loss", "weight_loss")  # of `solver`; each may name a function as module:name
 
 
 def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
@@ -42,24 +45,54 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
     if simulator is not None:
         horizon = simulator.horizon if horizon is None else horizon
         burn_in = simulator.warm_up if burn_in is None and horizon else burn_in
+    parts: Config = {"solver": solver_from(config), "proxy": make(Proxy, "proxy", config["proxy"])}
+    plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
+    return Settings(**plain)
+
+
+def solver_from(config: Config) -> Solver:
     require(isinstance(config["solver"], dict), "Choose the solver with solver=neural or solver=linear.")
     options = dict(config["solver"])
     name = options.pop("name")
     require_choice("solver.name", name, tuple(SOLVERS))
-    own_kernel = "_target_" in config["kernel"]
-    widths = {key: value for key, value in config["kernel"].items() if key in {field.name for field in fields(Kernel)}}
-    rest = {key: value for key, value in config["kernel"].items() if key not in widths}
-    options["kernel"] = make(
-        Kernel, "kernel", widths | {"name": _instantiate(rest, "kernel")} if own_kernel else config["kernel"]
-    )
+    options["kernel"] = _kernel(config["kernel"])
     if name == "neural":
-        options |= {
-            "network": _instantiate(config["network"], "network"),
-            "trainer": make(Trainer, "trainer", config["trainer"]),
-        }
-    parts: Config = {"solver": make(SOLVERS[name], "solver", options), "proxy": make(Proxy, "proxy", config["proxy"])}
-    plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
-    return Settings(**plain)
+        options |= {"network": _network(config["network"]), "trainer": _trainer(config)}
+        for key in OWN_PARTS:
+            if isinstance(options.get(key), str) and (key != "adversary" or {":", "."} & set(options[key])):
+                options[key] = _imported(options[key], f"solver.{key}")
+    return make(SOLVERS[name], "solver", options)
+
+
+def _kernel(section: Config) -> Kernel:
+    if "_target_" not in section:
+        return make(Kernel, "kernel", section)
+    settings = {key: value for key, value in section.items() if key in {field.name for field in fields(Kernel)}}
+    rest = {key: value for key, value in section.items() if key not in settings}
+    return make(Kernel, "kernel", settings | {"name": _instantiate(rest, "kernel")})
+
+
+def _network(section: Config) -> Any:
+    """`_target_` takes the number of inputs first, or builds a callable that does, as `poml.MLP` does."""
+    factory = _instantiate(section | {"_partial_": True}, "network")
+    try:
+        inspect.signature(factory).bind()
+    except (TypeError, ValueError):
+        return factory
+    is_module = isinstance(factory.func, type) and issubclass(factory.func, nn.Module)
+    return factory if is_module or section.get("_partial_") else _instantiate(section, "network")
+
+
+def _trainer(config: Config) -> Trainer:
+    def factory(group: str, steps: int | None = None) -> Any:
+        section = config.get(group) or {}
+        require(isinstance(section, dict), f"Choose it as a group, as in {group}=auto. `poml train --help` lists them.")
+        lengths = {key: steps for key in ("T_max", "total_steps") if key in section and section[key] is None}
+        return _instantiate(section | lengths | {"_partial_": True}, group) if section.get("_target_") else None
+
+    trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": factory("optimizer")})
+    steps = trainer.plan(needs_minibatches=config["solver"].get("adversary") == "exact").steps
+    return replace(trainer, scheduler=factory("scheduler", steps))
 
 
 def simulator_from(config: Config) -> Simulator | None:
@@ -85,10 +118,14 @@ def policy_specs(config: Config) -> dict[str, Config]:
     }
 
 
-def policy_from(spec: Config) -> Policy:
+def policy_from(spec: Config, simulator: Simulator | None = None) -> Policy:
     options = dict(spec)
     kind = options.pop("kind", None)
-    require_choice("policy.kind", kind, tuple(POLICIES))
+    require_choice("policy.kind", kind, (*POLICIES, "own"))
+    if kind == "own":
+        if simulator is None:
+            raise PomlError("policy=own is a simulator's own target. For a log, choose another policy.")
+        return make(simulator.own_target, "policy", options)
     return make(POLICIES[kind], "policy", options)
 
 
@@ -100,11 +137,7 @@ def _q_network(
 
 
 def _function(function: str, **rest: Any) -> Policy:
-    _search_here()
-    try:
-        found = resolve_name(function)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise PomlError(f"policy.function={function} cannot be imported ({error}). Give it as module:name.") from error
+    found = _imported(function, "policy.function")
     return found if isinstance(found, Policy) else make(Function, "policy", {"function": found, **rest})
 
 
@@ -122,6 +155,14 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "function": _function,
     "schedule": _schedule,
 }
+
+
+def _imported(name: str, key: str) -> Any:
+    _search_here()
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise PomlError(f"{key}={name} cannot be imported ({error}). Give it as module:name.") from error
 
 
 def _instantiate(section: Config, name: str) -> Any:

@@ -32,7 +32,7 @@ class Inputs:
     @classmethod
     def of(cls, config: build.Config) -> "Inputs":
         simulator = build.simulator_from(config)
-        policies = {name: build.policy_from(spec) for name, spec in build.policy_specs(config).items()}
+        policies = {name: build.policy_from(spec, simulator) for name, spec in build.policy_specs(config).items()}
         return cls(config, simulator, build.settings_from(config, simulator), policies)
 
     def read(self) -> tuple[Episodes, Array | None]:
@@ -69,6 +69,7 @@ class Inputs:
     def file_hashes(self) -> dict[str, str]:
         """Of every file and user's module that the config names."""
         named = [self.config["data"], build.policy_specs(self.config), self._process if self.simulator else {}]
+        named += [self.config[section] for section in ("solver", "network", "kernel")]
         return {str(path): file_hash(path) for path in _files(named)}
 
     @property
@@ -90,9 +91,9 @@ def _files(settings: Any, key: str = "") -> Iterator[Path]:
     if isinstance(settings, dict | list):
         for name, value in settings.items() if isinstance(settings, dict) else enumerate(settings):
             yield from _files(value, str(name))
-    elif key in ("_target_", "function"):
+    elif key in ("_target_", "function", *build.OWN_PARTS):
         module = sys.modules.get(settings.partition(":")[0]) or sys.modules.get(settings.rpartition(".")[0])
-        if module and not module.__name__.startswith("poml.") and getattr(module, "__file__", None):
+        if module and module.__name__.partition(".")[0] not in ("poml", "torch") and getattr(module, "__file__", None):
             yield Path(str(module.__file__))
     elif isinstance(settings, str) and len(settings) < 250 and ("." in settings or key == "path"):
         path = Path(settings).expanduser()

@@ -59,7 +59,7 @@ def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: 
     read = time.perf_counter()
     truths = {name: inputs.truth(name) for name in inputs.policies}
     seconds = {"data": read - began, "truth": time.perf_counter() - read}
-    with open_board(run, quiet) as board:
+    with open_board(run, quiet, {name: truth["value"] if truth else None for name, truth in truths.items()}) as board:
         result = estimate(log, inputs.policies, inputs.settings, board, state)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)

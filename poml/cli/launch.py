@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
+from poml.cli import upgrade
 from poml.cli.help import CONFIGS
 from poml.errors import PomlError, require
 from poml.runs.folder import CONFIG_FILE, Run, Sweep, describe
@@ -63,7 +64,7 @@ def resume(folder: Path) -> int:
             return run_hydra("train", plain[:at] + ours + plain[at:])
         from poml.cli.job import run_job
 
-        print(run_job(safe_load((folder / CONFIG_FILE).read_bytes()), run, record["overrides"], resuming=True))
+        print(run_job(_stored(run), run, record["overrides"], resuming=True))
     return 0
 
 
@@ -120,9 +121,9 @@ def _job(config: DictConfig) -> None:
     if resuming and run.state == "finished":
         return
     try:
-        varied = Sweep(Path(settings.sweep.dir)).plan["varied"]
-        own = safe_load((run.path / CONFIG_FILE).read_bytes()) if resuming else _plain(config)
-        print(f"{run.path.name}: {run_job(own, run, overrides, resuming, varied)}", flush=True)
+        plan = Sweep(Path(settings.sweep.dir)).plan
+        own = _stored(run) if resuming else upgrade.unstarted_job(_plain(config), overrides, plan["format"])
+        print(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan['varied'])}", flush=True)
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
             run.fail(error)
@@ -137,6 +138,10 @@ def _run_single(command: str, config: DictConfig, run: Run, overrides: list[str]
         print(job.run_job(plain, run, overrides))
     else:
         getattr(tools, command)(plain)
+
+
+def _stored(run: Run) -> dict[str, Any]:
+    return upgrade.stored_config(safe_load((run.path / CONFIG_FILE).read_bytes()), run.status["format"])
 
 
 def _sweeping(arguments: list[str]) -> bool:

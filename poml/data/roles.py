@@ -90,6 +90,11 @@ class Layout:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
         return np.hstack([seen, *shared], dtype=float), np.hstack([*proxy, *shared], dtype=float)
 
+    def encoded(self, names: list[str]) -> list[str]:
+        """For each number that stands for these columns, the column that it comes from."""
+        labelled = {name: levels for name, levels in self.levels.items() if yes_no(levels) is None}
+        return [name for name in names for _ in range(len(labelled.get(name, [name])) + (name in self.flagged))]
+
     def _check_size(self, rows: int) -> None:
         names = self.observations + self.proxies + self.covariates
         width = sum(len(self.levels.get(name, "1")) for name in names) + len(self.actions)

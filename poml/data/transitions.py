@@ -37,11 +37,12 @@ class Transitions:
     first: Array  # [N] the row where each episode's value is taken
     mass: Array  # [N] each episode's share of the population
     horizon: int | None
+    covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O: nothing is taken to be hidden
 
     def seeing(self, observation: Array) -> "Transitions":
         """The roles of the baselines: one matrix is both observation and proxy."""
-        return replace(self, observation=observation, proxy=observation, observed=True)
+        return replace(self, observation=observation, proxy=observation, covariates=0, observed=True)
 
 
 def row_fates(log: Episodes, horizon: int | None = None, burn_in: int = 0) -> Array:
@@ -61,6 +62,13 @@ def row_fates(log: Episodes, horizon: int | None = None, burn_in: int = 0) -> Ar
         5: open_ended,
     }
     return np.select(list(reasons.values()), list(reasons), 0)
+
+
+def rows_needing_a_target(log: Episodes, horizon: int | None, burn_in: int) -> Array:
+    """The rows at which an estimator reads the target policy."""
+    used = row_fates(log, horizon, burn_in) == 0
+    carries_on = used & ~log.terminated & (True if horizon is None else log.step - burn_in < horizon - 1)
+    return used | np.roll(carries_on, 1) | (log.step == burn_in)
 
 
 def build_transitions(
@@ -83,8 +91,10 @@ def build_transitions(
     number = np.zeros(log.count, int)
     number[log.episode[first]] = np.arange(len(first))
     continues = ~log.terminated[row] & (True if horizon is None else step < horizon - 1)
+    observation, proxies = layout.matrices(log)
     return Transitions(
-        *layout.matrices(log),
+        observation,
+        proxies,
         layout=layout,
         row=row,
         action=log.action[row],
@@ -95,6 +105,7 @@ def build_transitions(
         first=first,
         mass=np.full(len(first), 1 / len(first)),
         horizon=horizon,
+        covariates=observation.shape[1] - len(layout.encoded(layout.observations)),
     )
 
 

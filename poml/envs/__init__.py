@@ -5,6 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from poml.envs.clinic import Clinic, Tangle
 from poml.envs.confounding import Confounded, gymnasium_env
 from poml.envs.continuous import ContinuousBandit, Process1d
 from poml.envs.pole import cartpole
@@ -13,6 +14,7 @@ from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
 
 __all__ = [
+    "Clinic",
     "Confounded",
     "ContinuousBandit",
     "HiddenStateEnv",
@@ -20,6 +22,7 @@ __all__ = [
     "Process1d",
     "Simulator",
     "Tabular",
+    "Tangle",
     "Truth",
     "binary",
     "cartpole",
@@ -40,6 +43,8 @@ _PRESETS: dict[str, Any] = {
     "time_varying": time_varying,
     "bandit_tabular": tabular_bandit,
     "bandit_continuous": ContinuousBandit,
+    "clinic": Clinic,
+    "tangle": Tangle,
 }
 
 

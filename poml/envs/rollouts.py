@@ -72,7 +72,7 @@ def simulate(
 def as_episodes(simulator: Simulator, rows: dict[str, Array]) -> Episodes:
     """The log as an estimator may see it: without the hidden state."""
     return Episodes(
-        observations=simulator.frame(rows["observation"]),
+        **simulator.frames(rows["observation"]),
         proxies=simulator.frame(rows["proxy"], "proxy"),
         episode=rows["episode"],
         step=rows["step"],

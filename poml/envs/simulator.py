@@ -34,6 +34,7 @@ class Simulator(ABC):
     """States and observations are [episodes, d]. `t` counts from the episode's very first step."""
 
     n_actions: int = 2
+    covariates: int = 0  # how many of the observation's last columns are covariates, which have no error
     observation_space: gym.Space[Any]
     max_steps: int | None = None
     warm_up: int = 0  # steps of the logged policy that always come before step 0
@@ -63,6 +64,15 @@ class Simulator(ABC):
     def exact_value(self, policy: Policy, task: Task) -> float | None:
         return None
 
+    def own_target(self) -> Policy:
+        """The target policy that the process is defined with."""
+        raise PomlError(f"{type(self).__name__} has no target policy of its own. Choose one with policy=.")
+
+    def frames(self, seen: Array) -> dict[str, Any]:
+        """The observations and the covariates, as arguments of `Episodes`."""
+        noisy, exact = np.split(seen, [seen.shape[1] - self.covariates], axis=1)
+        return {"observations": self.frame(noisy)} | ({"covariates": self.frame(exact, "cov")} if exact.size else {})
+
     def frame(self, values: Array, prefix: str = "obs") -> pd.DataFrame:
         return pd.DataFrame(values.astype(float), columns=[f"{prefix}_{at}" for at in range(values.shape[1])])
 
@@ -74,7 +84,7 @@ class Simulator(ABC):
         """The target's probabilities at a step, given the last observations [n, k + 1, d] and actions [n, k]."""
         count, length = seen.shape[:2]
         log = Episodes(
-            observations=self.frame(seen.reshape(count * length, -1)),
+            **self.frames(seen.reshape(count * length, -1)),
             episode=np.repeat(np.arange(count), length),
             step=np.tile(np.arange(length) + step + task.burn_in - length + 1, count),
             action=np.column_stack([taken, np.full(count, -1)]).ravel().astype(int),

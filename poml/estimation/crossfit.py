@@ -7,9 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from poml.errors import require
-from poml.estimation.stages import Study
-from poml.solvers.base import SIDES, Fit, Solver
-from poml.solvers.monitor import Context
+from poml.estimation.curves import Curves, Tracker
+from poml.estimation.estimand import Estimand, Outputs
+from poml.solvers.base import Fit, Solver
+from poml.solvers.monitor import Context, Fitting
+from poml.solvers.sides import SIDES, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,16 +19,16 @@ class CrossFit:
     """One split into folds, with what the bridges give on the episodes that they did not see."""
 
     fold: Tensor  # [episodes]
-    fits: dict[str, list[list[Fit]]]  # side -> fold -> step
-    values: Tensor
-    weights: Tensor
+    fits: dict[Side, list[list[Fit]]]  # by fold, then by step
+    outputs: Outputs
+    curves: Curves | None = None
 
-    def refill(self, study: Study, side: str, choose: Callable[[Fit], nn.Module], episodes: Tensor) -> Tensor:
-        """`values` or `weights` for the episodes in a mask, from another bridge of each fit."""
-        output = study.blank(side)
+    def refill(self, estimand: Estimand, side: Side, choose: Callable[[Fit], nn.Module]) -> Tensor:
+        """A side's outputs, from another bridge of each fit."""
+        output = torch.zeros_like(self.outputs[side])
         for index, steps in enumerate(self.fits[side]):
             for t, fit in enumerate(steps):
-                study.fill(t, side, choose(fit), episodes & (self.fold == index), output)
+                estimand.slots(t, side, self.fold == index).fill(choose(fit), output)
         return output
 
 
@@ -39,58 +41,79 @@ def assign_folds(episodes: int, folds: int, context: Context) -> Tensor:
     return torch.randperm(episodes, generator=context.generator("folds")) % folds
 
 
-def cross_fit(study: Study, solver: Solver, folds: int, context: Context, sides: tuple[str, ...] = SIDES) -> CrossFit:
-    """With one fold, the bridges are fitted and evaluated on all episodes."""
-    fold = assign_folds(study.episodes, folds, context).to(study.mass.device)
-    outputs = {side: study.blank(side) for side in SIDES}
-
-    def fit_fold(index: int) -> dict[str, list[Fit]]:
-        place = replace(context, seed=(*context.seed, index), name=f"{context.name}.fold{index}", stages=study.stages)
-        training = fold != index if folds > 1 else fold == index
-        fits = _fit(study, solver, training, place, sides)
-        for side, steps in fits.items():
-            for t, fit in enumerate(steps):
-                study.fill(t, side, fit.bridge, fold == index, outputs[side])
-        return fits
-
-    found = context.workers.map(fit_fold, range(folds))
+def cross_fit(
+    estimand: Estimand,
+    solver: Solver,
+    folds: int,
+    context: Context,
+    sides: tuple[Side, ...] = SIDES,
+    track: bool = False,
+) -> CrossFit:
+    """With one fold, the bridges are fitted and evaluated on all episodes. `track` measures curves as they train."""
+    fold = assign_folds(estimand.episodes, folds, context).to(estimand.whole.row.device)
+    parts = [_Fold(estimand, solver, fold, index, context) for index in range(folds)]
+    outputs, tracker = estimand.blank(), Tracker(estimand, fold, solver.centred, context) if track else None
+    for t, together in _passes(estimand, sides):
+        fittings = context.workers.map(lambda part: part.begin(t, together), parts)  # noqa: B023
+        if tracker:
+            tracker.begin(t, together)
+        _run_in_step(fittings, context, tracker)
+        context.workers.map(lambda part: part.end(t, together, outputs), parts)  # noqa: B023
+        if tracker:
+            tracker.end([fitting.result for fitting in fittings])
     require(
         all(output.isfinite().all() for output in outputs.values()),
         "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
         "solver.ridge.",
     )
-    return CrossFit(fold, {side: [fits[side] for fits in found] for side in sides}, outputs["value"], outputs["weight"])
+    fits = {side: [[part.fits[side, t] for t in range(estimand.steps)] for part in parts] for side in sides}
+    return CrossFit(fold, fits, outputs, tracker.conclude(outputs) if tracker else None)
 
 
-def _fit(
-    study: Study, solver: Solver, training: Tensor, context: Context, sides: tuple[str, ...]
-) -> dict[str, list[Fit]]:
-    def solve(t: int, wanted: tuple[str, ...], **known: Tensor) -> list[Fit]:
-        context.workers.stop_if_asked()
-        problem = study.stage(t, **known).among(training)
+def _passes(estimand: Estimand, sides: tuple[Side, ...]) -> list[tuple[int, tuple[Side, ...]]]:
+    """The steps in the order that they are fitted, each with its bridges."""
+    if estimand.horizon is None:
+        return [(0, sides)]
+    return [(t, (side,)) for side in sides for t in range(estimand.steps)[:: -1 if side.backward else 1]]
+
+
+def _run_in_step(fittings: list[Fitting[list[Fit]]], context: Context, tracker: Tracker | None) -> None:
+    """A round at a time, so that the curves are means over all folds. A fold that is a stage ahead waits."""
+    while stages := [fitting.progress.stage for fitting in fittings if fitting.progress]:
+        now = {
+            at: each.progress
+            for at, each in enumerate(fittings)
+            if each.progress and each.progress.stage == min(stages)
+        }
+        if tracker:
+            tracker.record(now)
+        context.workers.map(Fitting.advance, [fittings[at] for at in now])
+
+
+class _Fold:
+    """The bridges that score one fold, as they are fitted on the other folds."""
+
+    def __init__(self, estimand: Estimand, solver: Solver, fold: Tensor, index: int, context: Context) -> None:
+        self.estimand, self.solver, self.held_out = estimand, solver, fold == index
+        self.training = self.held_out if self.held_out.all() else ~self.held_out
+        self.context = replace(context, seed=(*context.seed, index), name=f"{context.name}.fold{index}")
+        self.known = estimand.blank() if estimand.horizon else {}  # on the training episodes, for the next step's fit
+        self.fits: dict[tuple[Side, int], Fit] = {}
+
+    def begin(self, t: int, sides: tuple[Side, ...]) -> Fitting[list[Fit]]:
+        known = {side: self.known[side] for side in sides if side in self.known}
+        problem = self.estimand.problem(t, known).among(self.training)
         require(
             len(problem) and len(problem.start),
             f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
         )
-        return solver.fit(problem.normalised(), context.at(t), wanted)
+        self.fitting = self.solver.fitting(problem.normalised(), self.context.at(t), sides)
+        self.fitting.advance()
+        return self.fitting
 
-    if study.horizon is None:
-        return {side: [fit] for side, fit in zip(sides, solve(0, sides), strict=True)}
-    fits: dict[str, list[Fit]] = {}
-    for side in sides:
-        output, found = study.blank(side), {}
-        for t in range(study.stages)[:: -1 if side == "value" else 1]:
-            [found[t]] = solve(t, (side,), **{f"{side}s": output})
-            study.fill(t, side, found[t].bridge, training, output)
-        fits[side] = [found[t] for t in range(study.stages)]
-    return fits
-
-
-def estimator_scores(study: Study, values: Tensor, weights: Tensor, centred: bool) -> dict[str, Tensor]:
-    """Per-episode scores, whose means are the three estimates.
-
-    MWL takes the weights' normaliser as a control variate, which makes it DR with a constant value bridge.
-    Without that, a shift of the rewards would add noise to it.
-    """
-    baseline = study.constant_values() if centred else study.blank("value")
-    return {"dr": study.scores(values, weights), "mql": study.scores(values), "mwl": study.scores(baseline, weights)}
+    def end(self, t: int, sides: tuple[Side, ...], outputs: Outputs) -> None:
+        for side, fit in zip(sides, self.fitting.result, strict=True):
+            self.fits[side, t] = fit
+            self.estimand.slots(t, side, self.held_out).fill(fit.bridge, outputs[side])
+            if self.known:
+                self.estimand.slots(t, side, self.training).fill(fit.bridge, self.known[side])

@@ -8,14 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from poml.bridges.judge import Judge
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.curves import Curves
-from poml.estimation.held_out import Violation, judges_of, violation
+from poml.estimation.estimand import Estimand
+from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
-from poml.estimation.stages import Study
+from poml.estimators import po_dr, po_mql
+from poml.kernels import Kernel
+from poml.solvers.common_adversary import CommonAdversary
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
+from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.workers import Workers
 
 IMBALANCE, IMBALANCE_Z = 0.015, 3.0  # a weight moment this far from 0 has no usable solution
@@ -29,7 +32,9 @@ SHIFT, SHIFT_Z = 1.5, 2.0  # in standard errors of PO-DR, and in the shift's own
 
 
 @dataclass(frozen=True)
-class Caution:
+class ResultWarning:
+    """A reason not to believe an interval. `code` is stable, and `message` says what to try."""
+
     code: str
     message: str
 
@@ -55,7 +60,7 @@ class Evidence:
     @classmethod
     def gather(
         cls,
-        study: Study,
+        estimand: Estimand,
         fit: CrossFit,
         estimates: dict[str, Estimate],
         curves: Curves,
@@ -63,15 +68,15 @@ class Evidence:
         drifts: bool,
         workers: Workers,
     ) -> "Evidence":
-        whole, judges = study.whole, judges_of(study)
+        whole, adversaries = estimand.whole, common_adversaries(estimand)
         tasks: list[Callable[[], Any]] = [
-            lambda: _reference(study, judges),
-            lambda: _penalty_shift(study, fit),
-            lambda: violation(study, judges, fit, "weight"),
-            lambda: violation(study, judges, fit, "value"),
+            lambda: _reference(estimand, adversaries),
+            lambda: _penalty_shift(estimand, fit),
+            lambda: violation(estimand, adversaries, fit, WEIGHT),
+            lambda: violation(estimand, adversaries, fit, VALUE),
         ]
         (observed_weight, observed_share), shift, weight, value = workers.map(lambda task: task(), tasks)
-        size, share = _effective_size(study, fit.weights)
+        size, share = _effective_size(estimand, fit.outputs[WEIGHT])
         wanted, counts = whole.pi[whole.row].mean(0).tolist(), whole.action.bincount(minlength=whole.actions).tolist()
         return cls(
             estimates=estimates,
@@ -84,8 +89,8 @@ class Evidence:
             shift=shift,
             drifts=drifts,
             unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
-            bounds=_bounds(study),
-            constant=float(study.scores(study.constant_values()).mean()),
+            bounds=_bounds(estimand),
+            constant=float(po_mql(estimand.constant_values, whole).mean()),
             curves=curves,
         )
 
@@ -104,9 +109,9 @@ class Evidence:
             "possible_range": list(self.bounds),
         }
 
-    def cautions(self) -> list[Caution]:
+    def warnings(self) -> list[ResultWarning]:
         checks = (weak_proxy, poor_overlap, misfit, not_converged, out_of_range)
-        return [Caution(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
+        return [ResultWarning(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
 
 
 def _unbalanced(moment: Violation, limit: float = IMBALANCE) -> bool:
@@ -169,15 +174,14 @@ def misfit(evidence: Evidence) -> Iterator[str]:
 
 
 def not_converged(evidence: Evidence) -> Iterator[str]:
-    curves = evidence.curves
-    if curves.movement is not None and abs(curves.movement.value) > 3 * (curves.movement.se or 0) + _rounding(evidence):
-        if abs(curves.movement.value) > (evidence.estimates["po_dr"].se or 0):
-            yield (
-                f"The estimate was still moving: by {curves.movement.value:+.3g} between the last two snapshots. "
-                "Raise trainer.steps, or lower trainer.lr."
-            )
-    elif curves.too_short:
+    movement = evidence.curves.movement
+    if math.isinf(movement):
         yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
+    elif abs(movement) > (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
+        yield (
+            f"Training ran out of steps with the estimate still moving: by {movement:+.3g} in the last quarter. "
+            "Raise trainer.steps, or lower trainer.lr if the curves swing."
+        )
 
 
 def out_of_range(evidence: Evidence) -> Iterator[str]:
@@ -200,35 +204,38 @@ def _rounding(evidence: Evidence) -> float:
     return 1e-6 * max(map(abs, evidence.bounds))
 
 
-def _reference(study: Study, judges: list[Judge]) -> tuple[Violation, float]:
+def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[Violation, float]:
     """The moment and the effective share of weights that read the observation."""
-    seeing = replace(study, whole=replace(study.whole, proxy=study.whole.observation))
-    fit = cross_fit(seeing, LinearSolver(n_features=32), 1, Context(), sides=("weight",))
-    return violation(study, judges, fit, "weight"), _effective_size(study, fit.weights)[1]
+    seeing = replace(estimand, whole=replace(estimand.whole, proxy=estimand.whole.observation))
+    fit = cross_fit(
+        seeing, LinearSolver(n_features=32, kernel=Kernel(metric="isotropic")), 1, Context(), sides=(WEIGHT,)
+    )
+    return violation(estimand, adversaries, fit, WEIGHT), _effective_size(estimand, fit.outputs[WEIGHT])[1]
 
 
-def _penalty_shift(study: Study, fit: CrossFit) -> Estimate:
+def _penalty_shift(estimand: Estimand, fit: CrossFit) -> Estimate:
     """The moments can look sound while the penalty holds the weights back just where the value bridge errs."""
-    everyone = torch.ones_like(fit.fold, dtype=torch.bool)
-    loosened = fit.refill(study, "weight", lambda each: each.loosened or each.bridge, everyone)
-    shifts = study.scores(fit.values, fit.weights) - study.scores(fit.values, loosened)
+    others = fit.refill(estimand, WEIGHT, lambda each: each.less_penalized or each.bridge)
+    shifts = po_dr(fit.outputs[VALUE], fit.outputs[WEIGHT], estimand.whole) - po_dr(
+        fit.outputs[VALUE], others, estimand.whole
+    )
     return Estimate.of(shifts.cpu().numpy(), 0.95)
 
 
-def _effective_size(study: Study, weights: Tensor) -> tuple[float, float]:
+def _effective_size(estimand: Estimand, weights: Tensor) -> tuple[float, float]:
     """Kish's effective number of transitions, and its share of what equal b_W π would give."""
     sizes = [
         float(mass.sum() ** 2 / mass.square().sum().clamp(min=1e-300))
-        for mass in (study.gain * weights * study.whole.chosen, study.gain)
+        for mass in (estimand.whole.gain * weights * estimand.whole.chosen, estimand.whole.gain)
     ]
     return sizes[0], sizes[0] / sizes[1]
 
 
-def _bounds(study: Study) -> tuple[float, float]:
-    whole, gamma = study.whole, study.gamma
-    length = study.horizon if gamma == 1 else (1 - gamma ** (study.horizon or math.inf)) / (1 - gamma)
+def _bounds(estimand: Estimand) -> tuple[float, float]:
+    whole, gamma = estimand.whole, estimand.gamma
+    length = estimand.horizon if gamma == 1 else (1 - gamma ** (estimand.horizon or math.inf)) / (1 - gamma)
     stops = whole.next_row == whole.row
-    stops = stops if study.horizon is None else stops & (study.step < study.horizon - 1)
+    stops = stops if estimand.horizon is None else stops & (estimand.whole.step < estimand.horizon - 1)
     lengths = (1, length) if torch.any(stops) else (length,)
     returns = [float(reward) * (steps or 1) for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths]
     return min(returns), max(returns)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from poml.bridges.judge import Judge, unbiased_square
 from poml.estimation.crossfit import CrossFit
-from poml.estimation.stages import Study
+from poml.estimation.estimand import Estimand
+from poml.losses import residual
+from poml.solvers.common_adversary import CommonAdversary, unbiased_square
+from poml.solvers.sides import VALUE, Side
 
 GROUPS = 8  # of episodes in each fold; their spread is the noise of a moment
 
@@ -26,26 +28,25 @@ class Violation:
         return self.size / self.noise if self.noise else 0.0
 
 
-def judges_of(study: Study) -> list[Judge]:
-    return [Judge.of(study.stage(t)) for t in range(study.stages)]
+def common_adversaries(estimand: Estimand) -> list[CommonAdversary]:
+    return [CommonAdversary.of(estimand.problem(t)) for t in range(estimand.steps)]
 
 
-def violation(study: Study, judges: list[Judge], fit: CrossFit, side: str) -> Violation:
+def violation(estimand: Estimand, adversaries: list[CommonAdversary], fit: CrossFit, side: Side) -> Violation:
     """The mean over the steps of a horizon."""
     folds = int(fit.fold.max()) + 1
-    each = max(1, min(GROUPS if folds > 1 else 3 * GROUPS, study.episodes // folds))
+    each = max(1, min(GROUPS if folds > 1 else 3 * GROUPS, estimand.episodes // folds))
     rank = torch.empty_like(fit.fold)
-    rank[fit.fold.argsort(stable=True)] = torch.arange(study.episodes, device=rank.device)
+    rank[fit.fold.argsort(stable=True)] = torch.arange(estimand.episodes, device=rank.device)
     group = fit.fold * each + rank % each
-    constant = study.constant_values()
-    per_step = study.residual(fit.values) if side == "value" else fit.weights
+    per_transition = residual(estimand.whole, fit.outputs[side]) if side is VALUE else fit.outputs[side]
     score = size = variance = 0.0
-    for t, judge in enumerate(judges):
-        problem = study.stage(t, constant, fit.weights)
-        moments: Tensor = judge.moments(problem, side, per_step[study.members[t]], group)
-        moments = moments / problem.spread if side == "value" else moments
+    for t, adversary in enumerate(adversaries):
+        problem = estimand.problem(t, fit.outputs | {VALUE: estimand.constant_values})
+        moments: Tensor = adversary.moments(problem, side, per_transition[estimand.members[t]], group)
+        moments = moments / problem.spread if side is VALUE else moments
         score += folds * sum(unbiased_square(part) for part in moments.split_with_sizes([each] * folds))
         size += unbiased_square(moments)
         centred = moments - moments.mean(0)
         variance += 2 * float((centred @ centred.T).fill_diagonal_(0).square().sum())
-    return Violation(score / study.stages, size / study.stages, math.sqrt(variance) / study.stages)
+    return Violation(score / estimand.steps, size / estimand.steps, math.sqrt(variance) / estimand.steps)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from poml.data.episodes import Array
-from poml.estimation.stages import Study
+from poml.estimation.estimand import Estimand
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,19 @@ class Difference(Estimate):
         return super().to_dict() | {"p_value": self.p_value}
 
 
-def logged_returns(study: Study) -> Array:
+def logged_returns(estimand: Estimand) -> Array:
     """Each episode's own return. Steps that the log lacks, as after a cut-off, earn what late steps do on average."""
-    whole = study.whole
-    reward, discount, step = (x.cpu().numpy() for x in (whole.reward, whole.discount, study.step))
-    if study.horizon is None:
+    whole = estimand.whole
+    reward, discount, step = (x.cpu().numpy() for x in (whole.reward, whole.discount, estimand.whole.step))
+    if estimand.horizon is None:
         late = step >= np.median(step)
         now = following = np.full(len(step), reward[late].sum() / (1 - discount[late]).sum())
         start = now[0]
     else:
-        levels = np.zeros(study.horizon + 1)
-        for t, members in reversed(list(enumerate(part.cpu().numpy() for part in study.members))):
+        levels = np.zeros(estimand.horizon + 1)
+        for t, members in reversed(list(enumerate(part.cpu().numpy() for part in estimand.members))):
             levels[t] = np.mean(reward[members] + discount[members] * levels[t + 1])
         now, following, start = levels[step], levels[step + 1], levels[0]
-    surprise = study.gamma**step * (reward + discount * following - now)
-    returns: Array = start + np.bincount(whole.episode.cpu().numpy(), surprise, study.episodes)
+    surprise = estimand.gamma**step * (reward + discount * following - now)
+    returns: Array = start + np.bincount(whole.episode.cpu().numpy(), surprise, estimand.episodes)
     return returns

@@ -6,9 +6,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from poml.data.episodes import Array, Episodes
-from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transitions, row_fates
+from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transitions, row_fates, rows_needing_a_target
 from poml.errors import require
 from poml.estimation import tuning
 from poml.estimation.crossfit import assign_folds
@@ -21,6 +22,8 @@ from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
 
 
+@torch.inference_mode(False)
+@torch.enable_grad()
 def estimate(
     log: Episodes,
     policies: Mapping[str, Policy],
@@ -49,7 +52,7 @@ def estimate(
         evaluations[name] = evaluation_of(fits, data, settings, workers)
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
-    returns, facts = logged_returns(fits["proximal"].study), _facts(log, data, settings)
+    returns, facts = logged_returns(fits["proximal"].estimand), _facts(log, data, settings)
     return Result(evaluations, labels, returns, _plain(settings), facts, {"fit": time.perf_counter() - began})
 
 
@@ -61,10 +64,7 @@ def prepare(
     require(policies, "There is no target policy. Give at least one.")
     require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
     horizon, burn_in = settings.horizon, settings.burn_in
-    used = row_fates(log, horizon, burn_in) == 0
-    carries_on = used & ~log.terminated & (True if horizon is None else log.step - burn_in < horizon - 1)
-    needed = used | np.roll(carries_on, 1) | (log.step == burn_in)
-    log, targets = target_matrices(policies, log, needed, burn_in, horizon)
+    log, targets = target_matrices(policies, log, rows_needing_a_target(log, horizon, burn_in), burn_in, horizon)
     build = partial(build_transitions, log, settings.proxy, horizon=horizon, burn_in=burn_in)
     kinds = {name: (policy.memory, policy.reads_burn_in or not policy.memory) for name, policy in policies.items()}
     built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
@@ -81,7 +81,7 @@ def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, An
         "transitions": len(data.row),
         "actions": list(log.actions),
         "rows": rows,
-        "notes": [*log.notes, *lost],
+        "notes": [*log.notes, *lost, *settings.given_up()],
     }
 
 

@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet
 from torch import nn
 
-from poml.bridges.networks import Network
 from poml.data.episodes import Array
 from poml.errors import PomlError, require
 from poml.estimation import saved_bridges
-from poml.estimation.diagnostics import Caution
+from poml.estimation.diagnostics import ResultWarning
 from poml.estimation.inference import Difference, Estimate
 from poml.estimation.saved_bridges import Bridges
+from poml.networks import Network
 from poml.storage import check_format, read_json, write_atomically, write_json
 from poml.summary import RESULT_FILE, RESULT_FORMAT, as_text
 
@@ -32,7 +32,7 @@ class Evaluation:
     """One target policy."""
 
     estimates: dict[str, Estimate]
-    warnings: list[Caution]
+    warnings: list[ResultWarning]
     diagnostics: dict[str, Any]
     curves: dict[str, Any]
     weights: dict[str, list[float]]  # a histogram of b_W
@@ -43,6 +43,12 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
+    """What `evaluate` found. Print it for the tables and warnings.
+
+    `estimates["po_dr"]` is the estimate to quote, and `warnings` says when not to. With several policies,
+    `result[name]` has each one's, and `ranking` and `difference` compare them.
+    """
+
     policies: dict[str, Evaluation]
     episodes: Array  # their labels, in the order of the scores
     logged_returns: Array
@@ -62,7 +68,7 @@ class Result:
         return self[None].estimates
 
     @property
-    def warnings(self) -> list[Caution]:
+    def warnings(self) -> list[ResultWarning]:
         """Of the first policy."""
         return self[None].warnings
 
@@ -120,6 +126,7 @@ class Result:
         }
 
     def plot(self) -> "Figure":
+        """A matplotlib figure of the estimates and their intervals."""
         from poml.plots import estimates_figure  # matplotlib is slow to import
 
         return estimates_figure(self.to_dict())
@@ -128,6 +135,7 @@ class Result:
         return as_text(self.to_dict())
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Writes the result, the scores and the bridges, for `Result.load`."""
         folder = Path(folder)
         require(
             overwrite or not (folder / RESULT_FILE).exists(),
@@ -159,7 +167,7 @@ class Result:
             }
             policies[name] = Evaluation(
                 estimates=estimates,
-                warnings=[Caution(warning["code"], warning["message"]) for warning in each["warnings"]],
+                warnings=[ResultWarning(warning["code"], warning["message"]) for warning in each["warnings"]],
                 scores={key: table[f"{name}/{key}"].to_numpy() for key in estimates if estimates[key].ci},
                 bridges=bridges[name],
                 **{key: each[key] for key in ("diagnostics", "curves", "weights", "truth")},

@@ -12,17 +12,17 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from poml.bridges.features import Basis, Fourier, Nystrom, OneHot, Raw, Scaler
-from poml.bridges.kernels import Matern
-from poml.bridges.networks import Layers, Learned, Mean, Network, Projected, ValueBridge, WeightBridge
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import PomlError
 from poml.estimation.crossfit import CrossFit
-from poml.solvers.base import SIDES
+from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw, Scaler
+from poml.kernels import RBF, Laplace, Matern
+from poml.networks import Layers, Mean, Network, ValueBridge, WeightBridge
+from poml.solvers.sides import SIDES
 from poml.storage import check_format, write_atomically
 
-FORMAT = 1
+FORMAT = 2  # a scaler may have a metric, which those of format 1 lack
 FILE = "bridges.safetensors"
 # These class names and their constructors' arguments are the stored format.
 PARTS = (
@@ -92,7 +92,7 @@ def save_bridges(path: Path, bridges: Mapping[str, Bridges]) -> None:
             return [describe(member) for member in part]
         if not isinstance(part, nn.Module):
             return part
-        kind = type(part)
+        kind = Matern if type(part) in (RBF, Laplace) else type(part)
         described: dict[str, Any] = {"type": kind.__name__ if kind in PARTS else None}
         if kind in PARTS:
             names = inspect.signature(kind).parameters if "__init__" in vars(kind) else ()

@@ -61,9 +61,20 @@ class Settings:
         return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
 
     def team(self) -> Workers:
-        if not self.solver.built_in or torch.device(self.device).type != "cpu":
-            return Workers(1)
-        return Workers(self.workers or spare_workers())
+        return Workers(self.workers or spare_workers()) if self._can_share else Workers(1)
+
+    def given_up(self) -> list[str]:
+        """What was asked for, and cannot be done."""
+        if self._can_share or (self.workers or 1) == 1:
+            return []
+        return [
+            f"workers={self.workers} was lowered to 1. Your own network, kernel, loss or adversary may draw random "
+            "numbers, and a device other than the CPU is not shared between threads."
+        ]
+
+    @property
+    def _can_share(self) -> bool:
+        return self.solver.built_in and torch.device(self.device).type == "cpu"
 
     def require_bounded(self) -> None:
         require(

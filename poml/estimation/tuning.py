@@ -4,10 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from poml.estimation.crossfit import CrossFit, cross_fit
-from poml.estimation.held_out import judges_of, violation
-from poml.estimation.stages import Study
-from poml.solvers.base import SIDES, Solver
+from poml.estimation.estimand import Estimand
+from poml.estimation.held_out import common_adversaries, violation
+from poml.solvers.base import Solver
 from poml.solvers.monitor import Context
+from poml.solvers.sides import SIDES
 
 GRID = [(ridge, bandwidth) for ridge in (1.0, 0.1, 10.0) for bandwidth in (1.0, 0.5, 2.0)]
 
@@ -26,14 +27,16 @@ def candidates(solver: Solver) -> list[Solver]:
     ]
 
 
-def tune(study: Study, solver: Solver, folds: int, context: Context) -> tuple[Solver, CrossFit, list[dict[str, Any]]]:
+def tune(
+    estimand: Estimand, solver: Solver, folds: int, context: Context, track: bool
+) -> tuple[Solver, CrossFit, list[dict[str, Any]]]:
     """The best candidate, its fit, and every candidate's score."""
     best: tuple[float, Solver, CrossFit] | None = None
-    judges = judges_of(study)
+    adversaries = common_adversaries(estimand)
     table: list[dict[str, Any]] = []
     for index, candidate in enumerate(candidates(solver)):
-        fit = cross_fit(study, candidate, folds, replace(context, name=f"{context.name}.try{index}"))
-        score = sum(violation(study, judges, fit, side).score for side in SIDES)
+        fit = cross_fit(estimand, candidate, folds, replace(context, name=f"{context.name}.try{index}"), track=track)
+        score = sum(violation(estimand, adversaries, fit, side).score for side in SIDES)
         table.append({"ridge": candidate.ridge, "bandwidth": candidate.kernel.bandwidth, "score": score})
         if best is None or score < best[0]:
             best = (score, candidate, fit)

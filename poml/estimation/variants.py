@@ -10,16 +10,16 @@ import torch
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation import tuning
-from poml.estimation.crossfit import CrossFit, cross_fit, estimator_scores
-from poml.estimation.curves import curves_of
+from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.diagnostics import Evidence
+from poml.estimation.estimand import Estimand
 from poml.estimation.inference import Estimate
 from poml.estimation.result import Evaluation
 from poml.estimation.saved_bridges import Bridges
 from poml.estimation.settings import Settings
-from poml.estimation.stages import Study
 from poml.estimation.step_weights import drifts
 from poml.solvers.monitor import Context
+from poml.solvers.sides import WEIGHT
 from poml.solvers.workers import Workers
 
 PREFIXES = {"proximal": "po_", "naive": "", "oracle": "oracle_"}
@@ -29,25 +29,26 @@ class Variant:
     """One policy under one choice of roles, cross-fitted `repeats` times."""
 
     def __init__(self, data: Transitions, pi: Array, settings: Settings, place: Context) -> None:
-        study_with = partial(Study.of, data, pi, settings.gamma, device=torch.device(settings.device))
+        with_decay = partial(Estimand.of, data, pi, settings.gamma, device=torch.device(settings.device))
         decay, solver = 1.0 if settings.horizon else settings.step_decay, settings.solver
         self.decay = 1.0 if decay == "auto" else float(decay)
-        self.study = study_with(self.decay)
-        self.drifts = decay == "auto" and drifts(self.study)
+        self.estimand = with_decay(self.decay)
+        self.drifts = decay == "auto" and drifts(self.estimand)
         if self.drifts:
-            self.decay, self.study = float(settings.gamma), study_with(settings.gamma)
+            self.decay, self.estimand = float(settings.gamma), with_decay(settings.gamma)
         shared = place.shared.setdefault(self.decay, {})
         self.fits: list[CrossFit] = []
         self.tried: list[dict[str, Any]] | None = None
         for repeat in range(settings.repeats):
             title = place.name if repeat == 0 else f"{place.name}.repeat{repeat}"
             context = replace(place, seed=(settings.seed, repeat), name=title, shared=shared)
+            track = repeat == 0 and not data.observed
             if settings.tune and repeat == 0:
-                solver, fit, self.tried = tuning.tune(self.study, solver, settings.folds, context)
+                solver, fit, self.tried = tuning.tune(self.estimand, solver, settings.folds, context, track)
             else:
-                fit = cross_fit(self.study, solver, settings.folds, context)
+                fit = cross_fit(self.estimand, solver, settings.folds, context, track=track)
             self.fits.append(fit)
-        each = [estimator_scores(self.study, fit.values, fit.weights, solver.centred) for fit in self.fits]
+        each = [self.estimand.scores(fit.outputs, solver.centred) for fit in self.fits]
         self.scores = {key: torch.stack([scores[key] for scores in each]).mean(0) for key in each[0]}
 
 
@@ -63,30 +64,30 @@ def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Tra
 
 
 def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Settings, workers: Workers) -> Evaluation:
-    estimates, scores, lines = {}, {}, dict[str, list[float]]()
-    curves = {
-        name: curves_of(each.study, each.fits[0], each.scores, settings.solver.centred, workers)
-        for name, each in variants.items()
-    }
+    estimates, scores = {}, {}
     for name, each in variants.items():
         prefix, found = PREFIXES[name], {key: score.cpu().numpy() for key, score in each.scores.items()}
         scores[prefix + "dr"] = found["dr"]
         estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level)
         estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
-        lines |= {prefix + key: values for key, values in curves[name].values.items()}
-    own, trace = variants["proximal"], curves["proximal"]
-    evidence = Evidence.gather(own.study, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
-    stops = {side: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()}
+    own = variants["proximal"]
+    trace = own.fits[0].curves
+    assert trace is not None
+    lines = {f"po_{key}": values for key, values in trace.values.items()}
+    evidence = Evidence.gather(own.estimand, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
+    stops = {
+        side.name: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()
+    }
     choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
-    weights = own.fits[0].weights.cpu().numpy()
+    weights = own.fits[0].outputs[WEIGHT].cpu().numpy()
     counts, edges = np.histogram(
         weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60
     )
     return Evaluation(
         estimates=estimates,
-        warnings=evidence.cautions(),
+        warnings=evidence.warnings(),
         diagnostics=evidence.summary() | choices | {"negative_weights": float((weights < 0).mean())},
-        curves={"axis": trace.axis, "steps": trace.steps, "estimates": lines},
+        curves={"axis": trace.axis, "steps": trace.steps, "stages": trace.stages, "estimates": lines},
         weights={"edges": edges.tolist(), "counts": counts.tolist()},
         scores=scores,
         bridges=Bridges.of(own.fits, data.layout),

@@ -1,5 +1,7 @@
 """What a run shows while it goes: a progress bar and TensorBoard. docs/sweeps.md defines every tag."""
 
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,30 +9,32 @@ from typing import Any
 import numpy as np
 from rich.console import Console
 from rich.progress import Progress
-from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from poml.runs.checkpoints import Checkpoints
+from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
-from poml.solvers.monitor import Monitor
+from poml.runs.speed import release_memory
+from poml.solvers.monitor import Monitor, State
 from poml.summary import as_text
 
+FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
 CODES = ("weak_proxy", "poor_overlap", "misfit", "not_converged", "out_of_range")
 
 
 class Board(Monitor):
-    def __init__(self, run: Run, progress: Progress) -> None:
+    def __init__(self, run: Run, progress: Progress, truths: dict[str, float | None]) -> None:
+        """`truths` has each policy's true value, if known. It is only drawn: no fit can read it."""
         # A resumed run replays its curves from the checkpoints, so older points would be doubles.
         run.drop_events()
-        self.writer: Any = SummaryWriter(
-            str(run.path), purge_step=0, flush_secs=5, max_queue=1000, filename_suffix=".poml"
-        )
-        self.checkpoints, self.progress, self.task = (
-            Checkpoints(run.checkpoints),
-            progress,
-            progress.add_task("Fitting"),
-        )
+        self.writer: Any = SummaryWriter(str(run.path), purge_step=0, flush_secs=1, filename_suffix=".poml")
+        self.checkpoints, self.truths = Checkpoints(run.checkpoints), list(truths.values())
+        self.progress, self.task = progress, progress.add_task("Fitting")
+        self.candidates: dict[tuple[int, int], list[tuple[int, dict[str, float]]]] = defaultdict(list)
+        self.notes: list[str] = []
+        charts = {name: ["Multiline", [f"^estimate/[a-z_]+{_suffix(number)}$"]] for number, name in enumerate(truths)}
+        losses = {side: ["Multiline", [f"^estimator_loss/{side}/"]] for side in ("value", "weight")}
+        self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses})
 
     def expect(self, fits: int) -> None:
         self.progress.update(self.task, total=fits)
@@ -38,21 +42,37 @@ class Board(Monitor):
     def advance(self, fits: float) -> None:
         self.progress.advance(self.task, fits)
 
-    def record(self, tag: str, step: int, value: float) -> None:
-        self.writer.add_scalar(tag, value, step)
+    def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
+        release_memory()
+        found = FIT.fullmatch(fit)
+        assert found
+        policy = int(found["policy"] or 0)
+        if found["candidate"] is None:
+            self._draw(policy, step, scalars)
+            return
+        # The main charts wait for the candidate that is chosen.
+        self.candidates[policy, int(found["candidate"])].append((step, scalars))
+        if "estimate/po_dr" in scalars:
+            self._write(policy, step, {f"tuning/candidate{found['candidate']}": scalars["estimate/po_dr"]})
 
-    def save(self, key: str, step: int, state: dict[str, Tensor]) -> None:
-        self.checkpoints.save(key, step, state)
+    def save(self, key: str, step: int, state: State) -> None:
+        try:
+            self.checkpoints.save(key, step, state)
+        except NotPlainData as error:
+            note = (
+                f"No checkpoints are written, as the optimiser, scheduler or network keeps a {error} in its state, and "
+                "poml stores only tensors and plain values. `poml resume` would train from the start."
+            )
+            if note not in self.notes:
+                self.notes.append(note)
+                self.progress.console.print(note, markup=False, highlight=False)
 
-    def load(self, key: str) -> dict[str, Tensor] | None:
+    def load(self, key: str) -> State | None:
         return self.checkpoints.load(key)
 
     def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
-        charts = {}
-        for number, (name, each) in enumerate(result["policies"].items()):
-            suffix = "" if number == 0 else f"/policy{number}"
-            charts[name] = ["Multiline", [f"^{tag}$" for tag in self._policy(each, suffix)]]
-        self.writer.add_custom_scalars({"Estimates": charts})
+        for number, each in enumerate(result["policies"].values()):
+            self._conclude_policy(number, each)
         self.writer.add_text("summary", "\n".join(f"    {line}" for line in as_text(result).splitlines()), 0)
         truth, dr = result["truth"], result["estimates"]["po_dr"]
         metrics = {name: estimate["value"] for name, estimate in result["estimates"].items()}
@@ -63,36 +83,43 @@ class Board(Monitor):
         metrics = {f"final/{name}": value for name, value in metrics.items()}
         for summary in hparams(hyperparameters, metrics):  # add_hparams would open a second event file
             self.writer.file_writer.add_summary(summary)
-        for tag, value in metrics.items():
-            self.record(tag, next(iter(result["policies"].values()))["curves"]["steps"][-1], value)
+        self._write(0, next(iter(result["policies"].values()))["curves"]["steps"][-1], metrics)
 
-    def _policy(self, each: dict[str, Any], suffix: str) -> list[str]:
-        """Returns the tags of the estimates' chart."""
-        steps, lines = each["curves"]["steps"], dict(each["curves"]["estimates"])
-        if each["truth"]:
-            lines["truth"] = [each["truth"]["value"]] * len(steps)
-        for name, values in lines.items():
-            for step, value in zip(steps, values, strict=True):
-                self.record(f"estimate/{name}{suffix}", step, value)
-        for name, value in each["diagnostics"].items():
-            if isinstance(value, float):
-                self.record(f"diagnostics/{name}{suffix}", steps[-1], value)
-        for code in CODES:
-            self.record(f"warnings/{code}{suffix}", steps[-1], any(found["code"] == code for found in each["warnings"]))
+    def _conclude_policy(self, number: int, each: dict[str, Any]) -> None:
+        for candidate, tried in enumerate(each["diagnostics"]["tuning"] or []):
+            if tried["chosen"]:
+                for step, scalars in self.candidates[number, candidate]:
+                    self._draw(number, step, scalars)
+                break
+        last, fired = each["curves"]["steps"][-1], {found["code"] for found in each["warnings"]}
+        numbers = {name: value for name, value in each["diagnostics"].items() if isinstance(value, float)}
+        self._write(number, last, {f"more/diagnostics/{name}": value for name, value in numbers.items()})
+        self._write(number, last, {f"warnings/{code}": code in fired for code in CODES})
         edges, counts = np.array(each["weights"]["edges"]), np.array(each["weights"]["counts"])
         middles = (edges[1:] + edges[:-1]) / 2
         self.writer.add_histogram_raw(
-            f"weights{suffix}", edges[0], edges[-1], counts.sum(), counts @ middles, counts @ middles**2,
-            edges[1:].tolist(), counts.tolist(), steps[-1],
+            f"weights{_suffix(number)}", edges[0], edges[-1], counts.sum(), counts @ middles, counts @ middles**2,
+            edges[1:].tolist(), counts.tolist(), last,
         )  # fmt: skip
-        return [f"estimate/{name}{suffix}" for name in lines]
+
+    def _draw(self, policy: int, step: int, scalars: dict[str, float]) -> None:
+        truth = self.truths[policy]
+        self._write(policy, step, scalars if truth is None else scalars | {"estimate/truth": truth})
+
+    def _write(self, policy: int, step: int, scalars: dict[str, float]) -> None:
+        for tag, value in scalars.items():
+            self.writer.add_scalar(tag + _suffix(policy), value, step)
+
+
+def _suffix(policy: int) -> str:
+    return f"/policy{policy}" if policy else ""
 
 
 @contextmanager
-def open_board(run: Run, quiet: bool) -> Iterator[Board]:
+def open_board(run: Run, quiet: bool, truths: dict[str, float | None]) -> Iterator[Board]:
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=quiet or not console.is_terminal) as progress:
-        board = Board(run, progress)
+        board = Board(run, progress, truths)
         try:
             yield board
         finally:

@@ -1,31 +1,44 @@
-"""Training checkpoints: safetensors files with a checksum, the newest two for each bridge."""
+"""Training checkpoints: safetensors files with a checksum, the newest two for each bridge.
+
+Format 2 holds nested state, whose shape is JSON in the file's metadata. Format 1 is a flat table of tensors.
+"""
 
 import hashlib
+import json
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, uint8
 
+from poml.solvers.monitor import State
 from poml.storage import check_format, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 KEPT = 2
+
+
+class NotPlainData(TypeError):
+    """State that only pickle could store. Loading a pickle runs code."""
 
 
 @dataclass(frozen=True)
 class Checkpoints:
     folder: Path
 
-    def save(self, key: str, step: int, state: dict[str, Tensor]) -> None:
-        tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in state.items()}
-        content = save(tensors, {"format": str(FORMAT), "checksum": _checksum(tensors)})
+    def save(self, key: str, step: int, state: State) -> None:
+        tensors: dict[str, Tensor] = {}
+        tree = json.dumps(_packed(state, tensors))
+        content = save(tensors, {"format": str(FORMAT), "tree": tree, "checksum": _checksum(tensors, tree)})
         write_atomically(self.folder / key / f"{step:09d}.safetensors", content)
         for old in [path for path in self._newest_first(key) if int(path.stem) <= step][KEPT:]:
             old.unlink()
 
-    def load(self, key: str) -> dict[str, Tensor] | None:
+    def load(self, key: str) -> State | None:
         """A damaged file gives way to the one before it."""
         for path in self._newest_first(key):
             try:
@@ -34,16 +47,45 @@ class Checkpoints:
             except (OSError, SafetensorError):
                 continue
             check_format(path, metadata.get("format"), FORMAT)
-            if metadata.get("checksum") == _checksum(tensors):
-                return tensors
+            tree = metadata.get("tree", "")
+            if metadata.get("checksum") == _checksum(tensors, tree):
+                return _unpacked(json.loads(tree), tensors) if tree else tensors
         return None
 
     def _newest_first(self, key: str) -> list[Path]:
         return sorted((self.folder / key).glob("[0-9]*.safetensors"), reverse=True)
 
 
-def _checksum(tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256()
+def _packed(value: Any, tensors: dict[str, Tensor]) -> Any:
+    """As JSON. Tensors move to `tensors`, and each container is tagged with its kind."""
+    if isinstance(value, Tensor):
+        tensors[name := str(len(tensors))] = value.detach().cpu().contiguous().clone()
+        return ["tensor", name]
+    if isinstance(value, dict):
+        return ["counter" if isinstance(value, Counter) else "dict", [_packed(item, tensors) for item in value.items()]]
+    if isinstance(value, list | tuple):
+        return ["list" if isinstance(value, list) else "tuple", [_packed(item, tensors) for item in value]]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, int | float | str):
+        return value
+    raise NotPlainData(type(value).__name__)
+
+
+def _unpacked(tree: Any, tensors: dict[str, Tensor]) -> Any:
+    if not isinstance(tree, list):
+        return tree
+    kind, content = tree
+    if kind == "tensor":
+        return tensors[content].clone()  # an optimiser writes to its state, and this is a view of the file
+    items = [_unpacked(item, tensors) for item in content]
+    if kind in ("list", "tuple"):
+        return items if kind == "list" else tuple(items)
+    return dict(items) if kind == "dict" else Counter(dict(items))
+
+
+def _checksum(tensors: dict[str, Tensor], tree: str) -> str:
+    digest = hashlib.sha256(tree.encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
+        digest.update(name.encode() + tensors[name].flatten().view(uint8).numpy().tobytes())
     return digest.hexdigest()

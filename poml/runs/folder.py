@@ -14,7 +14,7 @@ from poml.errors import PomlError, require
 from poml.storage import read_json, write_atomically, write_json
 from poml.summary import RESULT_FILE
 
-FORMAT = 1
+FORMAT = 2  # the files of format 1 look the same, but its runs had other defaults: see poml/cli/upgrade.py
 STATUS_FILE, SWEEP_FILE, CONFIG_FILE = "status.json", "sweep.json", "config.yaml"
 PACKAGES = ("torch", "numpy", "pandas", "pyarrow", "scipy", "gymnasium", "hydra-core")
 

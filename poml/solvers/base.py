@@ -1,24 +1,26 @@
 """What the two solvers share: features, penalties and the regularised solve."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
-from poml.bridges.adversaries import whitener
-from poml.bridges.features import KINDS, SAMPLE, Basis, Scaler, fit_maps
-from poml.bridges.kernels import Kernel
-from poml.bridges.networks import FORMS
-from poml.bridges.problem import Problem
-from poml.bridges.system import System
 from poml.errors import require, require_choice, require_count, require_positive
-from poml.solvers.monitor import Context
+from poml.features import KINDS, SAMPLE, Basis, Scaler, fit_maps, is_discrete
+from poml.forms import FORMS, whitener
+from poml.kernels import Kernel
+from poml.sampling import Batch
+from poml.solvers.metric import Fitter, Metric, learn_metrics, train_kernel
+from poml.solvers.monitor import Context, Fitting, Progress
+from poml.solvers.sides import SIDES, VALUE, WEIGHT, Features, Side
+from poml.solvers.system import System
 
-SIDES = ("value", "weight")
 FEATURE_BUDGET = 1280  # over all actions; the solve is cubic in it
-LOOSENING = 30.0
+FEW_COLUMNS = 4
+LESS_PENALTY = 30.0
 SINGULAR = (
     "A bridge's linear system is singular: the target policy takes no action that the log took, or the data are too "
     "large for floating point. Check the policy, rescale the data, or raise solver.ridge."
@@ -27,13 +29,15 @@ SINGULAR = (
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted bridge. A trained one also tells how it got there."""
+    """A fitted bridge."""
 
     bridge: nn.Module
-    steps: list[int] = field(default_factory=list)
-    snapshots: list[nn.Module] = field(default_factory=list)  # the bridge, had training stopped at each of `steps`
-    stopped_at: int | None = None
-    loosened: nn.Module | None = None  # a solved weight bridge, had mu been LOOSENING times smaller
+    stopped_at: int | None = None  # the training step that it is from
+    converged: bool = True  # False if training ran out of steps
+    less_penalized: nn.Module | None = None  # a solved weight bridge, had mu been LESS_PENALTY times smaller
+
+
+Rounds = Generator[Progress, None, list[Fit]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +51,7 @@ class Solver(ABC):
     lam: float = 1.0
     mu: float = 30.0
     ridge: float = 0.1
+    weight_penalty: float = 1.0  # multiplies ridge and mu for the weight bridge
     standardize: bool = True
     intercept: bool = True
 
@@ -55,13 +60,26 @@ class Solver(ABC):
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
             require_count("solver.n_features", self.n_features)
-        require_positive("solver.mu", self.mu)
+        for name in ("mu", "weight_penalty"):
+            require_positive(f"solver.{name}", getattr(self, name))
         for name in ("lam", "ridge"):
             require_positive(f"solver.{name}", getattr(self, name), or_zero=True)
 
     @abstractmethod
-    def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
-        """One fit for each of `sides`, on a normalised problem."""
+    def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
+        """Reports after each round of training. Returns one fit for each of `sides`, on a normalised problem."""
+
+    def fitting(self, problem: Batch, context: Context, sides: tuple[Side, ...] = SIDES) -> Fitting[list[Fit]]:
+        return Fitting(self.rounds(problem, context, sides), context, problem.reward.device)
+
+    @property
+    def learns_metric(self) -> bool:
+        fixed_recipe = self.features != "auto" or not self.lam
+        return self.kernel.metric == "learned" or (self.kernel.metric == "auto" and not fixed_recipe)
+
+    @property
+    def _kernel_learns(self) -> bool:
+        return any(parameter.requires_grad for parameter in self.kernel.function().parameters())
 
     @property
     def centred(self) -> bool:
@@ -79,62 +97,91 @@ class Solver(ABC):
         return isinstance(self.kernel.name, str)
 
     @property
-    def loosened(self) -> Self:
-        return replace(self, mu=self.mu / LOOSENING)
+    def less_penalized(self) -> Self:
+        return replace(self, mu=self.mu / LESS_PENALTY)
 
-    def form_for(self, problem: Problem) -> str:
+    def form_for(self, problem: Batch) -> str:
         return "pi_g" if problem.observed else self.form
 
-    def sample(self, problem: Problem, side: str, context: Context) -> Tensor:
+    def sample(self, problem: Batch, side: Side, context: Context) -> Tensor:
         """Rows of what a side's adversary reads, in random order."""
-        matrix = problem.proxy if side == "value" else problem.observation
-        generator = context.generator("sample")
+        matrix, generator = side.tested(problem), context.generator("sample")
         if self.features == "one_hot" or len(problem) <= SAMPLE:  # every row, so that no cell is missed
             return matrix[problem.row[torch.randperm(len(problem), generator=generator).to(matrix.device)]]
         sample = matrix[problem.draw(SAMPLE, 1, generator).row]
         return torch.cat([sample, matrix[_rare_rows(matrix, problem.row, sample)]])
 
-    def test_basis(self, problem: Problem, side: str, context: Context) -> Basis:
-        """The features of a side's adversary: of Z for the value bridge, of O for the weight bridge."""
-        side = "weight" if problem.observed else side
-        key = (context.seed, context.stage, side, self.kernel)
-        if key not in context.shared:
-            sample = self.sample(problem, side, context)
-            scaler = Scaler.fit(sample, self.standardize, self.clips)
-            sample = scaler(sample)
-            affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // problem.actions
-            size = self.n_features or max(8, min(self.most_features, affordable))
-            kernel = self.kernel.function().to(sample.device)
-            bandwidth = self.kernel.width(side, sample)
-            maps = fit_maps(self.features, sample, size, kernel, bandwidth, context.generator(side))
-            fitted = Basis(scaler, maps, self.intercept)
-            # With no ridge, float32 noise would be fitted.
-            context.shared[key] = fitted if self.lam else fitted.double()
-        basis: Basis = context.shared[key]
-        return basis
+    def kernel_features(self, problem: Batch, probe: Fitter, context: Context) -> Generator[Progress, None, Features]:
+        """Scaling, the metric and the kernel's features, all from the problem's own episodes."""
+        # Without a metric they do not depend on the target policy, so several policies share them.
+        key = (context.seed, context.step, self.kernel)
+        if key in context.shared:
+            return context.shared[key]
+        sides = (WEIGHT,) if problem.observed else SIDES
+        samples = {side: self.sample(problem, side, context) for side in sides}
+        scalers = {side: Scaler.fit(sample, self.standardize, self.clips) for side, sample in samples.items()}
+        affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // problem.actions
+        size = self.n_features or max(8, min(self.most_features, affordable))
+        varied = [side for side in sides if not is_discrete(self.features, scalers[side](samples[side]), size)]
+        metrics: dict[Side, Metric] = {}
+        # Among a few columns the isotropic kernel misses nothing.
+        few = problem.observation.shape[1] <= FEW_COLUMNS and problem.proxy.shape[1] <= 3 * FEW_COLUMNS
+        if self.learns_metric and varied and (self.kernel.metric == "learned" or not few or self._kernel_learns):
+            found = yield from learn_metrics(problem, scalers[WEIGHT], scalers[sides[0]], probe, context)
+            metrics = {side: metric for side, metric in zip((WEIGHT, VALUE), found, strict=True) if side in varied}
+        bases, kernels = {}, {}
+        for side in sides:
+            scaler = metrics[side].scaler if side in metrics else scalers[side]
+            sample = scaler(samples[side])
+            kernel, bandwidth = self.kernel.function().to(sample.device), self.kernel.width(side.name, sample)
+            if side in metrics:
+                train_kernel(kernel.float(), metrics[side], bandwidth, context.generator("kernel"))
+            kernels[side.name] = kernel.float().requires_grad_(False).eval()
+            maps = fit_maps(self.features, sample, size, kernel, bandwidth, context.generator(side.name))
+            basis = Basis(scaler, maps, self.intercept)
+            bases[side] = basis if self.lam else basis.double()  # with no ridge, float32 noise would be fitted
+        features = Features(bases[WEIGHT], bases[sides[0]], {"value": kernels["weight"]} | kernels)
+        if not metrics:
+            context.shared[key] = features
+        return features
 
-    def solve(self, system: System, side: str, guess: Tensor | None = None, stiffness: Tensor | float = 1.0) -> Tensor:
-        """The regularised solution, as [actions, coefficients], with α = ridge/n and μ = mu/n.
+    def solve_value(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
+        """[actions, coefficients]: min ‖reward − cross θ‖² in (λΣ + μI)⁻¹  +  α ‖θ − guess‖².
 
-        value:   min ‖reward − cross θ‖² in (λΣ + μI)⁻¹  +  α ‖θ − guess‖²      two-stage least squares
-        weight:  min ‖start − crossᵀω‖² / α  +  λ E[b_W²]  +  μ ‖ω − guess‖²    its dual
+        This is two-stage least squares, with α = ridge/n and μ = mu/n. `penalty` multiplies the pull toward `guess`,
+        for features whose norm is not about 1.
+        """
+        matrix, target = self._whitened(system)
+        alpha = self.ridge * self.misfit(system, guess, penalty) / system.size
+        return _ridge(matrix.T @ matrix, matrix.T @ target, alpha * penalty, guess).view(len(system.cross), -1)
+
+    def solve_weight(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
+        """The dual of `solve_value`: min ‖start − crossᵀω‖² / α  +  λ E[b_W²]  +  μ ‖ω − guess‖².
 
         Whitening the weight moment too would bury its slow directions, which carry the return, in noise.
-        `stiffness` multiplies the pull toward `guess`, for features whose norm is not about 1.
         """
-        alpha, mu, actions = self.ridge / system.size, self.mu / system.size, len(system.cross)
-        white = whitener(system.proxy_gram, self.lam, mu)
-        matrix, target = (white @ system.cross).flatten(0, 1), (white @ system.reward[:, :, None]).flatten()
-        normal, pull = matrix.T @ matrix, matrix.T @ target
-        own = (stiffness, guess) if side == "value" else (1.0, None)
-        # Where no value bridge meets the moment, both bridges would fit noise to what is left. Count that as noise.
-        remainder = target - matrix @ _ridge(normal, pull, alpha * own[0], own[1])
-        alpha *= max(1.0, float(remainder.square().mean()) * self.lam * system.size / system.spread**2)
-        if side == "value":
-            return _ridge(normal, pull, alpha * stiffness, guess).view(actions, -1)
+        alpha, mu = self.weight_penalties(system)
         matrix, second_moment = system.cross.flatten(0, 1), torch.block_diag(*system.proxy_gram)
-        normal = matrix @ matrix.T + self.lam * alpha * second_moment
-        return _ridge(normal, matrix @ system.start.flatten(), mu * alpha * stiffness, guess).view(actions, -1)
+        normal, shrink = matrix @ matrix.T + self.lam * alpha * second_moment, mu * alpha * penalty
+        return _ridge(normal, matrix @ system.start.flatten(), shrink, guess).view(len(system.cross), -1)
+
+    def weight_penalties(self, system: System) -> tuple[float, float]:
+        """α and μ of the weight bridge."""
+        share = self.weight_penalty / system.size
+        return self.ridge * self.misfit(system) * share, self.mu * share
+
+    def misfit(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> float:
+        """What the best value bridge leaves of its moment, over the noise of the rewards; at least 1.
+
+        Both bridges would fit noise to that remainder, so it counts as noise, and multiplies the ridge.
+        """
+        matrix, target = self._whitened(system)
+        solution = _ridge(matrix.T @ matrix, matrix.T @ target, self.ridge / system.size * penalty, guess)
+        return max(1.0, float((target - matrix @ solution).square().mean()) * self.lam * system.size / system.spread**2)
+
+    def _whitened(self, system: System) -> tuple[Tensor, Tensor]:
+        white = whitener(system.proxy_gram, self.lam, self.mu / system.size)
+        return (white @ system.cross).flatten(0, 1), (white @ system.reward[:, :, None]).flatten()
 
 
 def _rare_rows(matrix: Tensor, rows: Tensor, sample: Tensor) -> Tensor:

@@ -1,49 +1,55 @@
-"""A trained bridge's last layer, in closed form."""
+"""A trained bridge's last layer, in closed form and shrunk toward the trained one."""
 
 import copy
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from poml.bridges.features import Basis
-from poml.bridges.networks import Bridge
-from poml.bridges.problem import Problem
-from poml.bridges.system import System, accumulate
-from poml.solvers.base import Solver
+from poml.features import Basis
+from poml.networks import Bridge
+from poml.sampling import Batch
+from poml.solvers.base import Fit, Solver
+from poml.solvers.sides import Features
+from poml.solvers.system import accumulate
 from poml.solvers.warm_up import GAIN
 
+NORM_ROWS = 2048
 
-@dataclass(frozen=True, eq=False)
-class LastLayer:
-    """Shrinks toward the trained last layer, with the hidden features counted at the norm GAIN."""
 
-    bridge: Bridge
-    side: str
-    system: System
-    guess: Tensor
-    stiffness: Tensor
+@torch.no_grad()
+def solve_value_layer(trained: Bridge, data: Batch, features: Features, solver: Solver) -> Fit:
+    system = accumulate(data, trained.basis, features.proxy, solver.form_for(data), trained.level, data.observed)
+    guess = trained.coefficients.double() * trained.scale
+    penalty = feature_penalties(trained, data.observation, data).flatten()
+    return Fit(_with_layer(trained, solver.solve_value(system, guess, penalty)))
 
-    @classmethod
-    @torch.no_grad()
-    def of(cls, trained: Bridge, side: str, data: Problem, tests: dict[str, Basis], form: str) -> "LastLayer":
-        bridge, head = copy.deepcopy(trained), trained.head.double() * trained.scale
-        inputs = data.observation if side == "value" else data.proxy
-        hidden = bridge.basis(inputs[data.thinned(2048).row])[:, 1:]
-        if side == "value":
-            system = accumulate(data, bridge.basis, tests[side], form, bridge.level, plain=data.observed)
-        else:
-            # Weights that can also use the value bridge's test functions correct its errors more fully.
-            bridge.basis = Basis(bridge.basis.scaler, [*bridge.basis.maps, *tests["value"].maps], intercept=True)
-            system = accumulate(data, tests[side], bridge.basis, form, data.level)
-            head[:, :, 0] += bridge.level
-            bridge.level = 0.0
-        guess = nn.functional.pad(head, (0, bridge.basis.width - head.shape[2]))
-        stiffness = torch.ones_like(guess)
-        stiffness[:, :, 1 : head.shape[2]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
-        return cls(bridge, side, system, guess, stiffness.flatten())
 
-    def solved(self, solver: Solver) -> Bridge:
-        bridge, head = copy.deepcopy(self.bridge), solver.solve(self.system, self.side, self.guess, self.stiffness)
-        bridge.head = nn.Parameter(head.view_as(self.guess) / bridge.scale)
-        return bridge
+@torch.no_grad()
+def solve_weight_layer(trained: Bridge, data: Batch, features: Features, solver: Solver) -> Fit:
+    # Weights that can also use the value bridge's test functions correct its errors more fully.
+    bridge, guess = copy.deepcopy(trained), trained.coefficients.double() * trained.scale
+    bridge.basis = Basis(bridge.basis.scaler, [bridge.hidden, *features.proxy.maps], intercept=True)
+    guess = nn.functional.pad(guess, (0, bridge.basis.width - guess.shape[2]))
+    guess[:, :, 0] += bridge.level
+    bridge.level, bridge.head = 0.0, nn.Parameter(guess)
+    system = accumulate(data, features.observation, bridge.basis, solver.form_for(data), data.level)
+    penalty = feature_penalties(bridge, data.proxy, data).flatten()
+    solved, less_penalized = (
+        _with_layer(bridge, each.solve_weight(system, guess, penalty)) for each in (solver, solver.less_penalized)
+    )
+    return Fit(solved, less_penalized=less_penalized)
+
+
+@torch.no_grad()
+def feature_penalties(bridge: Bridge, inputs: Tensor, data: Batch) -> Tensor:
+    """A factor of the ridge for each entry of the head, which counts the hidden features at the norm GAIN."""
+    hidden = bridge.hidden(bridge.basis.scaler(inputs[data.thinned(NORM_ROWS).row]))
+    penalty = torch.ones_like(bridge.head, dtype=torch.float64)
+    penalty[:, :, 1 : 1 + hidden.shape[1]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
+    return penalty
+
+
+def _with_layer(bridge: Bridge, coefficients: Tensor) -> Bridge:
+    bridge = copy.deepcopy(bridge)
+    bridge.head, bridge.preconditioner = nn.Parameter(coefficients.view_as(bridge.head) / bridge.scale), None
+    return bridge

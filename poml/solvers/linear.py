@@ -1,16 +1,20 @@
 """Both bridges in closed form."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
 
-from poml.bridges.networks import ValueBridge, WeightBridge, form_parts
-from poml.bridges.problem import Problem
-from poml.bridges.system import System, accumulate
 from poml.errors import require, require_positive
-from poml.solvers.base import SIDES, SINGULAR, Fit, Solver
+from poml.forms import form_parts
+from poml.networks import ValueBridge, WeightBridge
+from poml.sampling import Batch
+from poml.solvers.base import SINGULAR, Fit, Rounds, Solver
+from poml.solvers.metric import linear_probe
 from poml.solvers.monitor import Context
+from poml.solvers.sides import VALUE, WEIGHT, Side
+from poml.solvers.system import System, accumulate
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,29 +27,37 @@ class LinearSolver(Solver):
         super().__post_init__()
         require_positive("solver.cutoff", self.cutoff)
 
-    def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
-        proxy, observation = (self.test_basis(problem, side, context) for side in SIDES)
-        form, level = self.form_for(problem), problem.level if self.centred else 0.0
-        systems: dict[bool, System] = {}
-        fits = []
-        for side in sides:
-            plain = problem.observed and side == "value"
-            if plain not in systems:
-                systems[plain] = accumulate(problem, observation, proxy, form, level, plain)
-            if side == "value":
-                head = self._head(systems[plain], side).unflatten(1, (form_parts(form), -1))
-                fits.append(Fit(ValueBridge(observation, head, level, 1.0, form)))
-            else:
-                heads = (solver._head(systems[plain], side)[:, None] for solver in (self, self.loosened))
-                bridge, loosened = (WeightBridge(proxy, head, 0.0, 1.0, positive=False) for head in heads)
-                fits.append(Fit(bridge, loosened=loosened))
-            context.monitor.advance(1)
-        return fits
+    @property
+    def learns_metric(self) -> bool:
+        return self.kernel.metric == "learned"
 
-    def _head(self, system: System, side: str) -> Tensor:
-        if self.lam:
-            return self.solve(system, side)
+    def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
+        features = yield from self.kernel_features(problem, linear_probe, context)
+        form, level = self.form_for(problem), problem.level if self.centred else 0.0
+
+        @cache
+        def system(plain: bool) -> System:
+            return accumulate(problem, features.observation, features.proxy, form, level, plain)
+
+        fits = {}
+        if VALUE in sides:
+            own = system(problem.observed)
+            head = self.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
+            head = head.view(problem.actions, form_parts(form), -1)
+            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form))
+        if WEIGHT in sides:
+            own = system(False)
+            heads = (
+                solver.solve_weight(own) if self.lam else own.start.flatten() @ self._inverse(own)
+                for solver in (self, self.less_penalized)
+            )
+            bridge, less_penalized = (
+                WeightBridge(features.proxy, head.view(problem.actions, 1, -1), 0.0, 1.0, False) for head in heads
+            )
+            fits[WEIGHT] = Fit(bridge, less_penalized=less_penalized)
+        context.monitor.advance(len(sides))
+        return [fits[side] for side in sides]
+
+    def _inverse(self, system: System) -> Tensor:
         require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
-        inverse: Tensor = torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self.cutoff)
-        solution = inverse @ system.reward.flatten() if side == "value" else system.start.flatten() @ inverse
-        return solution.view(len(system.cross), -1)
+        return torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self.cutoff)

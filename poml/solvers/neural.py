@@ -1,191 +1,266 @@
-"""Bridges whose features a network learns against a closed-form adversary."""
+"""Bridges with a network inside, trained by their minimax losses against closed-form adversaries."""
 
 import copy
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from poml.bridges import moments
-from poml.bridges.adversaries import Adversary, ExactAdversary, FeatureAdversary, whitener
-from poml.bridges.features import SAMPLE, Basis, OneHot
-from poml.bridges.judge import Judge, unbiased_square
-from poml.bridges.networks import MLP, Bridge, Learned, Mean, Network, ValueBridge, WeightBridge, form_parts
-from poml.bridges.problem import Batch, Problem, pick
-from poml.bridges.system import second_moment
+from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.errors import require, require_choice
-from poml.solvers.base import SIDES, Fit, Solver
-from poml.solvers.last_layer import LastLayer
-from poml.solvers.monitor import Context
-from poml.solvers.trainer import Loss, Trainer, train
+from poml.features import SAMPLE, Basis, Learned, OneHot, Projected
+from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
+from poml.networks import MLP, Bridge, Mean, Network, ValueBridge, WeightBridge
+from poml.reuse import same_until_trained
+from poml.sampling import Batch, Pair, Sampler
+from poml.solvers.base import Fit, Rounds, Solver
+from poml.solvers.common_adversary import CommonAdversary, unbiased_square
+from poml.solvers.last_layer import solve_value_layer, solve_weight_layer
+from poml.solvers.metric import network_probe
+from poml.solvers.monitor import Context, Progress, Stage
+from poml.solvers.objectives import Objective, Penalty, no_penalty, value_quadratic, weight_quadratic
+from poml.solvers.sides import VALUE, WEIGHT, Features, Side
+from poml.solvers.trainer import BATCH_SIZE, Plan, Trainer
+from poml.solvers.training import Split, Training
 from poml.solvers.warm_up import warm_up
 
-HELD_OUT_EVERY = 6  # one episode in so many is kept from the gradient steps
-PREVIEW = 8192  # transitions behind the last layer of a snapshot, and behind its score
-
-
-@dataclass(frozen=True, eq=False)
-class Spaces:
-    """Each side's test functions, and the warmed-up network that some of them come from."""
-
-    tests: dict[str, Basis]
-    warm: Learned | None = None
+AdversaryFactory = Callable[[Basis, Batch, str], Adversary]
+HELD_OUT_ROWS = 10_000  # transitions behind the held-out loss
+HELD_OUT_BATCH = 2048  # the same for each batch, under minibatch training
+PREVIEW = 8192  # transitions behind the comparison of snapshots
+MOST_WARM_UP, ROWS_PER_WARM_UP_STEP, WARM_UP_BATCH = 800, 25, 512
 
 
 @dataclass(frozen=True, kw_only=True)
 class NeuralSolver(Solver):
+    """Learns a metric, warms a network up, and trains each bridge by its minimax loss.
+
+    `adversary` may be your own: a callable of (features, data, "value" or "weight") that returns one. `value_loss`
+    and `weight_loss` have the signature of those in `poml.losses`.
+    """
+
     most_features: ClassVar[int] = 32
 
+    ridge: float = 0.5
+    weight_penalty: float = 0.5
     network: Network = field(default_factory=MLP)
     trainer: Trainer = field(default_factory=Trainer)
-    adversary: str = "features"
-    solve_last_layer: bool = True
+    adversary: str | AdversaryFactory = "features"
+    solve_last_layer: bool | None = None  # in closed form, after training; None does so where training needs it
     positive_weights: bool = False
+    value_loss: Loss = po_mql_loss
+    weight_loss: Loss = po_mwl_loss
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("solver.adversary", self.adversary, ("features", "exact"))
+        if not callable(self.adversary):
+            require_choice("solver.adversary", self.adversary, ("features", "exact"))
+        require_choice("solver.solve_last_layer", self.solve_last_layer, (None, True, False))
         require(callable(self.network), "network must be a callable from the number of inputs to a torch.nn.Module.")
+        for name in ("value_loss", "weight_loss"):
+            require(callable(getattr(self, name)), f"solver.{name} must be a function of (bridge, pair, adversary).")
         require(
             not (self.solve_last_layer and self.positive_weights),
             "Positive weights have no closed-form last layer. Set solver.solve_last_layer=false.",
         )
+        self.plan.scheduler(self.plan.optimizer([nn.Parameter(torch.zeros(1, 1))]))  # refuses now what cannot train
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.trainer.plan(needs_minibatches=self.adversary == "exact")
+
+    def solves_last_layer(self, rows: int = 0) -> bool:
+        """By default only after minibatches, and on a log so long that training saw under a third of it."""
+        if self.solve_last_layer is not None:
+            return self.solve_last_layer
+        wanted = bool(self.plan.batch_size) or rows > 3 * self.trainer.max_rows
+        # The closed form knows only poml's own loss and adversary, and would undo any other's work.
+        return wanted and not self.positive_weights and self._own_objective
+
+    @property
+    def learns_metric(self) -> bool:
+        return super().learns_metric and (self.kernel.metric == "learned" or self.adversary != "exact")
 
     @property
     def clips(self) -> bool:
-        # A solved last layer has large weights that cancel only near the data. On one stray held-out episode both
+        # A converged last layer has large weights that cancel only near the data. On one stray held-out episode both
         # bridges would extrapolate, and their product would swamp the estimate.
-        return self.solve_last_layer
+        return self.solves_last_layer() or not self.plan.batch_size
 
     @property
     def built_in(self) -> bool:
-        return super().built_in and type(self.network) is MLP
+        return super().built_in and type(self.network) is MLP and self._own_objective
 
-    def fit(self, problem: Problem, context: Context, sides: tuple[str, ...] = SIDES) -> list[Fit]:
-        data, held_out = split(problem)
-        with context.dropout("fit", problem.reward.device):
-            # In a finite horizon the value pass comes first, and the weight pass reuses its features.
-            key = (context.name, context.stage)
-            spaces = context.shared.pop(key, None) or self.spaces(problem, data, context)
-            if "weight" not in sides:
-                context.shared[key] = spaces
-            return context.workers.map(lambda side: self._fit(side, problem, data, held_out, spaces, context), sides)
+    @property
+    def _own_objective(self) -> bool:
+        return isinstance(self.adversary, str) and (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
 
-    def spaces(self, problem: Problem, data: Problem, context: Context) -> Spaces:
-        tests = {side: self.test_basis(problem, side, context) for side in SIDES}
-        scaler = tests["weight"].scaler
-        if not self.trainer.warm_up or isinstance(tests["weight"].maps[0], OneHot):
-            return Spaces(tests)
-        warm = self._network(len(scaler.mean), "value", problem, context)
-        scalers = {side: basis.scaler for side, basis in tests.items()}
-        for side, learned in warm_up(warm, scalers, data, self.trainer, context).items():
-            frozen = copy.deepcopy(learned).requires_grad_(False)
-            tests[side] = Basis(scalers[side], [*tests[side].maps, frozen], self.intercept)
-        return Spaces(tests, warm)
+    def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
+        data, held_out = problem.split()
+        # In a finite horizon the value pass comes first, and the weight pass uses its features again.
+        key = (context.name, context.step)
+        features = context.shared.pop(key, None) or (yield from self.learn_features(problem, data, context))
+        if WEIGHT not in sides:
+            context.shared[key] = features
+        split = self._split(data, held_out, context)
+        del data  # a long log's copy, which the folds would all hold while they train
+        trainings = context.workers.map(lambda side: self.training(side, problem, split, features, context), sides)
+        yield from _minimax(trainings, trainings[0].plan, context)
+        return context.workers.map(lambda each: self._conclude(each, problem, held_out, features), trainings)
 
-    def new_bridge(self, side: str, problem: Problem, spaces: Spaces, context: Context) -> Bridge:
-        """Starts as the best constant, so that training only has to find the differences."""
-        scaler = spaces.tests["weight" if side == "value" else "value"].scaler
-        network = spaces.warm if side == "value" else None
-        basis = Basis(scaler, [network or self._network(len(scaler.mean), side, problem, context)], intercept=True)
-        form = self.form_for(problem)
-        head = torch.zeros(problem.actions, form_parts(form) if side == "value" else 1, basis.width).to(
-            scaler.mean.device
-        )
-        if side == "value":
-            return ValueBridge(basis, head, problem.level if self.centred else 0.0, problem.return_spread, form)
-        stopping = problem.weight * (1 - problem.discount)
-        level = float(problem.start_weight.sum() / (stopping @ problem.chosen).clamp(min=0.01 * float(stopping.sum())))
-        return WeightBridge(basis, head, level, abs(level) or 1.0, self.positive_weights)
+    def learn_features(self, problem: Batch, data: Batch, context: Context) -> Generator[Progress, None, Features]:
+        """The kernel's features under its metric, and those of the warm-up."""
+        features = yield from self.kernel_features(problem, network_probe, context)
+        steps, trainer = self.trainer.warm_up, self.trainer
+        steps = min(MOST_WARM_UP, 50 + len(data) // ROWS_PER_WARM_UP_STEP) if steps is None else steps
+        if not steps or isinstance(features.observation.maps[0], OneHot):
+            return features
+        inputs = features.observation.scaler.width
+        with context.seeded("value network", data.reward.device):
+            network = Learned(inputs, self.network(inputs)).to(data.reward.device).eval()
+        batch_size = self.plan.batch_size or min(WARM_UP_BATCH, max(BATCH_SIZE, len(data) // 100))
+        return (yield from warm_up(network, features, data, steps, batch_size, trainer.warm_up_lr, context))
 
-    def loss(self, side: str, data: Problem, tests: Basis, context: Context) -> Loss:
-        adversary, form, spread = self._adversary(side, data, tests, context), self.form_for(data), data.spread
+    def training(self, side: Side, problem: Batch, split: Split, features: Features, context: Context) -> Training:
+        """A new bridge and its objective, ready to train."""
+        data, full_batch = split.data, not self.plan.batch_size
+        new, loss, unit, quadratic_of = {
+            VALUE: (self._value_bridge, self.value_loss, data.spread**2, value_quadratic),
+            WEIGHT: (self._weight_bridge, self.weight_loss, 1.0, weight_quadratic),
+        }[side]
+        bridge = new(data if full_batch else problem, features, context)
+        penalty: Penalty = no_penalty
+        if full_batch:
+            quadratic = quadratic_of(bridge, data, features, self)
+            penalty = quadratic.penalty(bridge, data.size)
+            if self._own_objective:
+                quadratic.precondition(bridge)
+            if isinstance(bridge.basis.maps[-1], OneHot):  # indicators span every function already
+                bridge.hidden.requires_grad_(False)
+            elif features.warm:
+                same_until_trained(bridge.hidden, (features.observation if side is VALUE else features.proxy).maps[-1])
+        objective = Objective(side, loss, self._adversary(side, data, features, context), unit, penalty)
+        return Training(bridge, objective, split, self.trainer.plan(not full_batch, len(data)), context)
 
-        def value_moment(bridge: nn.Module, batch: Batch) -> moments.Moment:
-            batch = moments.without_policy_factor(batch) if data.observed else batch
-            return moments.value_moment(batch, moments.bridge_residual(bridge, batch) / spread)
+    def _value_bridge(self, data: Batch, features: Features, context: Context) -> Bridge:
+        network, warm = self._network("value", data, context), features.warm
+        inputs = self._inputs(features.observation, network if warm is None else lambda _: warm.network)
+        return ValueBridge.for_data(data, form=self.form_for(data), centred=self.centred, **inputs)
 
-        def weight_moment(bridge: nn.Module, batch: Batch) -> moments.Moment:
-            weights = pick(bridge(batch.proxy), batch.action)
-            if self.positive_weights:
-                weights = (weights.view(-1, 2) / moments.normaliser(batch, weights, 2)).flatten()
-            return moments.weight_moment(batch, weights, form)
+    def _weight_bridge(self, data: Batch, features: Features, context: Context) -> Bridge:
+        inputs = self._inputs(features.proxy, self._network("weight", data, context))
+        return WeightBridge.for_data(data, positive=self.positive_weights, **inputs)
 
-        moment = value_moment if side == "value" else weight_moment
-        return lambda bridge, pair: adversary(moment(bridge, pair))
+    def _inputs(self, features: Basis, network: Network) -> dict[str, Any]:
+        """On a full batch a bridge starts from the other's test functions, and trains the network among them.
 
-    def _fit(
-        self, side: str, problem: Problem, data: Problem, held_out: Problem, spaces: Spaces, context: Context
-    ) -> Fit:
-        bridge = self.new_bridge(side, problem, spaces, context)
-        loss = self.loss(side, data, spaces.tests[side], context)
-        trained = train(bridge, loss, data, held_out, self.trainer, context, side)
-        preview = data if len(data) <= PREVIEW else data.draw(PREVIEW, PREVIEW // 4, context.generator("preview"))
-        snapshots = [self._finish(snapshot, side, preview, spaces).bridge for snapshot in trained]
-        if self.trainer.average_last:
-            mean = Mean(self._finish(snapshot, side, problem, spaces).bridge for snapshot in trained)
-            return Fit(mean, self.trainer.kept, snapshots, self.trainer.steps)
-        best = _best(snapshots, side, held_out.thinned(PREVIEW))
-        final = self._finish(trained[best], side, problem, spaces, check=side == "weight")
-        return replace(final, steps=self.trainer.kept, snapshots=snapshots, stopped_at=self.trainer.kept[best])
+        On minibatches it is its network alone, as fixed features would take up the noise of each step.
+        """
+        if self.plan.batch_size:
+            return {"network": network, "scaler": features.scaler}
+        *fixed, last = features.maps
+        if not isinstance(last, Projected):
+            return {"network": network, "skip": features}
+        warm = copy.deepcopy(last).requires_grad_(True)
+        return {"network": lambda _: warm, "skip": Basis(features.scaler, fixed, intercept=True)}
 
-    def _network(self, inputs: int, side: str, problem: Problem, context: Context) -> Learned:
-        with context.seeded(f"{side} network", problem.reward.device):
-            return Learned(inputs, self.network(inputs)).to(problem.reward.device).eval()
+    def _network(self, name: str, data: Batch, context: Context) -> Network:
+        def seeded(inputs: int) -> nn.Module:
+            with context.seeded(f"{name} network", data.reward.device):
+                return self.network(inputs)
 
-    def _adversary(self, side: str, data: Problem, tests: Basis, context: Context) -> Adversary:
-        if self.adversary == "exact":
-            points = tests.scaler(self.sample(data, side, context))
-            return ExactAdversary(
-                tests.scaler, self.kernel.function().to(points.device), self.kernel.width(side, points)
+        return seeded
+
+    def _adversary(self, side: Side, data: Batch, features: Features, context: Context) -> Adversary:
+        tests, form, batch_size = side.tests(features), self.form_for(data), self.plan.batch_size
+        if callable(self.adversary):
+            with context.seeded(f"{side.name} adversary", data.reward.device):
+                own = self.adversary(tests, data, side.name)
+            require(
+                not (isinstance(own, nn.Module) and any(each.requires_grad for each in own.parameters())),
+                "Your adversary has trainable parameters, but poml trains only against closed forms. Fit and freeze "
+                "them when you build it, or write the loop yourself.",
             )
-        gram = second_moment(data.draw(SAMPLE, 1, context.generator("gram")), tests, side, self.form_for(data))
-        # A batch says little about rough test functions, so μ goes by its size and not by the log's.
-        return FeatureAdversary(tests, whitener(gram, self.lam, 1 / self.trainer.batch_size if self.lam else 1).float())
+            return own
+        if self.adversary == "exact":
+            bandwidth = self.kernel.width(side.name, tests.scaler(self.sample(data, side, context)))
+            return ExactAdversary(tests.scaler, features.kernels[side.name], bandwidth, form)
+        build = {VALUE: FeatureAdversary.for_value, WEIGHT: partial(FeatureAdversary.for_weight, form=form)}[side]
+        if batch_size:  # a minibatch says little about rough test functions, so μ goes by its size and not the log's
+            sample = data.draw(SAMPLE, 1, context.generator("gram"))
+            return build(sample, tests, self.lam, 1 / batch_size if self.lam else 1)  # type: ignore[operator]
+        whitening = (self.lam, self.mu / data.size) if side is VALUE and self.lam else (0.0, 1.0)
+        return build(data, tests, *whitening)  # type: ignore[operator]
+
+    def _split(self, data: Batch, held_out: Batch, context: Context) -> Split:
+        if self.plan.batch_size:
+            size = min(HELD_OUT_BATCH, 4 * self.plan.batch_size)
+            [pair] = Sampler(held_out, 1, size, size // 4, context.generator("probe"))
+            return Split(data, pair)
+        held_out = held_out.of_episodes(HELD_OUT_ROWS)
+        halves = (half.for_reuse() for half in held_out.split(2))
+        return Split(data.of_episodes(self.trainer.max_rows).for_reuse(), Pair(*halves))
+
+    def _conclude(self, training: Training, problem: Batch, held_out: Batch, features: Features) -> Fit:
+        """The mean of the bridges that were kept, or the best of them."""
+        side, bridges = training.objective.side, training.bridges()
+        if self.trainer.average_last:
+            mean = Mean(self._finish(bridge, side, problem, features).bridge for bridge in bridges.values())
+            return Fit(mean, self.plan.steps, converged=False)
+        best = max(bridges)
+        if len(bridges) > 1:
+            preview = data = training.split.data
+            if len(data) > PREVIEW:
+                preview = data.draw(PREVIEW, PREVIEW // 4, training.context.generator("preview"))
+            previews = {step: self._finish(bridge, side, preview, features).bridge for step, bridge in bridges.items()}
+            best = _best(previews, side, held_out.thinned(PREVIEW).compact())
+        return replace(
+            self._finish(bridges[best], side, problem, features), stopped_at=best, converged=training.stopped
+        )
 
     @torch.no_grad()
-    def _finish(self, trained: Bridge, side: str, data: Problem, spaces: Spaces, check: bool = False) -> Fit:
-        """A copy with its last layer solved on `data`, or with its positive weights normalised."""
-        if self.solve_last_layer:
-            layer = LastLayer.of(trained, side, data, spaces.tests, self.form_for(data))
-            return Fit(layer.solved(self), loosened=layer.solved(self.loosened) if check else None)
-        bridge = copy.deepcopy(trained)
-        if side == "weight" and self.positive_weights:
-            batch = data.thinned(PREVIEW).batch()
-            factor = float(moments.normaliser(batch, pick(bridge(batch.proxy), batch.action)))
-            bridge.level, bridge.scale = bridge.level / factor, bridge.scale / factor
-        return Fit(bridge)
+    def _finish(self, trained: Bridge, side: Side, data: Batch, features: Features) -> Fit:
+        """With its last layer solved on `data`, or with its positive weights normalised."""
+        if self.solves_last_layer(len(data)):
+            return {VALUE: solve_value_layer, WEIGHT: solve_weight_layer}[side](trained, data, features, self)
+        if isinstance(trained, WeightBridge) and trained.positive:
+            batch = data.thinned(PREVIEW)
+            factor = float(normaliser(batch, side.per_transition(trained, batch)))
+            return Fit(WeightBridge(trained.basis, trained.head, trained.level / factor, trained.scale / factor, True))
+        return Fit(trained)
 
 
-def split(problem: Problem) -> tuple[Problem, Problem]:
-    """Episodes for the gradient steps, and episodes that watch them. With very few, both are all."""
-    present = problem.episode.unique()
-    if len(present) < 2 * HELD_OUT_EVERY:
-        return problem, problem
-    held = torch.zeros(
-        int(max(present.max(), problem.start_episode.max())) + 1, dtype=torch.bool, device=present.device
-    )
-    held[present[::HELD_OUT_EVERY]] = True
-    parts = problem.among(~held), problem.among(held)
-    return (
-        (parts[0].normalised(), parts[1].normalised()) if all(len(part.start) for part in parts) else (problem, problem)
-    )
+def _minimax(trainings: list[Training], plan: Plan, context: Context) -> Generator[Progress, None, None]:
+    """Trains the bridges in step, so that each point of the curves has both."""
+    done = 0
+    for mark in plan.marks:
+        if all(training.finished for training in trainings):
+            break
+        scalars = {}
+        for training, point in zip(trainings, context.workers.map(Training.advance, trainings), strict=True):
+            scalars[f"estimator_loss/{training.name}/train"] = point.train
+            scalars[f"estimator_loss/{training.name}/held_out"] = point.held_out
+            scalars[f"more/gradient_norm/{training.name}"] = point.gradient_norm
+        context.monitor.advance(len(trainings) * (mark - done) / plan.steps)
+        bridges: dict[Side, nn.Module] = {training.objective.side: training.bridge for training in trainings}
+        yield Progress(Stage.MINIMAX, scalars, mark - done, bridges, any(training.ahead for training in trainings))
+        done = mark
+    context.monitor.advance(len(trainings) * (plan.steps - done) / plan.steps)
+    for training in trainings:
+        training.save()
 
 
-def per_step(bridge: nn.Module, side: str, problem: Problem) -> Tensor:
-    """δ for a value bridge, b_W for a weight bridge."""
-    batch = problem.batch()
-    with torch.no_grad():
-        return moments.bridge_residual(bridge, batch) if side == "value" else pick(bridge(batch.proxy), batch.action)
-
-
-def _best(snapshots: list[nn.Module], side: str, probe: Problem) -> int:
-    """The stopping step: the snapshot with the lowest held-out score under the common adversary."""
-    if len(snapshots) == 1:
-        return 0
-    judge = Judge.of(probe)
+@torch.no_grad()
+def _best(bridges: dict[int, nn.Module], side: Side, probe: Batch) -> int:
+    """The step whose bridge has the lowest held-out score under the common adversary."""
+    adversary = CommonAdversary.of(probe)
     last = int(max(probe.episode.max(), probe.start_episode.max()))
     group = torch.arange(last + 1, device=probe.row.device) * 4 // (last + 1)
-    scores = [unbiased_square(judge.moments(probe, side, per_step(each, side, probe), group)) for each in snapshots]
-    return scores.index(min(scores))
+
+    def score(step: int) -> float:
+        return unbiased_square(adversary.moments(probe, side, side.per_transition(bridges[step], probe), group))
+
+    return min(bridges, key=score)

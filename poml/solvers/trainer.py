@@ -1,148 +1,163 @@
-"""The training loop of one bridge, with its checkpoints."""
+"""The settings of training, and the defaults that suit each kind of optimiser."""
 
-import copy
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.optim.adam import adam
+from torch import nn
+from torch.optim import LBFGS, Adam, Optimizer, SparseAdam
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
-from poml.bridges.networks import Bridge
-from poml.bridges.problem import Batch, Problem
-from poml.errors import PomlError, require_choice, require_count, require_positive
-from poml.solvers.monitor import Context
+from poml.errors import PomlError, require, require_choice, require_count, require_positive
 
-CURVES = ("loss_{side}/train", "loss_{side}/held_out", "gradient_norm/{side}")
-HELD_OUT_BATCH = 2048
+OptimizerFactory = Callable[[Iterable[nn.Parameter]], Optimizer]
+SchedulerFactory = Callable[[Optimizer], LRScheduler]
+
+# It gets the loss in units of its sampling noise, and skips a step that promises less than `tolerance_change`.
+DEFAULT_LBFGS = partial(
+    LBFGS,
+    max_iter=1,
+    max_eval=12,
+    history_size=30,
+    line_search_fn="strong_wolfe",
+    tolerance_grad=0,
+    tolerance_change=1e-4,
+)
+DEFAULT_ADAM = partial(Adam, lr=5e-3, fused=True)
+# What a setting that is left at None becomes.
+BY_LBFGS: dict[str, Any] = {"steps": 100, "eval_every": 1, "patience": 5, "frozen_steps": 25, "schedule": "constant"}
+BY_GRADIENT: dict[str, Any] = {"steps": 800, "eval_every": 16, "patience": 5, "frozen_steps": 400, "schedule": "cosine"}
+BY_MINIBATCH: dict[str, Any] = {"steps": 120, "eval_every": 15, "patience": 0, "frozen_steps": 0, "schedule": "cosine"}
+BATCH_SIZE = 256
+# Under L-BFGS, frozen steps and patience add up to 30. A step of the hidden layers is dear on a long log, so there
+# patience falls, to about this many rows in all.
+PATIENT_ROWS, MOST_PATIENCE = 500_000, 27
 
 
 @dataclass(frozen=True)
 class Trainer:
-    steps: int = 120
-    batch_size: int = 256  # of each of the two independent batches
-    start_batch_size: int = 64
-    lr: float = 5e-3
-    warm_up: int = 800  # steps of plain TD before them; see `warm_up`
+    """How each bridge is trained. By default, L-BFGS on all training rows, until the held-out loss stops falling.
+
+    `optimizer` builds a `torch.optim` optimiser from parameters, and `scheduler` builds a scheduler from that. With
+    no `optimizer`, setting `lr` or `batch_size` selects Adam on minibatches. A setting left at None gets the default
+    that suits the optimiser.
+    """
+
+    steps: int | None = None  # at most
+    batch_size: int | None = None  # of each of the two independent batches; None is all training rows
+    start_batch_size: int = 64  # first observations in each minibatch
+    lr: float | None = None  # overrides the optimiser's own
+    warm_up: int | None = None  # steps of temporal-difference learning before minimax; None follows the amount of data
     warm_up_lr: float = 2e-2
-    schedule: str = "cosine"
-    eval_every: int = 15  # steps between curve points, each with a checkpoint
-    average_last: int = 0  # the bridge is the mean over this many curve points; 0 picks a stopping step
+    schedule: str | None = None  # cosine or constant, where there is no `scheduler`
+    eval_every: int | None = None  # steps between the points of the curves
+    average_last: int = 0  # the bridge is the mean over this many points; 0 picks a stopping step
+    patience: int | None = None  # points with no new best held-out loss before it stops; 0 runs all steps
+    frozen_steps: int | None = None  # only the last layer trains for this many steps, and on until its loss settles
+    max_rows: int = 60_000  # without minibatches, a longer log is cut to about this many transitions
+    optimizer: OptimizerFactory | None = None
+    scheduler: SchedulerFactory | None = None
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "start_batch_size", "eval_every"):
-            require_count(f"trainer.{name}", getattr(self, name))
-        require_count("trainer.average_last", self.average_last, 0)
-        require_count("trainer.warm_up", self.warm_up, 0)
-        require_positive("trainer.lr", self.lr)
-        require_positive("trainer.warm_up_lr", self.warm_up_lr)
-        require_choice("trainer.schedule", self.schedule, ("cosine", "constant"))
+        least = dict.fromkeys(("steps", "batch_size", "start_batch_size", "eval_every", "max_rows"), 1)
+        least |= dict.fromkeys(("average_last", "warm_up", "patience", "frozen_steps"), 0)
+        for field in fields(self):
+            value, name = getattr(self, field.name), f"trainer.{field.name}"
+            if value is None and field.default is None:
+                continue
+            if field.name in least:
+                require_count(name, value, least[field.name])
+            elif field.name.endswith("lr"):
+                require_positive(name, value)
+        if self.schedule is not None:
+            require_choice("trainer.schedule", self.schedule, ("cosine", "constant"))
+        require(
+            self.optimizer is None or callable(self.optimizer),
+            "optimizer must build one from parameters, as in functools.partial(torch.optim.AdamW, lr=0.01).",
+        )
+        require(
+            self.scheduler is None or callable(self.scheduler),
+            "scheduler must build one from an optimiser, as in functools.partial(ExponentialLR, gamma=0.99).",
+        )
+        require(not (self.scheduler and self.schedule), "A scheduler replaces trainer.schedule. Set only one of them.")
+
+    def plan(self, needs_minibatches: bool = False, rows: int | None = None) -> "Plan":
+        """These settings with nothing left open, for a full batch of so many transitions."""
+        implied = needs_minibatches or (self.optimizer is None and self.lr is not None)
+        batch_size = self.batch_size or (BATCH_SIZE if implied else None)
+        optimizer = self.optimizer or (DEFAULT_ADAM if batch_size else DEFAULT_LBFGS)
+        by_lbfgs = isinstance(_built(optimizer, [nn.Parameter(torch.zeros(1, 1))]), LBFGS)
+        require(
+            not (by_lbfgs and batch_size),
+            "L-BFGS needs the same loss at every step, so it cannot train on minibatches. Choose another optimizer, or "
+            "leave trainer.batch_size at null and solver.adversary at features.",
+        )
+        defaults = BY_MINIBATCH if batch_size else BY_LBFGS if by_lbfgs else BY_GRADIENT
+        if by_lbfgs and rows:
+            extra = max(0, min(MOST_PATIENCE, PATIENT_ROWS // rows) - defaults["patience"])
+            defaults = defaults | {
+                "frozen_steps": defaults["frozen_steps"] - extra,
+                "patience": defaults["patience"] + extra,
+            }
+        chosen = {name: value if (own := getattr(self, name)) is None else own for name, value in defaults.items()}
+        if self.frozen_steps is None:
+            chosen["frozen_steps"] = min(chosen["frozen_steps"], chosen["steps"] // 2)
+        if self.average_last:
+            chosen["patience"] = 0
+        return Plan(self, optimizer, batch_size, **chosen)
+
+
+@dataclass(frozen=True)
+class Plan:
+    trainer: Trainer
+    factory: OptimizerFactory
+    batch_size: int | None
+    steps: int
+    eval_every: int
+    patience: int
+    frozen_steps: int
+    schedule: str
 
     @property
     def marks(self) -> list[int]:
+        """The steps at which the curves get a point."""
         return [*range(self.eval_every, self.steps, self.eval_every), self.steps]
 
     @property
-    def kept(self) -> list[int]:
-        """The steps at which a snapshot is taken: the last few, or the end of each quarter."""
+    def snapshots(self) -> list[int]:
+        """Without early stopping, the steps whose bridges are kept: the last few, or the end of each quarter."""
         marks = self.marks
-        if self.average_last:
-            return marks[-self.average_last :]
-        return sorted({marks[math.ceil(len(marks) * quarter / 4) - 1] for quarter in range(1, 5)})
+        if self.trainer.average_last:
+            return marks[-self.trainer.average_last :]
+        quarters = {marks[math.ceil(len(marks) * quarter / 4) - 1] for quarter in range(1, 5)}
+        return [] if self.patience else sorted(quarters)
 
-    def rate(self, step: int) -> float:
-        return self.lr * (1 if self.schedule == "constant" else 0.55 + 0.45 * math.cos(math.pi * step / self.steps))
+    def optimizer(self, parameters: list[nn.Parameter]) -> Optimizer:
+        optimizer = _built(self.factory, parameters)
+        for group in optimizer.param_groups:
+            group["lr"] = self.trainer.lr or group["lr"]
+        return optimizer
 
-
-class Loss(Protocol):
-    def __call__(self, bridge: nn.Module, pair: Batch) -> Tensor:
-        """`pair` comes from `pairs`."""
-
-
-def pairs(data: Problem, count: int, size: int, starts: int, generator: torch.Generator) -> Iterator[Batch]:
-    """Pairs of independent batches whose rows take turns, so that one pass through a network serves both."""
-    # Drawn at once, and weighted so that each half of a slice is a whole batch.
-    size, starts = 2 * size, 2 * starts
-    sample = data.draw(size * count, starts * count, generator).scaled(2 * count)
-    return (sample.batch(slice(i * size, (i + 1) * size), slice(i * starts, (i + 1) * starts)) for i in range(count))
-
-
-class Adam:
-    """Fused Adam with its state as plain tensors. torch.optim's class takes seconds to import the compiler."""
-
-    def __init__(self, module: nn.Module) -> None:
-        self.parameters: list[Tensor] = [parameter for parameter in module.parameters() if parameter.requires_grad]
-        self.means = [torch.zeros_like(parameter) for parameter in self.parameters]
-        self.squares = [torch.zeros_like(parameter) for parameter in self.parameters]
-        self.counts = [parameter.new_zeros((), dtype=torch.float32) for parameter in self.parameters]
-
-    def state(self) -> dict[str, Tensor]:
-        return {f"adam.{index}": tensor for index, tensor in enumerate(self.means + self.squares + self.counts)}
-
-    def step(self, loss: Tensor, rate: float) -> list[Tensor]:
-        """Returns the gradients."""
-        found = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
-        gradients = [gradient.contiguous() for gradient in found]
-        with torch.no_grad():
-            adam(
-                self.parameters, gradients, self.means, self.squares, [], self.counts, fused=True, amsgrad=False,
-                beta1=0.9, beta2=0.999, lr=rate, weight_decay=0.0, eps=1e-8, maximize=False,
-            )  # fmt: skip
-        return gradients
+    def scheduler(self, optimizer: Optimizer) -> LRScheduler:
+        if self.trainer.scheduler:
+            try:
+                return self.trainer.scheduler(optimizer)
+            except (TypeError, ValueError) as error:
+                raise PomlError(f"The scheduler cannot be built ({error}). Check its settings.") from error
+        depth = 0.45 if self.schedule == "cosine" else 0.0
+        return LambdaLR(optimizer, lambda step: 1 - depth + depth * math.cos(math.pi * step / self.steps))
 
 
-def train(
-    bridge: Bridge, loss: Loss, data: Problem, held_out: Problem, trainer: Trainer, context: Context, side: str
-) -> list[Bridge]:
-    """The bridge at each of `trainer.kept`. Goes on from a checkpoint if the monitor has one."""
-    key, marks, monitor = f"{context.name}.step{context.stage}.{side}", trainer.marks, context.monitor
-    optimiser = Adam(bridge)
-    snapshots = {step: copy.deepcopy(bridge).eval() for step in trainer.kept}
-    history = torch.zeros(len(marks), len(CURVES), dtype=torch.float64)
-    done = torch.zeros((), dtype=torch.long)
-    modules = nn.ModuleList([bridge, *snapshots.values()])
-    state = {**modules.state_dict(), **optimiser.state(), "history": history, "done": done}
-    for name, saved in (monitor.load(key) or {}).items():
-        state[name].copy_(saved)
-    probe_size = min(HELD_OUT_BATCH, 4 * trainer.batch_size)
-    [probe] = pairs(held_out, 1, probe_size, probe_size // 4, context.generator("probe"))
-
-    for index, (begin, end) in enumerate(zip([0, *marks], marks, strict=False)):
-        if end > done:
-            context.workers.stop_if_asked()
-            generator = context.generator(f"{side} batches {begin}")
-            with context.dropout(f"{side} dropout {begin}", data.reward.device):
-                mean_loss, norm = _descend(bridge.train(), loss, data, optimiser, trainer, range(begin, end), generator)
-            if not math.isfinite(mean_loss + norm):
-                raise PomlError(
-                    f"The {side} bridge's loss turned NaN or infinite by step {end}. Lower trainer.lr, raise "
-                    "solver.mu, or look for extreme rewards and observations."
-                )
-            with torch.no_grad():
-                history[index] = history.new_tensor([mean_loss, float(loss(bridge.eval(), probe)), norm])
-            if end in snapshots:
-                snapshots[end].load_state_dict(bridge.state_dict())
-            done.fill_(end)
-            monitor.save(key, end, state)
-        # One axis for all steps of a horizon, in the order that they are trained.
-        earlier = context.stages - 1 - context.stage if side == "value" else context.stage
-        for curve, value in zip(CURVES, history[index].tolist(), strict=True):
-            monitor.record(f"{curve.format(side=side)}/{context.name}", earlier * trainer.steps + end, value)
-        monitor.advance((end - begin) / trainer.steps)
-    return list(snapshots.values())
-
-
-def _descend(
-    bridge: Bridge, loss: Loss, data: Problem, optimiser: Adam, trainer: Trainer, steps: range, rng: torch.Generator
-) -> tuple[float, float]:
-    """The mean loss over some steps, and the last gradient's norm."""
-    total = data.reward.new_zeros(())
-    for step, pair in zip(
-        steps, pairs(data, len(steps), trainer.batch_size, trainer.start_batch_size, rng), strict=True
-    ):
-        value = loss(bridge, pair)
-        gradients = optimiser.step(value, trainer.rate(step))
-        total += value.detach()
-    return float(total) / len(steps), float(nn.utils.get_total_norm(gradients))
+def _built(factory: OptimizerFactory, parameters: list[nn.Parameter]) -> Optimizer:
+    try:
+        optimizer = factory(parameters)
+    except (TypeError, ValueError) as error:
+        raise PomlError(f"The optimizer cannot train a bridge ({error}). Mend it, or choose another.") from error
+    require(isinstance(optimizer, Optimizer), f"optimizer gave a {type(optimizer).__name__}, not a torch optimiser.")
+    require(
+        not isinstance(optimizer, SparseAdam), "A bridge's gradients are dense, which SparseAdam refuses. Use Adam."
+    )
+    return optimizer

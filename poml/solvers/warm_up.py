@@ -6,18 +6,19 @@ Only the hidden layers are kept: as the value bridge's first state, and as extra
 whatever they are.
 """
 
+import copy
+from collections.abc import Generator
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from poml.bridges.features import SAMPLE, Scaler
-from poml.bridges.networks import Learned, Projected
-from poml.bridges.problem import Problem
-from poml.solvers.monitor import Context
-from poml.solvers.trainer import Adam, Trainer
+from poml.features import SAMPLE, Basis, Learned, Projected
+from poml.sampling import Batch
+from poml.solvers.monitor import Context, Progress, Stage
+from poml.solvers.sides import Features
 
-SEGMENT = 100  # steps whose batches are gathered at once
+ROUND = 100  # steps whose batches are gathered at once
 BOUND = 10.0  # on targets, in spreads of the return: off-policy TD can diverge
 INSTRUMENTED = 0.8  # the share of the gradient taken at the prediction; all of it is unstable
 FLOOR = 0.05  # transitions are drawn in proportion to π(A|O) plus this
@@ -25,36 +26,35 @@ GAIN = 3.0  # the learned features' norm, beside fixed ones of norm 1
 
 
 def warm_up(
-    network: Learned, scalers: dict[str, Scaler], data: Problem, trainer: Trainer, context: Context
-) -> dict[str, Projected]:
-    """Trains the network, and returns it as test functions for each side. `scalers` are those sides' own."""
-    proxy_scaler, scaler = scalers["value"], scalers["weight"]
+    network: Learned, features: Features, data: Batch, steps: int, batch_size: int, lr: float, context: Context
+) -> Generator[Progress, None, Features]:
+    """Trains the network, and returns the features with its hidden layers added."""
+    proxy_scaler, scaler = features.proxy.scaler, features.observation.scaler
     generator = context.generator("warm-up")
-    sample = data.draw(SAMPLE, 1, generator).batch()
-    seen = scaler(sample.observation)
-    first_stage = _regress(proxy_scaler(sample.proxy), seen)
+    sample = data.draw(SAMPLE, 1, generator)
+    seen = scaler(sample.observation[sample.row])
+    first_stage = _regress(proxy_scaler(sample.z), seen)
     with context.seeded("warm-up head", seen.device):
-        head = nn.Linear(network(seen[:2]).shape[1], data.actions, device=seen.device)
+        head = nn.Linear(network(seen[:2]).shape[1], data.actions, device=seen.device, dtype=torch.float32)
     nn.init.zeros_(head.weight)
     q = nn.Sequential(network.network, head).train()
-    optimiser, level, scale = Adam(q), data.level, data.return_spread
+    optimizer = torch.optim.Adam([each for each in q.parameters() if each.requires_grad], lr, fused=True)
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / steps))
+    level, scale = data.level, data.return_spread
     data = replace(data, weight=data.weight * (data.chosen + FLOOR))
-    for begin in range(0, trainer.warm_up, SEGMENT):
-        context.workers.stop_if_asked()
-        batch = data.draw(SEGMENT * trainer.batch_size, 1, generator).batch()
-        bootstraps = bool(batch.discount.any())
+    for begin in range(0, steps, ROUND):
+        batch = data.draw(ROUND * batch_size, 1, generator)
+        bootstraps, errors = bool(batch.discount.any()), []
         columns = (
-            scaler(batch.observation).float(),
-            torch.addmm(first_stage[-1], proxy_scaler(batch.proxy), first_stage[:-1]).float(),
-            scaler(batch.next_observation).float(),
+            scaler(batch.observation[batch.row]).float(),
+            torch.addmm(first_stage[-1], proxy_scaler(batch.z), first_stage[:-1]).float(),
+            scaler(batch.observation[batch.next_row]).float(),
             batch.action[:, None],
             ((batch.reward - (1 - batch.discount) * level) / scale).float()[:, None],
-            (batch.discount[:, None] * batch.next_pi).float(),
+            (batch.discount[:, None] * batch.pi[batch.next_row]).float(),
         )
-        batches = zip(*(column.split(trainer.batch_size) for column in columns), strict=True)
-        for step, (now, predicted, after, action, goal, ahead) in zip(
-            range(begin, trainer.warm_up), batches, strict=False
-        ):
+        batches = zip(*(column.split(batch_size)[: steps - begin] for column in columns), strict=True)
+        for now, predicted, after, action, goal, ahead in batches:
             if bootstraps:
                 with torch.no_grad():
                     goal = goal + (q(after).clamp_(-BOUND, BOUND) * ahead).sum(1, keepdim=True)
@@ -63,11 +63,20 @@ def warm_up(
             else:
                 fitted, instrument = q(torch.cat([now, predicted])).gather(1, action.repeat(2, 1)).chunk(2)
                 tested = fitted.lerp(instrument, INSTRUMENTED)
-            loss = ((fitted - goal).detach() * tested).mean()
-            optimiser.step(loss, trainer.warm_up_lr * min(1, 2 * (1 - step / trainer.warm_up)))
-    with torch.no_grad():
-        gain = GAIN / (float(network.eval()(seen).square().sum(1).mean().sqrt()) or 1.0)
-    return {"value": Projected(network, first_stage, gain), "weight": Projected(network, _regress(seen, seen), gain)}
+            errors.append((fitted - goal).detach())
+            optimizer.zero_grad()
+            (errors[-1] * tested).mean().backward()
+            optimizer.step()
+            schedule.step()
+        yield Progress(Stage.WARM_UP, {"more/warm_up_loss": float(torch.cat(errors).square().mean())})
+    optimizer.zero_grad()
+    frozen = copy.deepcopy(network.eval()).requires_grad_(False)
+    gain = GAIN / (float(frozen(seen).square().sum(1).mean().sqrt()) or 1.0)
+    observation, proxy = (
+        Basis(basis.scaler, [*basis.maps, Projected(frozen, matrix.float(), gain)], basis.intercept)
+        for basis, matrix in ((features.observation, _regress(seen, seen)), (features.proxy, first_stage))
+    )
+    return Features(observation, proxy, features.kernels, network)
 
 
 def _regress(inputs: Tensor, outputs: Tensor) -> Tensor:

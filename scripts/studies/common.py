@@ -23,11 +23,13 @@ class Case:
     steps: int = 100
     task: dict[str, Any] = field(default_factory=dict)  # gamma, horizon, burn_in
     proxy: poml.Proxy = field(default_factory=poml.Proxy)
+    rollouts: int = 20_000
 
     @cached_property
     def truths(self) -> dict[str, float]:
         return {
-            name: envs.true_value(self.simulator, policy, **self.task).value for name, policy in self.policies.items()
+            name: envs.true_value(self.simulator, policy, **self.task, rollouts=self.rollouts).value
+            for name, policy in self.policies.items()
         }
 
     def log(self, seed: int) -> poml.Episodes:

@@ -1,15 +1,18 @@
 """The paper's neural recipe written plainly, with broadcast pairwise differences: the baseline of every speed ratio."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 import poml
-from poml.bridges.problem import Batch, Problem
-from poml.solvers.monitor import Context
+from poml.sampling import Batch, Pair
+from poml.solvers.monitor import Context, Fitting
+from poml.solvers.sides import VALUE, Side
+from poml.solvers.training import Split
 
 RECIPE = poml.NeuralSolver(
     adversary="exact",
@@ -26,7 +29,7 @@ RECIPE = poml.NeuralSolver(
 @dataclass(frozen=True)
 class Trainee:
     module: nn.Module
-    loss: Callable[[Batch], Tensor]  # of a pair of batches whose rows take turns
+    loss: Callable[[Pair], Tensor]
 
     @property
     def hidden(self) -> list[Tensor]:
@@ -35,38 +38,46 @@ class Trainee:
         ]
 
 
-def twins(problem: Problem, side: str, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
+class Rows(NamedTuple):
+    """A batch as plain code holds it: standardised, in float32, and with a copy of each next observation."""
+
+    proxy: Tensor
+    observation: Tensor
+    next_observation: Tensor
+    start: Tensor
+    pi: Tensor
+    next_pi: Tensor
+    start_pi: Tensor
+    chosen: Tensor
+    reward: Tensor
+    discount: Tensor
+    action: Tensor
+
+
+def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
     context = Context()
-    spaces = RECIPE.spaces(problem, problem, context)
-    bridge, loss = (
-        RECIPE.new_bridge(side, problem, spaces, context),
-        RECIPE.loss(side, problem, spaces.tests[side], context),
-    )
-    proxy, seen = spaces.tests["value"].scaler, spaces.tests["weight"].scaler
-    bandwidth = RECIPE.kernel.width(side, spaces.tests[side].scaler(RECIPE.sample(problem, side, context)))
+    features = Fitting(RECIPE.learn_features(problem, problem, context), context, problem.reward.device).finish()
+    training = RECIPE.training(side, problem, Split(problem, Pair(problem, problem)), features, context)
+    bridge, bandwidth, spread = training.bridge, training.objective.adversary.bandwidth, problem.spread
     plain = network(len(bridge.basis.scaler.mean), problem.actions)
-    bridge.level, bridge.scale, spread = 0.0, 1.0, problem.spread
+    bridge.level, bridge.scale = 0.0, 1.0
     with torch.no_grad():
         bridge.head.copy_(torch.cat([plain[4].bias[:, None], plain[4].weight], 1)[:, None])
-    bridge.basis.maps[0].get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
+    bridge.hidden.get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
 
-    def standardised(batch: Batch) -> Batch:
-        scaled = {name: seen(getattr(batch, name)) for name in ("observation", "next_observation", "start")}
-        batch = replace(batch, proxy=proxy(batch.proxy), **scaled)
-        return replace(batch, **{f.name: getattr(batch, f.name).float() for f in fields(batch) if f.name != "action"})
+    def rows(batch: Batch) -> Rows:
+        seen, places = features.observation.scaler(batch.observation), (batch.row, batch.next_row, batch.start)
+        columns = [features.proxy.scaler(batch.z), *(matrix[at] for matrix in (seen, batch.pi) for at in places)]
+        return Rows(*(each.float() for each in (*columns, batch.chosen, batch.reward, batch.discount)), batch.action)
 
-    def plain_loss(pair: Batch) -> Tensor:
-        first, second = halves(standardised(pair))
-        if side == "value":
+    def plain_loss(pair: Pair) -> Tensor:
+        first, second = map(rows, pair)
+        if side is VALUE:
             return value_loss(plain, first, second, bandwidth) / spread**2
         return weight_loss(plain, first, second, bandwidth, gamma)
 
-    return Trainee(bridge, partial(loss, bridge)), Trainee(plain, plain_loss)
-
-
-def halves(pair: Batch) -> list[Batch]:
-    return [Batch(**{name: rows[half::2].contiguous() for name, rows in vars(pair).items()}) for half in range(2)]
+    return Trainee(bridge, partial(training.objective.loss, bridge)), Trainee(plain, plain_loss)
 
 
 def network(inputs: int, actions: int) -> nn.Sequential:
@@ -77,10 +88,10 @@ def kernel(x: Tensor, y: Tensor, bandwidth: float) -> Tensor:
     return torch.exp(-((x[:, None, :] - y[None, :, :]) ** 2).sum(2) / (2 * bandwidth**2))
 
 
-def value_loss(g: nn.Module, first: Batch, second: Batch, bandwidth: float) -> Tensor:
+def value_loss(g: nn.Module, first: Rows, second: Rows, bandwidth: float) -> Tensor:
     """On standardised batches, for b_V = π·g."""
 
-    def residual(batch: Batch) -> Tensor:
+    def residual(batch: Rows) -> Tensor:
         now = g(batch.observation).gather(1, batch.action[:, None])[:, 0]
         following = (batch.next_pi * g(batch.next_observation)).sum(1)
         return batch.chosen * (batch.reward + batch.discount * following - now)
@@ -90,17 +101,17 @@ def value_loss(g: nn.Module, first: Batch, second: Batch, bandwidth: float) -> T
     return (residual(first)[:, None] * residual(second)[None, :] * pairs).mean()
 
 
-def weight_loss(w: nn.Module, first: Batch, second: Batch, bandwidth: float, gamma: float) -> Tensor:
+def weight_loss(w: nn.Module, first: Rows, second: Rows, bandwidth: float, gamma: float) -> Tensor:
     """For b_W = |w|, normalised in each batch, and f = π·f₁: nine kernel matrices between O, O⁺ and O₀."""
 
-    def terms(batch: Batch) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def terms(batch: Rows) -> list[tuple[Tensor, Tensor, Tensor]]:
         mass = w(batch.proxy).abs().gather(1, batch.action[:, None])[:, 0] * batch.chosen
         mass = mass * (1 - gamma) / (mass * (1 - batch.discount)).mean()
         taken = nn.functional.one_hot(batch.action, batch.pi.shape[1]).to(mass.dtype)
         return [
             (batch.observation, taken, -mass),
             (batch.next_observation, batch.next_pi, batch.discount * mass),
-            (batch.start, batch.start_pi, torch.full_like(batch.start_weight, 1 - gamma)),
+            (batch.start, batch.start_pi, torch.full((len(batch.start),), 1 - gamma)),
         ]
 
     loss, others = torch.zeros(()), terms(second)

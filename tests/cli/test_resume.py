@@ -10,13 +10,21 @@ import time
 from pathlib import Path
 
 import pytest
-from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
+from poml.runs.board import Board
 from tests.helpers import QUICK_FLAGS
 
-JOB = [*QUICK_FLAGS[2:], "trainer.steps=60", "trainer.eval_every=10", "folds=2", "baselines=false"]
+JOB = [
+    *QUICK_FLAGS[2:],
+    "trainer.steps=60",
+    "trainer.eval_every=10",
+    "trainer.batch_size=64",
+    "folds=2",
+    "baselines=false",
+]
 STORED = Path(__file__).parents[1] / "stored" / "format1"
+RELEASED = {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]}
 
 
 def stop_at(pattern, how, *arguments):
@@ -66,12 +74,50 @@ def test_ctrl_c_stops_fits_that_run_side_by_side(cli):
 
 def test_a_stopped_sweep_of_format_1_goes_on_from_its_checkpoints(cli):
     shutil.copytree(STORED, ".", dirs_exist_ok=True)
-    stored = load_file("stopped_sweep/0_seed=0/checkpoints/proximal.fold0.step0.value/000000004.safetensors")
-    losses = stored["history"][:, 0].float().tolist()
     code, out, _ = cli("resume", "stopped_sweep")
     assert (code, "2 finished, 0 failed" in out) == (0, True)
     points = outcome("stopped_sweep/0_seed=0")[1]
-    assert [value for tag, _, value in points if tag == "loss_value/train/proximal.fold0"] == losses
+    assert len([tag for tag, *_ in points if tag == "estimator_loss/value/train"]) == 2
+    # What the release that wrote this sweep ends on. The second job had not started.
+    for job, expected in RELEASED.items():
+        found = outcome(f"stopped_sweep/{job}")[0]["estimates"]
+        assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(expected, rel=1e-3)
+
+
+class Stop(BaseException):
+    pass
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        ["trainer.steps=30"],
+        ["optimizer=adamw", "scheduler=one_cycle"],
+        ["optimizer=sgd", "scheduler=plateau", "trainer.batch_size=32"],
+        ["optimizer=rmsprop", "scheduler=step", "solver.value_loss=own_loss:loss", "network=dropped"],
+    ],
+    ids=lambda parts: parts[0],
+)
+def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypatch, parts):
+    Path("own_loss.py").write_text("import poml\ndef loss(*parts):\n    return 2 * poml.losses.po_mql_loss(*parts)\n")
+    Path("mine/network").mkdir(parents=True)
+    Path("mine/network/dropped.yaml").write_text("_target_: tests.solvers.test_neural.own_network\n")
+    job = ["trainer.steps=24", "trainer.eval_every=2", "trainer.warm_up=5", "trainer.frozen_steps=4", *parts]
+    job += ["env.episodes=60", "env.steps=10", "folds=2", "baselines=false", "--config-dir", "mine"]
+    assert cli("train", "hydra.run.dir=whole", *job)[0] == 0
+    record = Board.record
+
+    def stop_late(board, fit, step, scalars):
+        if step > 20:
+            raise Stop
+        record(board, fit, step, scalars)
+
+    with monkeypatch.context() as patch, pytest.raises(Stop):  # noqa: PT012
+        patch.setattr(Board, "record", stop_late)
+        cli("train", "hydra.run.dir=run", *job)
+    assert any(Path().glob("run/checkpoints/*fold1*weight/*"))
+    assert cli("resume", "run")[0] == 0
+    assert outcome("run") == outcome("whole")
 
 
 @pytest.mark.parametrize("writes", [8, 28])

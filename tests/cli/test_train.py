@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -16,6 +17,7 @@ import poml.cli.launch
 from poml.cli.help import COMMANDS, CONFIGS
 from poml.cli.inputs import Inputs
 from poml.data.columns import TableOptions
+from poml.runs.board import Board
 from scripts.studies.plain_recipe import RECIPE
 from tests.helpers import QUICK_FLAGS
 
@@ -54,6 +56,34 @@ def test_the_command_line_and_python_have_the_same_defaults():
     assert vars(paper) | {"trainer": None} == vars(RECIPE) | {"trainer": None}
 
 
+def test_curves_are_written_while_training_and_have_thirty_points(cli, monkeypatch):
+    seen, conclude = {}, Board.conclude
+
+    def look_first(board, *arguments):
+        board.writer.flush()
+        events = EventAccumulator("run").Reload()
+        seen.update({tag: len(events.Scalars(tag)) for tag in events.Tags()["scalars"]})
+        conclude(board, *arguments)
+
+    monkeypatch.setattr(Board, "conclude", look_first)
+    assert cli("train", "env.episodes=60", "env.steps=10", "baselines=false", "hydra.run.dir=run")[0] == 0
+    first_screen = {tag: points for tag, points in seen.items() if tag.startswith("estimat")}
+    assert (len(first_screen), min(first_screen.values()) >= 30) == (8, True)
+
+
+def test_a_point_of_the_curve_is_the_estimate_of_a_run_that_ends_there():
+    log = poml.envs.collect(poml.envs.Process1d(), episodes=60, steps=10)
+
+    def run(steps):
+        trainer = poml.Trainer(steps=steps, frozen_steps=0, warm_up=0, average_last=1)
+        return poml.evaluate(log, poml.policies.Sigmoid(), solver=poml.NeuralSolver(trainer=trainer), baselines=False)
+
+    curves = run(5)[None].curves["estimates"]
+    for name, estimate in run(2).estimates.items():
+        assert curves[name][1] == pytest.approx(estimate.value, rel=1e-4)
+        assert curves[name][1] != pytest.approx(curves[name][-1], rel=1e-3)
+
+
 def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     code, out, _ = cli("train", *QUICK_FLAGS, "oracle=true", "hydra.run.dir=run")
     result = result_in("run")
@@ -74,11 +104,14 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     assert poml.Result.load("run").to_dict() == result
 
     events = EventAccumulator("run").Reload()
-    assert [point.step for point in events.Scalars("loss_value/held_out/proximal.fold0")] == [5, 10, 15, 20]
-    assert events.Scalars("estimate/po_dr")[-1].value == pytest.approx(result["estimates"]["po_dr"]["value"])
-    assert {"estimate/truth", "gradient_norm/weight/naive.fold2", "final/held_out_score", "warnings/misfit"} <= set(
-        events.Tags()["scalars"]
-    )
+    stages = [point.value for point in events.Scalars("more/stage")]
+    assert stages == [2, 3, 3, 3, 3, 4]
+    assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [3, 5, 7, 9]
+    for name, curve in result["policies"]["target"]["curves"]["estimates"].items():
+        assert [point.value for point in events.Scalars(f"estimate/{name}")] == pytest.approx(curve)
+        assert curve[-1] == pytest.approx(result["estimates"][name]["value"])
+    assert [point.value for point in events.Scalars("estimate/truth")] == pytest.approx([result["truth"]["value"]] * 6)
+    assert {"more/gradient_norm/weight", "final/held_out_score", "warnings/misfit"} <= set(events.Tags()["scalars"])
     assert events.Histograms("weights")[0].histogram_value.num == 1800
     assert events.PluginTagToContent("hparams")
 
@@ -166,7 +199,7 @@ def test_own_configs_and_policies_from_outside_the_package(cli):
     Path("mine/env").mkdir(parents=True)
     Path("mine/network").mkdir()
     Path("mine/env/ward.yaml").write_text("_target_: tests.helpers.Ward\nepisodes: 60\nsteps: 10\nrollouts: 100\n")
-    Path("mine/network/narrow.yaml").write_text("_target_: poml.MLP\nwidth: 5\n")
+    Path("mine/network/narrow.yaml").write_text("_target_: torch.nn.Linear\nout_features: 5\n")
     Path("own_rule.py").write_text("def rule(o):\n    return (o[:, 2] > 0) * 2\n")
     policies = "policies={rule:{kind:function,function:'own_rule:rule'},wait:{action:0}}"
     flags = [
@@ -179,9 +212,9 @@ def test_own_configs_and_policies_from_outside_the_package(cli):
         "hydra.run.dir=run",
     ]
     assert cli("train", *flags, "--config-dir", "mine")[0] == 0
-    result = poml.Result.load("run")
+    result = poml.Result.load("run", network=lambda inputs: torch.nn.Linear(inputs, 5))
     assert set(result.ranking) == {"rule", "wait"}
-    assert result["rule"].bridges.value[0].members[0].head.shape == (3, 2, 6)
+    assert result["rule"].bridges.value[0].members[0].basis.widths[0] == 5
 
 
 @pytest.mark.parametrize("experiment", ["paper_cartpole", "paper_linear"])

@@ -53,7 +53,7 @@ def test_misfit_fires_on_a_form_that_cannot_hold_the_bridge():
 
 
 def test_not_converged_fires_on_a_run_that_stops_early(process):
-    trainer = poml.Trainer(steps=16, eval_every=4, warm_up=0, schedule="constant")
+    trainer = poml.Trainer(steps=16, eval_every=4, warm_up=0, schedule="constant", batch_size=256)
     assert (
         "still moving"
         in warned(process, Sigmoid(), solver=poml.NeuralSolver(trainer=trainer, solve_last_layer=False))[
@@ -81,7 +81,9 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     assert any(warning.code == "misfit" and "drift" in warning.message for warning in found.warnings)
 
 
-@pytest.mark.parametrize("solver", [poml.LinearSolver(), QUICK], ids=["linear", "neural"])
+@pytest.mark.parametrize(
+    "solver", [poml.LinearSolver(), replace(QUICK, solve_last_layer=True)], ids=["linear", "neural"]
+)
 def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
     heavy = run(process, Sigmoid(), solver=replace(solver, mu=3e4))[None]
     truth, shift = envs.true_value(envs.Process1d(), Sigmoid()).value, heavy.diagnostics["penalty_shift"]

@@ -1,6 +1,7 @@
 """Odd but legal logs give a finite result that can be saved, or a message."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,10 @@ from poml import envs
 from poml.policies import Constant, Probabilities, Sigmoid
 from tests.helpers import table_of
 
-TINY = poml.NeuralSolver(trainer=poml.Trainer(steps=2, eval_every=1, warm_up=2, batch_size=16), network=poml.MLP(4))
+TINY = poml.NeuralSolver(
+    trainer=poml.Trainer(steps=2, eval_every=1, warm_up=2), network=poml.MLP(4), kernel=poml.Kernel(metric="learned")
+)
+TINY_BATCHES = poml.NeuralSolver(trainer=replace(TINY.trainer, batch_size=16), network=TINY.network)
 STEPS = {"horizon": 3, "burn_in": 1, "gamma": 1}
 CASES = {
     "six episodes": (lambda t: t[t["episode"] < 6], None, {}),
@@ -31,7 +35,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("solver", ["linear", TINY], ids=["linear", "neural"])
+@pytest.mark.parametrize("solver", ["linear", TINY, TINY_BATCHES], ids=["linear", "full batch", "minibatch"])
 @pytest.mark.parametrize("name", CASES)
 def test_odd_logs(name, solver):
     change, policy, options = CASES[name]

@@ -5,29 +5,25 @@ import pytest
 import torch
 
 import poml
-from poml import envs
-from poml.bridges import moments
-from poml.estimation.crossfit import estimator_scores
+from poml import envs, losses
+from poml.estimators import po_dr, po_mql
 from poml.policies import Constant, Function, Lookup, Schedule
+from poml.solvers.sides import VALUE, WEIGHT
 from tests.helpers import brute_force_value, exact_fit, population
 
 STEPS = [[[0.8, 0.2], [0.3, 0.7], [0.0, 1.0]], [[1, 0], [0, 1], [1, 0]], [[0.5, 0.5], [0.1, 0.9], [0.6, 0.4]]]
 
 
-def mean(study, scores):
-    return float(study.mass @ scores)
-
-
-def assert_exact_and_doubly_robust(study, fit, truth):
+def assert_exact_and_doubly_robust(estimand, outputs, mass, truth):
     for centred in (True, False):
-        for scores in estimator_scores(study, fit.values, fit.weights, centred).values():
-            assert mean(study, scores) == pytest.approx(truth, abs=1e-8)
-    whole = study.whole
+        for scores in estimand.scores(outputs, centred).values():
+            assert float(mass @ scores) == pytest.approx(truth, abs=1e-8)
+    whole = estimand.whole
     wrong_values = torch.cos(whole.observation.nan_to_num().sum(1, keepdim=True) + torch.arange(2)) * 5
     wrong_weights = torch.sin(whole.proxy.nan_to_num().sum(1)[whole.row] + whole.action) * 3
-    assert mean(study, study.scores(wrong_values, fit.weights)) == pytest.approx(truth, abs=1e-8)
-    assert mean(study, study.scores(fit.values, wrong_weights)) == pytest.approx(truth, abs=1e-8)
-    assert abs(mean(study, study.scores(wrong_values, wrong_weights)) - truth) > 0.05
+    assert float(mass @ po_dr(wrong_values, outputs[WEIGHT], whole)) == pytest.approx(truth, abs=1e-8)
+    assert float(mass @ po_dr(outputs[VALUE], wrong_weights, whole)) == pytest.approx(truth, abs=1e-8)
+    assert abs(float(mass @ po_dr(wrong_values, wrong_weights, whole)) - truth) > 0.05
 
 
 def stopping_binary():
@@ -40,8 +36,8 @@ def stopping_binary():
     [(envs.binary(), Constant()), (stopping_binary(), Lookup([1, 0])), (envs.noisy_obs(), Lookup([1, 1, 0]))],
 )
 def test_stationary_bridges(env, policy):
-    study, fit = exact_fit(env, policy, 3, 0.9, burn_in=1)
-    assert_exact_and_doubly_robust(study, fit, envs.true_value(env, policy, gamma=0.9, burn_in=1).value)
+    fit = exact_fit(env, policy, 3, 0.9, burn_in=1)
+    assert_exact_and_doubly_robust(*fit, envs.true_value(env, policy, gamma=0.9, burn_in=1).value)
 
 
 @pytest.mark.parametrize("env", [envs.binary(), stopping_binary()])
@@ -58,14 +54,14 @@ def test_bridges_solved_on_the_hidden_state_zero_both_moments(env):
     ratio = (1 - gamma) * np.linalg.solve((np.eye(2) - chain).T, law) / law
     weight_bridge = torch.tensor(np.linalg.solve((joint / joint.sum(0)).T, ratio[:, None] / logged))
 
-    study, _ = exact_fit(env, Lookup(pi.tolist()), 2, gamma, burn_in=1, proxy=poml.Proxy(fields=("observation",)))
-    batch = study.whole.batch()
-    delta = moments.bridge_residual(lambda o, _: value_bridge[o[:, 0].long()], batch)
-    weights = weight_bridge[batch.proxy[:, 0].long(), batch.action]
-    for moment in (moments.value_moment(batch, delta), moments.weight_moment(batch, weights, "pi_g+h")):
+    estimand, *_ = exact_fit(env, Lookup(pi.tolist()), 2, gamma, burn_in=1, proxy=poml.Proxy(fields=("observation",)))
+    batch = estimand.whole
+    delta = losses.residual(batch, value_bridge[batch.observation[:, 0].long()])
+    weights = weight_bridge[batch.z[:, 0].long(), batch.action]
+    for moment in (losses.value_moment(batch, delta), losses.weight_moment(batch, weights)):
         for point in (0, 1):
             assert moment.coefficients[moment.points[:, 0] == point].sum(0).abs().max() < 1e-12
-    assert float(moments.normaliser(batch, weights)) == pytest.approx(1)
+    assert float(losses.normaliser(batch, weights)) == pytest.approx(1)
     assert weight_bridge.min() < 0, "the weight bridge is signed"
 
 
@@ -73,10 +69,10 @@ def test_pi_g_alone_is_wrong_for_a_deterministic_target():
     env, policy = envs.noisy_obs(), Lookup([1, 1, 0])
     found = {}
     for form in ("pi_g", "h", "pi_g+h"):
-        study, fit = exact_fit(
+        estimand, outputs, mass = exact_fit(
             env, policy, 3, 0.95, burn_in=1, solver=poml.LinearSolver(lam=0, features="one_hot", form=form)
         )
-        found[form] = mean(study, study.scores(fit.values))
+        found[form] = float(mass @ po_mql(outputs[VALUE], estimand.whole))
     assert [found["h"], found["pi_g+h"]] == pytest.approx([13.330917] * 2, abs=1e-6)
     assert abs(found["pi_g"] - 13.330917) > 1
 
@@ -126,5 +122,7 @@ def test_an_unconfounded_first_action_needs_no_proxy():
     base = envs.binary()
     env = envs.Tabular([0.3, 0.7], base.transition, base.reward, base.emission, [np.full((2, 2), 0.5), base.logged[0]])
     truth = brute_force_value(env, lambda step, o, rows: np.eye(2)[o], 2)
-    study, fit = exact_fit(env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True))
-    assert mean(study, study.scores(fit.values, fit.weights)) == pytest.approx(truth, abs=1e-8)
+    estimand, outputs, mass = exact_fit(
+        env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True)
+    )
+    assert float(mass @ estimand.scores(outputs)["dr"]) == pytest.approx(truth, abs=1e-8)

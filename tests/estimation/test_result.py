@@ -12,8 +12,9 @@ from poml import envs
 from poml.estimation.crossfit import cross_fit
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
+from poml.solvers.sides import SIDES
 from scripts.studies.ranking import CASE
-from tests.helpers import QUICK, study_of, table_of, values
+from tests.helpers import QUICK, estimand_of, table_of, values
 
 STORED = Path(__file__).parents[1] / "stored" / "format1"
 
@@ -57,13 +58,13 @@ def test_the_logged_return_is_plain_for_whole_episodes_and_completed_for_cut_one
 
 
 def test_nothing_of_a_fold_reaches_its_own_bridges():
-    study = study_of(envs.collect(envs.Process1d(), episodes=60, steps=10), Sigmoid())
-    before = cross_fit(study, QUICK, 3, Context())
-    own = study.whole.among(before.fold == 0)
-    study.whole.observation[torch.cat([own.row, own.next_row]).unique()] *= 3
-    study.whole.reward[before.fold[study.whole.episode] == 0] += 5
-    after = cross_fit(study, QUICK, 3, Context())
-    for side in ("value", "weight"):
+    estimand = estimand_of(envs.collect(envs.Process1d(), episodes=60, steps=10), Sigmoid())
+    before = cross_fit(estimand, QUICK, 3, Context())
+    own = estimand.whole.among(before.fold == 0)
+    estimand.whole.observation[torch.cat([own.row, own.next_row]).unique()] *= 3
+    estimand.whole.reward[before.fold[estimand.whole.episode] == 0] += 5
+    after = cross_fit(estimand, QUICK, 3, Context())
+    for side in SIDES:
         old, new = (
             [torch.cat([x.flatten() for x in steps[0].bridge.state_dict().values()]) for steps in fit.fits[side]]
             for fit in (before, after)

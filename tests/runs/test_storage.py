@@ -1,5 +1,7 @@
+import math
 import threading
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import torch
 
 from poml.runs.cache import cached
-from poml.runs.checkpoints import Checkpoints
+from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.storage import write_atomically
 
 
@@ -49,3 +51,12 @@ def test_the_cache_computes_once_for_concurrent_jobs_and_mends_itself(tmp_path):
     assert cached(tmp_path, "log", ["key"], compute)["x"].tolist() == [0, 1, 2]
     cached(tmp_path, "log", ["other"], compute)
     assert len(calls) == 3
+
+
+def test_a_checkpoint_keeps_nested_state_and_refuses_what_needs_pickle(tmp_path):
+    state = {"groups": [{"betas": (0.9, 0.99), "best": math.inf}], 3: Counter({5: 2}), "none": None}
+    Checkpoints(tmp_path).save("key", 1, state | {"step": torch.tensor(2.0)})
+    found = Checkpoints(tmp_path).load("key")
+    assert (found.pop("step"), found, type(found[3])) == (2, state, Counter)
+    with pytest.raises(NotPlainData, match="function"):
+        Checkpoints(tmp_path).save("key", 2, {"rule": lambda: 0})

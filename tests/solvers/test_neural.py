@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,11 +8,20 @@ from torch import nn
 
 import poml
 from poml import envs
+from poml.adversaries import ExactAdversary
+from poml.kernels import ARD, RBF
+from poml.losses import po_mql_loss
 from poml.policies import Constant, Function, Lookup, Sigmoid
-from poml.solvers.monitor import Context
-from poml.solvers.trainer import pairs
+from poml.sampling import Batch, Sampler
+from poml.solvers.metric import network_probe
+from poml.solvers.monitor import Context, Fitting
+from poml.solvers.sides import SIDES, VALUE
 from scripts.studies import plain_recipe
-from tests.helpers import QUICK, Ward, study_of, values
+from tests.helpers import CPU, MINIBATCH, QUICK, Ward, estimand_of, values
+
+OPTIMIZERS = [kind for kind in vars(torch.optim).values() if getattr(kind, "__base__", None) is torch.optim.Optimizer]
+OPTIMIZERS.append(torch.optim.AdamW)
+REFUSED = {"SparseAdam": "gradients are dense", "Muon": "only supports 2D"}
 
 
 @pytest.fixture(scope="module")
@@ -28,18 +38,104 @@ def test_the_same_seed_gives_the_same_number_and_the_global_generator_is_left_al
     assert torch.equal(before, torch.get_rng_state())
 
 
-def test_gradient_steps_alone_remove_the_confounding():
-    """No warm-up and no closed form: only the adversary's gradient can move the bridges from the logged policy's 41."""
-    log = envs.collect(envs.Process1d(), episodes=500, steps=100)
-    solver = poml.NeuralSolver(
-        trainer=poml.Trainer(steps=500, eval_every=250, warm_up=0, lr=1e-2),
-        solve_last_layer=False,
-        network=poml.MLP(32),
+def test_the_minimax_loss_alone_removes_the_confounding():
+    """No warm-up and no closed form. One step is far off, so it is the training that gets there."""
+    log, truth = envs.collect(envs.Process1d(), episodes=1200, steps=40), envs.true_value(envs.Process1d(), Sigmoid())
+
+    def errors(**trainer):
+        solver = replace(QUICK, trainer=poml.Trainer(warm_up=0, **trainer), solve_last_layer=False)
+        result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2)
+        return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
+
+    trained, stops = errors()
+    assert trained.max() < 0.1 < errors(steps=1)[0].max()
+    assert np.max(stops["value"] + stops["weight"]) < 100, "the held-out loss stopped it"
+
+
+def test_training_the_last_layer_reaches_its_closed_form(log):
+    """The closed form is a second implementation of the same objective. It shrinks toward a trained layer of 0."""
+    base = replace(QUICK, trainer=poml.Trainer(steps=12, frozen_steps=12, patience=0, average_last=1, warm_up=0))
+    still = replace(base.trainer, steps=1, optimizer=partial(torch.optim.SGD, lr=0.0))
+    whole = estimand_of(log, Sigmoid()).whole.among(torch.arange(120) < 11).normalised()  # too few to hold any out
+    trained, solved = (
+        solver.fitting(whole, Context(), (VALUE,)).finish()[0].bridge(whole.observation, whole.pi)
+        for solver in (base, replace(base, trainer=still, solve_last_layer=True))
     )
-    result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=1, gamma=0.8)
-    truth = envs.true_value(envs.Process1d(), Sigmoid(), gamma=0.8).value
-    assert result.estimates["po_dr"].value == pytest.approx(truth, rel=0.05)
-    assert result.estimates["po_mql"].value == pytest.approx(truth, rel=0.2)
+    assert (trained - solved).std() < 0.01 * solved.std()
+
+
+@pytest.mark.parametrize("drift", [0, 0.95])
+def test_the_learned_metric_finds_two_directions_among_useless_ones(drift):
+    tangle = envs.Tangle(12, drift)
+    whole = Batch.from_log(envs.collect(tangle, episodes=2500, steps=20), tangle.own_target(), gamma=0.9)
+    context = Context()
+    features = Fitting(QUICK.kernel_features(whole, network_probe, context), context, CPU).finish()
+    lengths = (torch.tensor(tangle.rotation) @ features.observation.scaler.metric).norm(dim=1)
+    assert lengths[:2].min() > 2 * lengths[2:].max()
+
+
+@pytest.mark.parametrize("metric", ["learned", "isotropic"])
+def test_the_bandwidth_has_its_effect_under_either_metric(log, metric):
+    def bandwidth(multiple):
+        solver = replace(QUICK, kernel=poml.Kernel(bandwidth=multiple, metric=metric), trainer=poml.Trainer(steps=1))
+        [fit] = solver.fitting(estimand_of(log, Sigmoid()).whole, Context(), (VALUE,)).finish()
+        assert (fit.bridge.basis.scaler.metric is None) == (metric == "isotropic")
+        return fit.bridge.basis.maps[-1].bandwidth
+
+    assert bandwidth(0.5) == pytest.approx(bandwidth(2) / 4)
+
+
+@pytest.mark.parametrize("solver", [QUICK, MINIBATCH, "linear"], ids=["full batch", "minibatch", "linear"])
+def test_the_callers_torch_modes_change_nothing(log, solver):
+    def run():
+        return values(poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2))
+
+    plain = run()
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            assert run() == plain
+    torch.set_default_dtype(torch.float64)
+    try:
+        assert run() == pytest.approx(plain, rel=0.1)  # new layers draw other numbers
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("name", [kind.__name__ for kind in OPTIMIZERS])
+def test_every_optimizer_of_torch_trains_or_says_why_not(log, name):
+    def fitted():
+        trainer = poml.Trainer(steps=3, eval_every=1, warm_up=0, optimizer=partial(getattr(torch.optim, name), lr=1e-3))
+        return replace(QUICK, trainer=trainer).fitting(estimand_of(log, Sigmoid()).whole, Context(), (VALUE,)).finish()
+
+    if name in REFUSED:
+        with pytest.raises(poml.PomlError, match=REFUSED[name]):
+            fitted()
+    else:
+        assert fitted()[0].bridge.head.abs().max() > 0
+
+
+def test_own_loss_and_adversary_are_the_ones_that_train(log):
+    calls = []
+
+    def loss(bridge, pair, adversary):
+        calls.append(type(adversary))
+        return 0 * po_mql_loss(bridge, pair, adversary)
+
+    def adversary(features, data, side):
+        return ExactAdversary.on((data.z if side == "value" else data.observation)[:200])
+
+    solver = replace(QUICK, value_loss=loss, adversary=adversary)
+    result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2, workers=2)
+    assert set(calls) == {ExactAdversary}
+    assert not any(member.head.any() for member in result[None].bridges.value[0].members), "a zero loss moves nothing"
+    assert "workers=2 was lowered to 1" in result.data["notes"][-1]
+
+
+def test_a_kernels_parameters_learn(log):
+    kernel = ARD(RBF())
+    result = poml.evaluate(log, Sigmoid(), solver=replace(QUICK, kernel=poml.Kernel(kernel)), baselines=False, folds=1)
+    assert result[None].bridges.value[0].members[0].basis.maps[-1].kernel.log_length.abs() > 0.01
+    assert kernel.log_length == 0
 
 
 @pytest.mark.parametrize("temperature", [1, 0])
@@ -116,13 +212,13 @@ def test_own_network_and_kernel_are_used_saved_and_loaded(log, tmp_path):
     torch.testing.assert_close(loaded.weight[0](proxy), bridges.weight[0](proxy))
 
 
-@pytest.mark.parametrize("side", ["value", "weight"])
+@pytest.mark.parametrize("side", SIDES, ids=repr)
 def test_the_papers_recipe_has_the_plain_loss_and_gradients(side):
-    problem = study_of(
+    problem = estimand_of(
         envs.collect(envs.cartpole(noise=0.1), transitions=3000), Function(lambda o: o[:, 2:] * 5, temperature=1)
     ).whole
     ours, plain = plain_recipe.twins(problem, side)
-    [pair] = pairs(problem, 1, 500, 200, Context().generator("pair"))
+    [pair] = Sampler(problem, 1, 500, 200, Context().generator("pair"))
     losses = [each.loss(pair) for each in (ours, plain)]
     assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-3)
     mine, theirs = (torch.autograd.grad(loss, each.hidden) for loss, each in zip(losses, (ours, plain), strict=True))

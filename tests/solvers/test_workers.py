@@ -8,7 +8,7 @@ import poml
 from poml import envs
 from poml.policies import Sigmoid
 from poml.solvers.workers import Workers
-from tests.helpers import QUICK
+from tests.helpers import MINIBATCH, QUICK
 
 
 def test_nested_maps_keep_their_order_and_fill_the_seats_but_no_more():
@@ -45,7 +45,7 @@ def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
     assert (ended, threading.active_count()) == ([], threads)
 
 
-@pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
+@pytest.mark.parametrize("solver", ["linear", QUICK, MINIBATCH], ids=["linear", "full batch", "minibatch"])
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "burn_in": 1}], ids=["stationary", "horizon"])
 def test_no_number_depends_on_the_workers(solver, options):
     log, before = envs.collect(envs.Process1d(), episodes=120, steps=10), torch.get_rng_state()

@@ -1,20 +1,19 @@
 import math
+from functools import partial
 
 import pytest
 import torch
 
 import poml
-from poml import envs
-from poml.bridges import moments
-from poml.bridges.adversaries import ExactAdversary, FeatureAdversary, whitener
-from poml.bridges.features import Basis, Scaler, fit_maps
-from poml.bridges.kernels import Matern, median_distance
-from poml.bridges.networks import H_SCALE
-from poml.bridges.system import accumulate, second_moment
+from poml import envs, losses
+from poml.adversaries import ExactAdversary, FeatureAdversary, kernel_features
+from poml.features import Basis, Scaler, fit_maps
+from poml.forms import H_SCALE, second_moment, whitener
+from poml.kernels import Matern, median_distance
+from poml.networks import ValueBridge
 from poml.policies import Sigmoid
-from poml.solvers.trainer import pairs
-from scripts.studies.plain_recipe import halves
-from tests.helpers import study_of
+from poml.sampling import Batch, Pair, Sampler
+from poml.solvers.system import accumulate
 
 FORMULAS = {
     "rbf": lambda r: math.exp(-r * r / 2),
@@ -34,7 +33,7 @@ def unscaled(width):
 
 @pytest.fixture(scope="module")
 def problem():
-    problem = study_of(envs.collect(envs.Process1d(), episodes=30, steps=10), Sigmoid()).whole
+    problem = Batch.from_log(envs.collect(envs.Process1d(), episodes=30, steps=10), Sigmoid())
     problem.discount[::4] = 0  # terminations
     problem.proxy.nan_to_num_()
     return problem
@@ -42,7 +41,7 @@ def problem():
 
 @pytest.fixture(scope="module")
 def pair(problem):
-    return next(pairs(problem, 1, 7, 3, generator(1)))
+    return next(iter(Sampler(problem, 1, 7, 3, generator(1))))
 
 
 @pytest.mark.parametrize("name", FORMULAS)
@@ -62,38 +61,45 @@ def test_bandwidth_is_a_multiple_of_the_median_or_fixed():
     assert poml.Kernel(bandwidth=0.5, weight_bandwidth=3, relative=False).width("weight", points) == 3
 
 
+def transitions(batch):
+    for i, (row, following) in enumerate(zip(batch.row.tolist(), batch.next_row.tolist(), strict=True)):
+        yield i, row, following, int(batch.action[i])
+
+
 def value_terms(batch, g):
     """(point, action, part, coefficient), one transition at a time, for b_V(o, a) = π(a|o) g[a] o."""
-    for i, a in enumerate(batch.action.tolist()):
-        following = sum(batch.next_pi[i, b] * g[b] * batch.next_observation[i, 0] for b in range(2))
-        delta = batch.pi[i, a] * (batch.reward[i] + batch.discount[i] * following - g[a] * batch.observation[i, 0])
-        yield batch.proxy[i], a, 0, delta / len(batch.action)
+    o, pi = batch.observation[:, 0], batch.pi
+    for i, row, following, a in transitions(batch):
+        ahead = sum(pi[following, b] * g[b] * o[following] for b in range(2))
+        delta = pi[row, a] * (batch.reward[i] + batch.discount[i] * ahead - g[a] * o[row])
+        yield batch.proxy[row], a, 0, delta / len(batch)
 
 
 def weight_terms(batch, w):
     """The same for b_W(z, a) = w[a], tested by f = π f₁ + f₂."""
+    o, pi = batch.observation, batch.pi
     for part in range(2):
-        for i, a in enumerate(batch.action.tolist()):
-            mass = w[a] / len(batch.action)
-            yield batch.observation[i], a, part, -mass * (H_SCALE if part else batch.pi[i, a])
+        factor = torch.full_like(pi, H_SCALE) if part else pi
+        for i, row, following, a in transitions(batch):
+            mass = w[a] / len(batch)
+            yield o[row], a, part, -mass * factor[row, a]
             for b in range(2):
-                factor = H_SCALE if part else batch.next_pi[i, b]
-                yield batch.next_observation[i], b, part, mass * batch.discount[i] * batch.pi[i, a] * factor
-        for j in range(len(batch.start)):
+                yield o[following], b, part, mass * batch.discount[i] * pi[row, a] * factor[following, b]
+        for row in batch.start.tolist():
             for b in range(2):
-                yield batch.start[j], b, part, 0.05 / len(batch.start) * (H_SCALE if part else batch.start_pi[j, b])
+                yield o[row], b, part, 0.05 / len(batch.start) * factor[row, b]
 
 
-def moment_of(side, batch, theta):
+def loss_of(side, pair, theta, adversary):
     if side == "weight":
-        return moments.weight_moment(batch, theta[batch.action], "pi_g+h")
-    return moments.value_moment(batch, moments.bridge_residual(lambda o, pi: pi * theta * o, batch))
+        return losses.po_mwl_loss(lambda z: theta.expand(len(z), -1), pair, adversary)
+    return losses.po_mql_loss(lambda o, pi: pi * theta * o, pair, adversary)
 
 
 @pytest.mark.parametrize("side", ["value", "weight"])
 @pytest.mark.parametrize("kind", ["exact", "features"])
 def test_loss_and_gradient_equal_a_double_loop(problem, pair, side, kind, monkeypatch):
-    monkeypatch.setattr("poml.bridges.adversaries.KERNEL_ENTRIES", 40)  # several blocks
+    monkeypatch.setattr("poml.adversaries.KERNEL_ENTRIES", 40)  # several blocks
     theta = torch.tensor([0.7, -1.3], dtype=torch.float64, requires_grad=True)
     points = (problem.proxy if side == "value" else problem.observation)[problem.row]
     scaler = unscaled(points.shape[1])
@@ -104,31 +110,29 @@ def test_loss_and_gradient_equal_a_double_loop(problem, pair, side, kind, monkey
             return FORMULAS["rbf"](math.dist(x, y) / 1.5) * (p == q)
     else:
         basis = Basis(scaler, fit_maps("fourier", points, 4, Matern("rbf"), 1.5, generator()), intercept=True)
-        gram = second_moment(problem, basis, side, "pi_g+h")
+        gram = second_moment(problem, basis, "pi_g+h" if side == "weight" else None)
         adversary = FeatureAdversary(basis, whitener(gram, 2.0, 0.1))
         inverse = torch.linalg.inv(2 * gram + 0.1 * torch.eye(gram.shape[1])) / 4
 
         def similarity(x, y, action, p, q):
             return basis(x[None])[0] @ inverse[action, 5 * p : 5 * p + 5, 5 * q : 5 * q + 5] @ basis(y[None])[0]
 
-    first, second = (list((value_terms if side == "value" else weight_terms)(batch, theta)) for batch in halves(pair))
+    first, second = (list((value_terms if side == "value" else weight_terms)(batch, theta)) for batch in pair)
     plain = sum(u * v * similarity(x, y, a, p, q) for x, a, p, u in first for y, b, q, v in second if a == b)
-    loss = adversary(moment_of(side, pair, theta))
+    loss = loss_of(side, pair, theta, adversary)
     assert loss.item() == pytest.approx(plain.item(), rel=1e-4)
     torch.testing.assert_close(*(torch.autograd.grad(each, theta)[0] for each in (loss, plain)), rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize(("kind", "name"), [("nystrom", "rbf"), *(("fourier", name) for name in FORMULAS)])
 def test_feature_loss_approaches_the_exact_one(problem, kind, name):
-    moment = moment_of("value", problem.batch(), torch.tensor([0.7, -1.3]).double())
-    scaler, kernel = unscaled(moment.points.shape[1]), Matern(name)
-    twice = moments.Moment(*(rows.repeat_interleave(2, 0) for rows in (moment.points, moment.coefficients)))
-    exact = float(ExactAdversary(scaler, kernel, 2.0)(twice))
+    scaler, kernel = unscaled(problem.z.shape[1]), Matern(name)
+    loss = partial(loss_of, "value", Pair(problem, problem), torch.tensor([0.7, -1.3]).double())
+    exact = float(loss(ExactAdversary(scaler, kernel, 2.0)))
 
     def error(size, seed):
-        basis = Basis(scaler, fit_maps(kind, moment.points, size, kernel, 2.0, generator(seed)), intercept=False)
-        unit_ball = 2 * torch.eye(basis.width).expand(2, -1, -1)
-        return abs(float(FeatureAdversary(basis, unit_ball)(twice)) / exact - 1)
+        basis = Basis(scaler, fit_maps(kind, problem.z, size, kernel, 2.0, generator(seed)), intercept=False)
+        return abs(4 * float(loss(FeatureAdversary(basis))) / exact - 1)
 
     few, many = (sum(error(size, seed) for seed in range(4)) / 4 for size in (3, 1000))
     assert many < min(few / 4, 1e-3 if kind == "nystrom" else 0.06)
@@ -140,17 +144,44 @@ def test_the_linear_system_is_the_same_two_moments(problem, form):
         Basis(unscaled(x.shape[1]), fit_maps("fourier", x, 3, Matern("rbf"), 1.0, generator()), True)
         for x in (problem.proxy, problem.observation)
     )
-    system, batch = accumulate(problem, observation, proxy, form, level=3.0), problem.batch()
+    system = accumulate(problem, observation, proxy, form, level=3.0)
     theta = torch.randn(2, len(system.start[0]) // 4, 4, generator=generator()).double()
     omega = torch.randn(2, 4, generator=generator(1)).double()
-    bridge = poml.bridges.networks.ValueBridge(observation, theta, 3.0, 1.0, form)
-    value = moments.value_moment(batch, moments.bridge_residual(bridge, batch))
-    weight = moments.weight_moment(batch, (proxy(batch.proxy) * omega[batch.action]).sum(1), form)
+    values = ValueBridge(observation, theta, 3.0, 1.0, form)(problem.observation, problem.pi)
+    value = losses.value_moment(problem, losses.residual(problem, values))
+    weight = losses.weight_moment(problem, (proxy(problem.z) * omega[problem.action]).sum(1))
     tested = [
-        torch.einsum("nap,nm->apm", each.coefficients, basis(each.points)).flatten(1)
+        (each.in_form(form).T @ basis(each.points)).view(2, -1)
         for each, basis in ((value, proxy), (weight, observation))
     ]
     torch.testing.assert_close(tested[0], system.reward - system.cross @ theta.flatten())
     torch.testing.assert_close(
         tested[1].flatten(), system.start.flatten() - omega.flatten() @ system.cross.flatten(0, 1)
     )
+
+
+def test_two_independent_batches_give_an_unbiased_loss_and_one_batch_does_not(problem):
+    adversary, theta = ExactAdversary.on(problem.z), torch.tensor([0.7, -1.3]).double()
+    whole = float(loss_of("value", Pair(problem, problem), theta, adversary))
+    pairs = list(Sampler(problem, 600, 4, 1, generator()))
+    two, one = (
+        torch.stack([loss_of("value", choose(pair), theta, adversary) for pair in pairs])
+        for choose in (lambda pair: pair, lambda pair: Pair(pair.first, pair.first))
+    )
+    assert abs(two.mean() - whole) < 3 * two.std() / 600**0.5 < one.mean() - whole
+
+
+def test_kept_features_change_neither_the_loss_nor_the_gradient(problem, monkeypatch):
+    monkeypatch.setattr("poml.features.CHUNK", 50)
+    bridge = ValueBridge.for_data(problem, poml.MLP(4), skip=kernel_features(problem.observation, count=5))
+    torch.nn.init.normal_(bridge.head, generator=generator())
+    adversary = FeatureAdversary.for_value(problem, kernel_features(problem.z, count=5))
+
+    def gradient(pair):
+        return torch.autograd.grad(losses.po_mql_loss(bridge, pair, adversary), list(bridge.parameters()))
+
+    [kept] = Sampler(problem, 1)
+    first, again = gradient(kept), gradient(kept)
+    monkeypatch.undo()
+    for found in (first, again):
+        torch.testing.assert_close(found, gradient(Pair(problem, problem)), rtol=1e-3, atol=1e-4)

@@ -1,4 +1,7 @@
-"""Kernels at unit bandwidth: callers divide the points by the bandwidth first."""
+"""Kernels, as modules that map points [n, d] and [m, d] to their kernel matrix [n, m].
+
+Each has unit bandwidth: callers standardise the points, apply the metric and divide by the bandwidth first.
+"""
 
 import copy
 import math
@@ -9,16 +12,20 @@ from torch import Tensor, nn
 
 from poml.errors import require, require_choice, require_positive
 
+__all__ = ["ARD", "RBF", "Kernel", "Laplace", "Matern", "median_distance"]
+
 SMOOTHNESS = {"rbf": math.inf, "laplace": 0.5, "matern": 1.5, "matern52": 2.5}
 LOG2_E = math.log2(math.e)
 LOWEST_EXPONENT = -60.0  # below it, products of kernel values turn denormal, which is many times slower
+NEAREST = 1e-30  # squared distance; at 0 its root has no gradient
 
 
 class Matern(nn.Module):
-    """The Matérn family: Laplace, exp(−r), at smoothness ½, up to RBF, exp(−r²/2), in the limit."""
+    """The Matérn family, by name: `laplace` (smoothness ½), `matern` (3/2), `matern52`, and `rbf` in the limit."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str = "matern") -> None:
         super().__init__()
+        require_choice("kernel.name", name, tuple(SMOOTHNESS))
         self.name = name
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
@@ -26,12 +33,12 @@ class Matern(nn.Module):
         # Powers of 2 take a third of the time of exp.
         if self.name == "rbf":
             return _squared_distance(x, y, -0.5 * LOG2_E).clamp_(LOWEST_EXPONENT, 0).exp2_()
-        r = _squared_distance(x, y, 2 * SMOOTHNESS[self.name]).clamp_(0, LOWEST_EXPONENT**2 / 2).sqrt_()
+        r = _squared_distance(x, y, 2 * SMOOTHNESS[self.name]).clamp_(NEAREST, LOWEST_EXPONENT**2 / 2).sqrt_()
         decay = (r * -LOG2_E).exp2_()
         return decay if self.name == "laplace" else decay * (1 + r if self.name == "matern" else 1 + r + r.square() / 3)
 
     def frequencies(self, inputs: int, count: int, generator: torch.Generator) -> Tensor:
-        """[inputs, count] draws from the spectral density: Gaussian for RBF, else Student's t."""
+        """[inputs, count] draws from the spectral density, for Fourier features: Gaussian for RBF, else Student's t."""
         normal = torch.randn(inputs, count, generator=generator, dtype=torch.float64)
         if self.name == "rbf":
             return normal
@@ -39,11 +46,40 @@ class Matern(nn.Module):
         return normal / torch.randn(freedom, count, generator=generator, dtype=torch.float64).square().mean(0).sqrt()
 
 
+class RBF(Matern):
+    """exp(−‖x − y‖² / 2)."""
+
+    def __init__(self) -> None:
+        super().__init__("rbf")
+
+
+class Laplace(Matern):
+    """exp(−‖x − y‖)."""
+
+    def __init__(self) -> None:
+        super().__init__("laplace")
+
+
+class ARD(nn.Module):
+    """Another kernel with a learnable length scale for each of `inputs` columns, or with one for all of them."""
+
+    def __init__(self, kernel: nn.Module, inputs: int = 1) -> None:
+        super().__init__()
+        self.kernel, self.log_length = kernel, nn.Parameter(torch.zeros(inputs))
+
+    def forward(self, x: Tensor, y: Tensor) -> Tensor:
+        """[n, d], [m, d] -> [n, m]."""
+        length = self.log_length.exp().to(x.dtype)
+        return self.kernel(x / length, y / length)
+
+
 @dataclass(frozen=True)
 class Kernel:
-    """A kernel and its bandwidth.
+    """A solver's choice of kernel, metric and bandwidth. `name` may also be a module, such as those above.
 
-    `name` may also be a module that maps points [n, d] and [m, d] to their kernel matrix [n, m].
+    A `learned` metric stretches the directions that matter and shrinks the rest; `isotropic` counts all columns
+    alike. `auto` learns it, except under the options that ask for a fixed recipe: a `solver.features` other than
+    auto, `solver.lam=0` or `solver.adversary=exact`.
     """
 
     name: str | nn.Module = "rbf"
@@ -51,28 +87,31 @@ class Kernel:
     value_bandwidth: float | None = None  # of the value bridge's adversary, on the proxy
     weight_bandwidth: float | None = None  # of the weight bridge's adversary, on the observation
     relative: bool = True  # bandwidths are multiples of the median distance
+    metric: str = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.name, str):
             require_choice("kernel.name", self.name, tuple(SMOOTHNESS))
         else:
             require(isinstance(self.name, nn.Module), "Your own kernel must be a torch.nn.Module with forward(x, y).")
+        require_choice("kernel.metric", self.metric, ("auto", "learned", "isotropic"))
         require_positive("kernel.bandwidth", self.bandwidth)
         for name in ("value_bandwidth", "weight_bandwidth"):
             if getattr(self, name) is not None:
                 require_positive(f"kernel.{name}", getattr(self, name))
 
     def function(self) -> nn.Module:
-        """A user's module is copied, as a fit moves it to its own device and precision."""
+        """The kernel as a module. A user's own is copied, as a fit trains it and moves it to its device."""
         return Matern(self.name) if isinstance(self.name, str) else copy.deepcopy(self.name)
 
     def width(self, side: str, points: Tensor) -> float:
-        own = self.value_bandwidth if side == "value" else self.weight_bandwidth
+        """The bandwidth of the `value` or `weight` bridge's adversary, for a sample of its scaled points."""
+        own = {"value": self.value_bandwidth, "weight": self.weight_bandwidth}[side]
         return (own or self.bandwidth) * (median_distance(points) if self.relative else 1.0)
 
 
 def median_distance(points: Tensor) -> float:
-    """Among distinct points, as ties would make it 0 for discrete data."""
+    """The median distance among the first 500 points, leaving out ties, which would make it 0 for discrete data."""
     distances = torch.pdist(points[:500]) if points.shape[1] else points.new_zeros(0)
     distances = distances[distances > 0]
     return float(distances.median()) if len(distances) else 1.0

@@ -1,0 +1,1 @@
+_target_: null # L-BFGS, or Adam on minibatches

@@ -1,0 +1,1 @@
+kind: own # the target that the environment is defined with

@@ -1,1 +1,0 @@
-"""Networks, features, kernels, adversaries and the two moments: tensors in, tensors out."""

@@ -1,0 +1,128 @@
+"""A policy's value as problems for a solver: one if stationary, else one for each step of the horizon."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from poml.data.episodes import Array
+from poml.data.transitions import Transitions
+from poml.estimators import po_dr, po_mql, po_mwl
+from poml.reuse import CHUNK, reused
+from poml.sampling import Batch, batch_of, pick
+from poml.solvers.sides import VALUE, WEIGHT, Side
+
+# What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
+Outputs = dict[Side, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Slots:
+    """Some entries of a bridge's outputs, and the rows of its inputs that they come from."""
+
+    entries: Tensor
+    matrices: tuple[Tensor, ...]
+    rows: Tensor | None  # None is all of them
+    action: Tensor | None  # whose output is wanted; None is every action's
+
+    def for_reuse(self) -> "Slots":
+        return replace(self, matrices=tuple(reused(matrix[self.rows]) for matrix in self.matrices), rows=None)
+
+    @torch.no_grad()
+    def fill(self, bridge: nn.Module, into: Tensor) -> None:
+        if not len(self.entries):
+            return
+        if self.rows is None:
+            found = bridge(*self.matrices)
+        else:
+            parts = self.rows.split(CHUNK)
+            found = torch.cat([bridge(*(matrix.index_select(0, part) for matrix in self.matrices)) for part in parts])
+        into[self.entries] = found if self.action is None else pick(found, self.action)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimand:
+    whole: Batch  # every transition
+    gamma: float
+    horizon: int | None
+
+    @classmethod
+    def of(cls, data: Transitions, pi: Array, gamma: float, step_decay: float, device: torch.device) -> "Estimand":
+        return cls(batch_of(data, pi, gamma, step_decay, device), float(gamma), data.horizon)
+
+    @property
+    def steps(self) -> int:
+        """How many pairs of bridges it takes."""
+        return self.horizon or 1
+
+    @property
+    def episodes(self) -> int:
+        return len(self.whole.start)
+
+    @cached_property
+    def members(self) -> tuple[Tensor, ...]:
+        """The transitions of each pair of bridges."""
+        step = torch.zeros_like(self.whole.step) if self.horizon is None else self.whole.step
+        return step.argsort(stable=True).split_with_sizes(step.bincount(minlength=self.steps).tolist())
+
+    def sample(self, most: int) -> "Estimand":
+        """On whole episodes with about `most` transitions, which keep their numbers, if those reach every step."""
+        part = self.whole.of_episodes(most)
+        sample = self if part is self.whole else replace(self, whole=part.compact())
+        return sample if all(len(members) for members in sample.members) else self
+
+    def problem(self, t: int, known: Outputs | None = None) -> Batch:
+        """Step t's, given the value bridge of the step after and the weight bridge of the step before."""
+        whole, known = self.whole, known or {}
+        if self.horizon is None:
+            return whole
+        problem = whole.select(self.members[t], slice(None))
+        if VALUE in known:
+            problem = replace(problem, reward=problem.reward + problem.discount * known[VALUE][problem.next_row].sum(1))
+        if t > 0:
+            before = self.members[t - 1][whole.next_row[self.members[t - 1]] != whole.row[self.members[t - 1]]]
+            mass = whole.weight[before] * whole.chosen[before]
+            problem = replace(
+                problem,
+                start=whole.next_row[before],
+                start_weight=mass * known[WEIGHT][before] if WEIGHT in known else mass,
+                start_episode=whole.episode[before],
+            )
+        return replace(problem, discount=torch.zeros_like(problem.discount))
+
+    def slots(self, t: int, side: Side, episodes: Tensor) -> Slots:
+        """Where step t's bridge is needed, for the episodes in a mask."""
+        whole = self.whole
+        steps = self.members[t][episodes[whole.episode[self.members[t]]]]
+        if side is WEIGHT:
+            return Slots(steps, (whole.proxy,), whole.row[steps], whole.action[steps])
+        problem = self.problem(t)
+        reached = [whole.row[steps], problem.start[episodes[problem.start_episode]]]
+        rows = torch.cat(reached if self.horizon else [*reached, whole.next_row[steps]]).unique()
+        return Slots(rows, (whole.observation, whole.pi), rows, None)
+
+    def blank(self) -> Outputs:
+        return {VALUE: torch.zeros_like(self.whole.pi), WEIGHT: torch.zeros_like(self.whole.reward)}
+
+    @cached_property
+    def constant_values(self) -> Tensor:
+        """The best value bridge with a constant g at each step."""
+        whole, values = self.whole, self.blank()[VALUE]
+        if self.horizon is None:
+            return whole.level * whole.pi
+        for t in reversed(range(self.steps)):
+            problem = self.problem(t, {VALUE: values})
+            rows = torch.cat([problem.row, problem.start])
+            values[rows] = problem.level * whole.pi[rows]
+        return values
+
+    def scores(self, outputs: Outputs, centred: bool = True) -> dict[str, Tensor]:
+        """Per-episode scores, whose means are the three estimates. Unless `centred`, MWL has no control variate."""
+        values, weights, whole = outputs[VALUE], outputs[WEIGHT], self.whole
+        baseline = self.constant_values if centred else torch.zeros_like(values)
+        return {
+            "dr": po_dr(values, weights, whole),
+            "mql": po_mql(values, whole),
+            "mwl": po_mwl(weights, whole, baseline),
+        }

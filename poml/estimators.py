@@ -1,0 +1,45 @@
+"""The three estimators. Each gives one score for each episode of a batch, and the estimate is their mean.
+
+Each takes bridges, or their outputs if those are at hand: b_V at each row, and b_W(Z,A) of each transition.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from poml.losses import residual
+from poml.reuse import in_chunks
+from poml.sampling import Batch, pick
+
+__all__ = ["po_dr", "po_mql", "po_mwl"]
+
+
+def po_mql(value: nn.Module | Tensor, batch: Batch) -> Tensor:
+    """v(O₀)."""
+    if isinstance(value, Tensor):
+        return value[batch.start].sum(1)
+    return in_chunks(value, batch.observation[batch.start], batch.pi[batch.start]).sum(1)
+
+
+def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = None) -> Tensor:
+    """Σₜ b_W π R, weighted so that its mean is E[b_W π R] / (1−γ), with a control variate.
+
+    That makes it PO-DR with a fixed value bridge, `baseline`. By default this is the best constant, so that shifting
+    the rewards adds no noise. Zeros [rows, actions] give the plain formula.
+    """
+    return po_dr(batch.level * batch.pi if baseline is None else baseline, weight, batch)
+
+
+def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -> Tensor:
+    """v(O₀) + Σₜ b_W δ, weighted so that its mean is E[v(O₀)] + E[b_W δ] / (1−γ).
+
+    Its standard error is the scores' standard deviation over the root of their number.
+    """
+    values = value if isinstance(value, Tensor) else in_chunks(value, batch.observation, batch.pi)
+    weights = weight if isinstance(weight, Tensor) else pick(in_chunks(weight, batch.z), batch.action)
+    return po_mql(values, batch) + per_episode(batch, batch.gain * weights * residual(batch, values))
+
+
+def per_episode(batch: Batch, terms: Tensor) -> Tensor:
+    """The sum of each episode's transitions, in the order of the first observations."""
+    episodes = int(torch.cat([batch.episode, batch.start_episode]).max()) + 1
+    return terms.new_zeros(episodes).index_add(0, batch.episode, terms)[batch.start_episode]

@@ -1,0 +1,279 @@
+"""Scaling and fixed feature maps: the bases of linear bridges and of adversaries."""
+
+import copy
+import math
+from collections.abc import Iterable
+from functools import cached_property, partial
+from itertools import groupby
+
+import pandas as pd
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from poml.errors import require, require_choice, require_count, require_positive
+from poml.kernels import RBF, median_distance
+from poml.reuse import CHUNK, forget, in_chunks, is_trainable, kept
+
+KINDS = ("auto", "one_hot", "linear", "fourier", "nystrom")
+SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
+MAX_ONE_HOT = 2000
+
+
+class Scaler(nn.Module):
+    """Standardises, and puts unknown entries (NaN) at the mean.
+
+    Then it clips to `limits` [2, d] and applies a `metric` [d, directions], if it has them.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    limits: Tensor | None
+    metric: Tensor | None
+
+    def __init__(self, mean: Tensor, scale: Tensor, limits: Tensor | None = None, metric: Tensor | None = None) -> None:
+        super().__init__()
+        for name, tensor in {"mean": mean, "scale": scale, "limits": limits, "metric": metric}.items():
+            self.register_buffer(name, tensor)
+
+    @property
+    def width(self) -> int:
+        return len(self.mean) if self.metric is None else self.metric.shape[1]
+
+    def under(self, metric: Tensor) -> "Scaler":
+        return Scaler(self.mean, self.scale, self.limits, metric)
+
+    @classmethod
+    def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False) -> "Scaler":
+        if not standardize:
+            return cls(x.new_zeros(x.shape[1]), x.new_ones(x.shape[1]))
+        mean = x.nanmean(0).nan_to_num()
+        deviation = (x - mean).square().nanmean(0).sqrt().nan_to_num()
+        low, high = x.nan_to_num(math.inf).amin(0), x.nan_to_num(-math.inf).amax(0)
+        # By its standard deviation, a rare category would lie far from everything else.
+        two_valued = ((x == low) | (x == high) | x.isnan()).all(0)
+        scale = torch.where(two_valued, (high - low) / 2, deviation)
+        scale = torch.where(high > low, scale, mean.abs().clamp(min=1))
+        limits = ((torch.stack([low, high]) - mean) / scale).nan_to_num(0, 0, 0)
+        return cls(mean, scale, limits if clip else None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = (x - self.mean).div_(self.scale).nan_to_num_()
+        x = x if self.limits is None else x.clamp_(self.limits[0], self.limits[1])
+        return x if self.metric is None else x @ self.metric
+
+
+class OneHot(nn.Module):
+    """An indicator of each distinct row."""
+
+    cells: Tensor
+
+    def __init__(self, cells: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("cells", cells)
+
+    def forward(self, x: Tensor) -> Tensor:
+        squared = torch.addmm(self.cells.square().sum(1), x, self.cells.T, alpha=-2).add_(x.square().sum(1, True))
+        return (squared < 1e-10).to(x.dtype)
+
+
+class Raw(nn.Module):
+    """The inputs themselves, at about unit norm like the other features."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x / math.sqrt(max(x.shape[1], 1))
+
+
+class Fourier(nn.Module):
+    frequencies: Tensor
+    phases: Tensor
+
+    def __init__(self, frequencies: Tensor, phases: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("frequencies", frequencies)
+        self.register_buffer("phases", phases)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.phases, x, self.frequencies).cos_().mul_(math.sqrt(2 / len(self.phases)))
+
+
+class Nystrom(nn.Module):
+    """k(x, centres) K^(−½), so that a coefficient's norm is the function's RKHS norm."""
+
+    centres: Tensor
+    projection: Tensor
+
+    def __init__(self, kernel: nn.Module, bandwidth: float, centres: Tensor, projection: Tensor) -> None:
+        super().__init__()
+        self.kernel, self.bandwidth = kernel, bandwidth
+        self.register_buffer("centres", centres)
+        self.register_buffer("projection", projection)
+
+    @classmethod
+    def fit(cls, kernel: nn.Module, bandwidth: float, centres: Tensor) -> "Nystrom":
+        centres = centres / bandwidth
+        values, vectors = torch.linalg.eigh(kernel(centres, centres).double())
+        kept = values > 1e-6 * values[-1]  # the rest is rounding noise in float32
+        return cls(kernel, bandwidth, centres.float(), (vectors[:, kept] / values[kept].sqrt()).float())
+
+    def forward(self, x: Tensor) -> Tensor:
+        features: Tensor = self.kernel((x / self.bandwidth).to(self.centres.dtype), self.centres) @ self.projection
+        return features
+
+
+class Learned(nn.Module):
+    """Runs a network in float32, whatever the default type, on inputs that were scaled in float64."""
+
+    def __init__(self, inputs: int, network: nn.Module) -> None:
+        super().__init__()
+        self.inputs, self.network = inputs, network.float()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x.float())
+
+
+class Projected(nn.Module):
+    """A network behind a fixed affine map, whose last row is the offset."""
+
+    matrix: Tensor
+
+    def __init__(self, network: nn.Module, matrix: Tensor, gain: float) -> None:
+        super().__init__()
+        self.network, self.gain = network, gain
+        self.register_buffer("matrix", matrix)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(torch.addmm(self.matrix[-1], x.to(self.matrix.dtype), self.matrix[:-1])) * self.gain
+
+
+class Basis(nn.Module):
+    """Raw inputs -> features: a constant if asked for, then each map of the scaled inputs."""
+
+    def __init__(self, scaler: Scaler, maps: Iterable[nn.Module], intercept: bool) -> None:
+        super().__init__()
+        self.scaler, self.maps, self.intercept = scaler, nn.ModuleList(maps), intercept
+
+    def forward(self, x: Tensor) -> Tensor:
+        """[n, d] -> [n, width]."""
+        scaled = self.scaler(x)
+        parts = [part(scaled) for part in self.maps]
+        return _joined([parts[-1].new_ones(len(x), int(self.intercept)), *parts])
+
+    @property
+    def groups(self) -> list[tuple[nn.Module, ...]]:
+        """Each network alone, and the fixed maps between them together. Their features are kept and used apart."""
+        runs = groupby(self.maps, lambda part: part if isinstance(part, Learned | Projected) else None)
+        return [tuple(run) for _, run in runs]
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """Of each group."""
+        with torch.no_grad():
+            return [self.part(group, self.scaler.mean.expand(2, -1)).shape[1] for group in self.groups]
+
+    def part(self, group: tuple[nn.Module, ...], x: Tensor) -> Tensor:
+        """One group's features."""
+
+        def mapped(rows: Tensor) -> Tensor:
+            scaled = self.scaler(rows)
+            return _joined([each(scaled) for each in group])
+
+        return kept(x, group, partial(in_chunks, mapped, x))
+
+    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """features(x) @ coefficientsᵀ, for coefficients [outputs, width]."""
+        # With the rows along the last axis, the product and its gradient are several times faster.
+        constant, *slices = coefficients.split_with_sizes([int(self.intercept), *self.widths], 1)
+        total = constant.sum(1, keepdim=True)
+        for group, own in zip(self.groups, slices, strict=True):
+            if isinstance(group[0], Learned) and is_trainable(*group) and len(x) > 2 * CHUNK:
+                forget(x, group)
+                total = total + _through(group[0], own, kept(x, (self.scaler,), lambda: self.scaler(x).float()))
+            else:
+                part = self.part(group, x)
+                total = total + own.to(part.dtype) @ part.T
+        return total.T
+
+    def total(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """coefficientsᵀ @ features(x), for coefficients [n, outputs]."""
+        across = coefficients.T.contiguous()
+        parts = (self.part(group, x) for group in self.groups)
+        sums = [(across.to(part.dtype) @ part).double() for part in parts]
+        return torch.cat([across.sum(1, keepdim=True).double()] * self.intercept + sums, 1)
+
+    @property
+    def width(self) -> int:
+        return self.intercept + sum(self.widths)
+
+
+def _through(network: nn.Module, coefficients: Tensor, inputs: Tensor) -> Tensor:
+    """coefficients @ network(inputs)ᵀ, a chunk at a time. Recomputing a chunk for its gradient is as fast as fetching
+    it from memory, and spares a hundred megabytes.
+    """
+
+    def chunk(rows: Tensor, coefficients: Tensor) -> Tensor:
+        return coefficients.float() @ network(rows).T
+
+    run = partial(checkpoint, chunk, use_reentrant=False, preserve_rng_state=network.training)
+    return torch.cat([run(rows, coefficients) for rows in inputs.split(CHUNK)], 1)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
+
+
+def distinct_rows(x: Tensor) -> Tensor:
+    """In order of first appearance."""
+    if x.shape[1] == 0:
+        return x[:1]
+    return x[torch.tensor(~pd.DataFrame(x.cpu().numpy()).duplicated().to_numpy(), device=x.device)]
+
+
+def is_discrete(kind: str, sample: Tensor, size: int) -> bool:
+    """Whether `fit_maps` would give indicators."""
+    return kind == "one_hot" or (kind == "auto" and len(distinct_rows(sample)) <= size)
+
+
+def fit_maps(
+    kind: str, sample: Tensor, size: int, kernel: nn.Module, bandwidth: float, generator: torch.Generator | None
+) -> list[nn.Module]:
+    """Feature maps for scaled rows in random order."""
+    if kind == "linear":
+        return [Raw()]
+    if kind == "fourier":
+        draw = getattr(kernel, "frequencies", None)
+        require(draw, "Fourier features need a kernel with a `frequencies` method. Use features=nystrom.")
+        phases = 2 * math.pi * torch.rand(size, generator=generator, dtype=torch.float64)
+        frequencies = draw(sample.shape[1], size, generator) / bandwidth  # type: ignore[misc]
+        return [Fourier(frequencies.to(sample), phases.to(sample))]
+    cells = distinct_rows(sample)
+    if is_discrete(kind, cells, size):
+        require(
+            len(cells) <= MAX_ONE_HOT,
+            f"One-hot features need discrete data, but there are over {MAX_ONE_HOT} distinct rows. Use features=auto.",
+        )
+        return [OneHot(cells)]
+    nystrom = Nystrom.fit(kernel, bandwidth, cells[:size])
+    return [nystrom] if kind == "nystrom" else [Raw(), nystrom]
+
+
+def kernel_features(
+    points: Tensor,
+    kernel: nn.Module | None = None,
+    count: int = 32,
+    bandwidth: float = 1.0,
+    kind: str = "auto",
+    generator: torch.Generator | None = None,
+) -> Basis:
+    """A frozen module that maps points like these to a constant, their columns and `count` kernel features.
+
+    Points are standardised, and the bandwidth is a multiple of their median distance. The kernel is RBF by default.
+    `kind` is as for `solver.features`: with few distinct points, `auto` gives their indicators.
+    """
+    require_count("count", count)
+    require_positive("bandwidth", bandwidth)
+    require_choice("kind", kind, KINDS)
+    sample = points[torch.randperm(len(points), generator=generator)[:SAMPLE].to(points.device)]
+    scaler = Scaler.fit(sample, clip=True)
+    scaled, kernel = scaler(sample), copy.deepcopy(kernel or RBF()).to(points.device).requires_grad_(False)
+    return Basis(scaler, fit_maps(kind, scaled, count, kernel, bandwidth * median_distance(scaled), generator), True)

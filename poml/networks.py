@@ -1,0 +1,175 @@
+"""The two bridges, and the network inside them. A bridge is a linear last layer over learned and fixed features."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from poml.activations import ACTIVATIONS
+from poml.errors import require_choice, require_count
+from poml.features import SAMPLE, Basis, Learned, Scaler
+from poml.forms import FORMS, form_factors, form_parts, second_moment, whitener
+from poml.sampling import Batch
+
+__all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
+
+Network = Callable[[int], nn.Module]
+FAINTEST = 1e-3  # in whitening, features whose second moment is far below this are not stretched further
+
+
+class Layers(nn.Module):
+    def __init__(self, inputs: int, width: int, depth: int, activation: str) -> None:
+        super().__init__()
+        self.inputs, self.width, self.depth, self.activation = inputs, width, depth, activation
+        self.stack = nn.Sequential()
+        for size in [inputs] + [width] * (depth - 1):
+            self.stack.extend([nn.Linear(size, width), ACTIVATIONS[activation]()])
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.stack(x)
+
+
+@dataclass(frozen=True)
+class MLP:
+    """The hidden layers of a bridge. Any callable from a number of inputs to a module can stand in for it."""
+
+    width: int = 64
+    depth: int = 2
+    activation: str = "silu"
+
+    def __post_init__(self) -> None:
+        require_count("network.width", self.width)
+        require_count("network.depth", self.depth)
+        require_choice("network.activation", self.activation, tuple(ACTIVATIONS))
+
+    def __call__(self, inputs: int) -> nn.Module:
+        """A new module that maps [rows, inputs] to [rows, width]."""
+        return Layers(inputs, self.width, self.depth, self.activation)
+
+
+class Bridge(nn.Module):
+    """What both bridges share: `basis` gives features, and `head` [actions, parts, features] is the last layer.
+
+    Outputs are `level` plus the last layer's, in units of `scale`.
+    """
+
+    preconditioner: Tensor | None
+
+    def __init__(self, basis: Basis, head: Tensor, level: float, scale: float) -> None:
+        super().__init__()
+        self.basis, self.head, self.level, self.scale = basis, nn.Parameter(head), level, scale
+        self.register_buffer("preconditioner", None, persistent=False)
+
+    @property
+    def coefficients(self) -> Tensor:
+        """The last layer as it acts on the features.
+
+        Kernel features are nearly collinear, so `head` may be kept in whitened coordinates, where gradients work.
+        """
+        if self.preconditioner is None:
+            return self.head
+        return (self.head.view(len(self.preconditioner), 1, -1) @ self.preconditioner).view_as(self.head)
+
+    @property
+    def hidden(self) -> nn.Module:
+        """The network's hidden layers."""
+        return self.basis.maps[0]
+
+    def outputs(self, x: Tensor) -> Tensor:
+        """[n, d] -> [parts, n, actions], in the features' precision."""
+        flat = self.basis.combine(x, self.coefficients.transpose(0, 1).flatten(0, 1))
+        return flat.T.unflatten(0, (-1, len(self.head))).mT
+
+
+class ValueBridge(Bridge):
+    """b_V(o, ·) = π·g + h, or one of the two alone, by `form`."""
+
+    def __init__(self, basis: Basis, head: Tensor, level: float, scale: float, form: str) -> None:
+        super().__init__(basis, head, level, scale)
+        require_choice("form", form, FORMS)
+        self.form = form
+
+    @classmethod
+    def for_data(
+        cls,
+        data: Batch,
+        network: Network = MLP(),
+        *,
+        skip: Basis | None = None,
+        scaler: Scaler | None = None,
+        form: str = "pi_g+h",
+        centred: bool = True,
+    ) -> Self:
+        """A new bridge, scaled to the data. It starts as the best constant, or at 0 unless `centred`.
+
+        `skip` is fixed features of the observation, as from `kernel_features`, for the last layer to read as well.
+        """
+        basis = _basis(data.observation, network, skip, scaler)
+        head = data.reward.new_zeros(data.actions, form_parts(form), basis.width, dtype=torch.float32)
+        bridge = cls(basis, head, data.level if centred and form != "h" else 0.0, data.return_spread, form)
+        if skip is not None:
+            gram = second_moment(data.thinned(SAMPLE), basis, form)
+            bridge.preconditioner = whitener(gram, 1.0, FAINTEST).float()
+        return bridge
+
+    def forward(self, observation: Tensor, pi: Tensor) -> Tensor:
+        """[n, d], [n, actions] -> [n, actions]. The sum over actions is v(o)."""
+        values = self.level * pi.to(self.basis.scaler.mean.dtype)
+        for factor, output in zip(form_factors(pi, self.form), self.outputs(observation), strict=True):
+            values = torch.addcmul(values, factor, output.to(values.dtype), value=self.scale)
+        return values
+
+
+class WeightBridge(Bridge):
+    """b_W(z, ·), signed unless `positive`."""
+
+    def __init__(self, basis: Basis, head: Tensor, level: float, scale: float, positive: bool) -> None:
+        super().__init__(basis, head, level, scale)
+        self.positive = positive
+
+    @classmethod
+    def for_data(
+        cls,
+        data: Batch,
+        network: Network = MLP(),
+        *,
+        skip: Basis | None = None,
+        scaler: Scaler | None = None,
+        positive: bool = False,
+    ) -> Self:
+        """A new bridge that starts as the constant for which E[b_W π (1 − γc)] = 1−γ.
+
+        `skip` is fixed features of the proxy, for the last layer to read as well.
+        """
+        basis = _basis(data.proxy, network, skip, scaler)
+        stopping = data.weight * (1 - data.discount)
+        level = float(data.start_weight.sum() / (stopping @ data.chosen).clamp(min=0.01 * float(stopping.sum())))
+        head = data.reward.new_zeros(data.actions, 1, basis.width, dtype=torch.float32)
+        bridge = cls(basis, head, level, abs(level) or 1.0, positive)
+        if skip is not None:
+            bridge.preconditioner = whitener(second_moment(data.thinned(SAMPLE), basis), 1.0, FAINTEST).float()
+        return bridge
+
+    def forward(self, proxy: Tensor) -> Tensor:
+        """[n, d] -> [n, actions]."""
+        weights = self.level + self.scale * self.outputs(proxy)[0].to(self.basis.scaler.mean.dtype)
+        return weights.abs() if self.positive else weights
+
+
+class Mean(nn.Module):
+    """The mean of several bridges: of training snapshots, or of folds."""
+
+    def __init__(self, members: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return torch.stack([member(*inputs) for member in self.members]).mean(0)
+
+
+def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: Scaler | None) -> Basis:
+    scaler = skip.scaler if skip is not None else scaler or Scaler.fit(inputs, clip=True)
+    hidden = Learned(scaler.width, network(scaler.width)).to(inputs.device).eval()
+    return Basis(scaler, [hidden, *(() if skip is None else skip.maps)], intercept=True)
