@@ -20,10 +20,12 @@ proxy:
   lags: null # past steps in the proxy: a number, all, or null for one more than the policy remembers
   fields: [observation, action, reward]
   first_action_unconfounded: false
+  skip: 0 # last observations to leave out, where sensor errors last from step to step
 folds: 3 # 1 turns cross-fitting off
 repeats: 1 # new splits into folds, whose scores are averaged
 level: 0.95
 null_value: null # a value to test the estimate against
+leftover: null # a strength of leftover confounding, from 0 to 1, to print bounds for
 step_decay: auto # a transition at step t weighs step_decay^t
 tune: false
 baselines: true

@@ -158,6 +158,17 @@ class WeightBridge(Bridge):
         return weights.abs() if self.positive else weights
 
 
+class Truncated(nn.Module):
+    """A weight bridge held within ±`limit`, then multiplied by `factor`."""
+
+    def __init__(self, bridge: nn.Module, limit: float, factor: float) -> None:
+        super().__init__()
+        self.bridge, self.limit, self.factor = bridge, limit, factor
+
+    def forward(self, proxy: Tensor) -> Tensor:
+        return self.bridge(proxy).clamp(-self.limit, self.limit) * self.factor
+
+
 class Mean(nn.Module):
     """The mean of several bridges: of training snapshots, or of folds."""
 

@@ -24,6 +24,7 @@ TITLES = {
     "oracle_mwl": "oracle MWL",
 }
 WIDTH = 100
+LEANED_ON = 5  # columns that are printed for each role
 
 
 @dataclass(frozen=True)
@@ -78,23 +79,53 @@ def grids(result: dict[str, Any]) -> list[Grid]:
             contrasts.append((f"{name} minus {result['settings']['null_value']:g}", each["tests"]["null_value"]))
         if each["confounding"]:
             contrasts.append((f"confounding in {name}: naive DR minus PO-DR", each["confounding"]))
-    ranks = [
+    contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
+    header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
+    found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
+    bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
+    if bounded:
+        rows = [[name, "{:.5g} to {:.5g}".format(*each["bounds"])] for name, each in bounded]
+        found.append(
+            Grid(f"With leftover confounding of strength {result['settings']['leftover']:g}", ["", interval], rows)
+        )
+    leaned = [
         [
-            str(rank),
+            name,
+            role,
+            ", ".join(f"{column} {share:.0%}" for column, share in [*shares.items()][:LEANED_ON] if share >= 0.02),
+        ]
+        for name, each in policies.items()
+        for role, shares in each["diagnostics"].get("reliance", {}).items()
+    ]
+    return found + [Grid("Columns that the fit leaned on", ["Policy", "As", "Share"], leaned)] * bool(leaned)
+
+
+def _ranking(result: dict[str, Any], interval: str) -> Grid:
+    """Its title names a winner only if the log settles every one of its differences."""
+    policies, ranking = result["policies"], result["ranking"]
+    rows = [
+        [
+            "?" if policies[name]["warnings"] else str(rank),
             name,
             *_cells(policies[name]["estimates"]["po_dr"]),
-            ", ".join(w["code"] for w in policies[name]["warnings"]),
+            ", ".join(warning["code"] for warning in policies[name]["warnings"]),
         ]
-        for rank, name in enumerate(result["ranking"], 1)
+        for rank, name in enumerate(ranking, 1)
     ]
-    ranks.append(["", "logged", *_cells(result["logged"]), ""])
-    found.append(Grid("Ranking by PO-DR", ["Rank", "Policy", "Value", "s.e.", interval, "Warnings"], ranks))
-    contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
-    rows = [
-        [name, *_cells(each), "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}"]
-        for name, each in contrasts
-    ]
-    return [*found, Grid("Paired differences", ["Difference", "Value", "s.e.", interval, "p"], rows)]
+    leads = [pair.get("settled") for pair in result["differences"] if pair["first"] == ranking[0]]
+    verdict = f": {ranking[0]} is best" if all(leads) else ": the log does not settle which is best"
+    title = "Ranking by PO-DR" + (verdict if leads and None not in leads else "")
+    header = ["Rank", "Policy", "Value", "s.e.", interval, "Warnings"]
+    return Grid(title, header, [*rows, ["", "logged", *_cells(result["logged"]), ""]])
+
+
+def _contrast(name: str, each: dict[str, Any]) -> list[str]:
+    """Older results have neither a verdict nor a robustness value."""
+    if each.get("in_doubt"):
+        return [name, *_cells(each), "", "in doubt: see the warnings", ""]
+    sign = {True: "settled", False: "too close to tell", None: ""}[each.get("settled")]
+    p_value, robustness = "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}", each.get("robustness")
+    return [name, *_cells(each), p_value, sign, "" if robustness is None else f"{robustness:.1%}"]
 
 
 def warning_lines(result: dict[str, Any]) -> list[str]:

@@ -1,11 +1,7 @@
+# @package _global_
 defaults:
-  - override /policy@_global_.policy: own
+  - tangle_16
+  - _self_
 
-_target_: poml.envs.Tangle
-sensors: 40
-drift: 0.0
-design: 0
-episodes: 5000
-steps: 20
-transitions: null
-rollouts: 100000
+env:
+  sensors: 40

@@ -11,5 +11,7 @@ lam: 1.0
 mu: 30.0
 ridge: 0.5
 weight_penalty: 0.5 # multiplies ridge and mu for the weight bridge
+least_rows: 3000 # mu and ridge are divided by the number of transitions, or by this if it is larger
+stabilize: true # with a horizon, truncates and normalises each step's weights
 standardize: true
 intercept: true

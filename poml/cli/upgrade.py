@@ -6,7 +6,10 @@ from typing import Any
 TRAINER = {"steps": 120, "batch_size": 256, "lr": 5e-3, "warm_up": 800, "schedule": "cosine", "eval_every": 15}
 RIDGE = 0.1
 # What format 1 did, in keys that it lacks.
-LATER_KEYS: dict[str, dict[str, Any]] = {"kernel": {"metric": "isotropic"}, "solver": {"weight_penalty": 1.0}}
+LATER_KEYS: dict[str, dict[str, Any]] = {
+    "kernel": {"metric": "isotropic"},
+    "solver": {"weight_penalty": 1.0, "least_rows": 0, "stabilize": False},
+}
 
 
 def stored_config(config: dict[str, Any], stored_format: int) -> dict[str, Any]:

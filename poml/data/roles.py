@@ -19,16 +19,19 @@ MAX_CELLS = 1_500_000_000
 class Proxy:
     """The part of the past that joins the log's own proxy columns.
 
-    `lags=None` takes one step more than the target policy remembers.
+    `lags=None` takes one step more than the target policy remembers. `skip` leaves out the last so many
+    observations, for sensor errors that last, and takes as many steps more.
     """
 
     lags: Lags | None = None
     fields: tuple[str, ...] = FIELDS
     first_action_unconfounded: bool = False
+    skip: int = 0
 
     def __post_init__(self) -> None:
         if self.lags not in (None, "all"):
             require_count("proxy.lags", self.lags, 0)
+        require_count("proxy.skip", self.skip, 0)
         fields = (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
         object.__setattr__(self, "fields", fields)
         for name in self.fields:
@@ -53,6 +56,7 @@ class Layout:
     memory: int = 0
     memory_since: int = 0
     unconfounded_step: int | None = None
+    skip: int = 0
 
     @classmethod
     def of(cls, log: Episodes, **history: object) -> "Layout":
@@ -83,12 +87,30 @@ class Layout:
             shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since))
         proxy = [self._encode(log.proxies, self.proxies, len(log))]
         for lag in range(1, self.lags + 1):
-            held = lag <= self.memory and self.memory_since == 0  # already there as a covariate
-            fields = [name for name in self.fields if name == "reward" or not held]
-            proxy += _shifted([past[name] for name in fields], log.earlier(lag))
+            proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag))
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
         return np.hstack([seen, *shared], dtype=float), np.hstack([*proxy, *shared], dtype=float)
+
+    def names(self) -> tuple[list[str], list[str]]:
+        """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""
+        seen, context = self.encoded(self.observations), self.encoded(self.covariates)
+        past = {"observation": seen, "action": ["action"] * len(self.actions), "reward": ["reward"]}
+
+        def lagged(names: list[str], lag: int) -> list[str]:
+            return [*(f"{name}_lag{lag}" for name in names), ""]
+
+        shared, proxy = list(context), self.encoded(self.proxies)
+        for lag in range(1, self.memory + 1):
+            shared += lagged(seen + context + past["action"], lag)
+        for lag in range(1, self.lags + 1):
+            proxy += lagged([name for field in self._fields_at(lag) for name in past[field]], lag)
+        return seen + shared, proxy + seen * (self.unconfounded_step is not None) + shared
+
+    def _fields_at(self, lag: int) -> list[str]:
+        held = lag <= self.memory and self.memory_since == 0  # already there as a covariate
+        fields = [name for name in self.fields if name == "reward" or not held]
+        return [name for name in fields if name != "observation" or lag > self.skip]
 
     def encoded(self, names: list[str]) -> list[str]:
         """For each number that stands for these columns, the column that it comes from."""

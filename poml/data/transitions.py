@@ -136,7 +136,7 @@ def _layout(
     depth = int(log.step.max()) if horizon is None else burn_in + horizon - 1
     since = 0 if reads_burn_in else burn_in
     remembered = depth - since if memory == "all" else min(memory, depth - since)
-    wanted = remembered + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags
+    wanted = max(remembered, proxy.skip) + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags
     lags = min(wanted, depth) if proxy.fields else 0
     if log.proxies.shape[1] == 0:
         require(
@@ -147,6 +147,10 @@ def _layout(
         )
         if depth:
             require(lags, "The proxy is empty. Give proxy columns, or set proxy.lags and proxy.fields.")
+            require(
+                lags > proxy.skip or set(proxy.fields) - {"observation"},
+                f"With proxy.skip={proxy.skip}, the proxy is empty. Raise proxy.lags, or add to proxy.fields.",
+            )
             # A finite horizon needs, at every step with a past, some of it that the policy does not read.
             older = lags > remembered and (horizon is None or (burn_in > remembered if since == 0 else True))
             require(
@@ -159,6 +163,7 @@ def _layout(
         log,
         lags=lags,
         fields=list(proxy.fields),
+        skip=proxy.skip,
         memory=remembered,
         memory_since=since,
         unconfounded_step=burn_in if proxy.first_action_unconfounded else None,

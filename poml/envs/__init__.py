@@ -8,7 +8,9 @@ import gymnasium as gym
 from poml.envs.clinic import Clinic, Tangle
 from poml.envs.confounding import Confounded, gymnasium_env
 from poml.envs.continuous import ContinuousBandit, Process1d
+from poml.envs.messy import Retention, Triage
 from poml.envs.pole import cartpole
+from poml.envs.published import Cui, MiaoQiZhang
 from poml.envs.rollouts import Truth, collect, true_value
 from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
@@ -17,12 +19,16 @@ __all__ = [
     "Clinic",
     "Confounded",
     "ContinuousBandit",
+    "Cui",
     "HiddenStateEnv",
+    "MiaoQiZhang",
     "Outcome",
     "Process1d",
+    "Retention",
     "Simulator",
     "Tabular",
     "Tangle",
+    "Triage",
     "Truth",
     "binary",
     "cartpole",

@@ -43,6 +43,7 @@ def evaluate(
     seed: int = 0,
     device: str = "cpu",
     workers: int | None = None,
+    leftover: float | None = None,
     **table_options: Any,
 ) -> Result:
     """Estimates what a policy, or each of several by name, would earn.
@@ -68,6 +69,7 @@ def evaluate(
         seed=seed,
         device=str(device),
         workers=workers,
+        leftover=leftover,
     )
     if isinstance(data, Episodes):
         require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from poml.errors import require
 from poml.estimation.curves import Curves, Tracker
 from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.stable_weights import stabilised
 from poml.solvers.base import Fit, Solver
 from poml.solvers.monitor import Context, Fitting
-from poml.solvers.sides import SIDES, Side
+from poml.solvers.sides import SIDES, WEIGHT, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ def cross_fit(
         _run_in_step(fittings, context, tracker)
         context.workers.map(lambda part: part.end(t, together, outputs), parts)  # noqa: B023
         if tracker:
-            tracker.end([fitting.result for fitting in fittings])
+            tracker.end([[part.fits[side, t] for side in together] for part in parts])
     require(
         all(output.isfinite().all() for output in outputs.values()),
         "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
@@ -107,13 +108,25 @@ class _Fold:
             len(problem) and len(problem.start),
             f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
         )
-        self.fitting = self.solver.fitting(problem.normalised(), self.context.at(t), sides)
+        self.problem = problem.normalised()
+        self.fitting = self.solver.fitting(self.problem, self.context.at(t), sides)
         self.fitting.advance()
         return self.fitting
 
     def end(self, t: int, sides: tuple[Side, ...], outputs: Outputs) -> None:
         for side, fit in zip(sides, self.fitting.result, strict=True):
-            self.fits[side, t] = fit
+            self.fits[side, t] = fit = self._stabilised(fit) if side is WEIGHT else fit
             self.estimand.slots(t, side, self.held_out).fill(fit.bridge, outputs[side])
             if self.known:
                 self.estimand.slots(t, side, self.training).fill(fit.bridge, self.known[side])
+        del self.problem
+
+    def _stabilised(self, fit: Fit) -> Fit:
+        if self.estimand.steps == 1 or not (self.solver.stabilize and self.solver.lam):
+            return fit
+
+        @torch.no_grad()
+        def stable(bridge: nn.Module) -> nn.Module:
+            return stabilised(bridge, WEIGHT.per_transition(bridge, self.problem), self.problem, self.estimand.steps)
+
+        return replace(fit, bridge=stable(fit.bridge), less_penalized=fit.less_penalized and stable(fit.less_penalized))

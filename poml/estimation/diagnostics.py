@@ -11,10 +11,13 @@ from torch import Tensor
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.curves import Curves
 from poml.estimation.estimand import Estimand
+from poml.estimation.farther_proxy import ProxyComparison
 from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimators import po_dr, po_mql
+from poml.features import SAMPLE, Scaler
 from poml.kernels import Kernel
+from poml.sampling import Batch
 from poml.solvers.common_adversary import CommonAdversary
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
@@ -23,10 +26,13 @@ from poml.solvers.workers import Workers
 
 IMBALANCE, IMBALANCE_Z = 0.015, 3.0  # a weight moment this far from 0 has no usable solution
 UNREACHED = 0.1  # the same for weights that read the observation, which are only a rough fit
-COLLAPSE = 0.08  # of the effective sample size, against weights that may read the observation
-THIN_SHARE, THIN_COUNT = 0.02, 30.0
+FAINT = 0.01  # the share of the observation's variance that the proxy explains, in its best direction
+COLLAPSE = 0.04  # of the effective sample size, against weights that may read the observation
+THIN_SHARE, THIN_COUNT = 0.008, 30.0
 UNLOGGED_SHARE = 1e-3
 MISFIT_Z = 4.0
+CURVED = 0.1  # of the reward's variance
+PROXY_GAP = 2.5  # standard errors between the estimates under two proxies
 DISAGREEMENT = 5.0  # in standard errors of PO-DR
 SHIFT, SHIFT_Z = 1.5, 2.0  # in standard errors of PO-DR, and in the shift's own
 
@@ -50,12 +56,16 @@ class Evidence:
     effective_share: float
     observed_weight: Violation  # of weights that read O in place of Z: what overlap alone allows
     observed_share: float
+    first_stage: float  # see `_first_stage`
     shift: Estimate  # how much of PO-DR is owed to the weight bridge's penalty
     drifts: bool
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
     bounds: tuple[float, float]
     constant: float  # the estimate of a constant value bridge
     curves: Curves
+    proxies: ProxyComparison | None = None
+    curved: float = 0.0  # for the linear solver among many columns: see `curved_share`
+    skip: int = 0  # observations that the proxy leaves out
 
     @classmethod
     def gather(
@@ -86,10 +96,11 @@ class Evidence:
             effective_share=share,
             observed_weight=observed_weight,
             observed_share=observed_share,
+            first_stage=min(_first_stage(estimand.problem(t)) for t in {0, estimand.steps - 1}),
             shift=shift,
             drifts=drifts,
             unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
-            bounds=_bounds(estimand),
+            bounds=estimand.possible_range,
             constant=float(po_mql(estimand.constant_values, whole).mean()),
             curves=curves,
         )
@@ -104,13 +115,14 @@ class Evidence:
             "weight_imbalance": self.weight.size,
             "effective_sample_size": self.effective_size,
             "effective_share": self.effective_share,
+            "first_stage": self.first_stage,
             "penalty_shift": self.shift.value,
             "never_logged": list(self.unlogged),
             "possible_range": list(self.bounds),
         }
 
     def warnings(self) -> list[ResultWarning]:
-        checks = (weak_proxy, poor_overlap, misfit, not_converged, out_of_range)
+        checks = (weak_proxy, poor_overlap, lasting_errors, misfit, needs_network, not_converged, out_of_range)
         return [ResultWarning(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
 
 
@@ -118,20 +130,21 @@ def _unbalanced(moment: Violation, limit: float = IMBALANCE) -> bool:
     return moment.size > limit and moment.z > IMBALANCE_Z
 
 
-def _proxy_falls_short(evidence: Evidence) -> bool:
-    """Weights on the proxy fail where weights on the observation do not. Low rank alone can be harmless."""
-    worse = _unbalanced(evidence.weight) and evidence.weight.size > 3 * evidence.observed_weight.size
-    return worse or evidence.effective_share < COLLAPSE * evidence.observed_share
-
-
 def weak_proxy(evidence: Evidence) -> Iterator[str]:
-    if _proxy_falls_short(evidence):
+    """Ordinary imbalance only widens the interval, and low rank alone can be harmless."""
+    silent = evidence.first_stage < FAINT and _unbalanced(evidence.weight)
+    if silent:
+        yield f"The proxy says next to nothing of the observation: it explains {evidence.first_stage:.1%} at best."
+    collapsed = evidence.effective_share < COLLAPSE * evidence.observed_share
+    if collapsed:
         yield (
-            "The proxy does not pin the value down: weights built from it cannot match the target policy, or only by "
-            f"growing huge (imbalance {max(evidence.weight.size, 0):.2g}; they keep {evidence.effective_share:.1%} of "
-            f"the data, where the observation would keep {evidence.observed_share:.0%}). The estimate can be far "
-            "outside its interval. Give the proxy more that reflects the hidden state: past actions and rewards "
-            "(proxy.fields), more steps (proxy.lags), or proxy columns. In a small log, more episodes help too."
+            f"Weights built from the proxy grow huge: they keep {evidence.effective_share:.1%} of the data, where "
+            f"weights on the observation would keep {evidence.observed_share:.0%}."
+        )
+    if silent or collapsed:
+        yield (
+            "So the log does not pin the value down, and it can be far outside the interval. Give the proxy more that "
+            "reflects the hidden state: past actions and rewards (proxy.fields), or proxy columns."
         )
 
 
@@ -148,12 +161,20 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
         yield "Evaluate a policy nearer to the logged one, or log more of what this one does."
 
 
+def lasting_errors(evidence: Evidence) -> Iterator[str]:
+    gap = evidence.proxies.gap if evidence.proxies else None
+    if gap and abs(gap.value) > PROXY_GAP * (gap.se or 0) + _rounding(evidence):
+        yield (
+            f"With the last observation left out of the proxy, a quick estimate moves by {gap.value:+.3g}, against a "
+            f"standard error of {gap.se:.2g}. The sensors' errors seem to last from step to step, which makes that "
+            f"observation an invalid proxy. Set proxy.skip={evidence.skip + 1}."
+        )
+
+
 def misfit(evidence: Evidence) -> Iterator[str]:
     found = []
     if evidence.value.z > MISFIT_Z:
         found.append(f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes.")
-    if evidence.weight.z > MISFIT_Z and not _proxy_falls_short(evidence):
-        found.append(f"The weight moment is {evidence.weight.z:.0f} standard errors from zero on held-out episodes.")
     dr = evidence.estimates["po_dr"]
     gap = max(abs(evidence.estimates[name].value - dr.value) for name in ("po_mql", "po_mwl"))
     # A ridge leaves both single estimators a share ρ of the way back to the constant guess, and PO-DR only ρ².
@@ -168,8 +189,17 @@ def misfit(evidence: Evidence) -> Iterator[str]:
     if found:
         yield from found
         yield (
-            "The interval leaves out this bias. Try tune=true, more features or a wider network. If it stays, the "
-            "observations may miss part of the hidden state, or a column may have the wrong role."
+            "The bridges do not fit the log, and the interval leaves out that bias. The observations may miss part of "
+            "the hidden state, or a column may have the wrong role. If you narrowed the solver, as with solver.form "
+            "or a larger solver.mu, go back to its defaults."
+        )
+
+
+def needs_network(evidence: Evidence) -> Iterator[str]:
+    if evidence.curved > CURVED:
+        yield (
+            f"Products of columns explain {evidence.curved:.0%} of the reward's variance. Among many columns, the "
+            "linear solver follows such curves only in part, and leaves some confounding. Use solver=neural."
         )
 
 
@@ -213,6 +243,25 @@ def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[
     return violation(estimand, adversaries, fit, WEIGHT), _effective_size(estimand, fit.outputs[WEIGHT])[1]
 
 
+def _first_stage(problem: Batch) -> float:
+    """The largest squared canonical correlation of O and Z given the covariates, beyond what chance gives."""
+    sample, covariates = problem.thinned(SAMPLE), problem.covariates
+    seen, proxy = (Scaler.fit(x)(x) for x in (sample.observation[sample.row], sample.z))
+    known = _span(torch.cat([seen.new_ones(len(seen), 1), seen[:, seen.shape[1] - covariates :]], 1))
+    left, right = (_span(x - known @ (known.T @ x)) for x in (seen, proxy))
+    if not (left.numel() and right.numel()):
+        return 0.0 if left.numel() else 1.0
+    chance = (left.shape[1] ** 0.5 + right.shape[1] ** 0.5) ** 2 / len(seen)
+    return max(0.0, float(torch.linalg.matrix_norm(left.T @ right, 2)) ** 2 - chance)
+
+
+def _span(columns: Tensor) -> Tensor:
+    """An orthonormal basis of standardised columns."""
+    values, vectors = torch.linalg.eigh(columns.T @ columns)
+    kept = values > 1e-8 * len(columns)
+    return columns @ (vectors[:, kept] / values[kept].sqrt())
+
+
 def _penalty_shift(estimand: Estimand, fit: CrossFit) -> Estimate:
     """The moments can look sound while the penalty holds the weights back just where the value bridge errs."""
     others = fit.refill(estimand, WEIGHT, lambda each: each.less_penalized or each.bridge)
@@ -229,13 +278,3 @@ def _effective_size(estimand: Estimand, weights: Tensor) -> tuple[float, float]:
         for mass in (estimand.whole.gain * weights * estimand.whole.chosen, estimand.whole.gain)
     ]
     return sizes[0], sizes[0] / sizes[1]
-
-
-def _bounds(estimand: Estimand) -> tuple[float, float]:
-    whole, gamma = estimand.whole, estimand.gamma
-    length = estimand.horizon if gamma == 1 else (1 - gamma ** (estimand.horizon or math.inf)) / (1 - gamma)
-    stops = whole.next_row == whole.row
-    stops = stops if estimand.horizon is None else stops & (estimand.whole.step < estimand.horizon - 1)
-    lengths = (1, length) if torch.any(stops) else (length,)
-    returns = [float(reward) * (steps or 1) for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths]
-    return min(returns), max(returns)

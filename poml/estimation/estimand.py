@@ -1,5 +1,6 @@
 """A policy's value as problems for a solver: one if stationary, else one for each step of the horizon."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,11 +67,32 @@ class Estimand:
         step = torch.zeros_like(self.whole.step) if self.horizon is None else self.whole.step
         return step.argsort(stable=True).split_with_sizes(step.bincount(minlength=self.steps).tolist())
 
+    @cached_property
+    def possible_range(self) -> tuple[float, float]:
+        """Of a return, by the logged rewards."""
+        whole, gamma = self.whole, self.gamma
+        length = self.horizon if gamma == 1 else (1 - gamma ** (self.horizon or math.inf)) / (1 - gamma)
+        stops = whole.next_row == whole.row
+        stops = stops if self.horizon is None else stops & (whole.step < self.horizon - 1)
+        lengths = (1, length) if torch.any(stops) else (length,)
+        returns = [
+            float(reward) * (steps or 1) for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths
+        ]
+        return min(returns), max(returns)
+
     def sample(self, most: int) -> "Estimand":
         """On whole episodes with about `most` transitions, which keep their numbers, if those reach every step."""
         part = self.whole.of_episodes(most)
         sample = self if part is self.whole else replace(self, whole=part.compact())
         return sample if all(len(members) for members in sample.members) else self
+
+    def renumbered_sample(self, most: int) -> "Estimand":
+        """The same, as a log of its own."""
+        part = self.sample(most).whole
+        share, count = 1 / float(part.start_weight.sum() / self.whole.start_weight.sum()), len(part.start)
+        episode = torch.searchsorted(part.start_episode, part.episode)
+        part = replace(part, episode=episode, start_episode=torch.arange(count, device=episode.device))
+        return replace(self, whole=part.scaled(share))
 
     def problem(self, t: int, known: Outputs | None = None) -> Batch:
         """Step t's, given the value bridge of the step after and the weight bridge of the step before."""

@@ -1,6 +1,7 @@
 """Intervals and tests from per-episode scores. The episode is the unit, as its steps are dependent."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,28 @@ from poml.estimation.estimand import Estimand
 
 @dataclass(frozen=True)
 class Estimate:
-    """PO-MQL and PO-MWL have no `se`: their scores leave out the error of the bridge itself."""
+    """A value with its interval. PO-MQL and PO-MWL have none: their scores leave out the error of the bridge itself."""
 
     value: float
     se: float | None = None
     ci: tuple[float, float] | None = None
+    bridge_se: float = field(default=0.0, kw_only=True)  # the part of `se` that is not in the spread of the scores
 
     @classmethod
-    def of(cls, scores: Array, level: float) -> "Estimate":
-        value, se = float(scores.mean()), float(scores.std(ddof=1) / np.sqrt(len(scores)))
+    def of(cls, scores: Array, level: float, bridge_se: float = 0.0) -> "Estimate":
+        value, se = float(scores.mean()), math.hypot(scores.std(ddof=1) / math.sqrt(len(scores)), bridge_se)
         margin = float(stdtrit(len(scores) - 1, 0.5 + level / 2)) * se
-        return cls(value, se, (value - margin, value + margin))
+        return cls(value, se, (value - margin, value + margin), bridge_se=bridge_se)
+
+    def within(self, low: float, high: float) -> "Estimate":
+        """With its interval cut to the possible range, if the value is inside that."""
+        if self.ci is None or not low <= self.value <= high:
+            return self
+        return replace(self, ci=(max(self.ci[0], low), min(self.ci[1], high)))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"value": self.value} | ({"se": self.se, "ci": list(self.ci)} if self.ci else {})
+        interval = {"se": self.se, "ci": list(self.ci), "bridge_se": self.bridge_se} if self.ci else {}
+        return {"value": self.value} | interval
 
     def __str__(self) -> str:
         return f"{self.value:.5g}" + (f" [{self.ci[0]:.5g}, {self.ci[1]:.5g}]" if self.ci else "")
@@ -36,15 +45,33 @@ class Difference(Estimate):
     """A paired difference, with the two-sided Wald test that it is 0."""
 
     p_value: float = 1.0
+    robustness: float | None = None  # the strength of leftover confounding that could bring it to 0
+    in_doubt: bool = False  # an estimate behind it is warned of, so neither the interval nor the p-value is sound
 
     @classmethod
-    def of(cls, scores: Array, level: float) -> "Difference":
-        estimate = Estimate.of(scores, level)
+    def of(cls, scores: Array, level: float, bridge_se: float = 0.0) -> "Difference":
+        estimate = Estimate.of(scores, level, bridge_se)
         tail = stdtr(len(scores) - 1, -abs(estimate.value) / estimate.se) if estimate.se else (not estimate.value) / 2
-        return cls(estimate.value, estimate.se, estimate.ci, 2 * float(tail))
+        return cls(estimate.value, estimate.se, estimate.ci, 2 * float(tail), bridge_se=bridge_se)
+
+    @property
+    def settled(self) -> bool:
+        """Whether the log tells its sign: the interval leaves out 0, and nothing is warned of."""
+        return not self.in_doubt and self.ci is not None and not self.ci[0] <= 0 <= self.ci[1]
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"p_value": self.p_value}
+        names = ("p_value", "robustness", "in_doubt", "settled")
+        return super().to_dict() | {name: getattr(self, name) for name in names}
+
+
+def largest_bias(scale: float, strength: float) -> float:
+    """Of an unseen cause that explains the share `strength` of the residuals and of the weights."""
+    return scale * strength / math.sqrt(1 - strength)
+
+
+def robustness_value(scale: float, gap: float) -> float:
+    """The strength whose largest bias is the gap."""
+    return 2 * abs(gap) / (abs(gap) + math.hypot(gap, 2 * scale)) if gap else 0.0
 
 
 def logged_returns(estimand: Estimand) -> Array:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -49,7 +50,7 @@ def estimate(
                 name=title, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers
             )
             fits[variant] = Variant(roles_of(data, variant, oracle_state), targets[name], settings, context)
-        evaluations[name] = evaluation_of(fits, data, settings, workers)
+        evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), settings, workers)
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
     returns, facts = logged_returns(fits["proximal"].estimand), _facts(log, data, settings)
@@ -70,6 +71,19 @@ def prepare(
     built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
     assign_folds(int((log.step == burn_in).sum()), settings.folds, Context())
     return log, targets, {name: built[kind] for name, kind in kinds.items()}
+
+
+def _farther_proxy(log: Episodes, data: Transitions) -> Array | None:
+    """The proxy with one more observation skipped, if it holds past observations and most steps have that much past."""
+    layout, skip = data.layout, data.layout.skip + 1
+    if (
+        "observation" not in layout.fields
+        or layout.lags < skip
+        or layout.memory
+        or np.median(log.step[data.row]) <= skip
+    ):
+        return None
+    return replace(layout, skip=skip, lags=max(layout.lags, skip + 1)).matrices(log)[1]
 
 
 def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """What an evaluation found, and its folder."""
 
 import itertools
-from dataclasses import asdict, dataclass, field
+import math
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from poml.data.episodes import Array
 from poml.errors import PomlError, require
 from poml.estimation import saved_bridges
 from poml.estimation.diagnostics import ResultWarning
-from poml.estimation.inference import Difference, Estimate
+from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.saved_bridges import Bridges
 from poml.networks import Network
 from poml.storage import check_format, read_json, write_atomically, write_json
@@ -88,12 +89,33 @@ class Result:
             self.logged_returns if name == LOGGED else self[name].scores["po_dr"] if isinstance(name, str) else name
             for name in (first, second)
         ]
-        return Difference.of(sides[0] - sides[1], self.settings["level"])  # type: ignore[arg-type]
+        fitted = self._fitted(first, second)
+        bridge_se = math.hypot(*(each.estimates["po_dr"].bridge_se for each in fitted))
+        found = Difference.of(sides[0] - sides[1], self.settings["level"], bridge_se)  # type: ignore[arg-type]
+        scale = _confounding_scale(fitted)
+        robustness = None if scale is None else robustness_value(scale, found.value)
+        return replace(found, robustness=robustness, in_doubt=any(each.warnings for each in fitted))
+
+    def bounds(self, strength: float, first: str | None = None, second: str | float = 0.0) -> tuple[float, float]:
+        """The interval of a value, or of a difference, under leftover confounding of a strength from 0 to 1."""
+        require(0 <= strength < 1, f"The strength is {strength!r}; give a share from 0 to below 1, such as 0.02.")
+        first = next(iter(self.policies)) if first is None else first
+        interval, scale = self.difference(first, second).ci, _confounding_scale(self._fitted(first, second))
+        if interval is None or scale is None:
+            raise PomlError("This result was stored without what bounds need. Evaluate the log again.")
+        return interval[0] - largest_bias(scale, strength), interval[1] + largest_bias(scale, strength)
 
     def confounding(self, policy: str | None = None) -> Difference | None:
         """Naive DR minus PO-DR; None without baselines."""
-        scores = self[policy].scores
-        return Difference.of(scores["dr"] - scores["po_dr"], self.settings["level"]) if "dr" in scores else None
+        each = self[policy]
+        if "dr" not in each.scores:
+            return None
+        bridge_se = math.hypot(*(each.estimates[key].bridge_se for key in ("dr", "po_dr")))
+        found = Difference.of(each.scores["dr"] - each.scores["po_dr"], self.settings["level"], bridge_se)
+        return replace(found, in_doubt=bool(each.warnings))
+
+    def _fitted(self, first: str, second: str | float) -> list[Evaluation]:
+        return [self[name] for name in (first, second) if isinstance(name, str) and name != LOGGED and first != second]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each policy and estimator, best policy first."""
@@ -117,7 +139,7 @@ class Result:
             "logged": self.logged.to_dict(),
             "ranking": self.ranking,
             "differences": [
-                {"first": first, "second": second, **self.difference(first, second).to_dict()}
+                {"first": first, "second": second, **self._difference_dict(first, second)}
                 for first, second in itertools.combinations(self.ranking, 2)
             ],
             "settings": self.settings,
@@ -162,7 +184,12 @@ class Result:
         bridges, policies = saved_bridges.load_bridges(folder, network, kernel), {}
         for name, each in stored["policies"].items():
             estimates = {
-                key: Estimate(found["value"], found.get("se"), found.get("ci") and tuple(found["ci"]))
+                key: Estimate(
+                    found["value"],
+                    found.get("se"),
+                    found.get("ci") and tuple(found["ci"]),
+                    bridge_se=found.get("bridge_se", 0.0),
+                )
                 for key, found in each["estimates"].items()
             }
             policies[name] = Evaluation(
@@ -175,11 +202,18 @@ class Result:
         episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
         return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"])
 
+    def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
+        return self.difference(first, second).to_dict() | self._bounds_dict(first, second)
+
+    def _bounds_dict(self, first: str, second: str | float = 0.0) -> dict[str, Any]:
+        strength = self.settings.get("leftover")
+        return {} if strength is None else {"bounds": list(self.bounds(strength, first, second))}
+
     def _policy_dict(self, name: str) -> dict[str, Any]:
         each, confounding, null = self[name], self.confounding(name), self.settings["null_value"]
-        tests = {"logged": self.difference(name).to_dict()}
+        tests = {"logged": self._difference_dict(name, LOGGED)}
         if null is not None:
-            tests["null_value"] = self.difference(name, null).to_dict()
+            tests["null_value"] = self._difference_dict(name, null)
         return {
             "estimates": {key: estimate.to_dict() for key, estimate in each.estimates.items()},
             "truth": each.truth,
@@ -189,4 +223,10 @@ class Result:
             "diagnostics": each.diagnostics,
             "curves": each.curves,
             "weights": each.weights,
-        }
+        } | self._bounds_dict(name)
+
+
+def _confounding_scale(fitted: list[Evaluation]) -> float | None:
+    """One unseen cause may push two estimates apart, so their scales add. Older results have none."""
+    scales = [each.diagnostics.get("confounding_scale") for each in fitted]
+    return None if None in scales else sum(scale or 0.0 for scale in scales)

@@ -18,11 +18,11 @@ from poml.errors import PomlError
 from poml.estimation.crossfit import CrossFit
 from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw, Scaler
 from poml.kernels import RBF, Laplace, Matern
-from poml.networks import Layers, Mean, Network, ValueBridge, WeightBridge
+from poml.networks import Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
 from poml.solvers.sides import SIDES
 from poml.storage import check_format, write_atomically
 
-FORMAT = 2  # a scaler may have a metric, which those of format 1 lack
+FORMAT = 2  # format 1 has no metric in a scaler, no `skip` in a layout, and no `Truncated`
 FILE = "bridges.safetensors"
 # These class names and their constructors' arguments are the stored format.
 PARTS = (
@@ -37,6 +37,7 @@ PARTS = (
     Projected,
     Raw,
     Scaler,
+    Truncated,
     ValueBridge,
     WeightBridge,
 )

@@ -30,6 +30,7 @@ class Settings:
     seed: int
     device: str
     workers: int | None = None
+    leftover: float | None = None
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -41,6 +42,10 @@ class Settings:
         require(
             self.null_value is None or _within(self.null_value, -1e300, 1e300),
             f"null_value is {self.null_value!r}; give a number.",
+        )
+        require(
+            self.leftover is None or _within(self.leftover, 0, 1 - 1e-9),
+            f"leftover is {self.leftover!r}; give a share from 0 to below 1, such as 0.02.",
         )
         for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0)):
             require_count(name, getattr(self, name), least)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,18 @@ from poml.estimation import tuning
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.diagnostics import Evidence
 from poml.estimation.estimand import Estimand
+from poml.estimation.farther_proxy import compare_proxies
 from poml.estimation.inference import Estimate
+from poml.estimation.reliance import reliance
 from poml.estimation.result import Evaluation
 from poml.estimation.saved_bridges import Bridges
 from poml.estimation.settings import Settings
 from poml.estimation.step_weights import drifts
+from poml.estimation.uncertainty import bridge_variance, confounding_scale
+from poml.solvers.base import FEW_COLUMNS
+from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
+from poml.solvers.probes import curved_share
 from poml.solvers.sides import WEIGHT
 from poml.solvers.workers import Workers
 
@@ -50,6 +57,7 @@ class Variant:
             self.fits.append(fit)
         each = [self.estimand.scores(fit.outputs, solver.centred) for fit in self.fits]
         self.scores = {key: torch.stack([scores[key] for scores in each]).mean(0) for key in each[0]}
+        self.bridge_se = fmean(bridge_variance(self.estimand, fit) for fit in self.fits) ** 0.5
 
 
 def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Transitions:
@@ -63,22 +71,34 @@ def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Tra
     )
 
 
-def evaluation_of(variants: dict[str, Variant], data: Transitions, settings: Settings, workers: Workers) -> Evaluation:
+def evaluation_of(
+    variants: dict[str, Variant], data: Transitions, farther: Array | None, settings: Settings, workers: Workers
+) -> Evaluation:
+    """`farther` is the proxy with one more observation skipped, where there is one."""
     estimates, scores = {}, {}
     for name, each in variants.items():
         prefix, found = PREFIXES[name], {key: score.cpu().numpy() for key, score in each.scores.items()}
         scores[prefix + "dr"] = found["dr"]
-        estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level)
+        estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level, each.bridge_se).within(
+            *each.estimand.possible_range
+        )
         estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
     own = variants["proximal"]
     trace = own.fits[0].curves
     assert trace is not None
     lines = {f"po_{key}": values for key, values in trace.values.items()}
     evidence = Evidence.gather(own.estimand, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
+    if isinstance(settings.solver, LinearSolver) and data.observation.shape[1] - data.covariates > FEW_COLUMNS:
+        evidence = replace(evidence, curved=curved_share(own.estimand.whole))
+    if farther is not None:
+        proxy = torch.as_tensor(farther, device=settings.device)
+        evidence = replace(evidence, proxies=compare_proxies(own.estimand, own.fits[0], proxy), skip=data.layout.skip)
     stops = {
         side.name: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()
     }
-    choices = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
+    choices: dict[str, Any] = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
+    choices["confounding_scale"] = confounding_scale(own.estimand, own.fits[0])
+    choices["reliance"] = reliance(own.estimand, own.fits[0], data.layout)
     weights = own.fits[0].outputs[WEIGHT].cpu().numpy()
     counts, edges = np.histogram(
         weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60

@@ -13,13 +13,15 @@ from poml.features import KINDS, SAMPLE, Basis, Scaler, fit_maps, is_discrete
 from poml.forms import FORMS, whitener
 from poml.kernels import Kernel
 from poml.sampling import Batch
-from poml.solvers.metric import Fitter, Metric, learn_metrics, train_kernel
+from poml.solvers.metric import Metric, learn_metrics, train_kernel
 from poml.solvers.monitor import Context, Fitting, Progress
+from poml.solvers.probes import Fitter
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Features, Side
 from poml.solvers.system import System
 
 FEATURE_BUDGET = 1280  # over all actions; the solve is cubic in it
 FEW_COLUMNS = 4
+DRAWS = 48
 LESS_PENALTY = 30.0
 SINGULAR = (
     "A bridge's linear system is singular: the target policy takes no action that the log took, or the data are too "
@@ -34,6 +36,7 @@ class Fit:
     bridge: nn.Module
     stopped_at: int | None = None  # the training step that it is from
     converged: bool = True  # False if training ran out of steps
+    doubt: Tensor | None = None  # of a value bridge: see `Solver.doubt`
     less_penalized: nn.Module | None = None  # a solved weight bridge, had mu been LESS_PENALTY times smaller
 
 
@@ -52,11 +55,14 @@ class Solver(ABC):
     mu: float = 30.0
     ridge: float = 0.1
     weight_penalty: float = 1.0  # multiplies ridge and mu for the weight bridge
+    least_rows: int = 3000  # mu and ridge are divided by the number of transitions, or by this if it is larger
+    stabilize: bool = True  # with a horizon, truncates and normalises each step's weights
     standardize: bool = True
     intercept: bool = True
 
     def __post_init__(self) -> None:
         require_choice("solver.features", self.features, KINDS)
+        require_count("solver.least_rows", self.least_rows, 0)
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
             require_count("solver.n_features", self.n_features)
@@ -70,7 +76,9 @@ class Solver(ABC):
         """Reports after each round of training. Returns one fit for each of `sides`, on a normalised problem."""
 
     def fitting(self, problem: Batch, context: Context, sides: tuple[Side, ...] = SIDES) -> Fitting[list[Fit]]:
-        return Fitting(self.rounds(problem, context, sides), context, problem.reward.device)
+        share = min(1.0, problem.size / max(self.least_rows, 1))
+        solver = self if share == 1 else replace(self, mu=self.mu * share, ridge=self.ridge * share)
+        return Fitting(solver.rounds(problem, context, sides), context, problem.reward.device)
 
     @property
     def learns_metric(self) -> bool:
@@ -154,6 +162,22 @@ class Solver(ABC):
         matrix, target = self._whitened(system)
         alpha = self.ridge * self.misfit(system, guess, penalty) / system.size
         return _ridge(matrix.T @ matrix, matrix.T @ target, alpha * penalty, guess).view(len(system.cross), -1)
+
+    def doubt(self, system: System, penalty: Tensor | float = 1.0) -> Tensor | None:
+        """[draws, coefficients]: errors of the value bridge that the data leave open, for residuals of size 1.
+
+        They come from the posterior that has the ridge as its prior. With no ridge there is none.
+        """
+        if not (self.lam and self.ridge):
+            return None
+        matrix, _ = self._whitened(system)
+        precision = system.size * self.lam * matrix.T @ matrix
+        precision.diagonal().add_(self.lam * self.ridge * penalty + 1e-14 * precision.diagonal().max())
+        normal = torch.randn(len(precision), DRAWS, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        root, singular = torch.linalg.cholesky_ex(precision, upper=True)
+        require(not singular, SINGULAR)
+        draws: Tensor = torch.linalg.solve_triangular(root, normal.to(root), upper=True)
+        return draws.T.float()
 
     def solve_weight(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
         """The dual of `solve_value`: min ‖start − crossᵀω‖² / α  +  λ E[b_W²]  +  μ ‖ω − guess‖².

@@ -32,22 +32,26 @@ class CommonAdversary:
             adversaries[side] = FeatureAdversary(basis, 2 * whitener(second_moment(sample, basis, form), 1, SMOOTHING))
         return cls(adversaries)
 
-    @torch.no_grad()
     def moments(self, problem: Batch, side: Side, per_transition: Tensor, group: Tensor) -> Tensor:
-        """[groups, tests]: each group's share of a whitened moment.
+        """[groups, tests]: each group's share of a whitened moment."""
+        sums = group_moments(self.adversaries[side], problem, side, per_transition, group, int(group.max()) + 1)
+        return sums / problem.weight.sum()
 
-        `per_transition` is δ or b_W, and `group` numbers the group of each episode.
-        """
-        count, sums = int(group.max()) + 1, []
-        members = (_members(group[episode], count) for episode in (problem.episode, problem.start_episode))
-        for steps, starts in zip(*members, strict=True):
-            parts = (slice(at, at + CHUNK) for at in range(0, max(len(steps), len(starts), 1), CHUNK))
-            moments = (
-                side.moment(problem.select(steps[part], starts[part]).compact(), per_transition[steps[part]])
-                for part in parts
-            )
-            sums.append(torch.stack([self.adversaries[side].embed(moment).flatten() for moment in moments]).sum(0))
-        return torch.stack(sums) / problem.weight.sum()
+
+@torch.no_grad()
+def group_moments(
+    adversary: FeatureAdversary, problem: Batch, side: Side, per_transition: Tensor, group: Tensor, count: int
+) -> Tensor:
+    """[count, tests]. `per_transition` is δ or b_W, and `group` numbers the group of each episode."""
+    sums, members = [], (_members(group[episode], count) for episode in (problem.episode, problem.start_episode))
+    for steps, starts in zip(*members, strict=True):
+        parts = (slice(at, at + CHUNK) for at in range(0, max(len(steps), len(starts), 1), CHUNK))
+        moments = (
+            side.moment(problem.select(steps[part], starts[part]).compact(), per_transition[steps[part]])
+            for part in parts
+        )
+        sums.append(torch.stack([adversary.embed(moment).flatten() for moment in moments]).sum(0))
+    return torch.stack(sums)
 
 
 def unbiased_square(moments: Tensor) -> float:

@@ -21,7 +21,7 @@ def solve_value_layer(trained: Bridge, data: Batch, features: Features, solver: 
     system = accumulate(data, trained.basis, features.proxy, solver.form_for(data), trained.level, data.observed)
     guess = trained.coefficients.double() * trained.scale
     penalty = feature_penalties(trained, data.observation, data).flatten()
-    return Fit(_with_layer(trained, solver.solve_value(system, guess, penalty)))
+    return Fit(_with_layer(trained, solver.solve_value(system, guess, penalty)), doubt=solver.doubt(system, penalty))
 
 
 @torch.no_grad()

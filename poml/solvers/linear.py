@@ -11,8 +11,8 @@ from poml.forms import form_parts
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
 from poml.solvers.base import SINGULAR, Fit, Rounds, Solver
-from poml.solvers.metric import linear_probe
 from poml.solvers.monitor import Context
+from poml.solvers.probes import linear_probe
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.system import System, accumulate
 
@@ -27,10 +27,6 @@ class LinearSolver(Solver):
         super().__post_init__()
         require_positive("solver.cutoff", self.cutoff)
 
-    @property
-    def learns_metric(self) -> bool:
-        return self.kernel.metric == "learned"
-
     def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
         features = yield from self.kernel_features(problem, linear_probe, context)
         form, level = self.form_for(problem), problem.level if self.centred else 0.0
@@ -44,7 +40,7 @@ class LinearSolver(Solver):
             own = system(problem.observed)
             head = self.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
             head = head.view(problem.actions, form_parts(form), -1)
-            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form))
+            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=self.doubt(own))
         if WEIGHT in sides:
             own = system(False)
             heads = (

@@ -5,57 +5,28 @@ A second probe predicts those findings from the proxy. The metric of each is the
 gradients, so a direction counts wherever the prediction changes along it, linearly or not.
 """
 
-import copy
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
 from poml.features import Scaler
-from poml.networks import Layers
 from poml.sampling import Batch
-from poml.solvers.monitor import Context, Progress, Stage
+from poml.solvers.monitor import Context, Progress
+from poml.solvers.probes import BATCH, Fitter, Probe, Regression
 
 ROWS = 1 << 16  # transitions that the probes see
 AHEAD = 5  # later rewards in a target, which show the columns that matter only to later steps
 RANK = 8  # directions of a target with many columns
 HELD_OUT_EVERY, HELD_OUT_ROWS = 6, 4096
-ROUNDS, MOST_STEPS, BATCH, WIDTH, LR = 4, 100, 256, 32, 0.02  # of a network probe; steps are per round
 # A direction with a share e of the leading one's gradient energy gets the squared length e / (e + knee). Chance alone
 # gives about columns / rows, so the knee follows that.
 KNEE_PER_CHANCE, HIGHEST_KNEE = 100.0, 0.1
 ALONE = 4  # the power of a column's own share that it keeps; a lower one lets rotated useless columns in
 SHORTEST = 0.05  # shorter directions are dropped
 KERNEL_STEPS, KERNEL_LR = 60, 0.05  # for the parameters of a user's kernel
-
-Probe = Callable[[Tensor, Tensor], Tensor]  # of scaled inputs and actions
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """What a probe is fitted to. The first `by_action` targets may depend on the action."""
-
-    inputs: Tensor
-    action: Tensor
-    actions: int
-    targets: Tensor
-    by_action: int
-    weight: Tensor
-    training: Tensor  # row numbers
-    held_out: Tensor
-
-    @property
-    def size(self) -> float:
-        weight = self.weight[self.training]
-        return float(weight.sum() ** 2 / weight.square().sum())
-
-    def error(self, probe: Probe, rows: Tensor) -> Tensor:
-        return (probe(self.inputs[rows], self.action[rows]) - self.targets[rows]).square().sum(1)
-
-
-Fitter = Callable[[Regression, Context], Generator[Progress, None, Probe]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,65 +74,6 @@ def learn_metrics(
     findings = _leading(torch.cat([_unit(points), _unit(fitted[:, : -taken.shape[1]])], 1)) * math.sqrt(2)
     of_proxy, *_ = yield from metric_of(proxy, data.proxy, [findings, taken], findings.shape[1])
     return of_observation, of_proxy
-
-
-def network_probe(task: Regression, context: Context) -> Generator[Progress, None, Probe]:
-    """A small network, with a group penalty on its columns, as it was at its best held-out error."""
-    width, own = task.targets.shape[1], task.by_action
-    with context.seeded("probe", task.inputs.device):
-        hidden, head = Layers(task.inputs.shape[1], WIDTH, 2, "silu"), nn.Linear(WIDTH, width + task.actions * own)
-    nn.init.zeros_(head.weight), nn.init.zeros_(head.bias)
-    network = nn.Sequential(hidden, head).to(task.inputs.device, torch.float32)
-
-    def probe(inputs: Tensor, action: Tensor) -> Tensor:
-        outputs = network(inputs)
-        columns = width + own * action[:, None] + torch.arange(own, device=action.device)
-        return outputs[:, :width] + nn.functional.pad(outputs.gather(1, columns), (0, width - own))
-
-    steps = min(MOST_STEPS, 10 + len(task.training) // 200)
-    optimizer = torch.optim.Adam(network.parameters(), LR, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / (ROUNDS * steps)))
-    chances, generator = task.weight[task.training].cpu(), context.generator("probe batches")
-    first_layer, penalty, best = next(hidden.parameters()), task.size**-0.5, (math.inf, network.state_dict())
-    for _ in range(ROUNDS):
-        drawn = torch.multinomial(chances, steps * BATCH, replacement=True, generator=generator)
-        for rows in task.training[drawn.to(task.training.device)].split(BATCH):
-            optimizer.zero_grad()
-            (task.error(probe, rows).mean() + penalty * first_layer.norm(dim=0).sum()).backward()
-            optimizer.step()
-            schedule.step()
-        with torch.no_grad():
-            weight = task.weight[task.held_out]
-            error = float(task.error(probe, task.held_out).double() @ weight / weight.sum())
-        if error < best[0]:
-            best = (error, copy.deepcopy(network.state_dict()))
-        yield Progress(Stage.METRIC, {"more/metric_loss": error})
-    network.requires_grad_(False).load_state_dict(best[1])
-    return probe
-
-
-def linear_probe(task: Regression, context: Context) -> Generator[Progress, None, Probe]:
-    """Ridge regression, with each action's slopes shrunk toward shared ones."""
-    yield from ()
-    root = (task.weight / task.weight.mean()).sqrt().float()[:, None]
-    design, targets = nn.functional.pad(task.inputs, (0, 1), value=1.0) * root, task.targets * root
-    groups = [task.action == action for action in range(task.actions)]
-    gram, pull = (
-        torch.stack([design[rows].T @ right[rows] for rows in groups]).double() for right in (design, targets)
-    )
-    ridge = design.shape[1] * torch.eye(design.shape[1], dtype=gram.dtype, device=gram.device)
-    shared = torch.linalg.solve(gram.sum(0) + ridge, pull.sum(0))
-    own = torch.linalg.solve(gram + 3 * ridge, pull - gram @ shared)
-    own[:, :, task.by_action :] = 0
-    slopes = (shared + own).float()
-
-    def probe(inputs: Tensor, action: Tensor) -> Tensor:
-        outputs = inputs.new_zeros(len(inputs), slopes.shape[2])
-        for at, each in enumerate(slopes):
-            outputs[action == at] = torch.addmm(each[-1], inputs[action == at], each[:-1])
-        return outputs
-
-    return probe
 
 
 def train_kernel(kernel: nn.Module, metric: Metric, bandwidth: float, generator: torch.Generator) -> None:

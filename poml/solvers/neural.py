@@ -19,9 +19,9 @@ from poml.sampling import Batch, Pair, Sampler
 from poml.solvers.base import Fit, Rounds, Solver
 from poml.solvers.common_adversary import CommonAdversary, unbiased_square
 from poml.solvers.last_layer import solve_value_layer, solve_weight_layer
-from poml.solvers.metric import network_probe
 from poml.solvers.monitor import Context, Progress, Stage
-from poml.solvers.objectives import Objective, Penalty, no_penalty, value_quadratic, weight_quadratic
+from poml.solvers.objectives import Objective, no_penalty, value_quadratic, weight_quadratic
+from poml.solvers.probes import network_probe
 from poml.solvers.sides import VALUE, WEIGHT, Features, Side
 from poml.solvers.trainer import BATCH_SIZE, Plan, Trainer
 from poml.solvers.training import Split, Training
@@ -116,7 +116,8 @@ class NeuralSolver(Solver):
         features = yield from self.kernel_features(problem, network_probe, context)
         steps, trainer = self.trainer.warm_up, self.trainer
         steps = min(MOST_WARM_UP, 50 + len(data) // ROWS_PER_WARM_UP_STEP) if steps is None else steps
-        if not steps or isinstance(features.observation.maps[0], OneHot):
+        # With no steps, the untrained network still joins the test functions of a full batch.
+        if (self.plan.batch_size and not steps) or isinstance(features.observation.maps[0], OneHot):
             return features
         inputs = features.observation.scaler.width
         with context.seeded("value network", data.reward.device):
@@ -132,17 +133,18 @@ class NeuralSolver(Solver):
             WEIGHT: (self._weight_bridge, self.weight_loss, 1.0, weight_quadratic),
         }[side]
         bridge = new(data if full_batch else problem, features, context)
-        penalty: Penalty = no_penalty
+        objective = Objective(side, loss, self._adversary(side, data, features, context), unit, no_penalty)
         if full_batch:
-            quadratic = quadratic_of(bridge, data, features, self)
-            penalty = quadratic.penalty(bridge, data.size)
+            # On a long log the folds train on different samples, whose noise averages out. Their shrinkage does not.
+            share = min(1.0, self.trainer.max_rows / len(problem)) if side is VALUE else 1.0
+            quadratic = quadratic_of(bridge, data, features, replace(self, ridge=self.ridge * share))
+            objective = replace(objective, penalty=quadratic.penalty(bridge, data.size), doubt=quadratic.doubt)
             if self._own_objective:
                 quadratic.precondition(bridge)
             if isinstance(bridge.basis.maps[-1], OneHot):  # indicators span every function already
                 bridge.hidden.requires_grad_(False)
             elif features.warm:
                 same_until_trained(bridge.hidden, (features.observation if side is VALUE else features.proxy).maps[-1])
-        objective = Objective(side, loss, self._adversary(side, data, features, context), unit, penalty)
         return Training(bridge, objective, split, self.trainer.plan(not full_batch, len(data)), context)
 
     def _value_bridge(self, data: Batch, features: Features, context: Context) -> Bridge:
@@ -217,9 +219,9 @@ class NeuralSolver(Solver):
                 preview = data.draw(PREVIEW, PREVIEW // 4, training.context.generator("preview"))
             previews = {step: self._finish(bridge, side, preview, features).bridge for step, bridge in bridges.items()}
             best = _best(previews, side, held_out.thinned(PREVIEW).compact())
-        return replace(
-            self._finish(bridges[best], side, problem, features), stopped_at=best, converged=training.stopped
-        )
+        fit = self._finish(bridges[best], side, problem, features)
+        doubt = training.objective.doubt if fit.doubt is None else fit.doubt
+        return replace(fit, stopped_at=best, converged=training.stopped, doubt=doubt)
 
     @torch.no_grad()
     def _finish(self, trained: Bridge, side: Side, data: Batch, features: Features) -> Fit:

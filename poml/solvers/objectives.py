@@ -30,6 +30,7 @@ class Objective:
     adversary: Adversary
     unit: float  # divides the loss, so that it does not depend on the reward's unit
     penalty: Penalty
+    doubt: Tensor | None = None  # of a value bridge: see `Solver.doubt`
 
     def loss(self, bridge: Bridge, pair: Pair) -> Tensor:
         loss = self.minimax_loss(bridge, pair, self.adversary)
@@ -47,6 +48,7 @@ class Quadratic:
 
     loss: Tensor  # [coefficients, coefficients]
     ridge: Tensor  # [actions, m, m]
+    doubt: Tensor | None = None
 
     def penalty(self, bridge: Bridge, size: float) -> Penalty:
         """The ridge on the last layer, and the hidden layers' decay."""
@@ -80,7 +82,8 @@ def value_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Sol
     alpha = solver.ridge * solver.misfit(system, penalty=penalties.flatten()) / data.size
     white = whitener(system.proxy_gram, solver.lam, solver.mu / data.size if solver.lam else 1.0)
     slopes, units = (white @ system.cross).flatten(0, 1), (bridge.scale / data.spread) ** 2
-    return Quadratic(units * slopes.T @ slopes, units * alpha * penalties.diag_embed())
+    doubt = solver.doubt(system, penalties.flatten())
+    return Quadratic(units * slopes.T @ slopes, units * alpha * penalties.diag_embed(), doubt)
 
 
 def weight_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Solver) -> Quadratic:

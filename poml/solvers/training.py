@@ -21,6 +21,7 @@ from poml.solvers.trainer import Plan
 
 SETTLED, SETTLED_OVER = 0.01, 3  # the training loss has settled once it falls by under this share in so many points
 LATEST_THAW = 0.75  # the share of the steps after which the hidden layers train in any case
+OVERSHOOT = 1e4  # times the first loss
 CHECKPOINT_EVERY = 10  # steps, at the least
 
 
@@ -146,6 +147,12 @@ class Training:
             self.optimizer.zero_grad()
             loss = self.objective.loss(self.bridge, pair) + self.objective.penalty(self.bridge)
             (loss * self._units).backward()
+            if isinstance(self.optimizer, LBFGS) and self.history:
+                # A line search that overshoots to infinity ends in NaN, but it finds its way back from a plateau.
+                ceiling = OVERSHOOT * (abs(self.history[0].train) + 1)
+                if not loss < ceiling:
+                    self.optimizer.zero_grad(set_to_none=False)
+                    loss = loss.new_tensor(ceiling)
             self._last = (position, loss.detach() * self._units, loss.item())
         return self._last[1]
 

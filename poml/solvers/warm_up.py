@@ -39,7 +39,7 @@ def warm_up(
     nn.init.zeros_(head.weight)
     q = nn.Sequential(network.network, head).train()
     optimizer = torch.optim.Adam([each for each in q.parameters() if each.requires_grad], lr, fused=True)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / steps))
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / max(steps, 1)))
     level, scale = data.level, data.return_spread
     data = replace(data, weight=data.weight * (data.chosen + FLOOR))
     for begin in range(0, steps, ROUND):

@@ -13,8 +13,8 @@ from poml.kernels import ARD, RBF
 from poml.losses import po_mql_loss
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.sampling import Batch, Sampler
-from poml.solvers.metric import network_probe
 from poml.solvers.monitor import Context, Fitting
+from poml.solvers.probes import network_probe
 from poml.solvers.sides import SIDES, VALUE
 from scripts.studies import plain_recipe
 from tests.helpers import CPU, MINIBATCH, QUICK, Ward, estimand_of, values
@@ -163,7 +163,7 @@ def test_the_bridges_do_not_extrapolate(log):
 
 
 def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatch):
-    monkeypatch.setattr("poml.solvers.base.SAMPLE", 20)
+    monkeypatch.setattr("poml.solvers.base.SAMPLE", 100)
     rare = np.arange(3000) % 500 == 0
     x = np.random.default_rng(0).normal(size=3000)
     log = poml.from_arrays(

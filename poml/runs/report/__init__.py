@@ -11,7 +11,7 @@ from poml.errors import require
 from poml.runs.folder import Run, Sweep
 from poml.runs.report.figures import measure_figure, setting_text
 from poml.runs.report.page import Report
-from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows
+from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows, trust_statistics
 from poml.storage import read_json
 from poml.summary import Grid
 
@@ -63,6 +63,8 @@ def _sweep_report(sweep: Sweep) -> Report:
             for name, measure in (names | {"held_out_score": "held_out_score"}).items()
         }
         grids += _cell_grids(cells, factors, known)
+        if known:
+            grids.append(_trust_grid(trust_statistics(finished[finished["truth"].notna()], factors), factors))
     return Report(f"poml sweep: {sweep.path.resolve().name}", lines, warnings, grids, table, figures)
 
 
@@ -90,3 +92,23 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
         overall = [[summary.TITLES[str(name)], f"{mean:.2f}"] for name, mean in means.items()]
         grids.append(Grid("Mean over the cells", ["Estimator", "Log relative MSE"], overall))
     return grids
+
+
+def _trust_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
+    columns = {
+        "Runs": ("runs", "d"),
+        "Bias": ("gap", "+.2g"),
+        "RMSE": ("rmse", ".3g"),
+        "Naive RMSE": ("naive_rmse", ".3g"),
+        "Covered": ("covered", ".0%"),
+        "Half-width": ("half_width", ".3g"),
+        "Warned": ("warned", ".0%"),
+        "Unwarned misses": ("unwarned_miss", ".0%"),
+        "Seconds": ("seconds", ".1f"),
+    }
+    rows = [
+        [setting_text(cell[key]) for key in factors]
+        + ["" if pd.isna(cell[key]) else format(cell[key], form) for key, form in columns.values()]
+        for cell in cells.to_dict("records")
+    ]
+    return Grid("PO-DR's intervals and warnings", [*factors, *columns], rows)

@@ -24,6 +24,7 @@ FIELDS = [
     "held_out_score",
     "warnings",
     "error",
+    "seconds",
 ]
 
 
@@ -38,6 +39,7 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "truth": each["truth"] and each["truth"]["value"],
             "held_out_score": each["diagnostics"]["held_out_score"],
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
+            "seconds": result["seconds"]["fit"],
         }
         for name, each in result["policies"].items()
         for key, estimate in each["estimates"].items()
@@ -80,6 +82,21 @@ def cell_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
     means = measures[["value", "se", "truth", "bias", "mse", "held_out_score", "covered", "warned"]].mean()
     cells = means.join(spread).assign(runs=measures.size()).reset_index()
     return cells.sort_values(factors, kind="stable") if factors else cells
+
+
+def trust_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
+    """For each cell, how PO-DR's intervals and warnings did, in the value's own units."""
+    runs = finished.assign(gap=finished["value"] - finished["truth"], warned=finished["warnings"] != "", all="")
+    runs = runs.assign(
+        square=runs["gap"] ** 2,
+        covered=(runs["ci_low"] <= runs["truth"]) & (runs["truth"] <= runs["ci_high"]),
+        half_width=(runs["ci_high"] - runs["ci_low"]) / 2,
+    )
+    runs["unwarned_miss"] = ~runs["covered"] & ~runs["warned"]
+    own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
+    cells = own[["gap", "covered", "warned", "unwarned_miss", "seconds"]].mean()
+    errors = {"rmse": own["square"].mean() ** 0.5, "naive_rmse": naive["square"].mean() ** 0.5}
+    return cells.assign(runs=own.size(), half_width=own["half_width"].median(), **errors).reset_index()
 
 
 def _overrides(run: Run) -> dict[str, str]:

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - base
+  - _self_
+
+env:
+  covariates: 40

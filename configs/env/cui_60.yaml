@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - cui
+  - _self_
+
+env:
+  useless: 60

@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - miao_3
+  - _self_
+
+env:
+  episodes: 4096
