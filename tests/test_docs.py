@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 ROOT = Path(__file__).parents[1]
 
@@ -37,6 +38,23 @@ def test_readme(run_page):
     [path] = Path().glob("outputs/*/result.json")
     assert found.value == pytest.approx(json.loads(path.read_text())["estimates"]["po_dr"]["value"])
     assert abs(found.value - 12.498) < 3 * found.se
+
+
+def test_the_parts_page(run_page):
+    """Its examples hold their own assertions about the true value."""
+    assert run_page("docs/parts.md").warnings == []
+
+
+def test_the_settings_page_lists_every_key():
+    page, absent = (ROOT / "docs/settings.md").read_text(), []
+    for path in (ROOT / "configs").rglob("*.yaml"):
+        content = yaml.safe_load(path.read_text())
+        if path.parent.name in ("experiment", "launcher"):
+            continue
+        keys = {*content, *(key for group in ("env", "proxy", "solver") for key in content.get(group) or ())}
+        keys -= {"defaults", "hydra", "proxy", "env", "solver"}
+        absent += [(path.stem, key) for key in keys if not re.search(rf"`(\w+\.)?{key}`", page)]
+    assert absent == []
 
 
 def test_tutorial(run_page):

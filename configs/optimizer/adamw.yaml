@@ -1,4 +1,4 @@
 _target_: torch.optim.AdamW
-lr: 3.0e-3
+lr: 0.01
 betas: [0.9, 0.999]
 weight_decay: 0.01

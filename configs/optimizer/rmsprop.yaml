@@ -1,4 +1,4 @@
 _target_: torch.optim.RMSprop
-lr: 1.0e-3
+lr: 0.005
 momentum: 0.0
 weight_decay: 0.0

@@ -19,7 +19,7 @@ from poml.solvers.common_adversary import group_moments
 from poml.solvers.sides import VALUE, WEIGHT
 
 GROUPS = 6  # of a fold's episodes; their spread tells the imbalance from its noise
-UNSEEN_EVENTS = 2.0
+UNSEEN_EVENTS = 2.4
 
 
 def bridge_variance(estimand: Estimand, fit: CrossFit) -> float:
@@ -42,7 +42,7 @@ def bridge_variance(estimand: Estimand, fit: CrossFit) -> float:
             # The folds share most of their data and all of their penalty, so what lasts adds up in full.
             lasting += noise * folds * (float(errors.sum(0).square().mean()) - chance)
             passing += noise * chance
-    rare = _rare_events(estimand, fit.outputs[WEIGHT], delta) if fit.fits[VALUE][0][0].doubt is not None else 0.0
+    rare = _rare_events(estimand, fit.outputs[WEIGHT]) if fit.fits[VALUE][0][0].doubt is not None else 0.0
     return max(lasting, 0.0) + passing + rare
 
 
@@ -58,17 +58,16 @@ def _imbalance(problem: Batch, bridge: ValueBridge, weights: Tensor, group: Tens
     return 2 * group_moments(FeatureAdversary(bridge.basis, None, bridge.form), problem, WEIGHT, weights, group, GROUPS)
 
 
-def _rare_events(estimand: Estimand, weights: Tensor, delta: Tensor) -> float:
+def _rare_events(estimand: Estimand, weights: Tensor) -> float:
     """A rare reward may not yet have met a large weight, and then the scores look calmer than they are.
 
-    So a few more such meetings are counted, as adding two successes does for a proportion.
+    So a few more such meetings are counted: as many as make an interval of no successes in n trials reach 3/n.
     """
 
     def typical_square(x: Tensor) -> float:
-        return float(x.pow(4).sum() / x.square().sum().clamp(min=1e-300))
+        size = float(x.abs().max()) or 1.0  # keeps the fourth power finite
+        return size**2 * float((x / size).pow(4).sum() / (x / size).square().sum().clamp(min=1e-300))
 
     whole = estimand.whole
-    scale = whole.chosen.clamp(min=float(whole.chosen.mean()) or 1.0)  # δ holds a factor π, which belongs to the weight
-    size = float(delta.abs().max()) or 1.0
-    rare = typical_square(delta / scale / size) * size**2
-    return UNSEEN_EVENTS * typical_square(whole.gain * weights * scale) * rare / estimand.episodes**2
+    mass, surprise = whole.gain * weights * whole.chosen, whole.reward - whole.reward.mean()
+    return UNSEEN_EVENTS * typical_square(mass) * typical_square(surprise) / estimand.episodes**2

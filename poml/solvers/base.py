@@ -45,6 +45,8 @@ Rounds = Generator[Progress, None, list[Fit]]
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(ABC):
+    """The settings that both solvers have. docs/settings.md explains each."""
+
     most_features: ClassVar[int] = 64
 
     kernel: Kernel = field(default_factory=Kernel)

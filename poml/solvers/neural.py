@@ -139,7 +139,7 @@ class NeuralSolver(Solver):
             share = min(1.0, self.trainer.max_rows / len(problem)) if side is VALUE else 1.0
             quadratic = quadratic_of(bridge, data, features, replace(self, ridge=self.ridge * share))
             objective = replace(objective, penalty=quadratic.penalty(bridge, data.size), doubt=quadratic.doubt)
-            if self._own_objective:
+            if self.adversary == "features":  # it is the curvature of that adversary's loss
                 quadratic.precondition(bridge)
             if isinstance(bridge.basis.maps[-1], OneHot):  # indicators span every function already
                 bridge.hidden.requires_grad_(False)

@@ -41,7 +41,7 @@ def result_in(folder):
 def test_every_config_builds(choice):
     inputs = Inputs.of(composed(choice, *REQUIRED.get(choice, "").split()))
     assert (inputs.simulator is None) == (choice in REQUIRED)
-    assert list(inputs.policies) == ["target"]
+    assert list(inputs.policies) == (["treat", "leave"] if "cui" in choice else ["target"])
 
 
 def test_the_command_line_and_python_have_the_same_defaults():

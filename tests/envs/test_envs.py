@@ -108,3 +108,24 @@ def test_the_dqn_learns():
 def test_wrong_arrays_are_named():
     with pytest.raises(poml.PomlError, match="`emission` must be probabilities"):
         envs.Tabular([1, 0], np.ones((2, 2, 2)) / 2, np.zeros((2, 2)), np.ones((2, 2)), np.eye(2))
+
+
+@pytest.mark.parametrize(
+    ("simulator", "task", "expected"),
+    [
+        (envs.Clinic(), {"gamma": 0.9}, 15.41),
+        (envs.Tangle(4), {"gamma": 0.9}, 18.28),
+        (envs.MiaoQiZhang(3), {"gamma": 1, "horizon": 3}, 1.833),
+    ],
+)
+def test_the_suites_problems_have_the_values_of_their_definitions(simulator, task, expected):
+    """The expected values come from separate code for each process."""
+    found = envs.true_value(simulator, simulator.own_target(), **task, rollouts=10_000)
+    assert abs(found.value - expected) < 3.5 * found.se
+
+
+def test_cuis_effect_is_2_and_useless_columns_leave_the_others_alone():
+    plain, wide = (envs.collect(envs.Cui(useless), episodes=50).to_frame() for useless in (0, 3))
+    assert wide[list(plain)].equals(plain)
+    treat, leave = (envs.true_value(envs.Cui(), Constant(action), horizon=1, rollouts=50).value for action in (1, 0))
+    assert treat - leave == pytest.approx(2)

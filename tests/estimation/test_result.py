@@ -31,12 +31,15 @@ def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
     assert result.confounding(right[0]).p_value < 1e-3
 
 
-def test_intervals_and_tests_are_paired_t_tests(result):
+def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(result):
     first, second = result.ranking[:2]
     scores = result[first].scores["po_dr"]
     for other, theirs in ((second, result[second].scores["po_dr"]), ("logged", result.logged_returns), (5.0, 5.0)):
         plain, ours = stats.ttest_1samp(scores - theirs, 0), result.difference(first, other)
-        assert (*ours.ci, ours.p_value) == pytest.approx((*plain.confidence_interval(0.9), plain.pvalue))
+        parts = [result[name].estimates["po_dr"].bridge_se for name in (first, other) if name in result.policies]
+        se, student = np.linalg.norm([stats.sem(scores - theirs), *parts]), stats.t(plain.df)
+        expected = (*(np.mean(scores - theirs) + se * student.ppf([0.05, 0.95])), 2 * student.sf(abs(ours.value) / se))
+        assert (*ours.ci, ours.p_value) == pytest.approx(expected)
     assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
 
 
