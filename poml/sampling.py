@@ -21,6 +21,9 @@ __all__ = ["Batch", "Pair", "Sampler"]
 
 PER_TRANSITION = ("row", "next_row", "action", "reward", "discount", "weight", "gain", "step", "episode")
 PER_START = ("start", "start_weight", "start_episode")
+UNBOUNDED = (
+    "With gamma=1 and no horizon the return has no bound, as no episode terminates. Set horizon, or a gamma below 1."
+)
 DRAWN_AT_ONCE = 100  # steps; a weighted draw passes over all the data
 
 
@@ -66,7 +69,7 @@ class Batch:
     ) -> "Batch":
         """All of a log, for the discounted return of a policy. A bandit's log gives the mean reward."""
         horizon = 1 if log.is_bandit else None
-        require(horizon or 0 <= gamma < 1, f"gamma is {gamma!r}; give a number from 0 to below 1.")
+        require(0 <= gamma <= 1, f"gamma is {gamma!r}; give a number from 0 to 1.")
         needed = rows_needing_a_target(log, horizon, burn_in)
         log, targets = target_matrices({"target": policy}, log, needed, burn_in, horizon)
         memory = {"memory": policy.memory, "reads_burn_in": policy.reads_burn_in or not policy.memory}
@@ -248,13 +251,16 @@ def batch_of(data: Transitions, pi: Array, gamma: float, step_decay: float, devi
     def tensor(array: Array) -> Tensor:
         return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
-    weight, start_weight = data.mass[data.episode], data.mass
+    weight, start_weight = data.mass[data.episode] * data.follow_up, data.mass
     if data.horizon is None:
         weight = weight * np.maximum(step_decay**data.step, 1e-12)
-        weight, start_weight = weight / weight.sum(), start_weight * (1 - gamma)
-        gain = weight / data.mass[data.episode] / (1 - gamma)
+        weight = weight / weight.sum()
+        # Any scale of the first observations gives the same estimate; this one keeps the weights near 1.
+        rate = 1 - gamma if gamma < 1 else float(weight @ ~data.continues)
+        require(rate, UNBOUNDED)
+        start_weight, gain = start_weight * rate, weight / data.mass[data.episode] / rate
     else:
-        gain = float(gamma) ** data.step
+        gain = float(gamma) ** data.step * data.follow_up
     return Batch(
         observation=tensor(data.observation),
         proxy=tensor(data.proxy),

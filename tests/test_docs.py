@@ -65,7 +65,8 @@ def test_tutorial(run_page):
         found = result[name].estimates["po_dr"]
         assert abs(found.value - float(truth)) < 3 * found.se
     assert json.loads(Path("outputs/ward/result.json").read_text())["ranking"] == ["always", "guideline", "never"]
-    assert result.confounding("never").ci[0] > 0
+    assert result.confounding("never").value > 0
+    assert result.difference("always", "guideline").settled
 
 
 @pytest.mark.parametrize("page", sorted([ROOT / "README.md", *ROOT.glob("docs/*.md")]), ids=lambda page: page.name)

@@ -21,3 +21,7 @@ time_format: null
 encoding: null
 delimiter: null
 decimal: null # point or comma
+truncated: null # marks where the log was cut off
+cluster: null # a site, household or user
+weight: null # each episode's sampling weight
+sheet: null # of an Excel workbook

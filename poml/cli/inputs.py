@@ -97,4 +97,5 @@ def _files(settings: Any, key: str = "") -> Iterator[Path]:
             yield Path(str(module.__file__))
     elif isinstance(settings, str) and len(settings) < 250 and ("." in settings or key == "path"):
         path = Path(settings).expanduser()
-        yield from [path] if path.is_file() else []
+        parts = sorted(path.rglob("*.parq*")) if key == "path" and path.is_dir() else [path]
+        yield from (part for part in parts if part.is_file())

@@ -22,6 +22,8 @@ def from_arrays(
     episodes: ArrayLike | None = None,
     steps: ArrayLike | None = None,
     terminated: ArrayLike | None = None,
+    truncated: ArrayLike | None = None,
+    next_observations: ArrayLike | None = None,
     proxies: ArrayLike | None = None,
     covariates: ArrayLike | None = None,
     probabilities: Mapping[Any, ArrayLike] | ArrayLike | None = None,
@@ -29,12 +31,15 @@ def from_arrays(
 ) -> Episodes:
     """One entry a step in each array; columns become obs_0, proxy_0, cov_0 and so on.
 
-    `probabilities` are the target's: by action label, or a matrix for the actions 0, 1, ….
+    `probabilities` are the target's: by action label, or a matrix for the actions 0, 1, …. With no `episodes`,
+    the flags `terminated` and `truncated` end them, as in D4RL, d3rlpy and replay buffers.
     """
     single = {"episode": episodes, "step": steps, "action": actions, "reward": rewards, "terminated": terminated}
+    single["truncated"] = truncated
     columns = {name: np.asarray(values) for name, values in single.items() if values is not None}
     columns = {name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in columns.items()}
-    for prefix, block in (("obs", observations), ("proxy", proxies), ("cov", covariates), ("prob", probabilities)):
+    blocks = {"obs": observations, "next_obs": next_observations, "proxy": proxies, "cov": covariates}
+    for prefix, block in (blocks | {"prob": probabilities}).items():
         if block is not None:
             columns |= _columns(prefix, block)
     for name, values in columns.items():
@@ -43,7 +48,14 @@ def from_arrays(
             f"`{name}` has shape {values.shape}, but there are {len(columns['reward'])} rewards. Give one entry a "
             "step, and discrete actions.",
         )
-    return read_table(pd.DataFrame(columns), **{"step": None if steps is None else "step", **options})
+    for role in ("cluster", "weight"):
+        if not isinstance(options.get(role), str | None):
+            require(
+                len(options[role]) == len(columns["reward"]), f"Give `{role}` one entry a step, as the rewards have."
+            )
+            columns[role], options[role] = np.asarray(options[role]), role
+    named = {"step": None if steps is None else "step", "truncated": None if truncated is None else "truncated"}
+    return read_table(pd.DataFrame(columns), **named | options)
 
 
 def read_minari(dataset: Any, **options: Any) -> Episodes:

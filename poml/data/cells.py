@@ -12,8 +12,24 @@ from poml.data.episodes import Array, Source, folded, label
 from poml.errors import PomlError
 
 MAX_CATEGORIES = 1000
+MOSTLY_DISTINCT = 0.3  # labels for each row, above which text is taken for an id or a note
 FEW = 20  # so many distinct whole numbers among text may be codes, as in 1, 2, 3+
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "\\n", "-", "--", ".", "?")
+MISSING: tuple[str, ...] = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "nat", "\\n", "-", "--", ".", "?")
+MISSING += tuple(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_")  # Stata's and SAS's kinds of missing
+MISSING_MARKS = r"NA|N/A|#N/A|<NA>|NaN|nan|NULL|#NULL!|\\N|\.[A-Za-z_]?"  # those that software writes
+# A number with a currency or a unit, as in $1,200.50, (35.00 €), 72 kg or 1.5 mg/dl.
+QUANTITY = (
+    r"^(?P<open>\()?\s*(?P<sign>[-+−])?\s*(?P<before>(?:[A-Z]{0,2}[$€£¥₹₩₽₺₪฿]|[A-Z]{3} |USD|EUR|GBP|CHF)?)\s*"
+    r"(?P<number>[-+−]?[.,]?\d(?:[\d.,'’  ]*\d)?)\s*(?P<after>(?:[^\d\s().,:+-][^\s():]*(?: [^\d\s():]+)?)?)\s*\)?$"
+)
+DURATION = (
+    r"-?(?:\d+ days?,? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?|P[\dWDTHMS.]*\d[WDHMS]"
+    r"|(?:[\d.]+ ?(?:days?|d|hours?|hrs?|h|minutes?|mins?|m|seconds?|secs?|s|ms) ?)+"
+)
+DATE = (
+    r"(?:\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}"
+    r"|[A-Za-z]{3,9}\.? \d\d?, \d{4})(?:[ T:].*)?"
+)
 TRUTHS = dict.fromkeys(("true", "yes", "t", "y"), 1.0) | dict.fromkeys(("false", "no", "f", "n"), 0.0)
 # Cells that can only be read one way. The rest, such as 1,234, follow their column or their file.
 PROOF = {
@@ -35,9 +51,18 @@ def decimal_mark(columns: Iterable[Column]) -> str | None:
     return proved[0] if len(proved) == 1 else None
 
 
+def is_missing(column: Column) -> Column:
+    """Blank cells, and the marks that software writes for them."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna()
+    return column.isna() | column.astype(str).str.strip().str.fullmatch(f"(?:{MISSING_MARKS})?")
+
+
 def numbers(column: Column, source: Source) -> Array:
     """Missing cells are NaN."""
     values, bad = _parse(column, source)
+    if bad.any() and (measured := _quantities(column, source)):
+        return measured[0]
     if bad.any():
         row = int(bad.argmax())
         raise PomlError(f"{source.at(row, column.name)}: {column.iloc[row]!r} is not a number. Correct the cell.")
@@ -77,6 +102,10 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
         known = values[~np.isnan(values)]
         if not bad.any():
             return values
+        # A few labels such as 5 mg and 10 mg are as good as categories.
+        if column.nunique() > FEW and (measured := _quantities(column, source)):
+            notes.append(f"Column {name!r} was read as numbers, in {measured[1]}.")
+            return measured[0]
         if len(known) and len(known) >= bad.sum() / 2:
             if len(np.unique(known)) > FEW or (known % 1).any() or bad.sum() < max(2, 0.02 * len(bad)):
                 row = int(bad.argmax())
@@ -85,7 +114,7 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
                     "or list the column under `categorical`."
                 )
             notes.append(f"Column {name!r} mixes whole numbers and text, and was read as categories.")
-    _check_categories(column, source)
+    _check_categories(column, source, categorical)
     levels = categories(column)
     if yes_no(levels.categories) is None:
         notes += lookalikes(levels, name)
@@ -109,13 +138,55 @@ def yes_no(levels: Iterable[object]) -> Array | None:
     return np.array([TRUTHS[word] for word in words]) if any(set(words) <= each for each in families) else None
 
 
-def _check_categories(column: Column, source: Source) -> None:
+def _check_categories(column: Column, source: Source, declared: bool) -> None:
     count = column.nunique()
     if count > MAX_CATEGORIES:
         raise PomlError(
             f"{source.name}, column {column.name!r} has {count:,} categories, such as {column.iloc[0]!r}; the limit is "
             f"{MAX_CATEGORIES:,}. Group rare ones, make it a number, or leave it out."
         )
+    if declared or count <= FEW:
+        return
+    place, mend = f"{source.name}, column {column.name!r}", "or list it under `categorical` if they are categories"
+    example, texts = column.dropna().iloc[0], _texts(column)[1].dropna()
+    if texts.str.fullmatch(DATE).mean() > 0.9:
+        raise PomlError(f"{place} holds dates, such as {example!r}. Turn them into numbers, leave it out, {mend}.")
+    if count > MOSTLY_DISTINCT * len(column):
+        raise PomlError(
+            f"{place} has {count:,} labels in {len(column):,} rows, such as {example!r}. Make it a number, leave it "
+            f"out with `ignore`, {mend}."
+        )
+
+
+def _texts(column: Column) -> tuple[Array, Column]:
+    """The distinct cells, with NaN for the missing, and each row's place among them."""
+    codes, found = pd.factorize(column, use_na_sentinel=False)
+    texts = pd.Series([str(each).strip().replace("\u202f", " ").replace("\u00a0", " ") for each in found], dtype="str")
+    return codes, texts.mask(texts.str.lower().isin(MISSING))
+
+
+def _quantities(column: Column, source: Source) -> tuple[Array, str] | None:
+    """Numbers and their unit, if every cell is an amount in one currency or unit, or a duration."""
+    codes, texts = _texts(column)
+    given, parts = texts.notna(), texts.str.extract(QUANTITY)
+    units = (parts["before"].str.strip() + parts["after"].str.rstrip(".")).where(lambda unit: unit != "").dropna()
+    kinds = units.groupby(units.str.lower().str.replace(r"(?<=\w{3})s$", "", regex=True)).first()
+    amounts = bool(parts["number"].notna().eq(given).all())
+    if amounts and len(kinds) <= 1:
+        values, bad = _parse(pd.Series(parts["number"].to_numpy()[codes], dtype="str", name=column.name), source)
+        negative = (parts["open"].notna() | parts["sign"].isin(["-", "−"])).to_numpy()[codes]
+        return None if bad.any() else (np.where(negative, -values, values), "".join(kinds) or "their own unit")
+    if texts[given].str.fullmatch(DURATION).all():
+        spans = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True).str.replace(",", "")
+        seconds = pd.to_timedelta(spans, errors="coerce").dt.total_seconds()
+        return None if seconds[given].isna().any() else (seconds.to_numpy(float)[codes], "seconds")
+    if amounts and len(kinds) < len(texts) / 4:
+        row = int((units.reindex(texts.index) == kinds.iloc[1]).to_numpy(bool)[codes].argmax())
+        raise PomlError(
+            f"{source.at(row, column.name)}: the column mixes the units {', '.join(kinds.iloc[:4])}. Convert them to "
+            "one, or list it under `categorical`."
+        )
+    return None
 
 
 def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, Array]:
@@ -123,6 +194,8 @@ def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, A
     clean = np.zeros(len(column), bool)
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(float, na_value=np.nan), clean
+    if pd.api.types.is_timedelta64_dtype(column):
+        return column.dt.total_seconds().to_numpy(float), clean
     text = (
         column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype("str")
     )

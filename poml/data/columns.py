@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Literal
 
@@ -12,7 +12,11 @@ from poml.errors import PomlError, require, require_choice
 MAX_COLUMNS = 2000
 PREFIXES = {"observations": "obs_", "proxies": "proxy_", "covariates": "cov_"}
 ENDING_NAMES = ("done", "dones", "terminal", "terminals", "terminations", "is_terminal", "ended", "dead", "died")
-EPISODE_HINTS = r"(time_?)?step|terminated|.*(episode|trajectory).*"
+CUT_OFF_NAMES = ("truncated", "truncations", "timeout", "timeouts", "time_out", "time_outs")
+ID_HINTS = r".*(episode|trajectory).*"
+SEQUENCE_HINTS = ID_HINTS + r"|(time_?)?step|dones|terminals|terminations|is_terminal"
+NEXT_MARKS = r"next|nxt|tp1|t\+1|tplus1|prime|following|lead1?|after|post|new|'|\+"
+SINGLE_ROLES = ("truncated", "cluster", "weight")  # each has no column unless the user names one
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,10 @@ class TableOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None  # "point" or "comma"
+    truncated: str | None = None  # marks where the log was cut off; it ends an episode where there are no ids
+    cluster: str | None = None  # a site, household or user, whose episodes are not independent
+    weight: str | None = None  # each episode's sampling weight
+    sheet: str | int | None = None  # of an Excel workbook
 
     def __post_init__(self) -> None:
         require_choice("ends", self.ends, (None, "terminated", "cut_off"))
@@ -49,6 +57,7 @@ class Header:
 
     names: list[str]
     source: str
+    vectors: dict[str, list[str]] = field(default_factory=dict)  # the columns that each vector was spread to
 
     def find(self, name: object) -> str | None:
         exact = [own for own in self.names if own == str(name)]
@@ -65,7 +74,23 @@ class Header:
         return found
 
     def each(self, names: Sequence[str], option: str) -> list[str]:
-        return [self.need(name, option) for name in ([names] if isinstance(names, str) else names)]
+        vectors = {folded(name): parts for name, parts in self.vectors.items()}
+        listed = [names] if isinstance(names, str) else names
+        return [each for name in listed for each in vectors.get(folded(name)) or [self.need(name, option)]]
+
+    def following(self) -> dict[str, str]:
+        """Each column that is named as another's next value, such as next_obs_0 or obs_0_tp1 -> that other column."""
+
+        def squashed(name: str) -> str:
+            return re.sub(r"[\W_]+", "", name.casefold())
+
+        twins = {squashed(name): name for name in reversed(self.names) if not name.endswith(("'", "+"))}
+        found: dict[str, str] = {}
+        for name in self.names:
+            for mark in re.finditer(NEXT_MARKS, name, re.IGNORECASE):
+                twin = twins.get(squashed(name[: mark.start()] + name[mark.end() :]), name)
+                found |= {name: twin} if twin != name else {}
+        return found
 
     def prefixed(self, prefix: str) -> dict[str, str]:
         """Name -> what follows the prefix."""
@@ -82,17 +107,24 @@ def assign_roles(
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The column of each single role that is present, and the columns of each group."""
     single = {role: header.need(getattr(options, role), role) for role in ("action", "reward")}
-    if _has_episodes(header, options, varies):
+    single |= {role: header.need(name, role) for role in SINGLE_ROLES if (name := getattr(options, role)) is not None}
+    if options.episode is not None and (options.episode != "episode" or header.find("episode")):
         single["episode"] = header.need(options.episode, "episode")
         if options.step is not None:
             single["step"] = header.need(options.step, "step")
         single |= _ending(header, options)
+    else:
+        single |= _without_ids(header, options, single, varies)
     named = {group: getattr(options, group) for group in PREFIXES}
     groups = {group: header.each(names, group) for group, names in named.items() if names not in (None, "rest")}
-    claimed = [*single.values(), *(name for names in groups.values() for name in names)]
+    one_event = single.get("terminated") == single["reward"]  # it earns 1, and ends the episode
+    claimed = [name for role, name in single.items() if not (one_event and role == "terminated")]
+    claimed += [name for names in groups.values() for name in names]
     for name in claimed:
         require(claimed.count(name) == 1, f"Column {name!r} is given two roles. Each column can have one.")
-    taken = {*claimed, *header.each(options.ignore, "ignore")}
+    ignored = header.each(options.ignore, "ignore")
+    following = [name for name, twin in header.following().items() if twin not in ignored]
+    taken = {*claimed, *ignored, *following}
     for group, prefix in PREFIXES.items():
         if named[group] is None:
             groups[group] = [name for name in header.prefixed(prefix) if name not in taken]
@@ -108,18 +140,35 @@ def assign_roles(
     return single, groups
 
 
-def _has_episodes(header: Header, options: TableOptions, varies: Callable[[str], bool]) -> bool:
-    if options.episode != "episode" or header.find("episode"):
-        return options.episode is not None
-    # A forgotten episode column must not turn a sequential log into a bandit.
-    hints = [name for name in header.names if re.fullmatch(EPISODE_HINTS, folded(name)) and varies(name)]
-    hints += [options.step] if options.step not in ("step", None) else []
-    if hints:
+def _without_ids(
+    header: Header, options: TableOptions, single: dict[str, str], varies: Callable[[str], bool]
+) -> dict[str, str]:
+    """End flags make the episodes, in the order of the rows. With none, each row is a decision of its own."""
+    name = options.terminated
+    flag = None if name is None else header.find(name) if name == "terminated" else header.need(name, "terminated")
+    flagged = "truncated" in single or (flag is not None and (name != "terminated" or varies(flag)))
+    # A forgotten column must not turn a sequential log into a bandit, nor join two episodes into one.
+    pattern = ID_HINTS if "truncated" in single or name not in ("terminated", None) else SEQUENCE_HINTS
+    hints = [own for own in header.names if re.fullmatch(pattern, folded(own)) and varies(own)]
+    hints = [own for own in hints if own not in (flag, *single.values()) and options.episode is not None]
+    hints += [options.step] if options.step and options.step != "step" and not flagged else []
+    if hints or (options.ends == "cut_off" and not flagged):
         raise PomlError(
-            f"{header.source} has no column 'episode', though {hints[0]!r} suggests a sequence. Name it with "
-            "`episode`, or set that to null if each row is a decision of its own."
+            f"{header.source} has no column 'episode', though {(hints or ['ends'])[0]!r} suggests a sequence. Name it "
+            "with `episode`, or the end flags with `terminated`. If each row is a decision of its own, set `episode` "
+            "to null, and leave `step` and `ends` unset."
         )
-    return False
+    if not flagged:
+        return {}
+    for own in header.names:
+        require(
+            "truncated" in single or folded(own) not in CUT_OFF_NAMES or own in options.ignore,
+            f"{header.source} has no episode ids, and {own!r} seems to end episodes too. Name it with `truncated`, or "
+            "list it under `ignore`.",
+        )
+    step = options.step and (header.find("step") if options.step == "step" else header.need(options.step, "step"))
+    found = {"episode": "", "terminated": flag, "step": step}  # no column has the empty name
+    return {role: own for role, own in found.items() if own is not None}
 
 
 def _ending(header: Header, options: TableOptions) -> dict[str, str]:

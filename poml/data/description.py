@@ -58,6 +58,9 @@ def _role_and_type(role: str, column: "pd.Series[float] | None") -> list[str]:
             "action": "label",
             "reward": "number",
             "terminated": "yes or no",
+            "truncated": "yes or no",
+            "cluster": "label",
+            "weight": "number",
         }
         return [role, fixed[role]] if role in fixed else ["none", "read only if a policy names it"]
     if isinstance(column.dtype, pd.CategoricalDtype):

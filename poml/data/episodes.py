@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from poml.errors import PomlError
+
 Array = NDArray[Any]
 NO_ACTION = -1
 MAX_ACTIONS = 100
+SPELLINGS = (("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n"))  # of one action
 
 
 def label(value: object) -> str:
@@ -46,9 +49,15 @@ class Source:
     def at(self, row: int, column: object = None) -> str:
         return f"{self.name}, row {self.number(row)}" + ("" if column is None else f", column {column!r}")
 
+    def refuse(self, where: Array, column: object, problem: str) -> None:
+        """An error at the first of some rows, if there are any."""
+        if where.any():
+            more = f" ({where.sum():,} rows in all)" if where.sum() > 1 else ""
+            raise PomlError(f"{self.at(int(where.argmax()), column)}{more}: {problem}")
+
     def listing(self, rows: Array) -> str:
         """Row numbers as ranges, such as 2-5, 9."""
-        numbers = np.sort(rows + 1 if self.rows is None else self.rows[rows])
+        numbers = np.unique(rows + 1 if self.rows is None else self.rows[rows])
         breaks = np.flatnonzero(np.diff(numbers) > 1)
         begins, ends = numbers[np.append(0, breaks + 1)], numbers[np.append(breaks, -1)]
         shown = [f"{a}-{b}" if b > a else f"{a}" for a, b in zip(begins, ends, strict=True)]
@@ -76,6 +85,8 @@ class Episodes:
     source: Source = Source()
     roles: dict[str, str] = field(default_factory=dict)  # column name -> role, for `poml check`
     notes: tuple[str, ...] = ()  # what the reader decided or skipped
+    cluster: Array | None = None  # the number of each episode's site, household or user
+    weight: Array | None = None  # each episode's sampling weight
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -103,7 +114,20 @@ class Episodes:
         """The log's own spelling of an action, if it has one."""
         text = label(name)
         alike = [action for action in self.actions if folded(action) == folded(text)]
+        if not alike and len(self.actions) <= 2 and all(folded(each) in sum(SPELLINGS, ()) for each in self.actions):
+            alike = [
+                action for action in self.actions if any({folded(action), folded(text)} <= {*s} for s in SPELLINGS)
+            ]
         return alike[0] if text not in self.actions and len(alike) == 1 else text
+
+    def without(self, names: list[str]) -> "Episodes":
+        """Less some covariates that `rest` took, as they turned out to hold a policy."""
+        taken = [name for name in names if name in self.covariates and name in self.others]
+        if not taken:
+            return self
+        notes = (*self.notes, f"{', '.join(map(repr, taken))}: the policy's own, so not among the covariates.")
+        roles = self.roles | dict.fromkeys(taken, "other")
+        return replace(self, covariates=self.covariates.drop(columns=taken), roles=roles, notes=notes)
 
     def earlier(self, lag: int, since: int = 0) -> Array:
         """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
@@ -117,6 +141,8 @@ class Episodes:
         digest = hashlib.sha256(repr(self.actions).encode())
         for array in (self.episode, self.step, self.action, np.nan_to_num(self.reward), self.terminated):
             digest.update(array.astype(np.float64).tobytes())
+        for design in (self.cluster, self.weight):
+            digest.update(b"" if design is None else design.tobytes())
         for frame in (self.observations, self.proxies, self.covariates):
             for name in frame:
                 digest.update(np.asarray(pd.util.hash_pandas_object(frame[name], index=False)).tobytes())
@@ -132,5 +158,7 @@ class Episodes:
             "reward": np.where(acted, self.reward, np.nan),
             "terminated": self.terminated.astype(int),
         }
+        design = {"cluster": self.cluster, "weight": self.weight}
+        columns |= {name: values[self.episode] for name, values in design.items() if values is not None}
         parts = [pd.DataFrame(columns), self.observations, self.proxies, self.covariates]
         return pd.concat([part for part in parts if part.shape[1]], axis=1)

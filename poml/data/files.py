@@ -4,18 +4,20 @@ import codecs
 import csv
 import gzip
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
-import pyarrow.parquet
 
+from poml.data import formats
 from poml.data.episodes import Source, folded
 from poml.errors import PomlError, require
 
@@ -28,11 +30,6 @@ MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-FOREIGN = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    **{bytes([0x80, protocol]): "a pickle, which is never loaded, as it can run code" for protocol in range(2, 6)},
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +39,48 @@ class Table:
     notes: list[str]
 
 
+def table_of(
+    given: Any, expected: Collection[str], encoding: str | None, delimiter: str | None, sheet: str | int | None
+) -> Table:
+    """From a path, a DataFrame, or anything that exports an Arrow table."""
+    if isinstance(given, str | os.PathLike):
+        return read_file(Path(given), expected, encoding, delimiter, sheet)
+    require(sheet is None, "`sheet` is for an Excel workbook, and this is a table. Remove it.")
+    if isinstance(given, pd.DataFrame):
+        return from_frame(given)
+    require(
+        hasattr(given, "__arrow_c_stream__") or hasattr(given, "lazy"),
+        f"Cannot read a {type(given).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari.",
+    )
+    return from_frame(formats.from_arrow(given), "the table")
+
+
 def read_file(
-    path: str | Path, expected: Collection[str] = (), encoding: str | None = None, delimiter: str | None = None
+    path: str | Path,
+    expected: Collection[str] = (),
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | int | None = None,
 ) -> Table:
     """`expected` names columns by which the header is known. Cells of a text file stay text."""
-    path = Path(path).expanduser()
-    require(path.is_file(), f"No file at {path}. Check the path.")
-    raw, notes = path.read_bytes(), list[str]()
-    try:
-        if raw.startswith(b"PAR1"):
-            return from_frame(pyarrow.parquet.read_table(pa.BufferReader(raw)).to_pandas(), str(path))
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (pa.ArrowException, OSError, EOFError) as error:
-        raise PomlError(f"{path} is damaged ({error}). Export it again.") from error
-    for magic, kind in FOREIGN.items():
-        require(not raw.startswith(magic), f"{path} is {kind}. Save it as CSV or Parquet.")
+    path, notes = Path(path).expanduser(), list[str]()
+    partitioned = path.is_dir() and any(path.rglob("*.parq*"))
+    require(path.is_file() or partitioned, f"No file at {path}. Check the path.")
+    raw = b"" if partitioned else path.read_bytes()
+    if raw.startswith(b"\x1f\x8b"):
+        raw = formats.undamaged(path, lambda: gzip.decompress(raw))
+    if raw.startswith(b"PK\x03\x04"):
+        return _text_table(formats.workbook_as_text(path, raw, sheet, notes), path, expected, "utf-8", ",", notes)
+    require(sheet is None, f"`sheet` is for an Excel workbook, which {path} is not. Remove it.")
+    frame = formats.read_binary(path, raw)
+    return (
+        _text_table(raw, path, expected, encoding, delimiter, notes) if frame is None else from_frame(frame, str(path))
+    )
+
+
+def _text_table(
+    raw: bytes, path: Path, expected: Collection[str], encoding: str | None, delimiter: str | None, notes: list[str]
+) -> Table:
     text = _utf8(raw, encoding, path, notes)
     require(re.search(rb"[^\s,;]", text), f"{path} is empty. Give a table with a header and one row a step.")
     require(b"\0" not in text, f"{path} is not a text table. Save it as CSV or Parquet, or set encoding.")
@@ -67,6 +91,10 @@ def read_file(
     require(len(header) <= MAX_FILE_COLUMNS, f"{path} has over {MAX_FILE_COLUMNS:,} columns. Keep those that matter.")
     if at:
         notes.append(f"Skipped {at} line(s) above the header.")
+    below = [row for line in lines[at + 1 :] if any(row := _split(line.decode(errors="ignore"), delimiter))]
+    if below and all(len(row) == len(header) + 1 for row in below) and _are_row_names(below):
+        notes.append("Each row begins with a name that the header lacks, as R writes them. It is left out.")
+        header = ["", *header]
     frame = _cells(
         memoryview(text)[sum(map(len, lines[: at + 1])) :], delimiter, len(header), Source(str(path)), at + 2
     )
@@ -121,19 +149,30 @@ def _find_header(lines: list[str], expected: Collection[str], delimiter: str | N
     """The first line with the most expected names; failing that, the first that is as wide as the table."""
     wanted = {folded(name) for name in expected}
     candidates = []
-    for mark in {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or DELIMITERS:
+    for mark in {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter) or DELIMITERS + " ":
         rows = [_split(line, mark) for line in lines]
         usual = Counter(len(row) for row in rows if any(row)).most_common(1) or [(0, 0)]
         for at, row in enumerate(rows):
             full = sum(map(bool, row)) > max(usual[0][0] // 2, 1) and not row[0].startswith("# ")
             known = len(wanted & {folded(cell) for cell in row[:200]}) if wanted else 0
-            candidates.append(((known, full, -at, len(row)), (at, mark, row)))
+            # Titles and labels hold spaces too, so spaces are the delimiter only where nothing else fits.
+            candidates.append(((known, full, mark != " ", -at, len(row)), (at, mark, row)))
     return max(candidates)[1]
+
+
+def _are_row_names(rows: list[list[str]]) -> bool:
+    """A trailing delimiter also gives a cell too many, but an empty one."""
+    return any(row[-1] for row in rows) and len({row[0] for row in rows}) == len(rows)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     try:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        return [
+            cell.strip()
+            for cell in next(
+                csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True), []
+            )
+        ]
     except csv.Error:
         return []
 
@@ -141,7 +180,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _cells(body: memoryview, delimiter: str, width: int, source: Source, first_row: int) -> pd.DataFrame:
     names = [str(at) for at in range(width)]
     quoted = b'"' in body.obj  # type: ignore[operator]
-    if not (quoted and re.search(re.escape(delimiter).encode() + rb' +"', body)):
+    if delimiter != " " and not (quoted and re.search(re.escape(delimiter).encode() + rb' +"', body)):
         try:
             cells: pd.DataFrame = pyarrow.csv.read_csv(
                 pa.BufferReader(pa.py_buffer(body)),

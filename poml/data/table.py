@@ -1,47 +1,64 @@
 """A table with one row a step -> checked Episodes."""
 
 from dataclasses import fields, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from poml.data import cells, clock
+from poml.data import cells, clock, shapes
 from poml.data.columns import Header, TableOptions, assign_roles
-from poml.data.episodes import MAX_ACTIONS, NO_ACTION, Array, Episodes, Source
-from poml.data.files import from_frame, read_file
+from poml.data.endings import with_endings
+from poml.data.episodes import MAX_ACTIONS, Array, Episodes, Source
+from poml.data.files import table_of
 from poml.errors import PomlError, require
 
 ROLE_OF_GROUP = {"observations": "observation", "proxies": "proxy", "covariates": "covariate"}
 
 
-def read_table(table: str | Path | pd.DataFrame, **options: Any) -> Episodes:
-    """Reads a CSV, TSV or Parquet file, or a DataFrame. `options` are the fields of `TableOptions`."""
+def read_table(table: Any, **options: Any) -> Episodes:
+    """Reads a file, or a pandas, Polars or Arrow table. `options` are the fields of `TableOptions`."""
     known = [field.name for field in fields(TableOptions)]
     for name in options:
         require(name in known, f"There is no option {name!r}. Those for tables are {', '.join(known)}.")
     how = TableOptions(**options)
-    if isinstance(table, pd.DataFrame):
-        read = from_frame(table)
-    else:
-        expected = [name for name in (how.episode, how.step, how.action, how.reward) if name]
-        read = read_file(table, expected, how.encoding, how.delimiter)
-    frame, notes = read.frame, read.notes
-    header = Header(list(frame.columns), read.source.name)
-    single, groups = assign_roles(header, how, lambda name: len(frame[[name]].drop_duplicates()) > 1)
+    expected = [name for name in (how.episode, how.step, how.action, how.reward) if name]
+    read = shapes.without_margins(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
+    read, how = shapes.as_long(read, how)
+    read, vectors = shapes.with_vectors_spread(read)
     stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
-    source = replace(read.source, decimal=stated or cells.decimal_mark(column for _, column in frame.items()))
+    decimal = stated or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
+    header = Header(list(read.frame.columns), read.source.name, vectors)
+    return _episodes(read.frame, header, replace(read.source, decimal=decimal), how, read.notes)
 
+
+def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOptions, notes: list[str]) -> Episodes:
+    single, groups = assign_roles(header, how, lambda name: len(frame[[name]].drop_duplicates()) > 1)
     declared = header.each(how.categorical, "categorical")
     features = {
         group: pd.DataFrame({name: _feature(frame[name], source, name in declared, how, notes) for name in names})
         for group, names in groups.items()
     }
+    roles = {name: role for role, name in reversed(single.items())}
+    roles |= {name: ROLE_OF_GROUP[group] for group, members in groups.items() for name in members}
+    following = {name: twin for name, twin in header.following().items() if name not in roles and twin in roles}
+    notes += [f"Column {name!r} is the next step's {twin!r}, so it has no role." for name, twin in following.items()][
+        :3
+    ]
     reward = cells.numbers(frame[single["reward"]], source)
-    action = _actions(frame[single["action"]], reward, source, notes)
+    action = _actions(frame[single["action"]], reward, source, single["action"] in declared, notes)
+    flags: dict[str, Array] = {
+        role: cells.flags(frame[single[role]], source) for role in ("terminated", "truncated") if role in single
+    }
     if "episode" in single:
-        order, episode, step, names = _sequence(frame, single, source, how, notes)
+        labels = (
+            cells.categories(frame[single["episode"]], keep_decimals=True)
+            if single["episode"]
+            else _labels_from_flags(
+                frame, flags, {k: v for k, v in following.items() if v in groups["observations"]}, notes
+            )
+        )
+        order, episode, step, names = _sequence(frame, labels, single, source, how, notes)
     else:
         order = _by_content([*features.values(), pd.DataFrame({"action": action, "reward": reward})])
         episode, step, names = np.arange(len(order)), np.zeros(len(order), int), np.asarray(source.rows)[order]
@@ -51,8 +68,8 @@ def read_table(table: str | Path | pd.DataFrame, **options: Any) -> Episodes:
         return part if in_order or not part.shape[1] else part.iloc[order].reset_index(drop=True)
 
     in_order = bool((np.diff(order) == 1).all())
-    roles = {name: role for role, name in single.items()}
-    roles |= {name: ROLE_OF_GROUP[group] for group, members in groups.items() for name in members}
+    # A policy may yet name one of the columns that `rest` took.
+    unparsed = {single["action"], *(groups["covariates"] if how.covariates == "rest" else ())}
     log = Episodes(
         **{group: ordered(part) for group, part in features.items()},  # type: ignore[arg-type]
         episode=episode,
@@ -61,21 +78,65 @@ def read_table(table: str | Path | pd.DataFrame, **options: Any) -> Episodes:
         reward=reward[order],
         terminated=np.zeros(len(order), bool),
         actions=tuple(action.categories),
-        others=ordered(frame.loc[:, [name not in roles or name == single["action"] for name in frame]]),
+        others=ordered(frame.loc[:, [name not in roles or name in unparsed for name in frame]]),
         names=names,
         source=source.take(order),
         roles={name: roles.get(name, "other") for name in header.names},
+        notes=tuple(notes),
     )
-    _check_decisions(log, single)
-    marks = cells.flags(frame[single["terminated"]], source)[order] if "terminated" in single else None
-    terminated = _endings(log, marks, single, how, notes)
-    return replace(log, terminated=terminated, notes=tuple(notes))
+    log = _with_design(log, {role: frame[single[role]].iloc[order] for role in ("cluster", "weight") if role in single})
+    log = with_endings(log, flags["terminated"][order] if "terminated" in flags else None, single, how)
+    return _with_cuts(log, flags["truncated"][order] == 1, single) if "truncated" in flags else log
 
 
-def _refuse(where: Array, source: Source, column: object, problem: str) -> None:
-    if where.any():
-        more = f" ({where.sum():,} rows in all)" if where.sum() > 1 else ""
-        raise PomlError(f"{source.at(int(where.argmax()), column)}{more}: {problem}")
+def _with_cuts(log: Episodes, cut: Array, single: dict[str, str]) -> Episodes:
+    """A time-out is no ending. Where both are marked, it is a `done` flag that covers time-outs too, or a tie."""
+    problem = "the episode was cut off here, yet it goes on. Remove the mark, or start a new episode."
+    log.source.refuse(cut & log.has_next & np.roll(log.action >= 0, -1), single["truncated"], problem)
+    covers = cut.any() and log.terminated[cut].all()
+    if not covers:
+        return log
+    note = f"Every time-out in {single['truncated']!r} is also marked as an ending. They count as cut off."
+    return replace(log, terminated=log.terminated & ~cut, notes=(*log.notes, note))
+
+
+def _with_design(log: Episodes, columns: dict[str, cells.Column]) -> Episodes:
+    """Each episode's cluster and sampling weight. One row of the episode may give them."""
+    found = {}
+    for role, column in columns.items():
+        if role == "cluster":
+            codes = cells.categories(column.mask(cells.is_missing(column)), keep_decimals=True).codes
+            values = np.where(codes < 0, np.nan, codes)
+        else:
+            values = cells.numbers(column, log.source)
+            log.source.refuse(
+                (values <= 0) | np.isinf(values), column.name, "a weight must be above 0. Remove the episode."
+            )
+        own = pd.Series(values).groupby(log.episode).first().to_numpy()
+        log.source.refuse(np.isnan(own)[log.episode], column.name, f"the episode has no {role}. Fill it in.")
+        differs = ~np.isnan(values) & (values != own[log.episode])
+        log.source.refuse(differs, column.name, f"an episode has one {role}, but this one's rows differ. Choose one.")
+        found[role] = np.unique(own, return_inverse=True)[1] if role == "cluster" else own / own.mean()
+    return replace(log, **found)  # type: ignore[arg-type]
+
+
+def _labels_from_flags(
+    frame: pd.DataFrame, flags: dict[str, Array], following: dict[str, str], notes: list[str]
+) -> pd.Categorical:
+    """An episode ends at a flag, and wherever the next observation is not that of the row below."""
+    ends = np.any([marks == 1 for marks in flags.values()], axis=0)
+    breaks = np.zeros(len(ends), bool)
+    for name, twin in following.items():
+        ahead, now = (pd.to_numeric(frame[each], errors="coerce").to_numpy(float) for each in (name, twin))
+        breaks[:-1] |= ~np.isclose(ahead[:-1], now[1:], rtol=1e-4, atol=1e-7, equal_nan=True) & ~ends[:-1]
+    require(
+        breaks.sum() <= (~ends).sum() / 2,
+        "Most rows' next observation is not that of the row below, as in a shuffled buffer. The proxy is the step "
+        "before, so poml needs the steps in their order. Sort them, or give `episode` and `step`.",
+    )
+    unmarked = f", and at {breaks.sum():,} row(s) whose next observation is not the row below" * bool(breaks.any())
+    notes.append(f"There are no episode ids, so an episode ends at each end flag{unmarked}.")
+    return cells.categories(pd.Series(np.cumsum(np.append(0, (ends | breaks)[:-1]))))
 
 
 def _feature(
@@ -83,21 +144,22 @@ def _feature(
 ) -> Array | pd.Categorical:
     values = cells.feature(column, source, declared, notes)
     if isinstance(values, np.ndarray):
-        _refuse(np.isinf(values), source, column.name, "the value is infinite. Correct it, or leave the cell empty.")
+        source.refuse(np.isinf(values), column.name, "the value is infinite. Correct it, or leave the cell empty.")
     absent = np.asarray(pd.isna(values))
     if how.missing == "error":
-        _refuse(absent, source, column.name, "the value is missing. Fill it in, or set `missing` to impute.")
+        source.refuse(absent, column.name, "the value is missing. Fill it in, or set `missing` to impute.")
     elif absent.any():
         notes.append(f"Column {column.name!r}: {absent.sum():,} missing value(s) are imputed at the mean and flagged.")
     return values
 
 
-def _actions(column: cells.Column, reward: Array, source: Source, notes: list[str]) -> pd.Categorical:
-    idle = np.flatnonzero(np.isnan(reward))
-    # "None" and "NA" can be real actions. They mark a closing row only where the reward is missing too.
-    closing = np.zeros(len(column), bool)
-    closing[idle] = column.iloc[idle].astype(str).str.strip().str.lower().isin(cells.MISSING)
-    column = column.mask(closing) if closing.any() else column
+def _actions(column: cells.Column, reward: Array, source: Source, declared: bool, notes: list[str]) -> pd.Categorical:
+    # "None" and "-" can be real actions. They mark a closing row only where the reward is missing too.
+    codes, found = pd.factorize(column)
+    words = pd.Series([str(each).strip() for each in found], dtype="str")
+    loose, strict = words.str.lower().isin(cells.MISSING), words.str.fullmatch(cells.MISSING_MARKS) & (not declared)
+    absent = (np.append(loose, False)[codes] & np.isnan(reward)) | np.append(strict, False)[codes]
+    column = column.mask(absent) if absent.any() else column
     count = column.nunique()
     action = cells.categories(column if count <= 4 * MAX_ACTIONS else column.iloc[: 4 * MAX_ACTIONS])
     labels = pd.Series(action.categories, dtype="str")
@@ -113,14 +175,18 @@ def _actions(column: cells.Column, reward: Array, source: Source, notes: list[st
 
 
 def _sequence(
-    frame: pd.DataFrame, single: dict[str, str], source: Source, how: TableOptions, notes: list[str]
+    frame: pd.DataFrame,
+    labels: pd.Categorical,
+    single: dict[str, str],
+    source: Source,
+    how: TableOptions,
+    notes: list[str],
 ) -> tuple[Array, Array, Array, Array]:
     """The order of the rows; then, in that order, episodes and steps; then the episodes' labels."""
-    labels = cells.categories(frame[single["episode"]], keep_decimals=True)
-    _refuse(labels.codes < 0, source, single["episode"], "the episode is missing. Fill it in on every row.")
+    source.refuse(labels.codes < 0, single["episode"], "the episode is missing. Fill it in on every row.")
     if "step" in single:
-        times, timed = clock.read_times(frame[single["step"]], source, how.time_format)
-        _refuse(~np.isfinite(times), source, single["step"], "the step is missing or infinite. Fill it in.")
+        times, timed = clock.read_times(frame[single["step"]], source, how.time_format, labels.codes)
+        source.refuse(~np.isfinite(times), single["step"], "the step is missing or infinite. Fill it in.")
     else:
         times, timed = pd.Series(labels.codes).groupby(labels.codes).cumcount().to_numpy(float), False
     change = np.diff(labels.codes.astype(np.int64))
@@ -143,39 +209,3 @@ def _by_content(frames: list[pd.DataFrame]) -> Array:
     keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
     enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
     return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])
-
-
-def _check_decisions(log: Episodes, single: dict[str, str]) -> None:
-    idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
-    closing = idle & np.isnan(log.reward) & last & ("episode" in single)
-    only = "Only an episode's last row may lack both action and reward."
-    _refuse(idle & ~closing, log.source, single["action"], f"the action is missing. {only}")
-    _refuse(np.isnan(log.reward) & ~closing, log.source, single["reward"], f"the reward is missing. {only}")
-    _refuse(np.isinf(log.reward), log.source, single["reward"], "the reward is infinite. Correct it.")
-    require(not idle.all(), f"{log.source.name} holds no action. Give one row a step, with its action and reward.")
-
-
-def _endings(log: Episodes, marks: Array | None, single: dict[str, str], how: TableOptions, notes: list[str]) -> Array:
-    acted, last = log.action != NO_ACTION, np.diff(log.episode, append=log.count) > 0
-    if "episode" not in single:
-        return acted
-    if marks is None:
-        alike = len(np.unique(log.step[last])) == 1 or not acted[last].all()
-        require(
-            how.ends or alike,
-            f"{log.source.name} has no column 'terminated', and its episodes differ in length. Name that column with "
-            "`terminated`, or set `ends` to terminated (nothing more is earned) or cut_off (the log just stops).",
-        )
-        if how.ends is None:
-            notes.append("There is no terminated column, so episodes count as cut off. Set `ends` to change that.")
-        final = acted & (last | ~np.append(acted[1:], True))
-        return final if how.ends == "terminated" else np.zeros(len(log), bool)
-    column = single["terminated"]
-    _refuse(np.isnan(marks) & acted, log.source, column, "the value is missing. Give 0 or 1.")
-    ended: Array = (marks == 1) & acted
-    after = np.append(False, (ended & ~last)[:-1])
-    problem = "this row comes after its episode terminated. Remove it, or start a new episode."
-    _refuse(after & acted, log.source, column, problem)
-    problem = "a row with no action cannot terminate. Move the mark to the step whose action ended the episode."
-    _refuse((marks == 1) & ~acted & ~after, log.source, column, problem)
-    return ended

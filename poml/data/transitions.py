@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from poml.data.censoring import follow_up_weights
 from poml.data.episodes import NO_ACTION, Array, Episodes
 from poml.data.roles import Lags, Layout, Proxy
 from poml.errors import require, require_count
@@ -17,7 +18,9 @@ FATES = (
     "before a gap in the steps: its next observation is unknown",
     "last row of an episode that was cut off: its next observation is unknown",
     "its episode has no row at the first step after the burn-in",
+    "an ending at a step from which no other episode was followed: counting it would over-count endings",
 )
+MATERIAL = 0.1  # the share of the reward that may be left out with its rows
 LEFT_OUT = FATES[4:]  # the log's own doing; the others follow from the layout or from the settings
 
 
@@ -37,6 +40,8 @@ class Transitions:
     first: Array  # [N] the row where each episode's value is taken
     mass: Array  # [N] each episode's share of the population
     horizon: int | None
+    follow_up: Array | float = 1.0  # [n] how many rows each stands for, as others like it were censored
+    cluster: Array | None = None  # [N] numbered from 0
     covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O: nothing is taken to be hidden
 
@@ -61,7 +66,14 @@ def row_fates(log: Episodes, horizon: int | None = None, burn_in: int = 0) -> Ar
         4: open_ended & more_rows,
         5: open_ended,
     }
-    return np.select(list(reasons.values()), list(reasons), 0)
+    fates = np.select(list(reasons.values()), list(reasons), 0)
+    lost, at = (fates == 4) | (fates == 5), step.clip(0)
+    if not lost.any():
+        return fates
+    steps = int(at.max()) + 1
+    unfollowed = np.bincount(at[lost], minlength=steps) > 0
+    unfollowed &= np.bincount(at[(fates == 0) & ~log.terminated], minlength=steps) == 0
+    return np.where((fates == 0) & unfollowed[at], 7, fates)
 
 
 def rows_needing_a_target(log: Episodes, horizon: int | None, burn_in: int) -> Array:
@@ -83,15 +95,18 @@ def build_transitions(
     require_count("burn_in", burn_in, 0)
     if horizon is not None:
         require_count("horizon", horizon)
-    row = np.flatnonzero(row_fates(log, horizon, burn_in) == 0)
+    fates = row_fates(log, horizon, burn_in)
+    row = np.flatnonzero(fates == 0)
     step = log.step[row] - burn_in
     _check_length(log, step, horizon, burn_in)
+    _check_rewards(log, fates)
     layout = _layout(log, proxy, horizon, burn_in, memory, reads_burn_in)
     first = np.flatnonzero(log.step == burn_in)
     number = np.zeros(log.count, int)
     number[log.episode[first]] = np.arange(len(first))
     continues = ~log.terminated[row] & (True if horizon is None else step < horizon - 1)
     observation, proxies = layout.matrices(log)
+    mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
     return Transitions(
         observation,
         proxies,
@@ -103,9 +118,40 @@ def build_transitions(
         step=step,
         episode=number[log.episode[row]],
         first=first,
-        mass=np.full(len(first), 1 / len(first)),
+        mass=mass / mass.sum(),
+        follow_up=_follow_up(log, fates, observation)[row] if np.isin(fates, (4, 5)).any() else 1.0,
+        cluster=None if log.cluster is None else np.unique(log.cluster[log.episode[first]], return_inverse=True)[1],
         horizon=horizon,
         covariates=observation.shape[1] - len(layout.encoded(layout.observations)),
+    )
+
+
+def _follow_up(log: Episodes, fates: Array, observation: Array) -> Array:
+    """For each row, how many it stands for. Leaving may depend on the step and on all that the row holds."""
+    weights = np.ones(len(log))
+    rows = np.flatnonzero(np.isin(fates, (0, 4, 5)) & ~log.terminated)
+    rows = rows[np.isin(log.step[rows], log.step[rows[fates[rows] == 0]])]
+    if (fates[rows] != 0).any():
+        taken = log.action[rows, None] == np.arange(1, len(log.actions))
+        columns = np.column_stack([observation[rows], taken, log.reward[rows]])
+        weights[rows] = follow_up_weights(columns, log.step[rows], fates[rows] == 0)
+    return weights
+
+
+def _check_rewards(log: Episodes, fates: Array) -> None:
+    """Last rows are left out unless they end their episode. If the outcome sits there, the answer would be near 0."""
+    lost, counted = np.isin(fates, (5, 7)), np.isin(fates, (0, 4, 5, 7))
+    if not lost.any():
+        return
+    size = np.where(counted, np.abs(log.reward - np.median(log.reward[fates == 0][:100_000])), 0)
+    lost &= (fates == 5) | np.isin(log.step, log.step[(fates == 5) & (size > 0)])
+    share, rows = size[lost].sum() / (size.sum() or 1.0), lost.sum() / counted.sum()
+    require(
+        share <= max(MATERIAL, min(3 * rows, (1 + rows) / 2))
+        or np.count_nonzero(size[lost]) < (6 if share > 0.99 else 30),
+        f"{log.source.name}: {share:.0%} of the reward sits on last rows that do not end their episode, which would be "
+        "left out. If nothing more is earned after them, mark them as terminated, or set `ends` to terminated. If the "
+        "study had a fixed length, set `horizon` to it.",
     )
 
 

@@ -75,6 +75,10 @@ class GymSimulator(Simulator):
         self.id, self.blur, self.logged, self.first_action = id, blur, logged, int(space.start)
         self.n_actions, self.observation_space = int(space.n), _flat_space(self.copies[0])
 
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return tuple(str(self.first_action + at) for at in range(self.n_actions))
+
     def start(self, count: int, rng: Generator) -> Array:
         self.copies += [gym.make(self.id) for _ in range(count - len(self.copies))]
         seeds = rng.integers(2**62, size=count).tolist()

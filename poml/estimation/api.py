@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
+import torch
 
 from poml.data.episodes import Episodes
 from poml.data.roles import Proxy
 from poml.data.table import read_table
-from poml.errors import PomlError, require, require_choice
+from poml.errors import require, require_choice
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
@@ -25,7 +26,7 @@ Target = Policy | Callable[[Any], Any]
 
 
 def evaluate(
-    data: Episodes | pd.DataFrame | str | Path,
+    data: Episodes | pd.DataFrame | str | Path | Any,
     policy: Target | Mapping[str, Target] | None = None,
     *,
     gamma: float = 0.95,
@@ -73,12 +74,8 @@ def evaluate(
     )
     if isinstance(data, Episodes):
         require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")
-    elif isinstance(data, pd.DataFrame | str | Path):
-        data = read_table(data, **table_options)
     else:
-        raise PomlError(
-            f"Cannot read a {type(data).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari."
-        )
+        data = read_table(data, **table_options)
     named = policy if isinstance(policy, Mapping) else {"target": Probabilities() if policy is None else policy}
     return estimate(data, {str(name): _as_policy(name, each) for name, each in named.items()}, settings)
 
@@ -86,6 +83,8 @@ def evaluate(
 def _as_policy(name: str, target: Target) -> Policy:
     if isinstance(target, Policy):
         return target
+    if hasattr(target, "predict") and not isinstance(target, torch.nn.Module):  # a model of an RL library
+        return Function(target.predict)
     require(
         callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies."
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor, nn
 
+from poml.data.episodes import Array
 from poml.errors import require
 from poml.estimation.curves import Curves, Tracker
 from poml.estimation.estimand import Estimand, Outputs
@@ -23,6 +24,14 @@ class CrossFit:
     fits: dict[Side, list[list[Fit]]]  # by fold, then by step
     outputs: Outputs
     curves: Curves | None = None
+
+    def groups(self, estimand: Estimand, most: int) -> tuple[Tensor, int]:
+        """Each episode's group within its fold, and how many each fold has. No cluster is split."""
+        units, folds = estimand.units, int(self.fold.max()) + 1
+        fold = self.fold.new_zeros(int(units.max()) + 1).scatter(0, units, self.fold)
+        rank, count = torch.empty_like(fold), max(1, min(most, len(fold) // folds))
+        rank[fold.argsort(stable=True)] = torch.arange(len(fold), device=rank.device)
+        return rank[units] % count, count
 
     def refill(self, estimand: Estimand, side: Side, choose: Callable[[Fit], nn.Module]) -> Tensor:
         """A side's outputs, from another bridge of each fit."""
@@ -42,6 +51,15 @@ def assign_folds(episodes: int, folds: int, context: Context) -> Tensor:
     return torch.randperm(episodes, generator=context.generator("folds")) % folds
 
 
+def require_clusters(cluster: Array | None, folds: int) -> None:
+    count = 2 * folds if cluster is None else int(cluster.max()) + 1
+    require(
+        count >= 2 * folds,
+        f"The log has {count} cluster(s), too few for folds={folds}: an interval needs at least 2 in each fold. Lower "
+        "folds, or make the column a covariate, for an answer about these very clusters.",
+    )
+
+
 def cross_fit(
     estimand: Estimand,
     solver: Solver,
@@ -51,7 +69,7 @@ def cross_fit(
     track: bool = False,
 ) -> CrossFit:
     """With one fold, the bridges are fitted and evaluated on all episodes. `track` measures curves as they train."""
-    fold = assign_folds(estimand.episodes, folds, context).to(estimand.whole.row.device)
+    fold = assign_folds(int(estimand.units.max()) + 1, folds, context).to(estimand.whole.row.device)[estimand.units]
     parts = [_Fold(estimand, solver, fold, index, context) for index in range(folds)]
     outputs, tracker = estimand.blank(), Tracker(estimand, fold, solver.centred, context) if track else None
     for t, together in _passes(estimand, sides):

@@ -1,7 +1,7 @@
 """When not to trust an estimate, in plain words. Nothing here sees a true value."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,6 +65,7 @@ class Evidence:
     curves: Curves
     proxies: ProxyComparison | None = None
     curved: float = 0.0  # for the linear solver among many columns: see `curved_share`
+    leaks: Sequence[str] = ()  # columns that tell their own row's outcome
     skip: int = 0  # observations that the proxy leaves out
 
     @classmethod
@@ -122,12 +123,29 @@ class Evidence:
         }
 
     def warnings(self) -> list[ResultWarning]:
-        checks = (weak_proxy, poor_overlap, lasting_errors, misfit, needs_network, not_converged, out_of_range)
+        checks = (
+            outcome_column,
+            weak_proxy,
+            poor_overlap,
+            lasting_errors,
+            misfit,
+            needs_network,
+            not_converged,
+            out_of_range,
+        )
         return [ResultWarning(check.__name__, " ".join(found)) for check in checks if (found := list(check(self)))]
 
 
 def _unbalanced(moment: Violation, limit: float = IMBALANCE) -> bool:
     return moment.size > limit and moment.z > IMBALANCE_Z
+
+
+def outcome_column(evidence: Evidence) -> Iterator[str]:
+    if evidence.leaks:
+        yield (
+            f"{', '.join(map(repr, evidence.leaks))} tells its own row's reward or ending, so it seems to be made from "
+            "the outcome. Only what was known before the action may have a role. List it under `ignore`."
+        )
 
 
 def weak_proxy(evidence: Evidence) -> Iterator[str]:
@@ -268,7 +286,7 @@ def _penalty_shift(estimand: Estimand, fit: CrossFit) -> Estimate:
     shifts = po_dr(fit.outputs[VALUE], fit.outputs[WEIGHT], estimand.whole) - po_dr(
         fit.outputs[VALUE], others, estimand.whole
     )
-    return Estimate.of(shifts.cpu().numpy(), 0.95)
+    return Estimate.of(shifts.cpu().numpy(), 0.95, cluster=estimand.design)
 
 
 def _effective_size(estimand: Estimand, weights: Tensor) -> tuple[float, float]:

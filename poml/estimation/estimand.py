@@ -16,6 +16,7 @@ from poml.solvers.sides import VALUE, WEIGHT, Side
 
 # What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
 Outputs = dict[Side, Tensor]
+LONGEST = 100.0  # times the log's mean length, in the possible range of a return with neither discount nor horizon
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,12 @@ class Estimand:
     whole: Batch  # every transition
     gamma: float
     horizon: int | None
+    cluster: Tensor | None = None  # [episodes]
 
     @classmethod
     def of(cls, data: Transitions, pi: Array, gamma: float, step_decay: float, device: torch.device) -> "Estimand":
-        return cls(batch_of(data, pi, gamma, step_decay, device), float(gamma), data.horizon)
+        cluster = None if data.cluster is None else torch.as_tensor(data.cluster, device=device)
+        return cls(batch_of(data, pi, gamma, step_decay, device), float(gamma), data.horizon, cluster)
 
     @property
     def steps(self) -> int:
@@ -60,6 +63,23 @@ class Estimand:
     @property
     def episodes(self) -> int:
         return len(self.whole.start)
+
+    @property
+    def units(self) -> Tensor:
+        """The number of each episode's cluster, or its own where there are none. Units are independent."""
+        return torch.arange(self.episodes, device=self.whole.row.device) if self.cluster is None else self.cluster
+
+    @property
+    def design(self) -> Array | None:
+        return None if self.cluster is None else self.cluster.cpu().numpy()
+
+    def weighted(self, scores: Tensor) -> Tensor:
+        """Scores whose plain mean and spread are those of the sampling weights' mean."""
+        mass = self.whole.start_weight
+        if mass.min() == mass.max():
+            return scores
+        mean = mass @ scores / mass.sum()
+        return mean + mass / mass.mean() * (scores - mean)
 
     @cached_property
     def members(self) -> tuple[Tensor, ...]:
@@ -73,11 +93,11 @@ class Estimand:
         whole, gamma = self.whole, self.gamma
         length = self.horizon if gamma == 1 else (1 - gamma ** (self.horizon or math.inf)) / (1 - gamma)
         stops = whole.next_row == whole.row
+        if length is None:  # episodes end by themselves, and a target's may be far longer than the log's
+            length = 1 if not whole.reward[~stops].any() else LONGEST / float(whole.start_weight.sum())
         stops = stops if self.horizon is None else stops & (whole.step < self.horizon - 1)
         lengths = (1, length) if torch.any(stops) else (length,)
-        returns = [
-            float(reward) * (steps or 1) for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths
-        ]
+        returns = [float(reward) * steps for reward in (whole.reward.min(), whole.reward.max()) for steps in lengths]
         return min(returns), max(returns)
 
     def sample(self, most: int) -> "Estimand":
@@ -90,9 +110,11 @@ class Estimand:
         """The same, as a log of its own."""
         part = self.sample(most).whole
         share, count = 1 / float(part.start_weight.sum() / self.whole.start_weight.sum()), len(part.start)
-        episode = torch.searchsorted(part.start_episode, part.episode)
+        kept = part.start_episode
+        episode = torch.searchsorted(kept, part.episode)
         part = replace(part, episode=episode, start_episode=torch.arange(count, device=episode.device))
-        return replace(self, whole=part.scaled(share))
+        cluster = None if self.cluster is None else self.cluster[kept].unique(return_inverse=True)[1]
+        return replace(self, whole=part.scaled(share), cluster=cluster)
 
     def problem(self, t: int, known: Outputs | None = None) -> Batch:
         """Step t's, given the value bridge of the step after and the weight bridge of the step before."""
@@ -144,7 +166,7 @@ class Estimand:
         values, weights, whole = outputs[VALUE], outputs[WEIGHT], self.whole
         baseline = self.constant_values if centred else torch.zeros_like(values)
         return {
-            "dr": po_dr(values, weights, whole),
-            "mql": po_mql(values, whole),
-            "mwl": po_mwl(weights, whole, baseline),
+            "dr": self.weighted(po_dr(values, weights, whole)),
+            "mql": self.weighted(po_mql(values, whole)),
+            "mwl": self.weighted(po_mwl(weights, whole, baseline)),
         }

@@ -35,4 +35,4 @@ def compare_proxies(estimand: Estimand, fit: CrossFit, farther: Tensor) -> Proxy
         quick = cross_fit(each, LinearSolver(n_features=16), 2, Context())
         scores.append(each.scores(quick.outputs)["dr"])
         variance += bridge_variance(each, quick)
-    return ProxyComparison(moment_z, Estimate.of(torch.sub(*scores).cpu().numpy(), 0.95, variance**0.5))
+    return ProxyComparison(moment_z, Estimate.of(torch.sub(*scores).cpu().numpy(), 0.95, variance**0.5, each.design))

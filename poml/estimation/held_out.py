@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from poml.estimation.crossfit import CrossFit
@@ -35,10 +34,8 @@ def common_adversaries(estimand: Estimand) -> list[CommonAdversary]:
 def violation(estimand: Estimand, adversaries: list[CommonAdversary], fit: CrossFit, side: Side) -> Violation:
     """The mean over the steps of a horizon."""
     folds = int(fit.fold.max()) + 1
-    each = max(1, min(GROUPS if folds > 1 else 3 * GROUPS, estimand.episodes // folds))
-    rank = torch.empty_like(fit.fold)
-    rank[fit.fold.argsort(stable=True)] = torch.arange(estimand.episodes, device=rank.device)
-    group = fit.fold * each + rank % each
+    group, each = fit.groups(estimand, GROUPS if folds > 1 else 3 * GROUPS)
+    group = fit.fold * each + group
     per_transition = residual(estimand.whole, fit.outputs[side]) if side is VALUE else fit.outputs[side]
     score = size = variance = 0.0
     for t, adversary in enumerate(adversaries):

@@ -1,13 +1,15 @@
-"""Intervals and tests from per-episode scores. The episode is the unit, as its steps are dependent."""
+"""Intervals and tests from per-episode scores. The unit is the episode, whose steps are dependent, or its cluster."""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import stdtr, stdtrit
 
 from poml.data.episodes import Array
+from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
 
 
@@ -21,9 +23,11 @@ class Estimate:
     bridge_se: float = field(default=0.0, kw_only=True)  # the part of `se` that is not in the spread of the scores
 
     @classmethod
-    def of(cls, scores: Array, level: float, bridge_se: float = 0.0) -> "Estimate":
-        value, se = float(scores.mean()), math.hypot(scores.std(ddof=1) / math.sqrt(len(scores)), bridge_se)
-        margin = float(stdtrit(len(scores) - 1, 0.5 + level / 2)) * se
+    def of(cls, scores: Array, level: float, bridge_se: float = 0.0, cluster: Array | None = None) -> "Estimate":
+        value = float(scores.mean())
+        sums = scores - value if cluster is None else np.bincount(cluster, scores - value)
+        se = math.hypot(sums.std(ddof=1) * math.sqrt(len(sums)) / len(scores), bridge_se)
+        margin = float(stdtrit(len(sums) - 1, 0.5 + level / 2)) * se
         return cls(value, se, (value - margin, value + margin), bridge_se=bridge_se)
 
     def within(self, low: float, high: float) -> "Estimate":
@@ -49,9 +53,10 @@ class Difference(Estimate):
     in_doubt: bool = False  # an estimate behind it is warned of, so neither the interval nor the p-value is sound
 
     @classmethod
-    def of(cls, scores: Array, level: float, bridge_se: float = 0.0) -> "Difference":
-        estimate = Estimate.of(scores, level, bridge_se)
-        tail = stdtr(len(scores) - 1, -abs(estimate.value) / estimate.se) if estimate.se else (not estimate.value) / 2
+    def of(cls, scores: Array, level: float, bridge_se: float = 0.0, cluster: Array | None = None) -> "Difference":
+        estimate = Estimate.of(scores, level, bridge_se, cluster)
+        freedom = len(scores) - 1 if cluster is None else int(cluster.max())
+        tail = stdtr(freedom, -abs(estimate.value) / estimate.se) if estimate.se else (not estimate.value) / 2
         return cls(estimate.value, estimate.se, estimate.ci, 2 * float(tail), bridge_se=bridge_se)
 
     @property
@@ -74,19 +79,26 @@ def robustness_value(scale: float, gap: float) -> float:
     return 2 * abs(gap) / (abs(gap) + math.hypot(gap, 2 * scale)) if gap else 0.0
 
 
-def logged_returns(estimand: Estimand) -> Array:
+def logged_returns(estimand: Estimand, data: Transitions) -> Array:
     """Each episode's own return. Steps that the log lacks, as after a cut-off, earn what late steps do on average."""
     whole = estimand.whole
-    reward, discount, step = (x.cpu().numpy() for x in (whole.reward, whole.discount, estimand.whole.step))
+    reward, discount, step, episode, weight = (
+        x.cpu().numpy() for x in (whole.reward, whole.discount, whole.step, whole.episode, whole.weight)
+    )
     if estimand.horizon is None:
-        late = step >= np.median(step)
-        now = following = np.full(len(step), reward[late].sum() / (1 - discount[late]).sum())
+        late = weight * (step >= np.median(step))
+        now = following = np.full(len(step), late @ reward / (late @ (1 - discount) or late.sum()))
         start = now[0]
     else:
         levels = np.zeros(estimand.horizon + 1)
         for t, members in reversed(list(enumerate(part.cpu().numpy() for part in estimand.members))):
-            levels[t] = np.mean(reward[members] + discount[members] * levels[t + 1])
+            levels[t] = np.average(reward[members] + discount[members] * levels[t + 1], weights=weight[members])
         now, following, start = levels[step], levels[step + 1], levels[0]
     surprise = estimand.gamma**step * (reward + discount * following - now)
-    returns: Array = start + np.bincount(whole.episode.cpu().numpy(), surprise, estimand.episodes)
-    return returns
+    # A row stands for those that were censored at its step and before. After a gap, others stand for it.
+    first = np.diff(episode, prepend=-1) > 0
+    begins = np.flatnonzero(first)[np.cumsum(first) - 1]
+    logs = np.cumsum(np.log(follow_up := np.broadcast_to(data.follow_up, step.shape)))
+    standing = np.exp(logs - logs[begins]) * follow_up[begins] * (step == np.arange(len(step)) - begins)
+    returns = start + np.bincount(episode, standing * surprise, estimand.episodes)
+    return estimand.weighted(torch.as_tensor(returns, device=whole.row.device)).cpu().numpy()

@@ -13,14 +13,18 @@ from poml.data.episodes import Array, Episodes
 from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transitions, row_fates, rows_needing_a_target
 from poml.errors import require
 from poml.estimation import tuning
-from poml.estimation.crossfit import assign_folds
+from poml.estimation.crossfit import assign_folds, require_clusters
 from poml.estimation.inference import logged_returns
+from poml.estimation.leaks import outcome_columns
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
 from poml.estimation.variants import Variant, evaluation_of, roles_of
 from poml.policies.base import Policy, target_matrices
+from poml.sampling import UNBOUNDED
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
+
+FEW_CLUSTERS = 20
 
 
 @torch.inference_mode(False)
@@ -50,18 +54,22 @@ def estimate(
                 name=title, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers
             )
             fits[variant] = Variant(roles_of(data, variant, oracle_state), targets[name], settings, context)
-        evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), settings, workers)
+        evaluations[name] = evaluation_of(
+            fits, data, _farther_proxy(log, data), outcome_columns(log), settings, workers
+        )
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
-    returns, facts = logged_returns(fits["proximal"].estimand), _facts(log, data, settings)
-    return Result(evaluations, labels, returns, _plain(settings), facts, {"fit": time.perf_counter() - began})
+    returns, facts = logged_returns(fits["proximal"].estimand, data), _facts(log, data, settings)
+    return Result(
+        evaluations, labels, returns, _plain(settings), facts, {"fit": time.perf_counter() - began}, data.cluster
+    )
 
 
 def prepare(
     log: Episodes, policies: Mapping[str, Policy], settings: Settings
 ) -> tuple[Episodes, dict[str, Array], dict[str, Transitions]]:
     """All that can refuse the input. Policies with the same memory share their transitions."""
-    settings.require_bounded()
+    require(settings.horizon or settings.gamma < 1 or log.terminated.any(), UNBOUNDED)
     require(policies, "There is no target policy. Give at least one.")
     require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
     horizon, burn_in = settings.horizon, settings.burn_in
@@ -70,6 +78,7 @@ def prepare(
     kinds = {name: (policy.memory, policy.reads_burn_in or not policy.memory) for name, policy in policies.items()}
     built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
     assign_folds(int((log.step == burn_in).sum()), settings.folds, Context())
+    require_clusters(next(iter(built.values())).cluster, settings.folds)
     return log, targets, {name: built[kind] for name, kind in kinds.items()}
 
 
@@ -90,6 +99,13 @@ def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, An
     counts = np.bincount(row_fates(log, settings.horizon, settings.burn_in), minlength=len(FATES))
     rows = {fate: int(count) for fate, count in zip(FATES, counts, strict=True) if count}
     lost = [f"{count:,} row(s) left out: {fate}." for fate, count in rows.items() if fate in LEFT_OUT]
+    if np.ndim(data.follow_up) and np.max(data.follow_up) > 1:
+        lost.append(
+            f"Rows that were followed stand for those that were not, with weights up to {np.max(data.follow_up):.3g}. "
+            "This assumes that leaving depends only on the step and on what the row holds."
+        )
+    if data.cluster is not None and data.cluster.max() < FEW_CLUSTERS:
+        lost.append(f"With only {data.cluster.max() + 1} clusters, the standard errors are rough.")
     return {
         "episodes": len(data.first),
         "transitions": len(data.row),

@@ -22,7 +22,7 @@ def reliance(estimand: Estimand, fit: CrossFit, layout: Layout) -> dict[str, dic
     for t in range(0, estimand.steps, -(-estimand.steps // STEPS)):
         sample = estimand.problem(t).draw(ROWS, 1, torch.Generator().manual_seed(0))
         value, weight = (fit.fits[side][0][t].bridge for side in (VALUE, WEIGHT))
-        bridges = (partial(_at_policy, value, sample.pi[sample.row]), weight)
+        bridges: list[Callable[[Tensor], Tensor]] = [partial(_at_policy, value, sample.pi[sample.row]), weight]
         inputs = (sample.observation[sample.row], sample.z)
         for found, bridge, matrix, names in zip(changes.values(), bridges, inputs, layout.names(), strict=True):
             for name, change in _changes(bridge, matrix, names).items():

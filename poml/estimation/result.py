@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SCORES_FILE = "scores.parquet"
+SCORES_FORMAT = 2  # format 1 has no clusters
 LOGGED = "logged"  # stands for the logged policy wherever a policy is named
 
 
@@ -56,6 +57,7 @@ class Result:
     settings: dict[str, Any]
     data: dict[str, Any]
     seconds: dict[str, float] = field(default_factory=dict)
+    cluster: Array | None = None  # the number of each episode's
 
     def __getitem__(self, policy: str | None) -> Evaluation:
         """A policy by name; None is the first."""
@@ -76,7 +78,7 @@ class Result:
     @property
     def logged(self) -> Estimate:
         """The logged policy's own return."""
-        return Estimate.of(self.logged_returns, self.settings["level"])
+        return Estimate.of(self.logged_returns, self.settings["level"], cluster=self.cluster)
 
     @property
     def ranking(self) -> list[str]:
@@ -91,7 +93,7 @@ class Result:
         ]
         fitted = self._fitted(first, second)
         bridge_se = math.hypot(*(each.estimates["po_dr"].bridge_se for each in fitted))
-        found = Difference.of(sides[0] - sides[1], self.settings["level"], bridge_se)  # type: ignore[arg-type]
+        found = Difference.of(sides[0] - sides[1], self.settings["level"], bridge_se, self.cluster)  # type: ignore[arg-type]
         scale = _confounding_scale(fitted)
         robustness = None if scale is None else robustness_value(scale, found.value)
         return replace(found, robustness=robustness, in_doubt=any(each.warnings for each in fitted))
@@ -111,7 +113,7 @@ class Result:
         if "dr" not in each.scores:
             return None
         bridge_se = math.hypot(*(each.estimates[key].bridge_se for key in ("dr", "po_dr")))
-        found = Difference.of(each.scores["dr"] - each.scores["po_dr"], self.settings["level"], bridge_se)
+        found = Difference.of(each.scores["dr"] - each.scores["po_dr"], self.settings["level"], bridge_se, self.cluster)
         return replace(found, in_doubt=bool(each.warnings))
 
     def _fitted(self, first: str, second: str | float) -> list[Evaluation]:
@@ -165,8 +167,9 @@ class Result:
         )
         columns = {"episode": [str(name) for name in self.episodes], LOGGED: self.logged_returns}
         columns |= {f"{name}/{key}": scores for name in self.policies for key, scores in self[name].scores.items()}
+        columns |= {} if self.cluster is None else {"cluster": self.cluster}
         stream = pa.BufferOutputStream()
-        pyarrow.parquet.write_table(pa.table(columns, metadata={"format": str(RESULT_FORMAT)}), stream)
+        pyarrow.parquet.write_table(pa.table(columns, metadata={"format": str(SCORES_FORMAT)}), stream)
         write_atomically(folder / SCORES_FILE, stream.getvalue().to_pybytes())
         saved_bridges.save_bridges(folder / saved_bridges.FILE, {name: self[name].bridges for name in self.policies})
         write_json(folder / RESULT_FILE, self.to_dict())  # last, as it marks the folder as whole
@@ -180,7 +183,7 @@ class Result:
             table = pyarrow.parquet.read_table(folder / SCORES_FILE)
         except (OSError, pa.ArrowException) as error:
             raise PomlError(f"{folder / SCORES_FILE} cannot be read ({error}). Copy the whole folder.") from error
-        check_format(folder / SCORES_FILE, (table.schema.metadata or {}).get(b"format", b"").decode(), RESULT_FORMAT)
+        check_format(folder / SCORES_FILE, (table.schema.metadata or {}).get(b"format", b"").decode(), SCORES_FORMAT)
         bridges, policies = saved_bridges.load_bridges(folder, network, kernel), {}
         for name, each in stored["policies"].items():
             estimates = {
@@ -200,7 +203,8 @@ class Result:
                 **{key: each[key] for key in ("diagnostics", "curves", "weights", "truth")},
             )
         episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
-        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"])
+        cluster = table["cluster"].to_numpy() if "cluster" in table.column_names else None
+        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"], cluster)
 
     def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
         return self.difference(first, second).to_dict() | self._bounds_dict(first, second)

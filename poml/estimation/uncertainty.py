@@ -25,20 +25,19 @@ UNSEEN_EVENTS = 2.4
 def bridge_variance(estimand: Estimand, fit: CrossFit) -> float:
     """The mean square of that error, with that of rare rewards."""
     delta, folds = residual(estimand.whole, fit.outputs[VALUE]), len(fit.fits[VALUE])
-    rank = torch.empty_like(fit.fold)
-    rank[fit.fold.argsort(stable=True)] = torch.arange(estimand.episodes, device=rank.device)
+    group, groups = fit.groups(estimand, GROUPS)
     lasting = passing = 0.0
     for t, members in enumerate(estimand.members):
         problem = estimand.problem(t, {WEIGHT: fit.outputs[WEIGHT]})
-        unit = estimand.gamma**t if estimand.horizon else 1 / (1 - estimand.gamma)
+        unit = estimand.gamma**t if estimand.horizon else 1 / float(estimand.whole.start_weight.sum())
         noise = float(problem.weight @ delta[members].square() / problem.weight.sum()) * unit**2
         for index, steps in enumerate(fit.fits[VALUE]):
             bridge, doubt, own = steps[t].bridge, steps[t].doubt, fit.fold == index
             if doubt is None or not isinstance(bridge, ValueBridge):
                 continue
             weights = fit.outputs[WEIGHT][members][own[problem.episode]]
-            errors = _imbalance(problem.among(own), bridge, weights, rank % GROUPS) @ doubt.T.double()
-            chance = float(errors.var(0).mean()) * GROUPS
+            errors = _imbalance(problem.among(own), bridge, weights, group, groups) @ doubt.T.double()
+            chance = float(errors.var(0).mean()) * groups
             # The folds share most of their data and all of their penalty, so what lasts adds up in full.
             lasting += noise * folds * (float(errors.sum(0).square().mean()) - chance)
             passing += noise * chance
@@ -53,9 +52,9 @@ def confounding_scale(estimand: Estimand, fit: CrossFit) -> float:
     return sum(math.sqrt(float(squares[:, members].sum(1).prod())) for members in estimand.members) / estimand.episodes
 
 
-def _imbalance(problem: Batch, bridge: ValueBridge, weights: Tensor, group: Tensor) -> Tensor:
+def _imbalance(problem: Batch, bridge: ValueBridge, weights: Tensor, group: Tensor, groups: int) -> Tensor:
     """[groups, coefficients]: the weight moment, tested by the value bridge's own features."""
-    return 2 * group_moments(FeatureAdversary(bridge.basis, None, bridge.form), problem, WEIGHT, weights, group, GROUPS)
+    return 2 * group_moments(FeatureAdversary(bridge.basis, None, bridge.form), problem, WEIGHT, weights, group, groups)
 
 
 def _rare_events(estimand: Estimand, weights: Tensor) -> float:

@@ -40,7 +40,7 @@ class Variant:
         decay, solver = 1.0 if settings.horizon else settings.step_decay, settings.solver
         self.decay = 1.0 if decay == "auto" else float(decay)
         self.estimand = with_decay(self.decay)
-        self.drifts = decay == "auto" and drifts(self.estimand)
+        self.drifts = decay == "auto" and settings.gamma < 1 and drifts(self.estimand)
         if self.drifts:
             self.decay, self.estimand = float(settings.gamma), with_decay(settings.gamma)
         shared = place.shared.setdefault(self.decay, {})
@@ -72,14 +72,19 @@ def roles_of(data: Transitions, variant: str, oracle_state: Array | None) -> Tra
 
 
 def evaluation_of(
-    variants: dict[str, Variant], data: Transitions, farther: Array | None, settings: Settings, workers: Workers
+    variants: dict[str, Variant],
+    data: Transitions,
+    farther: Array | None,
+    leaks: list[str],
+    settings: Settings,
+    workers: Workers,
 ) -> Evaluation:
     """`farther` is the proxy with one more observation skipped, where there is one."""
     estimates, scores = {}, {}
     for name, each in variants.items():
         prefix, found = PREFIXES[name], {key: score.cpu().numpy() for key, score in each.scores.items()}
         scores[prefix + "dr"] = found["dr"]
-        estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level, each.bridge_se).within(
+        estimates[prefix + "dr"] = Estimate.of(found["dr"], settings.level, each.bridge_se, data.cluster).within(
             *each.estimand.possible_range
         )
         estimates |= {prefix + key: Estimate(float(found[key].mean())) for key in ("mql", "mwl")}
@@ -90,6 +95,7 @@ def evaluation_of(
     evidence = Evidence.gather(own.estimand, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
     if isinstance(settings.solver, LinearSolver) and data.observation.shape[1] - data.covariates > FEW_COLUMNS:
         evidence = replace(evidence, curved=curved_share(own.estimand.whole))
+    evidence = replace(evidence, leaks=leaks)
     if farther is not None:
         proxy = torch.as_tensor(farther, device=settings.device)
         evidence = replace(evidence, proxies=compare_proxies(own.estimand, own.fits[0], proxy), skip=data.layout.skip)

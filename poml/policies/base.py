@@ -26,6 +26,10 @@ class Policy(ABC):
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         """One row for each row of the log, and one column for each action label."""
 
+    def own_columns(self, log: Episodes) -> list[str]:
+        """The log's columns that hold its choices."""
+        return []
+
     def depth(self, burn_in: int, horizon: int | None) -> int:
         """The number of past steps that it can read."""
         if self.memory != "all":
@@ -61,6 +65,7 @@ def target_matrices(
     policies: Mapping[str, Policy], log: Episodes, needed: Array, burn_in: int, horizon: int | None
 ) -> tuple[Episodes, dict[str, Array]]:
     """Each policy's [rows, actions], and the log with any action added that only a policy takes."""
+    log = log.without([name for policy in policies.values() for name in policy.own_columns(log)])
     given = {
         name: checked(policy.probabilities(log, burn_in, horizon), log, needed) for name, policy in policies.items()
     }

@@ -1,5 +1,6 @@
 """Policies that compute their probabilities from what they see."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,7 @@ class Function(Policy):
 
     It returns probabilities [n, actions], chosen actions [n], or Q-values [n, actions] if `temperature` is given
     (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
-    method brings its own columns and labels.
+    method brings its own columns and labels. Of a pair, as Stable-Baselines3's `predict` gives, the first is taken.
     """
 
     function: Callable[[Any], Any]
@@ -48,6 +49,7 @@ class Function(Policy):
             f"The policy returned shape {output.shape} for {len(log)} rows. It gets all rows at once, and must return "
             "probabilities [rows, actions] or actions [rows].",
         )
+        output = output[:, 0] if output.shape[1:] == (1,) and len(labels) > 1 else output
         if output.ndim == 1:
             return certain(_chosen(output, labels, by_position=self.actions is not None), log)
         require(
@@ -70,7 +72,8 @@ class Function(Policy):
     def _call(self, inputs: pd.DataFrame | Array) -> Any:
         module = self.function
         if not isinstance(module, torch.nn.Module):
-            output = module(inputs)
+            output = module(inputs, **_without_exploration(module))
+            output = output[0] if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else output
             return output.detach().cpu().numpy() if isinstance(output, torch.Tensor) else output
         try:
             numbers = torch.tensor(np.asarray(inputs, float))
@@ -89,6 +92,12 @@ class Function(Policy):
             ) from error
         finally:
             module.train(training)
+
+
+def _without_exploration(function: Callable[..., Any]) -> dict[str, bool]:
+    """Stable-Baselines3's `predict` would draw random actions, and so give another policy at each call."""
+    is_predict = getattr(function, "__name__", "") == "predict"
+    return {"deterministic": True} if is_predict and "deterministic" in inspect.signature(function).parameters else {}
 
 
 def _numbers(column: Column) -> Array | None:
@@ -155,6 +164,9 @@ class Schedule(Policy):
         object.__setattr__(self, "memory", "all" if "all" in memories else max(memories))
         object.__setattr__(self, "reads_burn_in", any(policy.reads_burn_in for policy in self.steps if policy.memory))
         object.__setattr__(self, "timed", True)
+
+    def own_columns(self, log: Episodes) -> list[str]:
+        return [name for policy in self.steps for name in policy.own_columns(log)]
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         turn = (log.step - burn_in).clip(0, len(self.steps) - 1)

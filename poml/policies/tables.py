@@ -26,6 +26,8 @@ class Probabilities(Policy):
     def columns(self, log: Episodes) -> list[str]:
         return list(Header(list(log.others.columns), log.source.name).prefixed(self.prefix))
 
+    own_columns = columns
+
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         return _probability_columns(log.others, self.prefix, log.source, log)
 
@@ -36,9 +38,13 @@ class Chosen(Policy):
 
     column: str
 
+    def own_columns(self, log: Episodes) -> list[str]:
+        return [Header(list(log.others.columns), log.source.name).need(self.column, "policy.column")]
+
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        name = Header(list(log.others.columns), log.source.name).need(self.column, "policy.column")
-        choices = certain(cells.categories(log.others[name]), log)
+        [name] = self.own_columns(log)
+        marked = cells.is_missing(log.others[name]) & ~log.others[name].astype(str).isin(log.actions)
+        choices = certain(cells.categories(log.others[name].mask(marked)), log)
         choices.attrs["columns"] = [name] * choices.shape[1]
         return choices
 

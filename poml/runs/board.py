@@ -19,7 +19,16 @@ from poml.solvers.monitor import Monitor, State
 from poml.summary import as_text
 
 FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
-CODES = ("weak_proxy", "poor_overlap", "lasting_errors", "misfit", "needs_network", "not_converged", "out_of_range")
+CODES = (
+    "outcome_column",
+    "weak_proxy",
+    "poor_overlap",
+    "lasting_errors",
+    "misfit",
+    "needs_network",
+    "not_converged",
+    "out_of_range",
+)
 
 
 class Board(Monitor):

@@ -25,10 +25,14 @@ def tables(draw):
 def test_transitions_equal_a_plain_loop_and_every_row_has_a_fate(table, horizon, burn_in):
     assume(burn_in or horizon is None)
     rows = {(row.episode, row.step): row for row in table.itertuples()}
-    expected = set()
+    expected, followed, lost = set(), set(), set()
+    for (episode, step), row in rows.items():
+        if isinstance(row.action, str) and not row.terminated and (episode, burn_in) in rows:
+            (followed if (episode, step + 1) in rows or step - burn_in + 1 == horizon else lost).add(step)
     for (episode, step), row in rows.items():
         final = row.terminated or step - burn_in + 1 == horizon
         inside = burn_in <= step < burn_in + (horizon or 99) and (episode, burn_in) in rows
+        inside &= step in followed or step not in lost  # else its endings alone would be counted
         if inside and isinstance(row.action, str) and (final or (episode, step + 1) in rows):
             before = rows[episode, step - 1].obs_row if (episode, step - 1) in rows else -1
             expected.add(

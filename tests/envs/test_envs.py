@@ -129,3 +129,22 @@ def test_cuis_effect_is_2_and_useless_columns_leave_the_others_alone():
     assert wide[list(plain)].equals(plain)
     treat, leave = (envs.true_value(envs.Cui(), Constant(action), horizon=1, rollouts=50).value for action in (1, 0))
     assert treat - leave == pytest.approx(2)
+
+
+class Shifted(gym.Env):
+    observation_space, action_space = gym.spaces.Box(-1, 1, (1,)), gym.spaces.Discrete(3, start=-1)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), float(action), True, False, {}
+
+
+def test_actions_that_do_not_start_at_0_keep_their_numbers():
+    gym.register("Shifted-v0", Shifted)
+    simulator = envs.gymnasium_env("Shifted-v0")
+    assert envs.true_value(simulator, Constant(-1), rollouts=2).value == -1
+    table = envs.collect(simulator, episodes=9, steps=1).to_frame()
+    assert table["action"].astype(float).equals(table["reward"])

@@ -17,7 +17,7 @@ STEPS = [[[0.8, 0.2], [0.3, 0.7], [0.0, 1.0]], [[1, 0], [0, 1], [1, 0]], [[0.5, 
 def assert_exact_and_doubly_robust(estimand, outputs, mass, truth):
     for centred in (True, False):
         for scores in estimand.scores(outputs, centred).values():
-            assert float(mass @ scores) == pytest.approx(truth, abs=1e-8)
+            assert float(scores.mean()) == pytest.approx(truth, abs=1e-8)
     whole = estimand.whole
     wrong_values = torch.cos(whole.observation.nan_to_num().sum(1, keepdim=True) + torch.arange(2)) * 5
     wrong_weights = torch.sin(whole.proxy.nan_to_num().sum(1)[whole.row] + whole.action) * 3
@@ -122,7 +122,5 @@ def test_an_unconfounded_first_action_needs_no_proxy():
     base = envs.binary()
     env = envs.Tabular([0.3, 0.7], base.transition, base.reward, base.emission, [np.full((2, 2), 0.5), base.logged[0]])
     truth = brute_force_value(env, lambda step, o, rows: np.eye(2)[o], 2)
-    estimand, outputs, mass = exact_fit(
-        env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True)
-    )
-    assert float(mass @ estimand.scores(outputs)["dr"]) == pytest.approx(truth, abs=1e-8)
+    estimand, outputs, _ = exact_fit(env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True))
+    assert float(estimand.scores(outputs)["dr"].mean()) == pytest.approx(truth, abs=1e-8)

@@ -68,3 +68,28 @@ def test_pickled_weights_are_never_loaded(tmp_path):
     for name in ("q.pt", "q.npz"):
         with pytest.raises(poml.PomlError, match="Pickles are never loaded"):
             load_q_network(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "names", [("fc1", "fc2", "out"), ("hidden", "body", "action_head"), ("q_net.0", "q_net.2", "q_net.10")]
+)
+def test_a_state_dict_with_named_layers(tmp_path, names):
+    layers = [torch.nn.Linear(4, 8), torch.nn.Linear(8, 8), torch.nn.Linear(8, 2)]
+    state = {
+        f"{name}.{key}": value
+        for name, layer in zip(names, layers, strict=True)
+        for key, value in layer.state_dict().items()
+    }
+    save_file(state | {f"target_{key}": 0 * value for key, value in state.items()}, tmp_path / "q.safetensors")
+    x = torch.randn(5, 4)
+    expected = layers[2](layers[1](layers[0](x).relu()).relu())
+    torch.testing.assert_close(load_q_network(tmp_path / "q.safetensors")(x), expected)
+
+
+def test_a_predict_method_is_asked_not_to_explore_and_its_state_is_left_out():
+    class Model:
+        def predict(self, observation, state=None, deterministic=False):
+            return np.full(len(observation), int(deterministic)), state
+
+    log = poml.envs.collect(poml.envs.Process1d(), episodes=2, steps=5)
+    assert Function(Model().predict).probabilities(log)["1"].eq(1).all()

@@ -1,0 +1,75 @@
+"""Which rows hold a decision, and which decisions end their episode."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from poml.data.columns import TableOptions
+from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.errors import require
+
+
+def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how: TableOptions) -> Episodes:
+    """`marks` is the terminated column, if there is one. `single` names the column of each role."""
+    notes = list(log.notes)
+    idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
+    final = ~idle & (last | np.append(idle[1:], False))
+    reward, censored = log.reward, np.zeros(len(log), bool)
+    if "episode" in single:
+        early = ~idle & ~final
+        if early.any() and np.isnan(reward[early]).all() and not np.isnan(reward[final]).all():
+            reward = np.where(early, 0, reward)
+            marks = marks if marks is None else np.where(early & np.isnan(marks), 0, marks)
+            notes.append(f"Column {single['reward']!r} is blank until an episode's end, so earlier steps earn 0.")
+        censored = ~idle & last & np.isnan(reward) & (True if marks is None else marks != 1)
+        if censored.any():
+            notes.append(f"{censored.sum():,} last row(s) have an action but no outcome, and count as censored.")
+    log = replace(log, reward=reward, action=np.where(censored, NO_ACTION, log.action))
+    _check_decisions(log, single)
+    if "episode" not in single:
+        terminated = ~idle
+    elif marks is None:
+        terminated = _unmarked(log, final & ~censored, how, notes)
+    else:
+        terminated = _marked(log, marks, single["terminated"])
+    return replace(log, terminated=terminated, notes=tuple(notes))
+
+
+def _check_decisions(log: Episodes, single: dict[str, str]) -> None:
+    idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
+    closing = idle & np.isnan(log.reward) & last & ("episode" in single)
+    only = "Only an episode's last row may lack both action and reward."
+    label = "If NA or . is an action's name, list the column under `categorical`."
+    log.source.refuse(idle & ~closing, single["action"], f"the action is missing. {only} {label}")
+    log.source.refuse(
+        np.isnan(log.reward) & ~closing,
+        single["reward"],
+        "the reward is missing. Fill it in, or remove the row to make it a gap.",
+    )
+    log.source.refuse(np.isinf(log.reward), single["reward"], "the reward is infinite. Correct it.")
+    require(not idle.all(), f"{log.source.name} holds no action. Give one row a step, with its action and reward.")
+
+
+def _unmarked(log: Episodes, final: Array, how: TableOptions, notes: list[str]) -> Array:
+    last = np.diff(log.episode, append=log.count) > 0
+    alike = len(np.unique(log.step[last])) == 1 or (log.action[last] == NO_ACTION).any()
+    require(
+        how.ends or alike or how.truncated,
+        f"{log.source.name} has no column 'terminated', and its episodes differ in length. Name that column with "
+        "`terminated`, or set `ends` to terminated (nothing more is earned) or cut_off (the log just stops).",
+    )
+    if how.ends is None:
+        notes.append("There is no terminated column, so episodes count as cut off. Set `ends` to change that.")
+    return final if how.ends == "terminated" else np.zeros(len(log), bool)
+
+
+def _marked(log: Episodes, marks: Array, column: str) -> Array:
+    acted, last = log.action != NO_ACTION, np.diff(log.episode, append=log.count) > 0
+    log.source.refuse(np.isnan(marks) & acted, column, "the value is missing. Give 0 or 1.")
+    ended: Array = (marks == 1) & acted
+    after = np.append(False, (ended & ~last)[:-1])
+    problem = "this row comes after its episode terminated. Remove it, or start a new episode."
+    log.source.refuse(after & acted, column, problem)
+    problem = "a row with no action cannot terminate. Move the mark to the step whose action ended the episode."
+    log.source.refuse((marks == 1) & ~acted & ~after, column, problem)
+    return ended

@@ -1,0 +1,118 @@
+"""Binary files -> a DataFrame, through the libraries that keep up with them. No formula or macro is ever run."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from poml.errors import PomlError, require
+
+SAS_MARK = bytes(12) + b"\xc2\xea\x81\x60"
+SAS_ZERO = 1e-78  # a transport file's 0 is read as 5.4e-79
+REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook (.xls). Save it as .xlsx or CSV",
+    **dict.fromkeys(
+        [bytes([0x80, protocol]) for protocol in range(2, 6)],
+        "a pickle, which is never loaded, as it can run code. Save it as CSV or Parquet",
+    ),
+}
+
+
+def read_binary(path: Path, raw: bytes) -> pd.DataFrame | None:
+    """Parquet, Arrow, Stata, SAS or SPSS, known by their first bytes; None for anything else."""
+    for mark, kind in REFUSED.items():
+        require(not raw.startswith(mark), f"{path} is {kind}.")
+    old_stata = path.suffix.lower() == ".dta" and raw[1:3] in (b"\x01\x01", b"\x02\x01")
+    readers: list[tuple[bool, Callable[[], pd.DataFrame]]] = [
+        (path.is_dir(), lambda: from_arrow(pyarrow.parquet.read_table(path), partitioned=True)),
+        (raw.startswith(b"PAR1"), lambda: from_arrow(pyarrow.parquet.read_table(pa.BufferReader(raw)))),
+        (raw.startswith(b"ARROW1"), lambda: from_arrow(pa.ipc.open_file(pa.BufferReader(raw)).read_all())),
+        (raw.startswith(b"<stata_dta>") or old_stata, lambda: _plain(pd.read_stata(io.BytesIO(raw)))),
+        (raw.startswith(SAS_MARK), lambda: _sas(raw, "sas7bdat")),
+        (raw.startswith(b"HEADER RECORD*******LIBRARY"), lambda: _sas(raw, "xport")),
+        (raw.startswith((b"$FL2", b"$FL3", b"HEADER RECORD*******LIBV8")), lambda: _by_readstat(path, raw)),
+    ]
+    return next((undamaged(path, read) for matches, read in readers if matches), None)
+
+
+def workbook_as_text(path: Path, raw: bytes, sheet: str | int | None, notes: list[str]) -> bytes:
+    """A sheet as CSV, so that its titles, units and totals are found as in any text file."""
+    names = undamaged(path, lambda: zipfile.ZipFile(io.BytesIO(raw)).namelist())
+    require("xl/workbook.xml" in names, f"{path} is a zip archive. Unpack it, and give the table inside.")
+    _extra("openpyxl", path, "excel")
+    book = undamaged(path, lambda: pd.ExcelFile(io.BytesIO(raw), engine="openpyxl"))  # stored values, not formulas
+    sheets = [str(name) for name in book.sheet_names]
+    if sheet is None:
+        filled = [name for name in sheets if undamaged(path, lambda: not book.parse(name, header=None, nrows=50).empty)]  # noqa: B023
+        require(len(filled) < 2, f"{path} has the sheets {filled}. Name the log's with `sheet`.")
+        sheet = (filled or sheets)[0]
+    if str(sheet) not in sheets and isinstance(sheet, int) and 0 <= sheet < len(sheets):
+        notes.append(f"Sheet {sheet}, counted from 0, is {sheets[sheet]!r}.")
+        sheet = sheets[sheet]
+    require(str(sheet) in sheets, f"{path} has no sheet {sheet!r}. It has {sheets}.")
+    cells = undamaged(path, lambda: book.parse(str(sheet), header=None, dtype=object, keep_default_na=False))
+    text: str = cells.to_csv(header=False, index=False)
+    return text.encode()
+
+
+def from_arrow(table: Any, partitioned: bool = False) -> pd.DataFrame:
+    """An Arrow table, or anything that exports one, as Polars does."""
+    table = table.collect() if hasattr(table, "collect") and hasattr(table, "lazy") else table
+    frame: pd.DataFrame = pa.table(table).to_pandas(date_as_object=False)
+    return _plain(frame) if partitioned else frame
+
+
+def undamaged(path: Path, read: Callable[[], Any]) -> Any:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return read()
+    except PomlError:
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file, and some raise anything
+        raise PomlError(f"{path} is damaged ({' '.join(str(error).split())[:200]}). Export it again.") from error
+
+
+def _sas(raw: bytes, kind: Any) -> pd.DataFrame:
+    frame = pd.read_sas(io.BytesIO(raw), format=kind)
+    for name, column in frame.items():
+        if column.dtype == object:
+            frame[name] = column.map(_decoded)
+        elif column.dtype == float:
+            frame[name] = column.mask(column.abs() < SAS_ZERO, 0.0)
+    return frame
+
+
+def _decoded(cell: Any) -> Any:
+    if not isinstance(cell, bytes):
+        return cell
+    try:
+        return cell.decode()
+    except UnicodeDecodeError:
+        return cell.decode("cp1252", "replace")
+
+
+def _by_readstat(path: Path, raw: bytes) -> pd.DataFrame:
+    readstat = _extra("pyreadstat", path, "spss")
+    if raw.startswith(b"$FL"):
+        return _plain(readstat.read_sav(str(path), apply_value_formats=True)[0])
+    return _plain(readstat.read_xport(str(path))[0])
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Labelled values and partition keys are cells like any other: numbers among them stay numbers."""
+    labelled = [name for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)]
+    return frame.astype(dict.fromkeys(labelled, object)).infer_objects()
+
+
+def _extra(module: str, path: Path, extra: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        raise PomlError(f"Reading {path} needs an extra: install poml-ope[{extra}].") from None

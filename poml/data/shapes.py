@@ -1,0 +1,134 @@
+"""Tables of other shapes -> one row a step and one value a cell."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from poml.data import cells
+from poml.data.columns import Header, TableOptions
+from poml.data.episodes import Array, folded
+from poml.data.files import Table
+from poml.errors import PomlError, require
+
+TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"
+VECTOR = r"\s*[\[(][-+\s\d.,eE]*(?:(?:nan|inf)[-+\s\d.,eE]*)*[\])]\s*"
+NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1
+
+
+def without_margins(table: Table, how: TableOptions) -> Table:
+    """Less a row of units below the header, and a row of totals at the foot."""
+    frame, dropped = table.frame, {}
+    if len(frame) < 3:
+        return table
+    first, second, last = ([str(cell).strip() for cell in frame.iloc[at].fillna("")] for at in (0, 1, -1))
+    if not any(map(_is_number, first)) and sum(map(_is_number, second)) > 1:
+        dropped[0] = "units"
+    header = Header(list(frame.columns), table.source.name)
+    label, action = next((cell for cell in last if cell), ""), header.find(how.action)
+    if re.fullmatch(TOTALS, label.rstrip(":"), re.IGNORECASE):
+        place = last.index(label)
+        above = frame.iloc[:-1, place].astype(str).str.strip()
+        if not (above == label).any() and (action is None or _is_no_action(frame[action])):
+            dropped[len(frame) - 1] = "totals"
+    if not dropped:
+        return table
+    kept = np.delete(np.arange(len(frame)), list(dropped))
+    notes = [f"Skipped row {table.source.number(at)}, which holds {what}." for at, what in dropped.items()]
+    return replace(
+        table, frame=frame.iloc[kept].reset_index(drop=True), source=table.source.take(kept), notes=table.notes + notes
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(cells.NUMBER, cell.replace(",", "."), re.IGNORECASE))
+
+
+def _is_no_action(column: cells.Column) -> bool:
+    """Whether the last cell is blank, or unlike every other."""
+    return not (column.iloc[:-1] == column.iloc[-1]).any() or str(column.iloc[-1]).strip() == ""
+
+
+def with_vectors_spread(table: Table) -> tuple[Table, dict[str, list[str]]]:
+    """A column `state` with a vector in each cell becomes state_0, state_1, …. Also returns those names."""
+    parts, spread = [], {}
+    for name, column in table.frame.items():
+        matrix = _vectors(column, table)
+        if matrix is not None and matrix.shape[1] > 1:
+            spread[str(name)] = [f"{name}_{at}" for at in range(matrix.shape[1])]
+        parts.append(column if matrix is None else pd.DataFrame(matrix, columns=spread.get(str(name), [name])))
+    if all(isinstance(part, pd.Series) for part in parts):
+        return table, {}
+    return replace(table, frame=pd.concat(parts, axis=1)), spread
+
+
+def _vectors(column: cells.Column, table: Table) -> Array | None:
+    if pd.api.types.is_numeric_dtype(column):
+        return None
+    head = [cell for cell in column.iloc[:20].dropna() if not (isinstance(cell, str) and not cell.strip())]
+    written = all(isinstance(cell, str) and re.fullmatch(VECTOR, cell) and _has_two_ends(cell) for cell in head)
+    if not head or not (written or all(isinstance(cell, list | tuple | np.ndarray) for cell in head)):
+        return None
+    rows = []
+    for at, cell in enumerate(column):
+        entries = re.findall(r"[^\s,\[\]()]+", cell) if isinstance(cell, str) else cell if np.ndim(cell) else []
+        try:
+            rows.append(np.hstack([[], *entries], dtype=float, casting="unsafe"))
+        except (TypeError, ValueError):
+            raise PomlError(f"{table.source.at(at, column.name)}: {cell!r} is not a vector of numbers.") from None
+    lengths = np.array([len(row) for row in rows])
+    if (odd := (lengths > 0) & (lengths != lengths[lengths > 0][0] if lengths.any() else False)).any():
+        raise PomlError(f"{table.source.at(int(odd.argmax()), column.name)}: this vector's length differs. Pad it.")
+    return np.array([row if len(row) else np.full(lengths.max(), np.nan) for row in rows]) if lengths.any() else None
+
+
+def _has_two_ends(cell: str) -> bool:
+    """Not a bin such as (0, 5], nor a loss in an account such as (12.50)."""
+    text = cell.strip()
+    return text[0] + text[-1] == "[]" or (text[0] + text[-1] == "()" and ", " in text)
+
+
+def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions]:
+    """One row a person, with dose_1, dose_2, …, becomes one row a step. It is known by its action's columns."""
+    frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
+    if header.find(how.action):
+        return table, how
+    stems: dict[str, dict[int, str]] = defaultdict(dict)
+    for name in frame:
+        if found := NUMBERED.fullmatch(str(name)):
+            stems[found[1]][int(found[2])] = str(name)
+    action = next((stem for stem in stems if folded(stem) == folded(how.action) and len(stems[stem]) > 1), None)
+    if action is None:
+        return table, how
+    varying = {stem: names for stem, names in stems.items() if len(names.keys() & stems[action].keys()) > 1}
+    times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
+    fixed = [
+        str(name) for name in frame if all(names.get(time) != name for names in varying.values() for time in times)
+    ]
+    for stem in varying:
+        require(stem not in fixed, f"{header.source} has both {stem!r} and numbered columns of it. Rename one.")
+    blank = pd.Series(np.nan, frame.index, object)
+    steps = [
+        pd.DataFrame({stem: frame.get(names.get(time), blank) for stem, names in varying.items()}) for time in times
+    ]
+    order = np.arange(len(frame) * len(times)).reshape(len(times), -1).T.ravel()
+    long = pd.concat(steps, ignore_index=True).iloc[order].infer_objects()
+    logged = ~long.apply(cells.is_missing).all(axis=1).to_numpy()
+    person, step = (index[logged] for index in np.divmod(np.arange(len(long)), len(times)))
+    long = pd.concat([long[logged].reset_index(drop=True), frame[fixed].iloc[person].reset_index(drop=True)], axis=1)
+    acted = ~cells.is_missing(long[action]).to_numpy()
+    final = pd.Series(np.where(acted, step, -1)).groupby(person).transform("max").to_numpy() == step
+    outcome, ending = (Header(fixed, header.source).find(name) for name in (how.reward, how.terminated))
+    if outcome:  # it came after the last action
+        long[outcome] = long[outcome].where(final)
+        how = how if ending or how.ends else replace(how, ends="terminated")
+    if ending and ending != outcome:
+        long[ending] = long[ending].astype(object).where(final, 0)
+    if how.episode in (None, "episode") and not header.find("episode"):
+        long["episode"], how = np.asarray(table.source.rows)[person], replace(how, episode="episode")
+    if how.step in (None, "step") and not any(folded(stem) == "step" for stem in varying):
+        long["step"], how = step, replace(how, step="step")
+    note = f"Each row is one episode, with the steps {', '.join(map(str, times))} of {', '.join(varying)}."
+    return Table(long, table.source.take(person), [*table.notes, note]), how
