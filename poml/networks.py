@@ -25,7 +25,7 @@ class Layers(nn.Module):
         self.inputs, self.width, self.depth, self.activation = inputs, width, depth, activation
         self.stack = nn.Sequential()
         for size in [inputs] + [width] * (depth - 1):
-            self.stack.extend([nn.Linear(size, width), ACTIVATIONS[activation]()])
+            self.stack.extend([nn.Linear(size, width, dtype=torch.float32), ACTIVATIONS[activation]()])
 
     def forward(self, x: Tensor) -> Tensor:
         return self.stack(x)

@@ -151,6 +151,16 @@ class Batch:
         chosen[present[torch.arange(count, device=present.device) * len(present) // count]] = True
         return self.among(chosen).normalised()
 
+    def most_telling(self, most: int) -> "Batch":
+        """About `most` transitions: whole episodes, or the first steps of all if late steps weigh little."""
+        episodes = self.of_episodes(most)
+        steps = int((self.step.bincount().cumsum(0) <= most).sum())
+        if episodes is self or not steps:
+            return episodes
+        early = self.select((self.step < steps).nonzero()[:, 0], slice(None))
+        early = replace(early, weight=early.weight * self.weight.sum() / early.weight.sum()).normalised()
+        return early if early.size > 1.2 * episodes.size else episodes
+
     def compact(self) -> "Batch":
         """With only the rows that it points at, as a loss evaluates a bridge at every row."""
         rows, places = torch.cat([self.row, self.next_row, self.start]).unique(return_inverse=True)

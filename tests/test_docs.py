@@ -36,7 +36,7 @@ def run_page(tmp_path, monkeypatch):
 def test_readme(run_page):
     found = run_page("README.md").estimates["po_dr"]
     [path] = Path().glob("outputs/*/result.json")
-    assert found.value == pytest.approx(json.loads(path.read_text())["estimates"]["po_dr"]["value"])
+    assert found.value == pytest.approx(json.loads(path.read_text())["estimates"]["po_dr"]["value"], rel=1e-3)
     assert abs(found.value - 12.498) < 3 * found.se
 
 

@@ -9,8 +9,7 @@ env:
   transitions: 10000
   rollouts: 500
 trainer:
-  steps: 20
-  eval_every: 10
+  steps: 8
   warm_up: 100
 hydra:
   mode: MULTIRUN

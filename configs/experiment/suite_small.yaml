@@ -5,12 +5,13 @@ defaults:
   - _self_
 
 env:
-  episodes: 300
-  rollouts: 2000
+  episodes: 200
+  rollouts: 500
+baselines: false
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
       seed: 0
       solver: two_stage,linear
-      env: triage,retention,cui,miao_1
+      env: triage,retention,miao_1

@@ -121,15 +121,14 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
 
 def _visits(times: Array, first: Array) -> Array | None:
     """Each row's place in a schedule of uneven intervals, if most episodes keep to one."""
-    if len(np.unique(times[: 50 * MOST_VISITS])) > MOST_VISITS:
+    intervals = np.diff(np.unique(times[: 50 * MOST_VISITS]))
+    if not 0 < len(intervals) < MOST_VISITS or intervals.max() <= 1.25 * intervals.min():
         return None
-    visit, schedule = pd.factorize(times, sort=True)
-    intervals = np.diff(schedule)
-    uneven = intervals.max() > 1.25 * intervals.min()
+    visit = pd.factorize(times, sort=True)[0]
     kept = (np.diff(visit, prepend=0)[~first] == 1).mean() >= 0.5
     counts = np.bincount(visit)
     shared = counts[:-1].min() >= SHARED_BY and counts[-1] > 1
-    return visit if uneven and kept and shared else None
+    return visit if kept and shared else None
 
 
 def _limit(max_gap: float | str) -> float:

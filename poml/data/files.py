@@ -24,6 +24,7 @@ from poml.errors import PomlError, require
 DELIMITERS = ",;\t|"
 MAX_FILE_COLUMNS = 10_000
 HEAD_LINES, HEAD_BYTES = 100, 1 << 22  # where the header is looked for
+LONG_DECIMAL = re.compile(r"-?\d{1,6}\.\d{4,}(e[-+]?\d+)?")
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -62,7 +63,7 @@ def read_file(
     delimiter: str | None = None,
     sheet: str | int | None = None,
 ) -> Table:
-    """`expected` names columns by which the header is known. Cells of a text file stay text."""
+    """`expected` names columns by which the header is known. Cells of a text file that may be labels stay text."""
     path, notes = Path(path).expanduser(), list[str]()
     partitioned = path.is_dir() and any(path.rglob("*.parq*"))
     require(path.is_file() or partitioned, f"No file at {path}. Check the path.")
@@ -95,11 +96,19 @@ def _text_table(
     if below and all(len(row) == len(header) + 1 for row in below) and _are_row_names(below):
         notes.append("Each row begins with a name that the header lacks, as R writes them. It is left out.")
         header = ["", *header]
-    frame = _cells(
-        memoryview(text)[sum(map(len, lines[: at + 1])) :], delimiter, len(header), Source(str(path)), at + 2
-    )
+    measured = _measurements(below, len(header)) if delimiter != ";" else []
+    body = memoryview(text)[sum(map(len, lines[: at + 1])) :]
+    frame = _cells(body, delimiter, len(header), measured, Source(str(path)), at + 2)
     frame.columns = pd.Index(header)
-    return _tidy(Table(frame, Source(str(path), np.arange(len(frame)) + at + 2, None, delimiter), notes))
+    decimal = "." if any(dtype == float for dtype in frame.dtypes) else None
+    return _tidy(Table(frame, Source(str(path), np.arange(len(frame)) + at + 2, decimal, delimiter), notes))
+
+
+def _measurements(rows: list[list[str]], width: int) -> list[int]:
+    """Columns whose first cells are long decimals, nearly all distinct. No label looks so, and they are read faster."""
+    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    long = ({cell for cell in column if LONG_DECIMAL.fullmatch(cell)} for column in columns)
+    return [at for at, found in enumerate(long) if len(found) > HEAD_LINES * 0.7]
 
 
 def from_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Table:
@@ -177,20 +186,24 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _cells(body: memoryview, delimiter: str, width: int, source: Source, first_row: int) -> pd.DataFrame:
+def _cells(
+    body: memoryview, delimiter: str, width: int, measured: list[int], source: Source, first_row: int
+) -> pd.DataFrame:
     names = [str(at) for at in range(width)]
     quoted = b'"' in body.obj  # type: ignore[operator]
     if delimiter != " " and not (quoted and re.search(re.escape(delimiter).encode() + rb' +"', body)):
-        try:
-            cells: pd.DataFrame = pyarrow.csv.read_csv(
-                pa.BufferReader(pa.py_buffer(body)),
-                pyarrow.csv.ReadOptions(column_names=names),
-                pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
-                pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
-            ).to_pandas(types_mapper=lambda _: pd.StringDtype("pyarrow", na_value=np.nan))
-            return cells
-        except pa.ArrowInvalid:
-            pass  # rows of uneven length, which the slower reader pads or points at
+        text = dict.fromkeys(names, pa.large_string())
+        for types in [text | {names[at]: pa.float64() for at in measured}] * bool(measured) + [text]:
+            try:
+                cells: pd.DataFrame = pyarrow.csv.read_csv(
+                    pa.BufferReader(pa.py_buffer(body)),
+                    pyarrow.csv.ReadOptions(column_names=names),
+                    pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
+                    pyarrow.csv.ConvertOptions(column_types=types, null_values=["", "NA"]),
+                ).to_pandas(types_mapper={pa.large_string(): pd.StringDtype("pyarrow", na_value=np.nan)}.get)
+                return cells
+            except pa.ArrowInvalid:
+                pass  # a cell that needs care, or rows of uneven length, which the slower reader pads or points at
     rows: list[list[str]] = []
     try:
         for row in csv.reader(io.StringIO(str(body, "utf-8"), newline=""), delimiter=delimiter, skipinitialspace=True):

@@ -9,7 +9,7 @@ import pandas as pd
 from poml.data import cells, clock, shapes
 from poml.data.columns import Header, TableOptions, assign_roles
 from poml.data.endings import with_endings
-from poml.data.episodes import MAX_ACTIONS, Array, Episodes, Source
+from poml.data.episodes import MAX_ACTIONS, Array, Episodes, Source, label
 from poml.data.files import table_of
 from poml.errors import PomlError, require
 
@@ -159,7 +159,8 @@ def _actions(column: cells.Column, reward: Array, source: Source, declared: bool
     words = pd.Series([str(each).strip() for each in found], dtype="str")
     loose, strict = words.str.lower().isin(cells.MISSING), words.str.fullmatch(cells.MISSING_MARKS) & (not declared)
     absent = (np.append(loose, False)[codes] & np.isnan(reward)) | np.append(strict, False)[codes]
-    column = column.mask(absent) if absent.any() else column
+    kept = pd.Categorical.from_codes(np.where(absent, -1, codes), pd.Index(found, dtype=object))
+    column = pd.Series(kept, name=column.name)  # counted and sorted by its codes, which is many times faster
     count = column.nunique()
     action = cells.categories(column if count <= 4 * MAX_ACTIONS else column.iloc[: 4 * MAX_ACTIONS])
     labels = pd.Series(action.categories, dtype="str")
@@ -167,7 +168,7 @@ def _actions(column: cells.Column, reward: Array, source: Source, declared: bool
     if count > 4 * MAX_ACTIONS or len(labels) > MAX_ACTIONS or fractional > max(5, len(column) / 2):
         kind = "look continuous" if fractional else f"exceed the limit of {MAX_ACTIONS}"
         raise PomlError(
-            f"{source.at(0, column.name)}: the {count:,} distinct actions, such as {column.iloc[0]!r}, {kind}. "
+            f"{source.at(0, column.name)}: the {count:,} distinct actions, such as {label(column.iloc[0])!r}, {kind}. "
             "poml needs a few discrete actions: bin them."
         )
     notes += cells.lookalikes(action, column.name)

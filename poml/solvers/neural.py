@@ -204,7 +204,7 @@ class NeuralSolver(Solver):
             return Split(data, pair)
         held_out = held_out.of_episodes(HELD_OUT_ROWS)
         halves = (half.for_reuse() for half in held_out.split(2))
-        return Split(data.of_episodes(self.trainer.max_rows).for_reuse(), Pair(*halves))
+        return Split(data.most_telling(self.trainer.max_rows).for_reuse(), Pair(*halves))
 
     def _conclude(self, training: Training, problem: Batch, held_out: Batch, features: Features) -> Fit:
         """The mean of the bridges that were kept, or the best of them."""

@@ -1,5 +1,6 @@
 """Speed and memory, as ratios to the paper's recipe written plainly. Run it on an otherwise idle machine."""
 
+import argparse
 import json
 import os
 import subprocess
@@ -59,9 +60,15 @@ def reader_row() -> tuple[str, str]:
     return "2,000,000 CSV rows to transitions", f"{ours:.1f} s, {ours / theirs:.1f} times pandas' {theirs:.1f} s"
 
 
-def rows():
+def rows(quick: bool):
     baseline, found = step_rows()
     yield from found
+    yield reader_row()
+    if quick:
+        for solver in ("neural", "linear"):
+            spent, peak = train("env=cartpole_noise", "env.rollouts=100", f"solver={solver}")
+            yield f"{solver}, 200,000", f"{spent['fit']:.1f} s, {baseline / spent['fit']:.0f}x, {peak:.0f} MB"
+        return
     _, start = command("-c", "import poml.cli.job")
     yield "memory at start-up", f"{start:.0f} MB"
     for solver in ("neural", "linear"):
@@ -82,7 +89,6 @@ def rows():
     for solver in (["solver=linear"], ["solver=neural", "folds=2", "trainer.steps=15", "trainer.warm_up=50"]):
         short, long = (train(*solver, "data.burn_in=1", f"horizon={horizon}")[0]["fit"] for horizon in (5, 50))
         yield f"horizon 5 and 50, {' '.join(solver)}", f"{short:.1f} s and {long:.1f} s"
-    yield reader_row()
     sweep = ["-m", "poml", "train", "-m", "solver=linear", "seed=range(8)", "cache_dir=null"]
     basic, joblib = (command(*sweep, f"hydra/launcher={name}")[0] for name in ("basic", "joblib"))
     yield (
@@ -93,4 +99,6 @@ def rows():
 
 
 if __name__ == "__main__":
-    print_table(["Measure", "Result"], rows())
+    arguments = argparse.ArgumentParser(description=__doc__)
+    arguments.add_argument("--quick", action="store_true", help="only the reader and the default CartPole run")
+    print_table(["Measure", "Result"], rows(arguments.parse_args().quick))

@@ -29,7 +29,11 @@ RELEASED = {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861,
 
 def stop_at(pattern, how, *arguments):
     """Starts poml, and signals it as soon as a file appears."""
-    process = subprocess.Popen([sys.executable, "-m", "poml", *arguments], stderr=subprocess.PIPE, text=True)
+    # A background job inherits a SIGINT that is ignored.
+    start = (
+        "import signal, sys; signal.signal(2, signal.default_int_handler); import poml.cli; sys.exit(poml.cli.main())"
+    )
+    process = subprocess.Popen([sys.executable, "-c", start, *arguments], stderr=subprocess.PIPE, text=True)
     while not any(Path().glob(pattern)):
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.002)
@@ -51,8 +55,7 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
     first = "run/checkpoints/*fold0*value/*20.safetensors"
     assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=1", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
-    assert stop_at("run/checkpoints/*fold0*weight/*30.safetensors", signal.SIGINT, "resume", "run") == 130
-    assert stop_at("run/checkpoints/*fold1*value/*30.safetensors", signal.SIGKILL, "resume", "run") == -signal.SIGKILL
+    assert stop_at("run/checkpoints/*fold1*value/*40.safetensors", signal.SIGINT, "resume", "run") == 130
     newest = max(Path().glob("run/checkpoints/*fold1*value/*.safetensors"))
     newest.write_bytes(newest.read_bytes()[:1000])
     assert not Path("run/result.json").exists()

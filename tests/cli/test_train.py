@@ -1,7 +1,7 @@
 import json
 import subprocess
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from inspect import signature
 from pathlib import Path
 
@@ -53,7 +53,7 @@ def test_the_command_line_and_python_have_the_same_defaults():
     data = composed("data=table", "data.path=x")["data"]
     assert all(data[name] == ([] if value == () else value) for name, value in asdict(TableOptions()).items())
     paper = Inputs.of(composed("experiment=paper_cartpole")).settings.solver
-    assert vars(paper) | {"trainer": None} == vars(RECIPE) | {"trainer": None}
+    assert replace(paper, trainer=RECIPE.trainer) == RECIPE
 
 
 def test_curves_are_written_while_training_and_have_thirty_points(cli, monkeypatch):

@@ -221,3 +221,12 @@ def test_a_policys_own_columns_are_not_among_the_rest():
 def test_check_accounts_for_endings_at_the_last_step():
     text = " ".join(describe_log(poml.read_table(plain()), None, 0).split())
     assert all(count in text for count in ("36 used", "6 last row", "6 an ending at a step"))
+
+
+@pytest.mark.parametrize("odd", [None, "n/a", "12%"])
+def test_long_decimals_are_read_the_same_whether_or_not_a_later_cell_needs_care(tmp_path, odd):
+    table = pd.DataFrame({"action": 1, "reward": range(300), "obs_x": np.random.default_rng(0).normal(size=300)})
+    table.astype(object).assign(obs_x=[*table["obs_x"][:-1], odd]).to_csv(tmp_path / "log.csv", index=False)
+    log = poml.read_table(tmp_path / "log.csv", missing="impute")
+    expected = [*table["obs_x"][:-1], 0.12 if odd == "12%" else np.nan]
+    np.testing.assert_array_equal(log.observations["obs_x"][np.argsort(log.reward)], expected)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -185,3 +186,10 @@ def test_kept_features_change_neither_the_loss_nor_the_gradient(problem, monkeyp
     monkeypatch.undo()
     for found in (first, again):
         torch.testing.assert_close(found, gradient(Pair(problem, problem)), rtol=1e-3, atol=1e-4)
+
+
+def test_a_long_log_is_cut_to_whole_episodes_unless_its_late_steps_weigh_little(problem):
+    decayed = replace(problem, weight=problem.weight * 0.5**problem.step).normalised()
+    whole, early = (each.most_telling(150) for each in (problem, decayed))
+    assert (len(whole.start), int(whole.step.max()), len(early.start), int(early.step.max())) == (15, 9, 30, 4)
+    assert early.start_weight.sum() == pytest.approx(decayed.start_weight.sum())
