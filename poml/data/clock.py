@@ -96,7 +96,7 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
             f"Episodes share a schedule of visits ({listed}{unit}), and each visit is one step. A missed visit is a "
             "gap; set max_gap to change that."
         )
-    elif not timed and inside.min() == 1 and times.max() < 1e9 and not (times % 1).any():
+    elif not timed and inside.min() == 1 and times.max() < 1e9 and np.array_equal(times, np.rint(times)):
         jumps = lapse
         if len(np.unique(times[first])) > 1:
             notes.append("Episodes begin at different step numbers. Each one's first row counts as its start.")
@@ -115,7 +115,7 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
                 "step after the last. Set max_gap to make long intervals gaps."
             )
     total = np.cumsum(np.where(first, 0, jumps).astype(np.int64))
-    steps: Array = total - total[first][np.cumsum(first) - 1]
+    steps: Array = total - np.maximum.accumulate(total * first)
     return steps
 
 

@@ -131,10 +131,10 @@ class Episodes:
 
     def earlier(self, lag: int, since: int = 0) -> Array:
         """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
-        rows = np.arange(len(self)) - lag
-        safe = rows.clip(0)
-        known = (rows >= 0) & (self.episode[safe] == self.episode) & (self.step[safe] == self.step - lag)
-        return np.where(known & (self.step[safe] >= since), rows, -1)
+        rows, before = np.arange(-lag, len(self) - lag), slice(0, max(len(self) - lag, 0))
+        known = (self.episode[before] == self.episode[lag:]) & (self.step[before] + lag == self.step[lag:])
+        rows[lag:][~known | (self.step[before] < since)] = -1
+        return rows.clip(-1)
 
     def digest(self) -> str:
         """A hash of everything that an estimator reads."""

@@ -12,6 +12,7 @@ from poml.errors import PomlError, require, require_choice, require_count
 
 Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
+CACHED_ROWS = 8192
 MAX_CELLS = 1_500_000_000
 
 
@@ -84,13 +85,13 @@ class Layout:
         }
         shared = [context]
         for lag in range(1, self.memory + 1):
-            shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since))
+            shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since), lag)
         proxy = [self._encode(log.proxies, self.proxies, len(log))]
         for lag in range(1, self.lags + 1):
-            proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag))
+            proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag), lag)
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
-        return np.hstack([seen, *shared], dtype=float), np.hstack([*proxy, *shared], dtype=float)
+        return _side_by_side([seen, *shared]), _side_by_side([*proxy, *shared])
 
     def names(self) -> tuple[list[str], list[str]]:
         """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""
@@ -138,7 +139,7 @@ class Layout:
                 blocks.append(column.to_numpy(float)[:, None])
             if name in self.flagged:
                 blocks.append(column.isna().to_numpy()[:, None])
-        return np.hstack(blocks, dtype=float)
+        return _side_by_side(blocks)
 
     def _one_hot(self, name: str, column: "pd.Series[float]") -> Array:
         codes, found = pd.factorize(column)
@@ -154,6 +155,16 @@ class Layout:
         return hot
 
 
-def _shifted(blocks: list[Array], earlier: Array) -> list[Array]:
-    unknown = (earlier < 0)[:, None]
-    return [*(np.where(unknown, np.nan, block[earlier]) for block in blocks), unknown]
+def _shifted(blocks: list[Array], earlier: Array, lag: int) -> list[Array]:
+    unknown, shifted = earlier < 0, [np.roll(block, lag, 0).astype(float, copy=False) for block in blocks]
+    for block in shifted:
+        block[np.flatnonzero(unknown)] = np.nan
+    return [*shifted, unknown[:, None]]
+
+
+def _side_by_side(blocks: list[Array]) -> Array:
+    """`np.hstack`, on rows that fit in the cache: it passes over its whole output once for each block."""
+    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)))
+    for at in range(0, len(joined), CACHED_ROWS):
+        np.concatenate([block[at : at + CACHED_ROWS] for block in blocks], axis=1, out=joined[at : at + CACHED_ROWS])
+    return joined

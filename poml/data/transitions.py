@@ -21,7 +21,8 @@ FATES = (
     "an ending at a step from which no other episode was followed: counting it would over-count endings",
 )
 MATERIAL = 0.1  # the share of the reward that may be left out with its rows
-LEFT_OUT = FATES[4:]  # the log's own doing; the others follow from the layout or from the settings
+KEPT, BURN_IN, BEYOND, CLOSING, BEFORE_GAP, CUT_OFF, UNSTARTED, LONE_ENDING = range(len(FATES))
+LEFT_OUT = FATES[BEFORE_GAP:]  # the log's own doing; the others follow from the layout or from the settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,26 +60,26 @@ def row_fates(log: Episodes, horizon: int | None = None, burn_in: int = 0) -> Ar
     open_ended = ~log.has_next & ~log.terminated & (step != final)
     more_rows = np.append(np.diff(log.episode) == 0, False)
     reasons = {
-        6: ~started[log.episode],
-        1: step < 0,
-        3: log.action == NO_ACTION,
-        2: step > final,
-        4: open_ended & more_rows,
-        5: open_ended,
+        UNSTARTED: ~started[log.episode],
+        BURN_IN: step < 0,
+        CLOSING: log.action == NO_ACTION,
+        BEYOND: step > final,
+        BEFORE_GAP: open_ended & more_rows,
+        CUT_OFF: open_ended,
     }
-    fates = np.select(list(reasons.values()), list(reasons), 0)
-    lost, at = (fates == 4) | (fates == 5), step.clip(0)
+    fates = np.select(list(reasons.values()), list(reasons), KEPT)
+    lost, at = (fates == BEFORE_GAP) | (fates == CUT_OFF), step.clip(0)
     if not lost.any():
         return fates
     steps = int(at.max()) + 1
     unfollowed = np.bincount(at[lost], minlength=steps) > 0
-    unfollowed &= np.bincount(at[(fates == 0) & ~log.terminated], minlength=steps) == 0
-    return np.where((fates == 0) & unfollowed[at], 7, fates)
+    unfollowed &= np.bincount(at[(fates == KEPT) & ~log.terminated], minlength=steps) == 0
+    return np.where((fates == KEPT) & unfollowed[at], LONE_ENDING, fates)
 
 
 def rows_needing_a_target(log: Episodes, horizon: int | None, burn_in: int) -> Array:
     """The rows at which an estimator reads the target policy."""
-    used = row_fates(log, horizon, burn_in) == 0
+    used = row_fates(log, horizon, burn_in) == KEPT
     carries_on = used & ~log.terminated & (True if horizon is None else log.step - burn_in < horizon - 1)
     return used | np.roll(carries_on, 1) | (log.step == burn_in)
 
@@ -96,7 +97,7 @@ def build_transitions(
     if horizon is not None:
         require_count("horizon", horizon)
     fates = row_fates(log, horizon, burn_in)
-    row = np.flatnonzero(fates == 0)
+    row = np.flatnonzero(fates == KEPT)
     step = log.step[row] - burn_in
     _check_length(log, step, horizon, burn_in)
     _check_rewards(log, fates)
@@ -119,7 +120,9 @@ def build_transitions(
         episode=number[log.episode[row]],
         first=first,
         mass=mass / mass.sum(),
-        follow_up=_follow_up(log, fates, observation)[row] if np.isin(fates, (4, 5)).any() else 1.0,
+        follow_up=_follow_up(log, fates, observation)[row]
+        if ((fates == BEFORE_GAP) | (fates == CUT_OFF)).any()
+        else 1.0,
         cluster=None if log.cluster is None else np.unique(log.cluster[log.episode[first]], return_inverse=True)[1],
         horizon=horizon,
         covariates=observation.shape[1] - len(layout.encoded(layout.observations)),
@@ -129,22 +132,23 @@ def build_transitions(
 def _follow_up(log: Episodes, fates: Array, observation: Array) -> Array:
     """For each row, how many it stands for. Leaving may depend on the step and on all that the row holds."""
     weights = np.ones(len(log))
-    rows = np.flatnonzero(np.isin(fates, (0, 4, 5)) & ~log.terminated)
-    rows = rows[np.isin(log.step[rows], log.step[rows[fates[rows] == 0]])]
-    if (fates[rows] != 0).any():
+    rows = np.flatnonzero(np.isin(fates, (KEPT, BEFORE_GAP, CUT_OFF)) & ~log.terminated)
+    rows = rows[np.isin(log.step[rows], log.step[rows[fates[rows] == KEPT]])]
+    if (fates[rows] != KEPT).any():
         taken = log.action[rows, None] == np.arange(1, len(log.actions))
         columns = np.column_stack([observation[rows], taken, log.reward[rows]])
-        weights[rows] = follow_up_weights(columns, log.step[rows], fates[rows] == 0)
+        weights[rows] = follow_up_weights(columns, log.step[rows], fates[rows] == KEPT)
     return weights
 
 
 def _check_rewards(log: Episodes, fates: Array) -> None:
     """Last rows are left out unless they end their episode. If the outcome sits there, the answer would be near 0."""
-    lost, counted = np.isin(fates, (5, 7)), np.isin(fates, (0, 4, 5, 7))
+    lost = (fates == CUT_OFF) | (fates == LONE_ENDING)
     if not lost.any():
         return
-    size = np.where(counted, np.abs(log.reward - np.median(log.reward[fates == 0][:100_000])), 0)
-    lost &= (fates == 5) | np.isin(log.step, log.step[(fates == 5) & (size > 0)])
+    counted = lost | (fates == KEPT) | (fates == BEFORE_GAP)
+    size = np.where(counted, np.abs(log.reward - np.median(log.reward[fates == KEPT][:100_000])), 0)
+    lost &= (fates == CUT_OFF) | np.isin(log.step, log.step[(fates == CUT_OFF) & (size > 0)])
     share, rows = size[lost].sum() / (size.sum() or 1.0), lost.sum() / counted.sum()
     require(
         share <= max(MATERIAL, min(3 * rows, (1 + rows) / 2))

@@ -99,7 +99,7 @@ def checked(probabilities: pd.DataFrame, log: Episodes, needed: Array) -> pd.Dat
         if np.isnan(values[row, column]):
             problem = f"the target's choice {probabilities.attrs.get('missing', 'is missing')}. Add it"
         raise PomlError(f"{log.source.at(row, name)}: {problem}.")
-    total = values.sum(1)
+    total = values @ np.ones(values.shape[1])
     # Rounding to two decimals moves each entry by up to 0.005.
     wrong = np.abs(total - 1) > min(0.005 * values.shape[1], 0.05) + 1e-9
     if wrong.any():
