@@ -100,7 +100,7 @@ def _text_table(
     body = memoryview(text)[sum(map(len, lines[: at + 1])) :]
     frame = _cells(body, delimiter, len(header), measured, Source(str(path)), at + 2)
     frame.columns = pd.Index(header)
-    decimal = "." if any(dtype == float for dtype in frame.dtypes) else None
+    decimal = "." if any(map(pd.api.types.is_float_dtype, frame.dtypes)) else None
     return _tidy(Table(frame, Source(str(path), np.arange(len(frame)) + at + 2, decimal, delimiter), notes))
 
 

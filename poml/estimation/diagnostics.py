@@ -31,6 +31,7 @@ COLLAPSE = 0.04  # of the effective sample size, against weights that may read t
 THIN_SHARE, THIN_COUNT = 0.008, 30.0
 UNLOGGED_SHARE = 1e-3
 MISFIT_Z = 4.0
+ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
 CURVED = 0.1  # of the reward's variance
 PROXY_GAP = 2.5  # standard errors between the estimates under two proxies
 DISAGREEMENT = 5.0  # in standard errors of PO-DR
@@ -191,7 +192,7 @@ def lasting_errors(evidence: Evidence) -> Iterator[str]:
 
 def misfit(evidence: Evidence) -> Iterator[str]:
     found = []
-    if evidence.value.z > MISFIT_Z:
+    if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING:
         found.append(f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes.")
     dr = evidence.estimates["po_dr"]
     gap = max(abs(evidence.estimates[name].value - dr.value) for name in ("po_mql", "po_mwl"))

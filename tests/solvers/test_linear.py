@@ -65,6 +65,7 @@ def test_shifts_and_scales_move_the_estimate_as_the_algebra_says(table):
 def test_a_constant_reward_and_a_constant_column_give_the_plain_answer(table, lam):
     result = poml.evaluate(table.assign(reward=table["reward"] * 0 + 2, obs_1=0.1), solver=poml.LinearSolver(lam=lam))
     assert values(result) == pytest.approx([40] * 6)
+    assert "misfit" not in [warning.code for warning in result.warnings]
 
 
 def test_a_singular_system_and_too_few_episodes_name_their_cause(table):
