@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from poml.actions import ActionFeatures
 from poml.errors import require_choice, require_positive
 from poml.features import Basis, Scaler, kernel_features
 from poml.forms import FORMS, form_factors, second_moment, whitener
@@ -42,10 +43,13 @@ class Moment:
 class ExactAdversary(nn.Module):
     """The unit ball of an RKHS, the paper's adversary: Σₐ uₐᵀ K u′ₐ. Its cost is the square of the batch size."""
 
-    def __init__(self, scaler: Scaler, kernel: nn.Module, bandwidth: float, form: str = "pi_g+h") -> None:
+    def __init__(
+        self, scaler: Scaler, kernel: nn.Module, bandwidth: float, form: str = "pi_g+h", actions: ActionFeatures | None = None
+    ) -> None:
+        """`actions` is a batch's `action_features`, whose inner product is then the kernel between two actions."""
         super().__init__()
         require_choice("form", form, FORMS)
-        self.scaler, self.kernel, self.bandwidth, self.form = scaler, kernel, bandwidth, form
+        self.scaler, self.kernel, self.bandwidth, self.form, self.actions = scaler, kernel, bandwidth, form, actions
 
     @classmethod
     def on(cls, points: Tensor, kernel: nn.Module | None = None, bandwidth: float = 1.0, form: str = "pi_g+h") -> Self:
@@ -63,6 +67,9 @@ class ExactAdversary(nn.Module):
         """A scalar."""
         x, y = ((self.scaler(moment.points) / self.bandwidth).float() for moment in (first, second))
         left, right = (moment.in_form(self.form).float() for moment in (first, second))
+        if self.actions is not None:
+            codes = self.actions.codes
+            left, right = ((codes.T @ each.unflatten(1, (len(codes), -1))).flatten(1) for each in (left, right))
 
         def block(points: Tensor, coefficients: Tensor) -> Tensor:
             return ((coefficients.T @ self.kernel(points, y)) * right.T).sum()
@@ -83,7 +90,7 @@ class FeatureAdversary(nn.Module):
     whitener: Tensor | None
 
     def __init__(self, basis: Basis, whitener: Tensor | None = None, form: str = "pi_g+h") -> None:
-        """`whitener` is [actions, m, m], the root of (λΣₐ + μI)⁻¹. With none, λ = 0 and μ = 1."""
+        """`whitener` is [blocks, m, m], the root of (λΣₐ + μI)⁻¹. With none, λ = 0 and μ = 1."""
         super().__init__()
         require_choice("form", form, FORMS)
         self.basis, self.form = basis, form
@@ -92,6 +99,7 @@ class FeatureAdversary(nn.Module):
     @classmethod
     def for_value(cls, data: Batch, features: Basis, lam: float = 1.0, mu: float | None = None) -> Self:
         """For `po_mql_loss`, on features of the proxy. μ is 30/n by default."""
+        features = features.over(data.action_features)
         return cls(features, whitener(second_moment(data, features), lam, 30 / data.size if mu is None else mu))
 
     @classmethod
@@ -100,13 +108,16 @@ class FeatureAdversary(nn.Module):
 
         λ is 0 by default: whitening would bury the slow directions, which carry the return, in noise.
         """
+        features = features.over(data.action_features)
         if (lam, mu) == (0, 1):
             return cls(features, None, form)
         return cls(features, whitener(second_moment(data, features, form), lam, mu), form)
 
     def embed(self, moment: Moment) -> Tensor:
-        """[actions, m]: the whitened moments, halved. The loss is the inner product of two of these."""
+        """[blocks, m]: the whitened moments, halved. The loss is the inner product of two of these."""
         sums = self.basis.total(moment.points, moment.in_form(self.form)).view(moment.coefficients.shape[1], -1)
+        if terms := self.basis.terms:
+            sums = terms.gather(sums.unflatten(1, (-1, terms.width))).view(1, -1)
         return (sums if self.whitener is None else (self.whitener @ sums[:, :, None])[:, :, 0]) / 2
 
     def forward(self, first: Moment, second: Moment) -> Tensor:

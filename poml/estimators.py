@@ -16,8 +16,8 @@ __all__ = ["po_dr", "po_mql", "po_mwl"]
 def po_mql(value: nn.Module | Tensor, batch: Batch) -> Tensor:
     """v(O₀)."""
     if isinstance(value, Tensor):
-        return value[batch.start].sum(1)
-    return in_chunks(value, batch.observation[batch.start], batch.pi[batch.start]).sum(1)
+        return batch.over_actions(value[batch.start])
+    return batch.over_actions(in_chunks(value, batch.observation[batch.start], batch.pi[batch.start]))
 
 
 def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = None) -> Tensor:

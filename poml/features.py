@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from poml.actions import ActionFeatures, Terms
 from poml.errors import require, require_choice, require_count, require_positive
 from poml.kernels import RBF, median_distance
 from poml.reuse import CHUNK, forget, in_chunks, is_trainable, kept
@@ -147,11 +148,37 @@ class Projected(nn.Module):
 
 
 class Basis(nn.Module):
-    """Raw inputs -> features: a constant if asked for, then each map of the scaled inputs."""
+    """Raw inputs -> features: a constant if asked for, then each map of the scaled inputs.
 
-    def __init__(self, scaler: Scaler, maps: Iterable[nn.Module], intercept: bool) -> None:
+    Coefficients come in blocks. Each action has its own, unless `actions` gives features that they share in one.
+    """
+
+    def __init__(
+        self, scaler: Scaler, maps: Iterable[nn.Module], intercept: bool, actions: ActionFeatures | None = None
+    ) -> None:
         super().__init__()
-        self.scaler, self.maps, self.intercept = scaler, nn.ModuleList(maps), intercept
+        self.scaler, self.maps, self.intercept, self.actions = scaler, nn.ModuleList(maps), intercept, actions
+
+    def over(self, actions: ActionFeatures | None) -> "Basis":
+        return self if actions is self.actions else Basis(self.scaler, self.maps, self.intercept, actions)
+
+    @property
+    def terms(self) -> Terms | None:
+        return None if self.actions is None else self.actions.times(self._smoothest_first)
+
+    def blocks(self, actions: int) -> tuple[int, int]:
+        """How many blocks of coefficients there are, and how many each has."""
+        return (actions, self.width) if self.terms is None else (1, self.terms.size)
+
+    @cached_property
+    def _smoothest_first(self) -> list[int]:
+        """The constant, the columns, the kernel's features, then any network's. Eigenvalues ascend within a map."""
+        fixed, learned, at = [0] * self.intercept, [], int(self.intercept)
+        with torch.no_grad():
+            for part in self.maps:
+                own = range(at, at := at + part(self.scaler(self.scaler.mean.expand(2, -1))).shape[1])
+                (learned if isinstance(part, Learned | Projected) else fixed).extend(reversed(own))
+        return fixed + learned
 
     def forward(self, x: Tensor) -> Tensor:
         """[n, d] -> [n, width]."""

@@ -29,15 +29,16 @@ def expand(factors: Tensor, features: Tensor) -> Tensor:
 
 @torch.no_grad()
 def second_moment(data: Batch, basis: Basis, form: str | None = None) -> Tensor:
-    """[actions, m, m]: E[f fᵀ; A = a], for features of the observation in a form, or with none of the proxy."""
+    """[blocks, m, m]: E[f fᵀ] in each block, for features of the observation in a form, or with none of the proxy."""
     points, rows = (data.proxy if form is None else data.observation), data.row
     factors = torch.stack(form_factors(data.chosen, form or "h"), 1) * data.weight.sqrt()[:, None]
-    width = factors.shape[1] * basis.width
-    gram = data.weight.new_zeros(data.actions, width, width)
-    for action in range(data.actions):
-        for steps in (data.action == action).nonzero()[:, 0].split(CHUNK):
-            block = expand(factors[steps], basis(points.index_select(0, rows[steps])))
-            gram[action] += block.T @ block
+    terms, (blocks, width) = basis.terms, basis.blocks(data.actions)
+    gram = data.weight.new_zeros(blocks, factors.shape[1] * width, factors.shape[1] * width)
+    for at in range(blocks):
+        for steps in ((data.action == at) | (terms is not None)).nonzero()[:, 0].split(CHUNK):
+            features = basis(points.index_select(0, rows[steps]))
+            block = expand(factors[steps], terms.rows(data.action[steps], features) if terms else features)
+            gram[at] += block.T @ block
     return gram
 
 

@@ -40,7 +40,7 @@ def po_mwl_loss(weight: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
 
 def residual(batch: Batch, values: Tensor) -> Tensor:
     """δ = π (R + γc v(O⁺)) − b_V(O,A) of each transition, from `values` [rows, actions], which is b_V at each row."""
-    following = values.sum(1).index_select(0, batch.next_row)
+    following = batch.over_actions(values).index_select(0, batch.next_row)
     return batch.chosen * (batch.reward + batch.discount * following) - _at_logged_action(batch, values)
 
 
@@ -56,7 +56,7 @@ def weight_moment(batch: Batch, weights: Tensor) -> Moment:
     arriving = mass.new_zeros(len(batch.pi)).index_add(0, batch.start, batch.start_weight)
     arriving = arriving.index_add(0, batch.next_row, mass * batch.discount * batch.chosen)
     leaving = mass.new_zeros(batch.pi.numel()).index_add(0, _cells(batch), mass).view(batch.pi.shape)
-    return Moment(batch.observation, arriving[:, None] - leaving, batch.pi)
+    return Moment(batch.observation, batch.in_measure(arriving[:, None]) - leaving, batch.pi)
 
 
 def normaliser(batch: Batch, weights: Tensor) -> Tensor:
@@ -66,7 +66,7 @@ def normaliser(batch: Batch, weights: Tensor) -> Tensor:
 
 def _bellman_residual(batch: Batch, q: Tensor) -> Tensor:
     """R + γc v(O⁺) − q(O,A). With nothing hidden, the factor π would only waste data."""
-    following = (batch.pi * q).sum(1).index_select(0, batch.next_row)
+    following = batch.over_actions(batch.pi * q).index_select(0, batch.next_row)
     return batch.reward + batch.discount * following - _at_logged_action(batch, q)
 
 

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from poml.actions import relative
 from poml.activations import ACTIVATIONS
 from poml.errors import require_choice, require_count
 from poml.features import SAMPLE, Basis, Learned, Scaler
@@ -50,7 +51,7 @@ class MLP:
 
 
 class Bridge(nn.Module):
-    """What both bridges share: `basis` gives features, and `head` [actions, parts, features] is the last layer.
+    """What both bridges share: `basis` gives features, and `head` [blocks, parts, features] is the last layer.
 
     Outputs are `level` plus the last layer's, in units of `scale`.
     """
@@ -79,8 +80,9 @@ class Bridge(nn.Module):
 
     def outputs(self, x: Tensor) -> Tensor:
         """[n, d] -> [parts, n, actions], in the features' precision."""
-        flat = self.basis.combine(x, self.coefficients.transpose(0, 1).flatten(0, 1))
-        return flat.T.unflatten(0, (-1, len(self.head))).mT
+        terms = self.basis.terms
+        table = terms.spread(self.coefficients[0]) if terms else self.coefficients
+        return self.basis.combine(x, table.transpose(0, 1).flatten(0, 1)).T.unflatten(0, (-1, len(table))).mT
 
 
 class ValueBridge(Bridge):
@@ -106,8 +108,9 @@ class ValueBridge(Bridge):
 
         `skip` is fixed features of the observation, as from `kernel_features`, for the last layer to read as well.
         """
-        basis = _basis(data.observation, network, skip, scaler)
-        head = data.reward.new_zeros(data.actions, form_parts(form), basis.width, dtype=torch.float32)
+        basis = _basis(data.observation, network, skip, scaler).over(data.action_features)
+        blocks, width = basis.blocks(data.actions)
+        head = data.reward.new_zeros(blocks, form_parts(form), width, dtype=torch.float32)
         bridge = cls(basis, head, data.level if centred and form != "h" else 0.0, data.return_spread, form)
         if skip is not None:
             gram = second_moment(data.thinned(SAMPLE), basis, form)
@@ -143,10 +146,11 @@ class WeightBridge(Bridge):
 
         `skip` is fixed features of the proxy, for the last layer to read as well.
         """
-        basis = _basis(data.proxy, network, skip, scaler)
+        basis = _basis(data.proxy, network, skip, scaler).over(data.action_features)
         stopping = data.weight * (1 - data.discount)
         level = float(data.start_weight.sum() / (stopping @ data.chosen).clamp(min=0.01 * float(stopping.sum())))
-        head = data.reward.new_zeros(data.actions, 1, basis.width, dtype=torch.float32)
+        blocks, width = basis.blocks(data.actions)
+        head = data.reward.new_zeros(blocks, 1, width, dtype=torch.float32)
         bridge = cls(basis, head, level, abs(level) or 1.0, positive)
         if skip is not None:
             bridge.preconditioner = whitener(second_moment(data.thinned(SAMPLE), basis), 1.0, FAINTEST).float()
@@ -167,6 +171,22 @@ class Truncated(nn.Module):
 
     def forward(self, proxy: Tensor) -> Tensor:
         return self.bridge(proxy).clamp(-self.limit, self.limit) * self.factor
+
+
+class Counted(nn.Module):
+    """A bridge that was fitted under a base measure, as one whose sums over the actions are plain."""
+
+    base: Tensor
+
+    def __init__(self, bridge: nn.Module, base: Tensor) -> None:
+        super().__init__()
+        self.bridge = bridge
+        self.register_buffer("base", base)
+
+    def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
+        if pi is None:
+            return torch.where(self.base > 0, self.bridge(x) / self.base, 0)
+        return self.bridge(x, relative(pi, self.base)) * self.base
 
 
 class Mean(nn.Module):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from poml.actions import ActionFeatures, base_measure, relative
 from poml.data.episodes import Array, Episodes
 from poml.data.roles import Proxy
 from poml.data.transitions import Transitions, build_transitions, rows_needing_a_target
@@ -36,6 +37,9 @@ class Batch:
 
     One step of a finite horizon has discount 0. Later steps are folded into its reward, and earlier ones into its
     start weights.
+
+    Where actions share features, as doses do, sums over actions are weighted by `base`, and `pi` is the target's
+    probability over that. `over_actions` takes such a sum.
     """
 
     observation: Tensor  # [rows, d]: O, then the covariates. Unscaled; what is unknown is NaN
@@ -55,6 +59,9 @@ class Batch:
     start_episode: Tensor
     covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O, as for the naive estimators
+    action_features: ActionFeatures | None = None  # None gives each action its own copy of every feature
+    base: Tensor | None = None  # [actions]; None is 1 for each
+    constant: bool = False  # `pi` is 1 throughout, as the target is all in `base`
 
     @classmethod
     def from_log(
@@ -97,6 +104,10 @@ class Batch:
         """[n, d]: the proxy of each transition."""
         return self.proxy.index_select(0, self.row)
 
+    def over_actions(self, values: Tensor) -> Tensor:
+        """[n, actions] -> [n]: the sum over the actions."""
+        return values.sum(1) if self.base is None else values @ self.base.to(values.dtype)
+
     def split(self, every: int = 6) -> tuple["Batch", "Batch"]:
         """Episodes to train on, and one in `every` to hold out. With very few episodes, both are all of them."""
         require_count("every", every, 2)
@@ -109,6 +120,10 @@ class Batch:
         return kept.normalised(), held_out.normalised()
 
     # What follows serves poml's own solvers, and is not public.
+
+    def in_measure(self, values: Tensor) -> Tensor:
+        """[n, actions] or [n, 1]: the terms of `over_actions`."""
+        return values if self.base is None else values * self.base
 
     @property
     def size(self) -> float:
@@ -271,7 +286,7 @@ def batch_of(data: Transitions, pi: Array, gamma: float, step_decay: float, devi
         start_weight, gain = start_weight * rate, weight / data.mass[data.episode] / rate
     else:
         gain = float(gamma) ** data.step * data.follow_up
-    return Batch(
+    batch = Batch(
         observation=tensor(data.observation),
         proxy=tensor(data.proxy),
         pi=tensor(pi),
@@ -290,6 +305,19 @@ def batch_of(data: Transitions, pi: Array, gamma: float, step_decay: float, devi
         covariates=data.covariates,
         observed=data.observed,
     )
+    return _with_shared_actions(batch, ActionFeatures.of(data.layout).to(device)) if data.shares_labels else batch
+
+
+def _with_shared_actions(batch: Batch, features: ActionFeatures) -> Batch:
+    """Only the part of π that reads the observation must multiply the residual. So a constant target uses all rows."""
+    read = torch.zeros_like(batch.pi[:, 0], dtype=torch.bool)
+    read[torch.cat([batch.row, batch.next_row, batch.start])] = True
+    base = base_measure(batch.pi[read])
+    base = torch.where(base > 1e-9, base, 0)
+    pi = relative(batch.pi, base)
+    pi[~read] = 1
+    constant = bool(pi.min() > 1 - 1e-9 and pi.max() < 1 + 1e-9)
+    return replace(batch, pi=pi.fill_(1) if constant else pi, base=base, constant=constant, action_features=features)
 
 
 def pick(per_action: Tensor, action: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ path: ???
 burn_in: 0
 episode: episode
 step: step
-action: action
+action: action # one column, or a list of them
+action_kind: discrete # or continuous, for a dose or a price
 reward: reward
 terminated: terminated
 observations: null # null: the columns that begin with obs_

@@ -7,3 +7,4 @@ columns: null # null: every observation and covariate
 timed: false
 memory: 0 # past steps that it reads: a number, or all
 reads_burn_in: true
+spread: 0.0 # of a dose, where the function gives none

@@ -6,8 +6,10 @@ form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
 ridge: 0.1
+ridge_growth: 3.0 # the most that the value bridge's ridge grows by, where its coefficients are small
 weight_penalty: 1.0 # multiplies ridge and mu for the weight bridge
 least_rows: 3000 # mu and ridge are divided by the number of transitions, or by this if it is larger
 stabilize: true # with a horizon, truncates and normalises each step's weights
 standardize: true
 intercept: true
+share_labels: null # many actions share features, and many categories are embedded; null: unless the recipe is fixed

@@ -15,3 +15,4 @@ least_rows: 3000 # mu and ridge are divided by the number of transitions, or by 
 stabilize: true # with a horizon, truncates and normalises each step's weights
 standardize: true
 intercept: true
+share_labels: null # many actions share features, and many categories are embedded; null: unless the recipe is fixed

@@ -49,7 +49,7 @@ class Inputs:
         )
         size = (env.get("episodes"), settings.horizon or steps, env.get("transitions"), settings.burn_in, data["seed"])
         rows = cached(self._cache, "log", [self._key(self._process), size], lambda: simulate(simulator, *size))
-        return as_episodes(simulator, rows), rows["state"] if self.config["oracle"] else None
+        return as_episodes(simulator, rows), simulator.restored(rows["state"]) if self.config["oracle"] else None
 
     def truth(self, name: str) -> dict[str, float] | None:
         simulator, policy = self.simulator, self.policies[name]

@@ -38,6 +38,9 @@ def from_arrays(
     single["truncated"] = truncated
     columns = {name: np.asarray(values) for name, values in single.items() if values is not None}
     columns = {name: values[:, 0] if values.shape[1:] == (1,) else values for name, values in columns.items()}
+    if columns["action"].ndim == 2:
+        parts = _columns("action", columns.pop("action"))
+        columns, options = columns | parts, {"action": list(parts)} | options
     blocks = {"obs": observations, "next_obs": next_observations, "proxy": proxies, "cov": covariates}
     for prefix, block in (blocks | {"prob": probabilities}).items():
         if block is not None:
@@ -46,7 +49,7 @@ def from_arrays(
         require(
             values.shape == (len(columns["reward"]),),
             f"`{name}` has shape {values.shape}, but there are {len(columns['reward'])} rewards. Give one entry a "
-            "step, and discrete actions.",
+            "step.",
         )
     for role in ("cluster", "weight"):
         if not isinstance(options.get(role), str | None):
@@ -61,18 +64,23 @@ def from_arrays(
 def read_minari(dataset: Any, **options: Any) -> Episodes:
     """A local Minari data set: the object, its id, or its folder. Nothing is downloaded."""
     dataset = _open(dataset) if isinstance(dataset, str | Path) else dataset
+    space = dataset.action_space
+    is_dose = isinstance(space, gym.spaces.Box) and gym.spaces.flatdim(space) == 1
     require(
-        isinstance(dataset.action_space, gym.spaces.Discrete),
-        f"The Minari data set has the action space {dataset.action_space}; poml needs discrete actions.",
+        is_dose or isinstance(space, gym.spaces.Discrete | gym.spaces.MultiDiscrete),
+        f"The Minari data set has the action space {space}; poml needs discrete actions, or one continuous number.",
     )
+    names = [f"action_{at}" for at in range(space.shape[0])] if isinstance(space, gym.spaces.MultiDiscrete) else ["action"]
+    options = {"action": names, "action_kind": "continuous" if is_dose else "discrete"} | options
     parts: list[dict[str, Array]] = []
     for episode in dataset.iterate_episodes():
         length = len(episode.rewards)
+        taken = np.reshape(episode.actions, (length, -1)).T
         parts.append(
             {
                 "episode": np.full(length + 1, episode.id),
                 "step": np.arange(length + 1),
-                "action": np.append(episode.actions, np.nan),
+                **{name: np.append(column, np.nan) for name, column in zip(names, taken, strict=True)},
                 "reward": np.append(episode.rewards, np.nan),
                 "terminated": np.append(episode.terminations, False),
                 **_columns("obs", episode.observations),

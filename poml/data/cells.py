@@ -42,6 +42,7 @@ SPACERS = "[ '\u2019]"
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
 Column = pd.Series
+TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # pandas 3 calls it str
 
 
 def decimal_mark(columns: Iterable[Column]) -> str | None:

@@ -25,7 +25,7 @@ class TableOptions:
 
     episode: str | None = "episode"  # None: one decision a row
     step: str | None = "step"  # numbers or timestamps; None: the order of the rows
-    action: str = "action"
+    action: str | Sequence[str] = "action"  # one column, or several
     reward: str = "reward"
     terminated: str | None = "terminated"
     observations: Sequence[str] | None = None  # None: those that begin with obs_
@@ -44,8 +44,16 @@ class TableOptions:
     cluster: str | None = None  # a site, household or user, whose episodes are not independent
     weight: str | None = None  # each episode's sampling weight
     sheet: str | int | None = None  # of an Excel workbook
+    action_kind: str = "discrete"  # or "continuous", for a dose or a price
+
+    @property
+    def actions(self) -> list[str]:
+        """The action's columns."""
+        return list(self.action) if isinstance(self.action, list | tuple) else [str(self.action)]
 
     def __post_init__(self) -> None:
+        require(self.actions, "`action` is empty. Name the action's column, or its several columns.")
+        require_choice("action_kind", self.action_kind, ("discrete", "continuous"))
         require_choice("ends", self.ends, (None, "terminated", "cut_off"))
         require_choice("missing", self.missing, ("error", "impute"))
         require_choice("decimal", self.decimal, (None, "point", "comma", ".", ","))
@@ -106,7 +114,8 @@ def assign_roles(
     header: Header, options: TableOptions, varies: Callable[[str], bool]
 ) -> tuple[dict[str, str], dict[str, list[str]]]:
     """The column of each single role that is present, and the columns of each group."""
-    single = {role: header.need(getattr(options, role), role) for role in ("action", "reward")}
+    first, *other_actions = header.each(options.actions, "action")
+    single = {"action": first, "reward": header.need(options.reward, "reward")}
     single |= {role: header.need(name, role) for role in SINGLE_ROLES if (name := getattr(options, role)) is not None}
     if options.episode is not None and (options.episode != "episode" or header.find("episode")):
         single["episode"] = header.need(options.episode, "episode")
@@ -119,7 +128,7 @@ def assign_roles(
     groups = {group: header.each(names, group) for group, names in named.items() if names not in (None, "rest")}
     one_event = single.get("terminated") == single["reward"]  # it earns 1, and ends the episode
     claimed = [name for role, name in single.items() if not (one_event and role == "terminated")]
-    claimed += [name for names in groups.values() for name in names]
+    claimed += [name for names in (other_actions, *groups.values()) for name in names]
     for name in claimed:
         require(claimed.count(name) == 1, f"Column {name!r} is given two roles. Each column can have one.")
     ignored = header.each(options.ignore, "ignore")

@@ -9,6 +9,8 @@ from poml.data.episodes import NO_ACTION, Episodes
 from poml.data.transitions import FATES, LEFT_OUT, row_fates
 from poml.summary import WIDTH, Grid
 
+LISTED = 40  # actions
+
 
 def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
     acted = log.action != NO_ACTION
@@ -30,6 +32,13 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
     actions = [
         [name, f"{count:,}", f"{count / counts.sum():.1%}"] for name, count in zip(log.actions, counts, strict=True)
     ]
+    if log.dose is None:
+        taken = Grid("Actions", ["Action", "Rows", "Share"], actions[:LISTED])
+        taken.rows.extend([[f"{len(actions) - LISTED:,} more; the rarest:", "", ""], actions[counts.argmin()]] * (len(actions) > LISTED))
+    else:
+        doses = [f"{dose:.4g}" for dose in np.quantile(log.dose[acted], [0, 0.05, 0.5, 0.95, 1])]
+        taken = Grid("Doses", ["Lowest", "5%", "Median", "95%", "Highest"], [doses])
+        columns = [[name, role, "number" if role == "action" else kind] for name, role, kind in columns]
     fates, rows = row_fates(log, horizon, burn_in), []
     for code in np.unique(fates):
         members = np.flatnonzero(fates == code)
@@ -41,7 +50,7 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
         [
             "\n".join(lines),
             Grid("Columns", ["Name", "Role", "Type"], columns).text(),
-            Grid("Actions", ["Action", "Rows", "Share"], actions).text(),
+            taken.text(),
             "\n".join(
                 textwrap.fill(line, WIDTH, subsequent_indent="  ")
                 for line in [*rows, *(f"Note: {note}" for note in log.notes)]

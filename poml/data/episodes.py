@@ -3,6 +3,7 @@
 import hashlib
 import re
 import unicodedata
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from poml.errors import PomlError
+from poml.errors import PomlError, require
 
 Array = NDArray[Any]
 NO_ACTION = -1
-MAX_ACTIONS = 100
+MAX_ACTIONS = 1000
+JOINT = " | "  # between the parts of an action that has several columns
 SPELLINGS = (("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n"))  # of one action
 
 
@@ -32,6 +34,26 @@ def folded(text: object) -> str:
     if re.fullmatch(r"[-+]?\d+[.,]\d*", plain):
         return label(float(plain.replace(",", ".")))
     return re.sub(r"(?<=\w)[\s_-]+", "_", plain)
+
+
+def _words(name: object) -> list[str]:
+    return [folded(word) for word in re.split(r"[\s|,;()\[\]_']+", label(name)) if word]
+
+
+class _Spelling:
+    """Finds a label among some, however it was typed."""
+
+    def __init__(self, labels: list[str]) -> None:
+        self.labels, self.alike = set(labels), defaultdict(list)
+        yes_or_no = len(labels) <= 2 and all(folded(each) in sum(SPELLINGS, ()) for each in labels)
+        self.family = {word: words[0] for words in SPELLINGS for word in words} if yes_or_no else {}
+        for each in labels:
+            self.alike[self.family.get(folded(each), folded(each))].append(each)
+
+    def of(self, name: object) -> str:
+        text = label(name)
+        alike = self.alike.get(self.family.get(folded(text), folded(text)), [])
+        return alike[0] if text not in self.labels and len(alike) == 1 else text
 
 
 @dataclass(frozen=True)
@@ -87,12 +109,16 @@ class Episodes:
     notes: tuple[str, ...] = ()  # what the reader decided or skipped
     cluster: Array | None = None  # the number of each episode's site, household or user
     weight: Array | None = None  # each episode's sampling weight
+    dose: Array | None = None  # of each row, if the action is continuous; `actions` are then a grid of doses
+    action_columns: tuple[str, ...] = ()  # if there are several
 
     def __len__(self) -> int:
         return len(self.episode)
 
     def __repr__(self) -> str:
-        return f"Episodes({self.count:,} episodes, {len(self):,} rows, actions {list(self.actions)})"
+        actions = f"actions {list(self.actions)}" if len(self.actions) <= 12 else f"{len(self.actions):,} actions"
+        actions = actions if self.dose is None else f"doses {self.grid.min():g} to {self.grid.max():g}"
+        return f"Episodes({self.count:,} episodes, {len(self):,} rows, {actions})"
 
     @property
     def count(self) -> int:
@@ -110,15 +136,45 @@ class Episodes:
     def column_of(self, role: str) -> str:
         return next((name for name, own in self.roles.items() if own == role), role)
 
+    @property
+    def grid(self) -> Array:
+        """The dose of each of `actions`. One that is named as below or above the logged ones counts as the nearest."""
+        return np.array([float(action.split()[-1]) for action in self.actions])
+
     def action_label(self, name: object) -> str:
-        """The log's own spelling of an action, if it has one."""
-        text = label(name)
-        alike = [action for action in self.actions if folded(action) == folded(text)]
-        if not alike and len(self.actions) <= 2 and all(folded(each) in sum(SPELLINGS, ()) for each in self.actions):
-            alike = [
-                action for action in self.actions if any({folded(action), folded(text)} <= {*s} for s in SPELLINGS)
-            ]
-        return alike[0] if text not in self.actions and len(alike) == 1 else text
+        """The log's own spelling of an action, if it has one. A tuple names one that has several columns."""
+        if not self.action_columns:
+            require(
+                not isinstance(name, tuple | list),
+                f"The policy names the action {name!r}, but the log's action is one column. List more under `action`.",
+            )
+            return label(name) if self.dose is not None else self._spellings[0].of(name)
+        if not isinstance(name, tuple | list | np.ndarray):
+            alike = [action for action in self.actions if _words(action) == _words(name)]
+            if label(name) in self.actions or len(alike) == 1:
+                return label(name) if label(name) in self.actions else alike[0]
+            name = re.split(r"\s*[|,]\s*" if re.search("[|,]", str(name)) else "_", label(name).strip("()[]"))
+        require(
+            len(name) == len(self.action_columns),
+            f"The policy names the action {tuple(name)!r}. Give a tuple with a value for each of {self.action_columns}.",
+        )
+        return JOINT.join(spelling.of(part) for spelling, part in zip(self._spellings, name, strict=True))
+
+    @cached_property
+    def _spellings(self) -> list["_Spelling"]:
+        parts = [action.split(JOINT) if self.action_columns else [action] for action in self.actions]
+        return [_Spelling(list(dict.fromkeys(levels))) for levels in zip(*parts, strict=True)]
+
+    def taken(self) -> "dict[str, Array | pd.Categorical]":
+        """The logged action, as the user's own columns."""
+        if self.dose is not None:
+            return {"action": np.where(self.action == NO_ACTION, np.nan, self.dose)}
+        labels = pd.Categorical.from_codes(self.action, pd.Index(self.actions))
+        parts = {
+            name: pd.Categorical(labels.map(lambda joint, at=at: joint.split(JOINT)[at], "ignore"))  # type: ignore[misc]
+            for at, name in enumerate(self.action_columns)
+        }
+        return dict(parts) or {"action": labels}
 
     def without(self, names: list[str]) -> "Episodes":
         """Less some covariates that `rest` took, as they turned out to hold a policy."""
@@ -154,7 +210,7 @@ class Episodes:
         columns = {
             "episode": self.episode if self.names is None else self.names[self.episode],
             "step": self.step,
-            "action": pd.Categorical.from_codes(self.action, pd.Index(self.actions)),
+            **self.taken(),
             "reward": np.where(acted, self.reward, np.nan),
             "terminated": self.terminated.astype(int),
         }

@@ -1,11 +1,13 @@
 """Which columns each bridge reads, and their encoding as numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from poml.data import embeddings
 from poml.data.cells import yes_no
 from poml.data.episodes import Array, Episodes, label
 from poml.errors import PomlError, require, require_choice, require_count
@@ -14,6 +16,8 @@ Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
 CACHED_ROWS = 8192
 MAX_CELLS = 1_500_000_000
+FEW_ACTIONS = 12  # labels that need not share features
+ACTION = ""  # its name among the embedded columns, which no column has
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,10 @@ class Layout:
     memory_since: int = 0
     unconfounded_step: int | None = None
     skip: int = 0
+    embedded: dict[str, list[list[float]]] = field(default_factory=dict)  # a few numbers for each of a column's levels
+    dummies: list[str] = field(default_factory=list)  # stand for the columns that are their levels
+    doses: list[float] | None = None  # of each action, if it is continuous
+    joint: bool = False  # whether an action has several columns
 
     @classmethod
     def of(cls, log: Episodes, **history: object) -> "Layout":
@@ -70,23 +78,59 @@ class Layout:
         }
         flagged = [name for name, column in columns.items() if column.isna().any()]
         observations, proxies, covariates = ([str(name) for name in frame] for frame in frames)
+        history |= {"doses": None if log.dose is None else log.grid.tolist(), "joint": bool(log.action_columns)}
         return cls(levels, flagged, observations, proxies, covariates, list(log.actions), **history)  # type: ignore[arg-type]
 
-    def matrices(self, log: Episodes) -> tuple[Array, Array]:
-        """[rows, d] inputs of the value bridge (O, X) and of the weight bridge (Z, X)."""
-        self._check_size(len(log))
-        seen = self._encode(log.observations, self.observations, len(log))
-        context = self._encode(log.covariates, self.covariates, len(log))
-        codes = np.append(pd.Index(self.actions).get_indexer(pd.Index(log.actions)), -1)[log.action]
-        past = {
-            "observation": seen,
-            "action": codes[:, None] == np.arange(len(self.actions)),
-            "reward": log.reward[:, None],
+    def embedding(self, log: Episodes) -> tuple["Layout", dict[str, Array]]:
+        """With many categories, and many past actions, as a few numbers each. Also those of this log's own rows."""
+        layout, codes = self, {}
+        for role in ("observations", "proxies", "covariates"):
+            frame = getattr(log, role)
+            many = [name for name in frame if len(self.levels.get(str(name), ())) > embeddings.MANY]
+            codes |= {str(name): self._codes(str(name), frame[name]) for name in many}
+            if found := embeddings.dummy_codes(frame):
+                name = f"{found[0][0]} to {found[0][-1]}"
+                codes[name], rest = found[1], [each for each in getattr(self, role) if each not in {*found[0]}]
+                changes = {"levels": layout.levels | {name: found[0]}, "dummies": [*layout.dummies, name]}
+                layout = replace(layout, **changes | {role: [*rest, name]})  # type: ignore[arg-type]
+        # A policy that remembers actions may tell any two apart, so then they keep a column each.
+        many_past = len(self.actions) > FEW_ACTIONS and self.doses is None and not self.memory
+        if not (codes or (many_past and self.lags)):
+            return self, {}
+        plain = [name for name in layout.observations if name not in codes]
+        seen, targets = layout._encode(log.observations, plain, len(log)), embeddings.outcomes(log)
+        fitted = {
+            name: embeddings.embed(own, len(layout.levels[name]), log, [*targets, seen])
+            for name, own in codes.items()
         }
+        if many_past and self.lags:
+            seen = np.hstack([seen, *(fitted[name].rows for name in layout.observations if name in fitted)])
+            following = np.where(log.has_next[:, None], np.roll(seen, -1, 0), np.nan)
+            fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log, [following, seen])
+        tables = {name: each.table.tolist() for name, each in fitted.items()}
+        return replace(layout, embedded=tables), {name: each.rows for name, each in fitted.items()}
+
+    def taken(self, log: Episodes, own: Mapping[str, Array]) -> Array:
+        """[rows, d]: the action as numbers."""
+        if self.doses is not None:
+            require(log.dose is not None, "The bridges read a dose. Set `action_kind` to continuous.")
+            return np.append(log.grid, np.nan)[log.action, None]
+        codes = np.append(pd.Index(self.actions).get_indexer(pd.Index(log.actions)), -1)[log.action]
+        if ACTION in self.embedded:
+            return own[ACTION] if ACTION in own else self._looked_up(ACTION, codes)
+        return codes[:, None] == np.arange(len(self.actions))
+
+    def matrices(self, log: Episodes, own: Mapping[str, Array] | None = None) -> tuple[Array, Array]:
+        """[rows, d] inputs of the value bridge (O, X) and of the weight bridge (Z, X). `own` is from `embedding`."""
+        self._check_size(len(log))
+        seen = self._encode(log.observations, self.observations, len(log), own)
+        context = self._encode(log.covariates, self.covariates, len(log), own)
+        past = {"observation": seen, "reward": log.reward[:, None]}
+        past |= {"action": self.taken(log, own or {})} if self.lags or self.memory else {}
         shared = [context]
         for lag in range(1, self.memory + 1):
             shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since), lag)
-        proxy = [self._encode(log.proxies, self.proxies, len(log))]
+        proxy = [self._encode(log.proxies, self.proxies, len(log), own)]
         for lag in range(1, self.lags + 1):
             proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag), lag)
         if self.unconfounded_step is not None:
@@ -96,7 +140,8 @@ class Layout:
     def names(self) -> tuple[list[str], list[str]]:
         """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""
         seen, context = self.encoded(self.observations), self.encoded(self.covariates)
-        past = {"observation": seen, "action": ["action"] * len(self.actions), "reward": ["reward"]}
+        width = 1 if self.doses else len(self.embedded[ACTION][0] if ACTION in self.embedded else self.actions)
+        past = {"observation": seen, "action": ["action"] * width, "reward": ["reward"]}
 
         def lagged(names: list[str], lag: int) -> list[str]:
             return [*(f"{name}_lag{lag}" for name in names), ""]
@@ -115,40 +160,52 @@ class Layout:
 
     def encoded(self, names: list[str]) -> list[str]:
         """For each number that stands for these columns, the column that it comes from."""
-        labelled = {name: levels for name, levels in self.levels.items() if yes_no(levels) is None}
-        return [name for name in names for _ in range(len(labelled.get(name, [name])) + (name in self.flagged))]
+        widths = {name: len(levels) for name, levels in self.levels.items() if yes_no(levels) is None}
+        widths |= {name: len(table[0]) for name, table in self.embedded.items()}
+        return [name for name in names for _ in range(widths.get(name, 1) + (name in self.flagged))]
 
     def _check_size(self, rows: int) -> None:
-        names = self.observations + self.proxies + self.covariates
-        width = sum(len(self.levels.get(name, "1")) for name in names) + len(self.actions)
-        cells = rows * width * (1 + self.lags + 2 * self.memory)
+        cells = rows * sum(map(len, self.names()))
         require(
             cells <= MAX_CELLS,
             f"The encoded log would hold {cells:,} numbers, above the limit of {MAX_CELLS:,}. "
             "Use fewer proxy.lags, columns or categories.",
         )
 
-    def _encode(self, frame: pd.DataFrame, names: list[str], rows: int) -> Array:
+    def _encode(self, frame: pd.DataFrame, names: list[str], rows: int, own: Mapping[str, Array] | None = None) -> Array:
         blocks: list[Array] = [np.empty((rows, 0))]
         for name in names:
-            require(name in frame, f"The bridges read column {name!r}, which this log lacks. Add it.")
-            column = frame[name]
-            if name in self.levels:
-                blocks.append(self._one_hot(name, column))
+            for needed in self.levels[name] if name in self.dummies else [name]:
+                require(needed in frame, f"The bridges read column {needed!r}, which this log lacks. Add it.")
+            if own and name in own:
+                blocks.append(own[name])
+            elif name in self.dummies:
+                blocks.append(self._looked_up(name, embeddings.place_among(frame[self.levels[name]])))
+            elif name in self.embedded:
+                blocks.append(self._looked_up(name, self._codes(name, frame[name])))
+            elif name in self.levels:
+                blocks.append(self._one_hot(name, frame[name]))
             else:
-                blocks.append(column.to_numpy(float)[:, None])
+                blocks.append(frame[name].to_numpy(float)[:, None])
             if name in self.flagged:
-                blocks.append(column.isna().to_numpy()[:, None])
+                blocks.append(frame[name].isna().to_numpy()[:, None])
         return _side_by_side(blocks)
 
-    def _one_hot(self, name: str, column: "pd.Series[float]") -> Array:
+    def _codes(self, name: str, column: "pd.Series[float]") -> Array:
+        """Each row's level, or -1 where it is missing. An embedding takes a new level for the average one."""
         codes, found = pd.factorize(column)
         places = pd.Index(self.levels[name]).get_indexer(pd.Index([label(level) for level in found]))
-        if (places < 0).any():
+        if (places < 0).any() and name not in self.embedded:
             raise PomlError(
                 f"Column {name!r} holds {found[int(places.argmin())]!r}, which the bridges never saw. Fit them again."
             )
-        level, truths = np.append(places, -1)[codes], yes_no(self.levels[name])
+        return np.append(places, -1)[codes]
+
+    def _looked_up(self, name: str, codes: Array) -> Array:
+        return np.pad(self.embedded[name], ((0, 1), (0, 0)))[codes]
+
+    def _one_hot(self, name: str, column: "pd.Series[float]") -> Array:
+        level, truths = self._codes(name, column), yes_no(self.levels[name])
         if truths is not None:  # the same numbers as a column of 0 and 1
             return np.append(truths, np.nan)[level][:, None]
         hot: Array = level[:, None] == np.arange(len(self.levels[name]))

@@ -23,11 +23,11 @@ def without_margins(table: Table, how: TableOptions) -> Table:
     frame, dropped = table.frame, {}
     if len(frame) < 3:
         return table
-    first, second, last = ([str(cell).strip() for cell in frame.iloc[at].fillna("")] for at in (0, 1, -1))
+    first, second, last = ([str(cell).strip() for cell in frame.iloc[at].astype(object).fillna("")] for at in (0, 1, -1))
     if not any(map(_is_number, first)) and sum(map(_is_number, second)) > 1:
         dropped[0] = "units"
     header = Header(list(frame.columns), table.source.name)
-    label, action = next((cell for cell in last if cell), ""), header.find(how.action)
+    label, action = next((cell for cell in last if cell), ""), header.find(how.actions[0])
     if re.fullmatch(TOTALS, label.rstrip(":"), re.IGNORECASE):
         place = last.index(label)
         above = frame.iloc[:-1, place].astype(str).str.strip()
@@ -93,13 +93,14 @@ def _has_two_ends(cell: str) -> bool:
 def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions]:
     """One row a person, with dose_1, dose_2, …, becomes one row a step. It is known by its action's columns."""
     frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
-    if header.find(how.action):
+    if header.find(how.actions[0]):
         return table, how
     stems: dict[str, dict[int, str]] = defaultdict(dict)
     for name in frame:
         if found := NUMBERED.fullmatch(str(name)):
             stems[found[1]][int(found[2])] = str(name)
-    action = next((stem for stem in stems if folded(stem) == folded(how.action) and len(stems[stem]) > 1), None)
+    wanted = folded(how.actions[0])
+    action = next((stem for stem in stems if folded(stem) == wanted and len(stems[stem]) > 1), None)
     if action is None:
         return table, how
     varying = {stem: names for stem, names in stems.items() if len(names.keys() & stems[action].keys()) > 1}

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poml.data import cells, clock, shapes
+from poml.data import actions, cells, clock, shapes
 from poml.data.columns import Header, TableOptions, assign_roles
 from poml.data.endings import with_endings
-from poml.data.episodes import MAX_ACTIONS, Array, Episodes, Source, label
+from poml.data.episodes import Array, Episodes, Source
 from poml.data.files import table_of
 from poml.errors import PomlError, require
 
@@ -22,7 +22,7 @@ def read_table(table: Any, **options: Any) -> Episodes:
     for name in options:
         require(name in known, f"There is no option {name!r}. Those for tables are {', '.join(known)}.")
     how = TableOptions(**options)
-    expected = [name for name in (how.episode, how.step, how.action, how.reward) if name]
+    expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
     read = shapes.without_margins(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
     read, how = shapes.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
@@ -40,13 +40,16 @@ def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOpt
         for group, names in groups.items()
     }
     roles = {name: role for role, name in reversed(single.items())}
+    chosen = [frame[name] for name in header.each(how.actions, "action")]
+    roles |= {str(column.name): "action" for column in chosen}
     roles |= {name: ROLE_OF_GROUP[group] for group, members in groups.items() for name in members}
     following = {name: twin for name, twin in header.following().items() if name not in roles and twin in roles}
     notes += [f"Column {name!r} is the next step's {twin!r}, so it has no role." for name, twin in following.items()][
         :3
     ]
     reward = cells.numbers(frame[single["reward"]], source)
-    action = _actions(frame[single["action"]], reward, source, single["action"] in declared, notes)
+    dose = actions.doses_of(chosen, source) if how.action_kind == "continuous" else None
+    action = actions.labels_of(chosen, reward, source, declared, notes) if dose is None else actions.on_grid(dose, source)
     flags: dict[str, Array] = {
         role: cells.flags(frame[single[role]], source) for role in ("terminated", "truncated") if role in single
     }
@@ -69,7 +72,7 @@ def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOpt
 
     in_order = bool((np.diff(order) == 1).all())
     # A policy may yet name one of the columns that `rest` took.
-    unparsed = {single["action"], *(groups["covariates"] if how.covariates == "rest" else ())}
+    unparsed = {*(column.name for column in chosen), *(groups["covariates"] if how.covariates == "rest" else ())}
     log = Episodes(
         **{group: ordered(part) for group, part in features.items()},  # type: ignore[arg-type]
         episode=episode,
@@ -83,6 +86,8 @@ def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOpt
         source=source.take(order),
         roles={name: roles.get(name, "other") for name in header.names},
         notes=tuple(notes),
+        dose=None if dose is None else dose[order],
+        action_columns=tuple(str(column.name) for column in chosen) if len(chosen) > 1 else (),
     )
     log = _with_design(log, {role: frame[single[role]].iloc[order] for role in ("cluster", "weight") if role in single})
     log = with_endings(log, flags["terminated"][order] if "terminated" in flags else None, single, how)
@@ -151,28 +156,6 @@ def _feature(
     elif absent.any():
         notes.append(f"Column {column.name!r}: {absent.sum():,} missing value(s) are imputed at the mean and flagged.")
     return values
-
-
-def _actions(column: cells.Column, reward: Array, source: Source, declared: bool, notes: list[str]) -> pd.Categorical:
-    # "None" and "-" can be real actions. They mark a closing row only where the reward is missing too.
-    codes, found = pd.factorize(column)
-    words = pd.Series([str(each).strip() for each in found], dtype="str")
-    loose, strict = words.str.lower().isin(cells.MISSING), words.str.fullmatch(cells.MISSING_MARKS) & (not declared)
-    absent = (np.append(loose, False)[codes] & np.isnan(reward)) | np.append(strict, False)[codes]
-    kept = pd.Categorical.from_codes(np.where(absent, -1, codes), pd.Index(found, dtype=object))
-    column = pd.Series(kept, name=column.name)  # counted and sorted by its codes, which is many times faster
-    count = column.nunique()
-    action = cells.categories(column if count <= 4 * MAX_ACTIONS else column.iloc[: 4 * MAX_ACTIONS])
-    labels = pd.Series(action.categories, dtype="str")
-    fractional = labels.str.fullmatch(r"[-+]?\d*[.,]\d+(?:[eE][-+]?\d+)?").sum()
-    if count > 4 * MAX_ACTIONS or len(labels) > MAX_ACTIONS or fractional > max(5, len(column) / 2):
-        kind = "look continuous" if fractional else f"exceed the limit of {MAX_ACTIONS}"
-        raise PomlError(
-            f"{source.at(0, column.name)}: the {count:,} distinct actions, such as {label(column.iloc[0])!r}, {kind}. "
-            "poml needs a few discrete actions: bin them."
-        )
-    notes += cells.lookalikes(action, column.name)
-    return action
 
 
 def _sequence(

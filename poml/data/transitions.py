@@ -1,12 +1,12 @@
 """From a log to transitions, refusing what is not identified."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from poml.data.censoring import follow_up_weights
 from poml.data.episodes import NO_ACTION, Array, Episodes
-from poml.data.roles import Lags, Layout, Proxy
+from poml.data.roles import FEW_ACTIONS, Lags, Layout, Proxy
 from poml.errors import require, require_count
 
 USED = "used as a transition"
@@ -20,6 +20,7 @@ FATES = (
     "its episode has no row at the first step after the burn-in",
     "an ending at a step from which no other episode was followed: counting it would over-count endings",
 )
+MOST_ACTIONS = 50  # that the model of leaving tells apart
 MATERIAL = 0.1  # the share of the reward that may be left out with its rows
 KEPT, BURN_IN, BEYOND, CLOSING, BEFORE_GAP, CUT_OFF, UNSTARTED, LONE_ENDING = range(len(FATES))
 LEFT_OUT = FATES[BEFORE_GAP:]  # the log's own doing; the others follow from the layout or from the settings
@@ -45,6 +46,8 @@ class Transitions:
     cluster: Array | None = None  # [N] numbered from 0
     covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O: nothing is taken to be hidden
+    embedded: dict[str, Array] = field(default_factory=dict)  # see `Layout.embedding`
+    shares_labels: bool = False  # whether many actions share features
 
     def seeing(self, observation: Array) -> "Transitions":
         """The roles of the baselines: one matrix is both observation and proxy."""
@@ -92,6 +95,7 @@ def build_transitions(
     burn_in: int = 0,
     memory: Lags = 0,
     reads_burn_in: bool = True,
+    share_labels: bool = False,
 ) -> Transitions:
     require_count("burn_in", burn_in, 0)
     if horizon is not None:
@@ -106,7 +110,8 @@ def build_transitions(
     number = np.zeros(log.count, int)
     number[log.episode[first]] = np.arange(len(first))
     continues = ~log.terminated[row] & (True if horizon is None else step < horizon - 1)
-    observation, proxies = layout.matrices(log)
+    layout, embedded = layout.embedding(log) if share_labels else (layout, {})
+    observation, proxies = layout.matrices(log, embedded)
     mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
     return Transitions(
         observation,
@@ -126,6 +131,8 @@ def build_transitions(
         cluster=None if log.cluster is None else np.unique(log.cluster[log.episode[first]], return_inverse=True)[1],
         horizon=horizon,
         covariates=observation.shape[1] - len(layout.encoded(layout.observations)),
+        embedded=embedded,
+        shares_labels=log.dose is not None or (share_labels and len(log.actions) > FEW_ACTIONS),
     )
 
 
@@ -135,7 +142,8 @@ def _follow_up(log: Episodes, fates: Array, observation: Array) -> Array:
     rows = np.flatnonzero(np.isin(fates, (KEPT, BEFORE_GAP, CUT_OFF)) & ~log.terminated)
     rows = rows[np.isin(log.step[rows], log.step[rows[fates[rows] == KEPT]])]
     if (fates[rows] != KEPT).any():
-        taken = log.action[rows, None] == np.arange(1, len(log.actions))
+        common = np.bincount(log.action[rows]).argsort(kind="stable")[-MOST_ACTIONS:]
+        taken = log.action[rows, None] == np.sort(common)[1:] if log.dose is None else log.dose[rows]
         columns = np.column_stack([observation[rows], taken, log.reward[rows]])
         weights[rows] = follow_up_weights(columns, log.step[rows], fates[rows] == KEPT)
     return weights

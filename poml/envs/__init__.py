@@ -8,11 +8,12 @@ import gymnasium as gym
 from poml.envs.clinic import Clinic, Tangle
 from poml.envs.confounding import Confounded, gymnasium_env
 from poml.envs.continuous import ContinuousBandit, Process1d
+from poml.envs.dosing import Demand, Dosing
 from poml.envs.messy import Retention, Triage
 from poml.envs.pole import cartpole
 from poml.envs.published import Cui, MiaoQiZhang
 from poml.envs.rollouts import Truth, collect, true_value
-from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
+from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
 
 __all__ = [
@@ -20,6 +21,9 @@ __all__ = [
     "Confounded",
     "ContinuousBandit",
     "Cui",
+    "Demand",
+    "DoseSimulator",
+    "Dosing",
     "HiddenStateEnv",
     "MiaoQiZhang",
     "Outcome",
@@ -51,6 +55,7 @@ _PRESETS: dict[str, Any] = {
     "bandit_continuous": ContinuousBandit,
     "clinic": Clinic,
     "tangle": Tangle,
+    "dosing": Dosing,
 }
 
 

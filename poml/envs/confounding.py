@@ -6,9 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import torch
 from numpy.random import Generator
+from scipy import sparse
 
+from poml.data.embeddings import MANY
 from poml.data.episodes import Array
 from poml.envs.simulator import Outcome, Simulator
 from poml.errors import PomlError, require, require_positive
@@ -74,6 +77,8 @@ class GymSimulator(Simulator):
             raise PomlError(f"{id} has the action space {space}; poml needs discrete actions.")
         self.id, self.blur, self.logged, self.first_action = id, blur, logged, int(space.start)
         self.n_actions, self.observation_space = int(space.n), _flat_space(self.copies[0])
+        seen = self.copies[0].observation_space
+        self.states = int(seen.n) if isinstance(seen, gym.spaces.Discrete) else 0
 
     @property
     def actions(self) -> tuple[str, ...]:
@@ -94,6 +99,20 @@ class GymSimulator(Simulator):
 
     def observe(self, state: Array, t: int, rng: Generator) -> Array:
         return self.blur(self.visible_state(state), rng)
+
+    def stored(self, seen: Array) -> Array:
+        """Of many states, each row marks one. So its place and its value are all that is kept."""
+        return np.column_stack([np.abs(seen).argmax(1), seen.sum(1)]) if self.states > MANY else seen
+
+    def restored(self, state: Array) -> Array:
+        return np.eye(self.states)[state[:, 0].astype(int)] if self.states > MANY else state
+
+    def frames(self, seen: Array) -> dict[str, Any]:
+        if self.states <= MANY or seen.shape[1] == self.states:
+            return super().frames(seen)
+        marks = sparse.csc_matrix((seen[:, 1], (np.arange(len(seen)), seen[:, 0].astype(int))), (len(seen), self.states))
+        columns = (pd.arrays.SparseArray(marks[:, [at]].toarray()[:, 0], fill_value=0.0) for at in range(self.states))
+        return {"observations": pd.DataFrame({f"obs_{at}": column for at, column in enumerate(columns)})}
 
     def visible_state(self, state: Array) -> Array:
         return state[:, :-1]

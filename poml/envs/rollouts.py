@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from poml.data.episodes import NO_ACTION, Array, Episodes, Source
-from poml.envs.simulator import Simulator, Task, draw
+from poml.data.episodes import Array, Episodes, Source
+from poml.envs.simulator import Simulator, Task
 from poml.errors import require, require_count
 from poml.policies.base import Policy
 
@@ -55,14 +55,14 @@ def simulate(
     while (episodes is None or begun < episodes) and (transitions is None or logged < transitions):
         count = episodes or ROUND
         _run(simulator, np.arange(begun, begun + count), steps or 0, burn_in, rng, columns)
-        begun, logged = begun + count, sum(int((part != NO_ACTION).sum()) for part in columns["action"])
+        begun, logged = begun + count, sum(int((~np.isnan(part)).sum()) for part in columns["action"])
     order = np.argsort(np.concatenate(columns["episode"]), kind="stable")
     rows = {name: np.concatenate(columns.pop(name))[order] for name in list(columns)}
     if transitions is not None and logged > transitions:
         # The row after the last wanted step closes its episode, if it belongs to it.
-        end = int(np.flatnonzero(rows["action"] != NO_ACTION)[transitions - 1]) + 1
+        end = int(np.flatnonzero(~np.isnan(rows["action"]))[transitions - 1]) + 1
         if rows["episode"][end] == rows["episode"][end - 1]:
-            rows["action"][end], rows["reward"][end], rows["terminated"][end] = NO_ACTION, np.nan, False
+            rows["action"][end], rows["reward"][end], rows["terminated"][end] = np.nan, np.nan, False
             end += 1
         rows = {name: column[:end].copy() for name, column in rows.items()}
     rows["episode"] = np.unique(rows["episode"], return_inverse=True)[1]
@@ -73,13 +73,12 @@ def as_episodes(simulator: Simulator, rows: dict[str, Array]) -> Episodes:
     """The log as an estimator may see it: without the hidden state."""
     return Episodes(
         **simulator.frames(rows["observation"]),
+        **simulator.action_fields(rows["action"]),
         proxies=simulator.frame(rows["proxy"], "proxy"),
         episode=rows["episode"],
         step=rows["step"],
-        action=rows["action"],
         reward=rows["reward"],
         terminated=rows["terminated"],
-        actions=simulator.actions,
         source=Source("the simulated log"),
     )
 
@@ -91,11 +90,11 @@ def _run(
     state, cut = simulator.start(len(episode), rng), np.zeros(len(episode), bool)
     for t in range(unlogged + burn_in + steps + 1):
         acting = ~cut & (t < unlogged + burn_in + steps)
-        seen = {"observation": simulator.observe(state, t, rng), "proxy": simulator.proxy(state, rng)}
-        action, reward, ended = np.full(len(state), NO_ACTION), np.full(len(state), np.nan), np.zeros(len(state), bool)
+        seen = {"observation": simulator.stored(simulator.observe(state, t, rng)), "proxy": simulator.proxy(state, rng)}
+        action, reward, ended = np.full(len(state), np.nan), np.full(len(state), np.nan), np.zeros(len(state), bool)
         if t >= unlogged:
             seen |= {
-                "state": simulator.visible_state(state),
+                "state": simulator.stored(simulator.visible_state(state)),
                 "episode": episode,
                 "step": np.full(len(state), t - unlogged),
             }
@@ -103,8 +102,8 @@ def _run(
                 columns[name].append(values)
         if not acting.any():
             return
-        action[acting] = draw(simulator.logged_policy(state[acting], t), rng)
-        outcome = simulator.advance(state[acting], action[acting], t, rng)
+        action[acting] = taken = simulator.logged_action(state[acting], t, rng)
+        outcome = simulator.advance(state[acting], taken, t, rng)
         reward[acting], ended[acting] = outcome.reward, outcome.terminated
         alive = ~ended[acting]
         if not alive.any():
@@ -140,12 +139,12 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
     for t in range(lead + steps):
         seen = simulator.observe(state, t, rng)
         if t < lead:
-            pi = simulator.logged_policy(state, t)
+            action = simulator.logged_action(state, t, rng)
         else:
             counted = alive if t == lead else counted
             taken = np.array([action for _, action in past]).reshape(len(past), len(state)).T
-            pi = simulator.target(policy, task, t - lead, np.stack([*(o for o, _ in past), seen], 1), taken)
-        action = draw(pi, rng)
+            recent = np.stack([*(o for o, _ in past), seen], 1)
+            action = simulator.target_action(policy, task, t - lead, recent, taken, rng)
         outcome = simulator.advance(state, action, t, rng)
         if t >= lead:
             returns[alive] += task.gamma ** (t - lead) * outcome.reward

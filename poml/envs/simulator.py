@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from poml.data.episodes import Array, Episodes
+from poml.data.actions import on_grid
+from poml.data.episodes import NO_ACTION, Array, Episodes, Source
 from poml.errors import PomlError
 from poml.policies.base import Policy, checked
 
@@ -53,6 +54,24 @@ class Simulator(ABC):
     def logged_policy(self, state: Array, t: int) -> Array:
         """[episodes, actions] probabilities, which read the hidden state."""
 
+    def logged_action(self, state: Array, t: int, rng: Generator) -> Array:
+        return draw(self.logged_policy(state, t), rng)
+
+    def target_action(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array, rng: Generator) -> Array:
+        return draw(self.target(policy, task, step, seen, taken), rng)
+
+    def action_fields(self, action: Array) -> dict[str, Any]:
+        """A log's actions, with NaN on closing rows, as arguments of `Episodes`."""
+        return {"action": np.nan_to_num(action, nan=NO_ACTION).astype(int), "actions": self.actions}
+
+    def stored(self, seen: Array) -> Array:
+        """Observations as a simulated log keeps them. `frames` reads this form too."""
+        return seen
+
+    def restored(self, state: Array) -> Array:
+        """The hidden state of a simulated log, from its `stored` form."""
+        return state
+
     def proxy(self, state: Array, rng: Generator) -> Array:
         """Proxy columns, for a process that logs any."""
         return np.empty((len(state), 0))
@@ -82,21 +101,52 @@ class Simulator(ABC):
 
     def target(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array) -> Array:
         """The target's probabilities at a step, given the last observations [n, k + 1, d] and actions [n, k]."""
-        count, length = seen.shape[:2]
-        log = Episodes(
-            **self.frames(seen.reshape(count * length, -1)),
-            episode=np.repeat(np.arange(count), length),
-            step=np.tile(np.arange(length) + step + task.burn_in - length + 1, count),
-            action=np.column_stack([taken, np.full(count, -1)]).ravel().astype(int),
-            reward=np.zeros(count * length),
-            terminated=np.zeros(count * length, bool),
-            actions=self.actions,
-        )
+        log = self._recent(task, step, seen, taken)
         last = log.action < 0
         given = checked(policy.probabilities(log, task.burn_in, task.horizon), log, last)
         if unknown := sorted(set(given.columns) - set(self.actions)):
             raise PomlError(f"The policy takes {unknown}, but the environment's actions are {list(self.actions)}.")
         return given.reindex(columns=self.actions, fill_value=0.0).to_numpy()[last]
+
+    def _recent(self, task: Task, step: int, seen: Array, taken: Array) -> Episodes:
+        count, length = seen.shape[:2]
+        return Episodes(
+            **self.frames(seen.reshape(count * length, -1)),
+            **self.action_fields(np.column_stack([taken, np.full(count, np.nan)]).ravel()),
+            episode=np.repeat(np.arange(count), length),
+            step=np.tile(np.arange(length) + step + task.burn_in - length + 1, count),
+            reward=np.zeros(count * length),
+            terminated=np.zeros(count * length, bool),
+        )
+
+
+class DoseSimulator(Simulator):
+    """A process whose action is a number."""
+
+    curve_doses: tuple[float, ...] = ()  # where a bandit's dose–response curve is scored
+
+    @abstractmethod
+    def logged_dose(self, state: Array, t: int, rng: Generator) -> Array:
+        """One for each episode. It reads the hidden state."""
+
+    def logged_policy(self, state: Array, t: int) -> Array:
+        raise PomlError(f"{type(self).__name__} has doses, which have no probabilities. Use `logged_dose`.")
+
+    def logged_action(self, state: Array, t: int, rng: Generator) -> Array:
+        return self.logged_dose(state, t, rng)
+
+    def target_action(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array, rng: Generator) -> Array:
+        log = self._recent(task, step, seen, taken)
+        doses = policy.doses(log, task.burn_in, task.horizon)
+        if doses is None:
+            raise PomlError(f"{type(self).__name__} needs a target that gives doses, such as policy.action=2.5.")
+        return rng.normal(*(each[log.action < 0] for each in doses))
+
+    def action_fields(self, action: Array) -> dict[str, Any]:
+        if len(np.unique(action[~np.isnan(action)])) < 2:  # a target's first step, which has no past
+            return {"action": np.where(np.isnan(action), NO_ACTION, 0), "actions": ("0",), "dose": action}
+        grid = on_grid(action, Source("the simulated log"))
+        return {"action": grid.codes.astype(int), "actions": tuple(grid.categories), "dose": action}
 
 
 def draw(probabilities: Array, rng: Generator) -> Array:
@@ -111,7 +161,8 @@ class HiddenStateEnv(gym.Env[Any, Any]):
     def __init__(self, simulator: Simulator) -> None:
         self.simulator = simulator
         self.observation_space = simulator.observation_space
-        self.action_space = gym.spaces.Discrete(simulator.n_actions)
+        doses = isinstance(simulator, DoseSimulator)
+        self.action_space = gym.spaces.Box(-np.inf, np.inf, (), np.float64) if doses else gym.spaces.Discrete(simulator.n_actions)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)

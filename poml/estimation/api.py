@@ -15,7 +15,7 @@ from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
 from poml.policies.base import Policy
-from poml.policies.functions import Function
+from poml.policies.functions import Constant, Function
 from poml.policies.tables import Probabilities
 from poml.solvers.base import Solver
 from poml.solvers.linear import LinearSolver
@@ -49,7 +49,8 @@ def evaluate(
 ) -> Result:
     """Estimates what a policy, or each of several by name, would earn.
 
-    With no policy, the log's `prob_<action>` columns are the target. `table_options` go to `read_table`.
+    With no policy, the log's `prob_<action>` columns are the target, or for doses `Constant()`. `table_options`
+    go to `read_table`.
     """
     if not isinstance(solver, Solver):
         require_choice("solver", solver, tuple(SOLVERS))
@@ -76,7 +77,8 @@ def evaluate(
         require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")
     else:
         data = read_table(data, **table_options)
-    named = policy if isinstance(policy, Mapping) else {"target": Probabilities() if policy is None else policy}
+    default = Probabilities() if data.dose is None else Constant()
+    named = policy if isinstance(policy, Mapping) else {"target": default if policy is None else policy}
     return estimate(data, {str(name): _as_policy(name, each) for name, each in named.items()}, settings)
 
 

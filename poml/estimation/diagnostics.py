@@ -89,7 +89,8 @@ class Evidence:
         ]
         (observed_weight, observed_share), shift, weight, value = workers.map(lambda task: task(), tasks)
         size, share = _effective_size(estimand, fit.outputs[WEIGHT])
-        wanted, counts = whole.pi[whole.row].mean(0).tolist(), whole.action.bincount(minlength=whole.actions).tolist()
+        wanted = whole.in_measure(torch.bincount(whole.row, minlength=len(whole.pi)).double() @ whole.pi / len(whole)).tolist()
+        counts = whole.action.bincount(minlength=whole.actions).tolist()
         return cls(
             estimates=estimates,
             value=value,

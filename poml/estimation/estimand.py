@@ -123,7 +123,8 @@ class Estimand:
             return whole
         problem = whole.select(self.members[t], slice(None))
         if VALUE in known:
-            problem = replace(problem, reward=problem.reward + problem.discount * known[VALUE][problem.next_row].sum(1))
+            following = whole.over_actions(known[VALUE][problem.next_row])
+            problem = replace(problem, reward=problem.reward + problem.discount * following)
         if t > 0:
             before = self.members[t - 1][whole.next_row[self.members[t - 1]] != whole.row[self.members[t - 1]]]
             mass = whole.weight[before] * whole.chosen[before]

@@ -14,11 +14,13 @@ from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transition
 from poml.errors import require
 from poml.estimation import tuning
 from poml.estimation.crossfit import assign_folds, require_clusters
+from poml.estimation.dose_response import dose_response
 from poml.estimation.inference import logged_returns
 from poml.estimation.leaks import outcome_columns
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
-from poml.estimation.variants import Variant, evaluation_of, roles_of
+from poml.estimation.variants import PREFIXES, Variant, evaluation_of, roles_of
+from poml.policies import Constant
 from poml.policies.base import Policy, target_matrices
 from poml.sampling import UNBOUNDED
 from poml.solvers.linear import LinearSolver
@@ -45,24 +47,33 @@ def estimate(
     monitor.expect(2 * len(policies) * len(variants) * rounds * settings.folds * (settings.horizon or 1))
 
     shared: dict[object, dict[Any, Any]] = {}
-    evaluations, workers = {}, settings.team()
-    for number, (name, data) in enumerate(transitions.items()):
-        fits = {}
-        for variant in variants:
-            title = variant if len(policies) == 1 else f"policy{number}.{variant}"
-            context = Context(
-                name=title, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers
+    evaluations, workers, leaks = {}, settings.team(), outcome_columns(log)
+
+    def fitted(title: str, data: Transitions, pi: Array, track: bool = True) -> dict[str, Variant]:
+        return {
+            variant: Variant(
+                roles_of(data, variant, oracle_state),
+                pi,
+                settings,
+                Context(name=title + variant, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers),
+                track,
             )
-            fits[variant] = Variant(roles_of(data, variant, oracle_state), targets[name], settings, context)
-        evaluations[name] = evaluation_of(
-            fits, data, _farther_proxy(log, data), outcome_columns(log), settings, workers
-        )
+            for variant in variants
+        }
+
+    curve = None
+    for number, (name, data) in enumerate(transitions.items()):
+        fits = fitted("" if len(policies) == 1 else f"policy{number}.", data, targets.pop(name))
+        evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), leaks, settings, workers)
+        if log.dose is not None and settings.horizon == 1 and curve is None and fits["proximal"].estimand.whole.constant:
+            curve = _curve(log, fits, settings)
+    if log.dose is not None and settings.horizon == 1 and curve is None:
+        curve = _curve(log, fitted("curve.", data, Constant().probabilities(log).to_numpy(), track=False), settings)
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
     returns, facts = logged_returns(fits["proximal"].estimand, data), _facts(log, data, settings)
-    return Result(
-        evaluations, labels, returns, _plain(settings), facts, {"fit": time.perf_counter() - began}, data.cluster
-    )
+    seconds = {"fit": time.perf_counter() - began}
+    return Result(evaluations, labels, returns, _plain(settings), facts, seconds, data.cluster, curve)
 
 
 def prepare(
@@ -74,12 +85,22 @@ def prepare(
     require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
     horizon, burn_in = settings.horizon, settings.burn_in
     log, targets = target_matrices(policies, log, rows_needing_a_target(log, horizon, burn_in), burn_in, horizon)
-    build = partial(build_transitions, log, settings.proxy, horizon=horizon, burn_in=burn_in)
+    build = partial(build_transitions, log, settings.proxy, horizon=horizon, burn_in=burn_in, share_labels=settings.solver.shares_labels)
     kinds = {name: (policy.memory, policy.reads_burn_in or not policy.memory) for name, policy in policies.items()}
     built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
     assign_folds(int((log.step == burn_in).sum()), settings.folds, Context())
     require_clusters(next(iter(built.values())).cluster, settings.folds)
     return log, targets, {name: built[kind] for name, kind in kinds.items()}
+
+
+def _curve(log: Episodes, fits: dict[str, Variant], settings: Settings) -> dict[str, Any]:
+    """The dose–response curve of each variant, on the logged doses of the grid."""
+    counts = np.bincount(log.action[log.action >= 0])
+    curve = {"doses": log.grid[: len(counts)].tolist(), "rows": counts.tolist(), "truth": None}
+    for name, each in fits.items():
+        found = dose_response(each.estimand, each.fits[0], each.solver, settings.level)
+        curve[PREFIXES[name] + "dr"] = found[: len(counts)]
+    return curve
 
 
 def _farther_proxy(log: Episodes, data: Transitions) -> Array | None:
@@ -92,7 +113,7 @@ def _farther_proxy(log: Episodes, data: Transitions) -> Array | None:
         or np.median(log.step[data.row]) <= skip
     ):
         return None
-    return replace(layout, skip=skip, lags=max(layout.lags, skip + 1)).matrices(log)[1]
+    return replace(layout, skip=skip, lags=max(layout.lags, skip + 1)).matrices(log, data.embedded)[1]
 
 
 def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, Any]:

@@ -2,13 +2,16 @@
 
 import itertools
 import math
+import warnings
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
+from numpy.typing import ArrayLike
 from torch import nn
 
 from poml.data.episodes import Array
@@ -58,6 +61,7 @@ class Result:
     data: dict[str, Any]
     seconds: dict[str, float] = field(default_factory=dict)
     cluster: Array | None = None  # the number of each episode's
+    curve: dict[str, Any] | None = None  # of a bandit with doses: see `dose_response`
 
     def __getitem__(self, policy: str | None) -> Evaluation:
         """A policy by name; None is the first."""
@@ -119,6 +123,25 @@ class Result:
     def _fitted(self, first: str, second: str | float) -> list[Evaluation]:
         return [self[name] for name in (first, second) if isinstance(name, str) and name != LOGGED and first != second]
 
+    def dose_response(self, doses: ArrayLike | None = None) -> pd.DataFrame:
+        """A bandit's value at each dose, with a pointwise band, beside the naive one. By default over the logged range.
+
+        A dose outside that range gets the value at the nearer end, and a warning.
+        """
+        if self.curve is None:
+            raise PomlError("Only a bandit with action_kind=continuous has a dose–response curve.")
+        grid = self.curve["doses"]
+        wanted = np.atleast_1d(np.asarray(grid if doses is None else doses, float))
+        if outside := [float(dose) for dose in wanted if not grid[0] <= dose <= grid[-1]]:
+            message = f"The doses {outside} lie outside the logged {grid[0]:g} to {grid[-1]:g}. Nothing is known there."
+            warnings.warn(message, stacklevel=2)
+        columns = {"dose": wanted}
+        for key, prefix in (("po_dr", ""), ("dr", "naive_")):
+            rows = [(each["value"], each["se"], *each["ci"]) for each in self.curve.get(key, ())]
+            for name, values in zip(("value", "se", "ci_low", "ci_high"), zip(*rows, strict=True), strict=False):
+                columns[prefix + name] = np.interp(wanted, grid, values)
+        return pd.DataFrame(columns)
+
     def to_frame(self) -> pd.DataFrame:
         """One row for each policy and estimator, best policy first."""
         rows = [(name, *pair) for name in self.ranking for pair in self[name].estimates.items()]
@@ -147,7 +170,7 @@ class Result:
             "settings": self.settings,
             "data": self.data,
             "policies": policies,
-        }
+        } | ({} if self.curve is None else {"dose_response": self.curve})
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the estimates and their intervals."""
@@ -204,7 +227,7 @@ class Result:
             )
         episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
         cluster = table["cluster"].to_numpy() if "cluster" in table.column_names else None
-        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"], cluster)
+        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"], cluster, stored.get("dose_response"))
 
     def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
         return self.difference(first, second).to_dict() | self._bounds_dict(first, second)

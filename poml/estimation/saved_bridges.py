@@ -12,21 +12,25 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
+from poml.actions import ActionFeatures
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import PomlError
 from poml.estimation.crossfit import CrossFit
 from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw, Scaler
 from poml.kernels import RBF, Laplace, Matern
-from poml.networks import Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
+from poml.networks import Counted, Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
 from poml.solvers.sides import SIDES
 from poml.storage import check_format, write_atomically
 
-FORMAT = 2  # format 1 has no metric in a scaler, no `skip` in a layout, and no `Truncated`
+# Format 2 has no action features and no embeddings. Format 1 also has no metric, no `skip` and no `Truncated`.
+FORMAT = 3
 FILE = "bridges.safetensors"
 # These class names and their constructors' arguments are the stored format.
 PARTS = (
+    ActionFeatures,
     Basis,
+    Counted,
     Fourier,
     Layers,
     Learned,
@@ -55,10 +59,12 @@ class Bridges(nn.Module):
         self.eval()
 
     @classmethod
-    def of(cls, fits: list[CrossFit], layout: Layout) -> "Bridges":
+    def of(cls, fits: list[CrossFit], layout: Layout, base: Tensor | None) -> "Bridges":
         by_step = (zip(*(steps for fit in fits for steps in fit.fits[side]), strict=True) for side in SIDES)
         value, weight = ([Mean(each.bridge for each in step) for step in steps] for steps in by_step)
-        return cls(value, weight, layout)
+        if base is None:
+            return cls(value, weight, layout)
+        return cls([Counted(each, base) for each in value], [Counted(each, base) for each in weight], layout)
 
     @property
     def actions(self) -> list[str]:

@@ -35,7 +35,7 @@ PREFIXES = {"proximal": "po_", "naive": "", "oracle": "oracle_"}
 class Variant:
     """One policy under one choice of roles, cross-fitted `repeats` times."""
 
-    def __init__(self, data: Transitions, pi: Array, settings: Settings, place: Context) -> None:
+    def __init__(self, data: Transitions, pi: Array, settings: Settings, place: Context, track: bool = True) -> None:
         with_decay = partial(Estimand.of, data, pi, settings.gamma, device=torch.device(settings.device))
         decay, solver = 1.0 if settings.horizon else settings.step_decay, settings.solver
         self.decay = 1.0 if decay == "auto" else float(decay)
@@ -49,12 +49,13 @@ class Variant:
         for repeat in range(settings.repeats):
             title = place.name if repeat == 0 else f"{place.name}.repeat{repeat}"
             context = replace(place, seed=(settings.seed, repeat), name=title, shared=shared)
-            track = repeat == 0 and not data.observed
+            track = track and repeat == 0 and not data.observed
             if settings.tune and repeat == 0:
                 solver, fit, self.tried = tuning.tune(self.estimand, solver, settings.folds, context, track)
             else:
                 fit = cross_fit(self.estimand, solver, settings.folds, context, track=track)
             self.fits.append(fit)
+        self.solver = solver
         each = [self.estimand.scores(fit.outputs, solver.centred) for fit in self.fits]
         self.scores = {key: torch.stack([scores[key] for scores in each]).mean(0) for key in each[0]}
         self.bridge_se = fmean(bridge_variance(self.estimand, fit) for fit in self.fits) ** 0.5
@@ -116,5 +117,5 @@ def evaluation_of(
         curves={"axis": trace.axis, "steps": trace.steps, "stages": trace.stages, "estimates": lines},
         weights={"edges": edges.tolist(), "counts": counts.tolist()},
         scores=scores,
-        bridges=Bridges.of(own.fits, data.layout),
+        bridges=Bridges.of(own.fits, data.layout, own.estimand.whole.base),
     )

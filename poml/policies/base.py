@@ -1,7 +1,7 @@
 """What a target policy is: something that gives each row of a log its action probabilities."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from poml.data.episodes import MAX_ACTIONS, Array, Episodes
 from poml.data.roles import Lags
 from poml.errors import PomlError, require, require_count
+from poml.policies.doses import dose_probabilities
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +26,13 @@ class Policy(ABC):
     @abstractmethod
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         """One row for each row of the log, and one column for each action label."""
+
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
+        """For a continuous action, the mean and the spread of each row's normally distributed dose.
+
+        With None, the labels of `probabilities` are read as doses.
+        """
+        return None
 
     def own_columns(self, log: Episodes) -> list[str]:
         """The log's columns that hold its choices."""
@@ -53,7 +61,7 @@ class Policy(ABC):
                     f"{log.source.at(gaps[0])} follows a gap, so what the policy remembers there is unknown. "
                     "Split the episode at the gap, or fill it."
                 )
-            past = now.assign(action=pd.Categorical.from_codes(log.action, pd.Index(log.actions)))
+            past = now.assign(**log.taken())
         for lag in range(1, depth + 1):
             earlier = log.earlier(lag, 0 if self.reads_burn_in else burn_in)
             parts.append(past.reindex(earlier).reset_index(drop=True).add_suffix(f"_lag{lag}"))
@@ -66,15 +74,21 @@ def target_matrices(
 ) -> tuple[Episodes, dict[str, Array]]:
     """Each policy's [rows, actions], and the log with any action added that only a policy takes."""
     log = log.without([name for policy in policies.values() for name in policy.own_columns(log)])
-    given = {
-        name: checked(policy.probabilities(log, burn_in, horizon), log, needed) for name, policy in policies.items()
-    }
+    given = {}
+    for name, policy in policies.items():
+        if log.dose is None:
+            given[name] = checked(policy.probabilities(log, burn_in, horizon), log, needed)
+            continue
+        doses = policy.doses(log, burn_in, horizon)
+        mixture = checked(policy.probabilities(log, burn_in, horizon), log, needed) if doses is None else None
+        given[name], notes = dose_probabilities(name, doses, mixture, log, needed, horizon)
+        log = replace(log, notes=(*log.notes, *notes))
     for name, frame in given.items():
         for code, action in enumerate(log.actions):
             if action not in frame and (logged := log.action == code).any():
                 raise PomlError(
                     f"{log.source.at(int(logged.argmax()), log.column_of('action'))}: the logged action {action!r} "
-                    f"is not among those of policy {name!r}, {list(frame)}. Give it a probability, even if that is 0."
+                    f"is not among those of policy {name!r}, {list(frame)[:20]}. Give it a probability, even if that is 0."
                 )
     taken = [
         action
@@ -115,11 +129,19 @@ def checked(probabilities: pd.DataFrame, log: Episodes, needed: Array) -> pd.Dat
 
 def certain(choices: pd.Categorical | Array, log: Episodes) -> pd.DataFrame:
     """One chosen action a row, as probabilities. A missing choice gives a row of NaN."""
-    from_labels = pd.Categorical(choices)
-    labels = [log.action_label(choice) for choice in from_labels.categories]
-    actions = pd.Index(list(dict.fromkeys([*log.actions, *labels])))
+    codes, found = pd.factorize(choices)
     require(
-        len(actions) <= MAX_ACTIONS, f"The policy names over {MAX_ACTIONS} actions. Actions must be few and discrete."
+        len(found) <= MAX_ACTIONS,
+        f"The policy names {len(found):,} actions, above the limit of {MAX_ACTIONS:,}. If they are doses, set "
+        "`action_kind` to continuous.",
     )
-    table = np.vstack([np.eye(len(actions))[actions.get_indexer(pd.Index(labels))], np.full(len(actions), np.nan)])
-    return pd.DataFrame(table[from_labels.codes], columns=actions)
+    labels = [log.action_label(choice) for choice in found]
+    actions = pd.Index(list(dict.fromkeys([*log.actions, *sorted(labels)])))
+    table = np.vstack([actions.to_numpy() == np.array(labels, object)[:, None], np.full(len(actions), np.nan)])
+    return pd.DataFrame(table[codes], columns=actions, copy=False)
+
+
+def as_tuples(columns: Iterable[Iterable[object]]) -> Array:
+    """One tuple a row, for an action that has several columns; None where a part is missing."""
+    parts = pd.DataFrame(dict(enumerate(columns)))
+    return pd.Series(list(parts.itertuples(index=False, name=None))).where(parts.notna().all(axis=1), None).to_numpy()

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from scipy.special import expit, softmax
 
-from poml.data.cells import Column, yes_no
-from poml.data.episodes import Array, Episodes
+from poml.data.cells import Column, numbers, yes_no
+from poml.data.episodes import Array, Episodes, Source
 from poml.errors import PomlError, require, require_positive
-from poml.policies.base import Policy, certain
+from poml.policies.base import Policy, as_tuples, certain
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,9 @@ class Function(Policy):
     It returns probabilities [n, actions], chosen actions [n], or Q-values [n, actions] if `temperature` is given
     (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
     method brings its own columns and labels. Of a pair, as Stable-Baselines3's `predict` gives, the first is taken.
+
+    For an action with several columns it returns a tuple a row, or [n, columns]. For a continuous one it returns doses
+    [n], or their means and spreads as a pair or as [n, 2].
     """
 
     function: Callable[[Any], Any]
@@ -30,15 +33,32 @@ class Function(Policy):
     columns: Sequence[str] | None = None
     temperature: float | None = None
     frame: bool = False
+    spread: float = 0.0  # of a dose, where the function gives none
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.temperature is not None:
             require_positive("A policy's temperature", self.temperature, or_zero=True)
 
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
+        if self.actions is not None:
+            return None
+        output, spread = self._output(log, burn_in, horizon)
+        mean = np.asarray(output, float)
+        require(
+            mean.shape in ((len(log),), (len(log), 1), (len(log), 2)),
+            f"The policy returned shape {mean.shape} for {len(log)} rows. It gets all rows at once, and must return "
+            "doses [rows], or means and spreads [rows, 2]. To mix a few doses, name them with `actions`.",
+        )
+        mean, *own = mean.reshape(len(log), -1).T
+        spread = own[0] if own else self.spread if spread is None else spread
+        return mean, np.broadcast_to(np.asarray(spread, float).ravel(), len(log))
+
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        owner = getattr(self.function, "__self__", None)
-        output = self._call(self._inputs(self.view(log, burn_in, horizon), getattr(owner, "feature_names_in_", None)))
+        owner, (output, _) = getattr(self.function, "__self__", None), self._output(log, burn_in, horizon)
+        parts = len(log.action_columns)
+        if parts and np.shape(output) == (len(log), parts) and self.actions is None and self.temperature is None:
+            return certain(as_tuples(column for _, column in pd.DataFrame(output).items()), log)
         names = self.actions
         if names is None:
             names = list(output.columns) if isinstance(output, pd.DataFrame) else getattr(owner, "classes_", None)
@@ -54,9 +74,17 @@ class Function(Policy):
             return certain(_chosen(output, labels, by_position=self.actions is not None), log)
         require(
             output.shape[1] == len(labels),
-            f"The policy gives {output.shape[1]} outputs for the actions {labels}. Name its outputs with `actions`.",
+            f"The policy gives {output.shape[1]} outputs for the actions {labels[:20]}. Name its outputs with `actions`.",
         )
         return pd.DataFrame(output if self.temperature is None else boltzmann(output, self.temperature), columns=labels)
+
+    def _output(self, log: Episodes, burn_in: int, horizon: int | None) -> tuple[Any, Any]:
+        """What it returns, and the second of a pair or None."""
+        fitted_on = getattr(getattr(self.function, "__self__", None), "feature_names_in_", None)
+        output = self._call(self._inputs(self.view(log, burn_in, horizon), fitted_on))
+        pair = output if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else (output, None)
+        first, second = (each.detach().cpu().numpy() if isinstance(each, torch.Tensor) else each for each in pair)
+        return first, second
 
     def _inputs(self, view: pd.DataFrame, fitted_on: Sequence[str] | None) -> pd.DataFrame | Array:
         names = self.columns if self.columns is not None else fitted_on
@@ -72,11 +100,9 @@ class Function(Policy):
     def _call(self, inputs: pd.DataFrame | Array) -> Any:
         module = self.function
         if not isinstance(module, torch.nn.Module):
-            output = module(inputs, **_without_exploration(module))
-            output = output[0] if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else output
-            return output.detach().cpu().numpy() if isinstance(output, torch.Tensor) else output
+            return module(inputs, **_without_exploration(module))
         try:
-            numbers = torch.tensor(np.asarray(inputs, float))
+            values = torch.tensor(np.asarray(inputs, float))
         except (TypeError, ValueError):
             raise PomlError(
                 "A torch policy reads numbers, but a column is text. Choose others with `columns`."
@@ -85,10 +111,10 @@ class Function(Policy):
         try:
             with torch.no_grad():
                 like = next(module.eval().parameters(), torch.zeros(()))
-                return torch.cat([module(part.to(like)) for part in numbers.split(8192)]).double().cpu().numpy()
+                return torch.cat([module(part.to(like)) for part in values.split(8192)]).double().cpu().numpy()
         except RuntimeError as error:
             raise PomlError(
-                f"The policy's network failed on {numbers.shape[1]} inputs ({error}). Choose them with `columns`."
+                f"The policy's network failed on {values.shape[1]} inputs ({error}). Choose them with `columns`."
             ) from error
         finally:
             module.train(training)
@@ -129,14 +155,28 @@ def boltzmann(q: Array, temperature: float) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Constant(Policy):
-    """Always one action; with none given, each action of the log equally often."""
+    """Always one action: a label, a tuple for several columns, or a dose with a normal `spread`.
+
+    With none given, each action of the log equally often, and doses as often as they were logged.
+    """
 
     action: object = None
+    spread: float = 0.0
+
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
+        if self.action is None:
+            return None
+        [dose] = numbers(pd.Series([str(self.action)], name="policy.action"), Source("The policy", decimal="."))
+        require_positive("A policy's spread", self.spread, or_zero=True)
+        return np.full(len(log), dose), np.full(len(log), float(self.spread))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        if self.action is None:
-            return pd.DataFrame(1 / len(log.actions), index=range(len(log)), columns=log.actions)
-        return certain(np.array([self.action]), log).iloc[np.zeros(len(log), int)].reset_index(drop=True)
+        if self.action is not None:
+            one = certain(pd.Categorical([log.action_label(self.action)]), log)
+            return pd.DataFrame(one.to_numpy().repeat(len(log), 0), columns=one.columns, copy=False)
+        counts = np.bincount(log.action[log.action >= 0], minlength=len(log.actions))
+        shares = np.ones(len(counts)) if log.dose is None else counts
+        return pd.DataFrame(np.tile(shares / shares.sum(), (len(log), 1)), columns=log.actions, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +207,14 @@ class Schedule(Policy):
 
     def own_columns(self, log: Episodes) -> list[str]:
         return [name for policy in self.steps for name in policy.own_columns(log)]
+
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
+        parts = [policy.doses(log, burn_in, horizon) for policy in self.steps]
+        if not any(parts):
+            return None
+        require(all(parts), "Some steps of the schedule give doses, and others probabilities. Give doses in all.")
+        mean, spread = np.array(parts)[(log.step - burn_in).clip(0, len(parts) - 1), :, np.arange(len(log))].T
+        return mean, spread
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         turn = (log.step - burn_in).clip(0, len(self.steps) - 1)

@@ -11,10 +11,10 @@ import pandas as pd
 
 from poml.data import cells
 from poml.data.columns import Header
-from poml.data.episodes import MAX_ACTIONS, Episodes, Source, folded
+from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Episodes, Source, folded, label
 from poml.data.files import Table, from_frame, read_file
 from poml.errors import PomlError, require
-from poml.policies.base import Policy, certain
+from poml.policies.base import Policy, as_tuples, certain
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +34,29 @@ class Probabilities(Policy):
 
 @dataclass(frozen=True, eq=False)
 class Chosen(Policy):
-    """The log's column with the action that the policy would take."""
+    """The log's column with the action that the policy would take, or a column for each of the action's.
 
-    column: str
+    A dose may have a normal `spread`: a number, or the column that holds one for each row.
+    """
+
+    column: str | Sequence[str]
+    spread: float | str = 0.0
 
     def own_columns(self, log: Episodes) -> list[str]:
-        return [Header(list(log.others.columns), log.source.name).need(self.column, "policy.column")]
+        header = Header(list(log.others.columns), log.source.name)
+        spread = header.each(self.spread, "policy.spread") if isinstance(self.spread, str) else []
+        return header.each(self.column if isinstance(self.column, Sequence) else str(self.column), "policy.column") + spread
+
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array]:
+        mean, *spread = (cells.numbers(log.others[name], log.source) for name in self.own_columns(log))
+        require(len(spread) == isinstance(self.spread, str), "A dose is one column. Give `policy.column` one name.")
+        return mean, spread[0] if spread else np.full(len(log), self.spread, float)
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        [name] = self.own_columns(log)
-        marked = cells.is_missing(log.others[name]) & ~log.others[name].astype(str).isin(log.actions)
-        choices = certain(cells.categories(log.others[name].mask(marked)), log)
-        choices.attrs["columns"] = [name] * choices.shape[1]
+        require(not self.spread, "Only a dose has a spread. Remove it, or set `action_kind` to continuous.")
+        names = self.own_columns(log)
+        choices = _choices(log.others[names], log)
+        choices.attrs["columns"] = [", ".join(names)] * choices.shape[1]
         return choices
 
 
@@ -60,23 +71,32 @@ class Lookup(Policy):
     table: str | Path | pd.DataFrame | Mapping[Any, Any] | Sequence[Any]
 
     @cached_property
-    def _read(self) -> Table:
+    def _tables(self) -> dict[bool, Table]:
+        return {}
+
+    def _read(self, joint: bool) -> Table:
+        """Where the action has several columns, a tuple is one action, and not a row of probabilities."""
         if isinstance(self.table, str | Path):
             return read_file(self.table)
         if isinstance(self.table, pd.DataFrame):
             return from_frame(self.table, "the lookup table")
         rows = []
         for key, entry in self.table.items() if isinstance(self.table, Mapping) else enumerate(self.table):
-            shares = entry if isinstance(entry, Mapping) else dict(enumerate(entry)) if np.ndim(entry) else {entry: 1}
-            rows.append({"key": key, **{f"prob_{action}": share for action, share in shares.items()}})
+            one = not np.ndim(entry) or (isinstance(entry, tuple) and joint)
+            shares = entry if isinstance(entry, Mapping) else {entry: 1} if one else dict(enumerate(entry))
+            names = (JOINT.join(map(label, each)) if isinstance(each, tuple) else each for each in shares)
+            rows.append({"key": key, **{f"prob_{name}": share for name, share in zip(names, shares.values(), strict=True)}})
         return from_frame(pd.DataFrame(rows).fillna(0), "the lookup table")
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        frame, view = self._read.frame, self.view(log, burn_in, horizon)
-        source = replace(self._read.source, decimal=cells.decimal_mark(column for _, column in frame.items()))
+        joint = bool(log.action_columns)
+        table = self._tables[joint] = self._tables.get(joint) or self._read(joint)
+        frame, view = table.frame, self.view(log, burn_in, horizon)
+        source = replace(table.source, decimal=cells.decimal_mark(column for _, column in frame.items()))
         header = Header(list(frame.columns), source.name)
-        if action := header.find("action"):
-            answers, outputs = certain(cells.categories(frame[action]), log), [action]
+        parts = [found for name in log.action_columns if (found := header.find(name))]
+        if outputs := [action] if (action := header.find("action")) else parts:
+            answers = _choices(frame[outputs], log)
         else:
             answers, outputs = _probability_columns(frame, "prob_", source, log), list(header.prefixed("prob_"))
         keys = [name for name in frame.columns if name not in outputs]
@@ -99,6 +119,15 @@ class Lookup(Policy):
         return given
 
 
+def _choices(columns: pd.DataFrame, log: Episodes) -> pd.DataFrame:
+    known = {part for action in log.actions for part in action.split(JOINT)}
+    parts = [
+        cells.categories(column.mask(cells.is_missing(column) & ~column.astype(str).isin(known)))
+        for _, column in columns.items()
+    ]
+    return certain(parts[0] if len(parts) == 1 else as_tuples(parts), log)
+
+
 def _keys(column: cells.Column) -> np.ndarray[Any, Any]:
     codes, found = pd.factorize(column)
     words = [folded(value) for value in found]
@@ -109,9 +138,13 @@ def _keys(column: cells.Column) -> np.ndarray[Any, Any]:
 def _probability_columns(frame: pd.DataFrame, prefix: str, source: Source, log: Episodes) -> pd.DataFrame:
     names = Header(list(frame.columns), source.name).prefixed(prefix)
     require(
+        names or log.dose is None,
+        "The action is a dose, so the target must give doses. Use a constant policy, a chosen column or a function.",
+    )
+    require(
         names,
         f"{source.name} has no column {prefix}<action> with the target policy's probabilities, such as "
-        f"{prefix}{log.actions[0]}. Add them, or give the policy another way.",
+        f"{prefix}{log.actions[0].replace(JOINT, '_')}. Add them, or give the policy another way.",
     )
     require(len(names) <= MAX_ACTIONS, f"{source.name} has over {MAX_ACTIONS} {prefix} columns. Use fewer actions.")
     values = np.column_stack([cells.numbers(frame[name], source) for name in names])

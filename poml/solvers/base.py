@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from poml.errors import require, require_choice, require_count, require_positive
 from poml.features import KINDS, SAMPLE, Basis, Scaler, fit_maps, is_discrete
-from poml.forms import FORMS, whitener
+from poml.forms import FORMS
 from poml.kernels import Kernel
 from poml.sampling import Batch
 from poml.solvers.metric import Metric, learn_metrics, train_kernel
@@ -20,6 +20,7 @@ from poml.solvers.sides import SIDES, VALUE, WEIGHT, Features, Side
 from poml.solvers.system import System
 
 FEATURE_BUDGET = 1280  # over all actions; the solve is cubic in it
+SHARED_AS = 4  # actions, in that budget, where they share features
 FEW_COLUMNS = 4
 DRAWS = 48
 LESS_PENALTY = 30.0
@@ -61,10 +62,12 @@ class Solver(ABC):
     stabilize: bool = True  # with a horizon, truncates and normalises each step's weights
     standardize: bool = True
     intercept: bool = True
+    share_labels: bool | None = None  # many actions share features, and many categories are embedded
 
     def __post_init__(self) -> None:
         require_choice("solver.features", self.features, KINDS)
         require_count("solver.least_rows", self.least_rows, 0)
+        require_choice("solver.share_labels", self.share_labels, (None, True, False))
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
             require_count("solver.n_features", self.n_features)
@@ -78,14 +81,25 @@ class Solver(ABC):
         """Reports after each round of training. Returns one fit for each of `sides`, on a normalised problem."""
 
     def fitting(self, problem: Batch, context: Context, sides: tuple[Side, ...] = SIDES) -> Fitting[list[Fit]]:
+        return Fitting(self.for_size(problem).rounds(problem, context, sides), context, problem.reward.device)
+
+    def for_size(self, problem: Batch) -> Self:
+        """With the penalties that `least_rows` leaves."""
         share = min(1.0, problem.size / max(self.least_rows, 1))
-        solver = self if share == 1 else replace(self, mu=self.mu * share, ridge=self.ridge * share)
-        return Fitting(solver.rounds(problem, context, sides), context, problem.reward.device)
+        return self if share == 1 else replace(self, mu=self.mu * share, ridge=self.ridge * share)
+
+    @property
+    def fixed_recipe(self) -> bool:
+        """Whether an option asks for a plain method, to which no further stage is added unasked."""
+        return self.features != "auto" or not self.lam
 
     @property
     def learns_metric(self) -> bool:
-        fixed_recipe = self.features != "auto" or not self.lam
-        return self.kernel.metric == "learned" or (self.kernel.metric == "auto" and not fixed_recipe)
+        return self.kernel.metric == "learned" or (self.kernel.metric == "auto" and not self.fixed_recipe)
+
+    @property
+    def shares_labels(self) -> bool:
+        return not self.fixed_recipe if self.share_labels is None else self.share_labels
 
     @property
     def _kernel_learns(self) -> bool:
@@ -111,7 +125,7 @@ class Solver(ABC):
         return replace(self, mu=self.mu / LESS_PENALTY)
 
     def form_for(self, problem: Batch) -> str:
-        return "pi_g" if problem.observed else self.form
+        return "pi_g" if problem.observed or problem.constant else self.form
 
     def sample(self, problem: Batch, side: Side, context: Context) -> Tensor:
         """Rows of what a side's adversary reads, in random order."""
@@ -130,7 +144,7 @@ class Solver(ABC):
         sides = (WEIGHT,) if problem.observed else SIDES
         samples = {side: self.sample(problem, side, context) for side in sides}
         scalers = {side: Scaler.fit(sample, self.standardize, self.clips) for side, sample in samples.items()}
-        affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // problem.actions
+        affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // (SHARED_AS if problem.action_features else problem.actions)
         size = self.n_features or max(8, min(self.most_features, affordable))
         varied = [side for side in sides if not is_discrete(self.features, scalers[side](samples[side]), size)]
         metrics: dict[Side, Metric] = {}
@@ -148,7 +162,7 @@ class Solver(ABC):
                 train_kernel(kernel.float(), metrics[side], bandwidth, context.generator("kernel"))
             kernels[side.name] = kernel.float().requires_grad_(False).eval()
             maps = fit_maps(self.features, sample, size, kernel, bandwidth, context.generator(side.name))
-            basis = Basis(scaler, maps, self.intercept)
+            basis = Basis(scaler, maps, self.intercept, problem.action_features)
             bases[side] = basis if self.lam else basis.double()  # with no ridge, float32 noise would be fitted
         features = Features(bases[WEIGHT], bases[sides[0]], {"value": kernels["weight"]} | kernels)
         if not metrics:
@@ -156,14 +170,14 @@ class Solver(ABC):
         return features
 
     def solve_value(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
-        """[actions, coefficients]: min ‖reward − cross θ‖² in (λΣ + μI)⁻¹  +  α ‖θ − guess‖².
+        """[blocks, coefficients]: min ‖reward − cross θ‖² in (λΣ + μI)⁻¹  +  α ‖θ − guess‖².
 
         This is two-stage least squares, with α = ridge/n and μ = mu/n. `penalty` multiplies the pull toward `guess`,
         for features whose norm is not about 1.
         """
-        matrix, target = self._whitened(system)
+        matrix, target, normal = system.whitened(self.lam, self.mu)
         alpha = self.ridge * self.misfit(system, guess, penalty) / system.size
-        return _ridge(matrix.T @ matrix, matrix.T @ target, alpha * penalty, guess).view(len(system.cross), -1)
+        return _ridge(normal, matrix.T @ target, alpha * penalty, guess).view(len(system.cross), -1)
 
     def doubt(self, system: System, penalty: Tensor | float = 1.0) -> Tensor | None:
         """[draws, coefficients]: errors of the value bridge that the data leave open, for residuals of size 1.
@@ -172,8 +186,7 @@ class Solver(ABC):
         """
         if not (self.lam and self.ridge):
             return None
-        matrix, _ = self._whitened(system)
-        precision = system.size * self.lam * matrix.T @ matrix
+        precision = system.size * self.lam * system.whitened(self.lam, self.mu)[2]
         precision.diagonal().add_(self.lam * self.ridge * penalty + 1e-14 * precision.diagonal().max())
         normal = torch.randn(len(precision), DRAWS, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
         root, singular = torch.linalg.cholesky_ex(precision, upper=True)
@@ -186,10 +199,13 @@ class Solver(ABC):
 
         Whitening the weight moment too would bury its slow directions, which carry the return, in noise.
         """
+        return self.balance(system, system.start.flatten(), guess, penalty).view(len(system.cross), -1)
+
+    def balance(self, system: System, start: Tensor, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
+        """The same for any `start`, or for several as its columns."""
         alpha, mu = self.weight_penalties(system)
         matrix, second_moment = system.cross.flatten(0, 1), torch.block_diag(*system.proxy_gram)
-        normal, shrink = matrix @ matrix.T + self.lam * alpha * second_moment, mu * alpha * penalty
-        return _ridge(normal, matrix @ system.start.flatten(), shrink, guess).view(len(system.cross), -1)
+        return _ridge(matrix @ matrix.T + self.lam * alpha * second_moment, matrix @ start, mu * alpha * penalty, guess)
 
     def weight_penalties(self, system: System) -> tuple[float, float]:
         """α and μ of the weight bridge."""
@@ -201,13 +217,9 @@ class Solver(ABC):
 
         Both bridges would fit noise to that remainder, so it counts as noise, and multiplies the ridge.
         """
-        matrix, target = self._whitened(system)
-        solution = _ridge(matrix.T @ matrix, matrix.T @ target, self.ridge / system.size * penalty, guess)
+        matrix, target, normal = system.whitened(self.lam, self.mu)
+        solution = _ridge(normal, matrix.T @ target, self.ridge / system.size * penalty, guess)
         return max(1.0, float((target - matrix @ solution).square().mean()) * self.lam * system.size / system.spread**2)
-
-    def _whitened(self, system: System) -> tuple[Tensor, Tensor]:
-        white = whitener(system.proxy_gram, self.lam, self.mu / system.size)
-        return (white @ system.cross).flatten(0, 1), (white @ system.reward[:, :, None]).flatten()
 
 
 def _rare_rows(matrix: Tensor, rows: Tensor, sample: Tensor) -> Tensor:

@@ -28,7 +28,7 @@ class CommonAdversary:
         sample = problem.normalised().draw(min(SAMPLE, 4 * len(problem)), 1, generator)
         adversaries = {}
         for side, form in ((VALUE, None), (WEIGHT, FORM)):
-            basis = _basis(side.tested(problem)[sample.row], generator)
+            basis = _basis(side.tested(problem)[sample.row], generator).over(problem.action_features)
             adversaries[side] = FeatureAdversary(basis, 2 * whitener(second_moment(sample, basis, form), 1, SMOOTHING))
         return cls(adversaries)
 

@@ -28,8 +28,9 @@ def solve_value_layer(trained: Bridge, data: Batch, features: Features, solver: 
 def solve_weight_layer(trained: Bridge, data: Batch, features: Features, solver: Solver) -> Fit:
     # Weights that can also use the value bridge's test functions correct its errors more fully.
     bridge, guess = copy.deepcopy(trained), trained.coefficients.double() * trained.scale
-    bridge.basis = Basis(bridge.basis.scaler, [bridge.hidden, *features.proxy.maps], intercept=True)
-    guess = nn.functional.pad(guess, (0, bridge.basis.width - guess.shape[2]))
+    if data.action_features is None:
+        bridge.basis = Basis(bridge.basis.scaler, [bridge.hidden, *features.proxy.maps], intercept=True)
+        guess = nn.functional.pad(guess, (0, bridge.basis.width - guess.shape[2]))
     guess[:, :, 0] += bridge.level
     bridge.level, bridge.head = 0.0, nn.Parameter(guess)
     system = accumulate(data, features.observation, bridge.basis, solver.form_for(data), data.level)
@@ -44,9 +45,9 @@ def solve_weight_layer(trained: Bridge, data: Batch, features: Features, solver:
 def feature_penalties(bridge: Bridge, inputs: Tensor, data: Batch) -> Tensor:
     """A factor of the ridge for each entry of the head, which counts the hidden features at the norm GAIN."""
     hidden = bridge.hidden(bridge.basis.scaler(inputs[data.thinned(NORM_ROWS).row]))
-    penalty = torch.ones_like(bridge.head, dtype=torch.float64)
-    penalty[:, :, 1 : 1 + hidden.shape[1]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
-    return penalty
+    penalty, terms = data.reward.new_ones(bridge.basis.width), bridge.basis.terms
+    penalty[1 : 1 + hidden.shape[1]] = hidden.square().sum(1).mean().clamp(min=1e-12) / GAIN**2
+    return (penalty[terms.columns] if terms else penalty).expand_as(bridge.head).contiguous()
 
 
 def _with_layer(bridge: Bridge, coefficients: Tensor) -> Bridge:

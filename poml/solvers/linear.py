@@ -1,7 +1,8 @@
 """Both bridges in closed form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -16,16 +17,20 @@ from poml.solvers.probes import linear_probe
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.system import System, accumulate
 
+FITTED_DIRECTIONS = 10.0  # about so many count in a bridge; the evidence's ridge is that over their squared norm
+
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSolver(Solver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
     cutoff: float = 1e-10  # singular values below this share of the largest are dropped when lam = 0
+    ridge_growth: float = 3.0  # the most that the value bridge's ridge grows by, where its coefficients are small
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("solver.cutoff", self.cutoff)
+        require_positive("solver.ridge_growth", self.ridge_growth)
 
     def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
         features = yield from self.kernel_features(problem, linear_probe, context)
@@ -38,9 +43,10 @@ class LinearSolver(Solver):
         fits = {}
         if VALUE in sides:
             own = system(problem.observed)
-            head = self.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
-            head = head.view(problem.actions, form_parts(form), -1)
-            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=self.doubt(own))
+            solver = self._grown(own)
+            head = solver.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
+            head = head.view(len(own.cross), form_parts(form), -1)
+            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=solver.doubt(own))
         if WEIGHT in sides:
             own = system(False)
             heads = (
@@ -48,11 +54,18 @@ class LinearSolver(Solver):
                 for solver in (self, self.less_penalized)
             )
             bridge, less_penalized = (
-                WeightBridge(features.proxy, head.view(problem.actions, 1, -1), 0.0, 1.0, False) for head in heads
+                WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False) for head in heads
             )
             fits[WEIGHT] = Fit(bridge, less_penalized=less_penalized)
         context.monitor.advance(len(sides))
         return [fits[side] for side in sides]
+
+    def _grown(self, system: System) -> Self:
+        """A value that varies little beside the rewards' noise is easily swamped by noise in weakly tested directions."""
+        if not (self.lam and self.ridge) or self.ridge_growth <= 1:
+            return self
+        norm = float(self.solve_value(system).square().sum()) / system.spread**2
+        return replace(self, ridge=min(self.ridge * self.ridge_growth, max(self.ridge, FITTED_DIRECTIONS / (norm or 1e-300))))
 
     def _inverse(self, system: System) -> Tensor:
         require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)

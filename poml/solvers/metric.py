@@ -15,10 +15,11 @@ from torch import Tensor, nn
 from poml.features import Scaler
 from poml.sampling import Batch
 from poml.solvers.monitor import Context, Progress
-from poml.solvers.probes import BATCH, Fitter, Probe, Regression
+from poml.solvers.probes import BATCH, Fitter, Probe, Regression, probed_actions
 
 ROWS = 1 << 16  # transitions that the probes see
 AHEAD = 5  # later rewards in a target, which show the columns that matter only to later steps
+MOST_ACTIONS = 100
 RANK = 8  # directions of a target with many columns
 HELD_OUT_EVERY, HELD_OUT_ROWS = 6, 4096
 # A direction with a share e of the leading one's gradient energy gets the squared length e / (e + knee). Chance alone
@@ -51,23 +52,25 @@ def learn_metrics(
     sample, surprise = data.select(rows, slice(0)), surprise[rows, None]
     held = sample.episode.unique(return_inverse=True)[1] % HELD_OUT_EVERY == 0
     training, held_out = (mask.nonzero()[:, 0] for mask in (~held | held.all(), held))
-    taken = _leading(nn.functional.one_hot(sample.action, data.actions))
+    action, actions = probed_actions(sample)
+    shared = data.action_features
+    taken = _leading(nn.functional.one_hot(action, actions)) if shared is None else _telling(sample, observation)
 
     def metric_of(
         scaler: Scaler, matrix: Tensor, groups: list[Tensor], by_action: int
     ) -> Generator[Progress, None, tuple[Metric, Tensor, Tensor]]:
         inputs, targets = scaler(matrix[sample.row]).float(), torch.cat(groups, 1)
         task = Regression(
-            inputs, sample.action, data.actions, targets, by_action, sample.weight, training, held_out[:HELD_OUT_ROWS]
+            inputs, action, actions, targets, by_action, sample.weight, training, held_out[:HELD_OUT_ROWS]
         )
         probe = yield from fit(task, context)
         directions = _directions(probe, task, [group.shape[1] for group in groups], data.covariates)
         with torch.no_grad():
-            points, fitted = inputs @ directions, probe(inputs, sample.action)
+            points, fitted = inputs @ directions, probe(inputs, action)
         unit = float(points.var(0, correction=0).mean().sqrt()) or 1.0
         return Metric(scaler.under(directions.double() / unit), points / unit, targets), points, fitted
 
-    groups = [_unit(surprise), _unit(later), _leading(data.pi[sample.row]), taken]
+    groups = [_unit(surprise), _unit(later), _leading(_target(sample)), taken]
     of_observation, points, fitted = yield from metric_of(observation, data.observation, groups, 2)
     if data.observed:
         return of_observation, of_observation
@@ -92,6 +95,23 @@ def train_kernel(kernel: nn.Module, metric: Metric, bandwidth: float, generator:
         optimizer.zero_grad()
         (misfit + covariance.slogdet().logabsdet).backward()
         optimizer.step()
+
+
+def _target(sample: Batch) -> Tensor:
+    """Each transition's π. Of many actions, only those whose probability varies most."""
+    weights = sample.in_measure(torch.ones_like(sample.pi[:1]))
+    spread = (weights * sample.pi[sample.row[:HELD_OUT_ROWS]]).var(0, correction=0)
+    varied = spread.topk(min(MOST_ACTIONS, sample.actions)).indices.sort().values
+    return weights[:, varied] * sample.pi[sample.row[:, None], varied]
+
+
+def _telling(sample: Batch, scaler: Scaler) -> Tensor:
+    """Each transition's action, along the few directions of its features that the observation says most of."""
+    assert sample.action_features is not None
+    seen, codes = scaler(sample.observation[sample.row]), sample.action_features.codes.double()
+    sums = seen.new_zeros(sample.actions, seen.shape[1]).index_add(0, sample.action, seen - seen.mean(0))
+    axes = torch.linalg.svd(codes.T @ sums, full_matrices=False).U[:, :RANK]
+    return _leading((codes @ axes)[sample.action])
 
 
 def _directions(probe: Probe, task: Regression, groups: list[int], covariates: int) -> Tensor:

@@ -81,8 +81,13 @@ class NeuralSolver(Solver):
         return wanted and not self.positive_weights and self._own_objective
 
     @property
-    def learns_metric(self) -> bool:
-        return super().learns_metric and (self.kernel.metric == "learned" or self.adversary != "exact")
+    def fixed_recipe(self) -> bool:
+        return super().fixed_recipe or self.adversary == "exact"
+
+    @property
+    def shares_labels(self) -> bool:
+        # A user's own loss may sum over the actions by hand.
+        return super().shares_labels and (self._own_objective or bool(self.share_labels))
 
     @property
     def clips(self) -> bool:
@@ -189,7 +194,7 @@ class NeuralSolver(Solver):
             return own
         if self.adversary == "exact":
             bandwidth = self.kernel.width(side.name, tests.scaler(self.sample(data, side, context)))
-            return ExactAdversary(tests.scaler, features.kernels[side.name], bandwidth, form)
+            return ExactAdversary(tests.scaler, features.kernels[side.name], bandwidth, form, data.action_features)
         build = {VALUE: FeatureAdversary.for_value, WEIGHT: partial(FeatureAdversary.for_weight, form=form)}[side]
         if batch_size:  # a minibatch says little about rough test functions, so μ goes by its size and not the log's
             sample = data.draw(SAMPLE, 1, context.generator("gram"))

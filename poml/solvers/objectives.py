@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from poml.errors import require
-from poml.forms import whitener
 from poml.losses import Adversary, Loss
 from poml.networks import Bridge
 from poml.sampling import Batch, Pair
@@ -47,7 +46,7 @@ class Quadratic:
     """How a bridge's objective curves along its last layer, without the ¼ that a feature adversary's loss has."""
 
     loss: Tensor  # [coefficients, coefficients]
-    ridge: Tensor  # [actions, m, m]
+    ridge: Tensor  # [blocks, m, m]
     doubt: Tensor | None = None
 
     def penalty(self, bridge: Bridge, size: float) -> Penalty:
@@ -80,10 +79,9 @@ def value_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Sol
     system = accumulate(data, bridge.basis, features.proxy, solver.form_for(data), bridge.level, data.observed)
     penalties = feature_penalties(bridge, data.observation, data).flatten(1)
     alpha = solver.ridge * solver.misfit(system, penalty=penalties.flatten()) / data.size
-    white = whitener(system.proxy_gram, solver.lam, solver.mu / data.size if solver.lam else 1.0)
-    slopes, units = (white @ system.cross).flatten(0, 1), (bridge.scale / data.spread) ** 2
-    doubt = solver.doubt(system, penalties.flatten())
-    return Quadratic(units * slopes.T @ slopes, units * alpha * penalties.diag_embed(), doubt)
+    *_, curvature = system.whitened(solver.lam, solver.mu if solver.lam else data.size)
+    units, doubt = (bridge.scale / data.spread) ** 2, solver.doubt(system, penalties.flatten())
+    return Quadratic(units * curvature, units * alpha * penalties.diag_embed(), doubt)
 
 
 def weight_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Solver) -> Quadratic:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from poml.actions import GROUPS, coarse
 from poml.features import SAMPLE, Scaler
 from poml.networks import Layers
 from poml.sampling import Batch
@@ -42,6 +43,13 @@ class Regression:
 
 
 Fitter = Callable[[Regression, Context], Generator[Progress, None, Probe]]
+
+
+def probed_actions(sample: Batch) -> tuple[Tensor, int]:
+    """Each transition's action, and how many there are. Actions that share features count as a few groups."""
+    if sample.action_features is None:
+        return sample.action, sample.actions
+    return coarse(sample.action_features, sample.action)[sample.action], GROUPS
 
 
 def network_probe(task: Regression, context: Context) -> Generator[Progress, None, Probe]:
@@ -146,6 +154,6 @@ def curved_share(data: Batch) -> float:
     seen, rows = sample.observation[sample.row], torch.arange(len(sample), device=sample.row.device)
     rewards = (sample.reward - sample.reward.mean()) / (float(sample.reward.std()) or 1.0)
     inputs = Scaler.fit(seen)(seen).float()
-    task = Regression(inputs, sample.action, data.actions, rewards.float()[:, None], 1, sample.weight, rows, rows)
+    task = Regression(inputs, *probed_actions(sample), rewards.float()[:, None], 1, sample.weight, rows, rows)
     straight, curved = (float(task.error(probe, rows).mean()) for probe in _closed_form_probes(task))
     return straight - curved

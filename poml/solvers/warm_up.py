@@ -34,11 +34,17 @@ def warm_up(
     sample = data.draw(SAMPLE, 1, generator)
     seen = scaler(sample.observation[sample.row])
     first_stage = _regress(proxy_scaler(sample.z), seen)
+    codes = None if data.action_features is None else data.action_features.codes
     with context.seeded("warm-up head", seen.device):
-        head = nn.Linear(network(seen[:2]).shape[1], data.actions, device=seen.device, dtype=torch.float32)
+        outputs = data.actions if codes is None else codes.shape[1]
+        head = nn.Linear(network(seen[:2]).shape[1], outputs, device=seen.device, dtype=torch.float32)
     nn.init.zeros_(head.weight)
-    q = nn.Sequential(network.network, head).train()
-    optimizer = torch.optim.Adam([each for each in q.parameters() if each.requires_grad], lr, fused=True)
+    layers = nn.Sequential(network.network, head).train()
+
+    def q(inputs: Tensor) -> Tensor:
+        return layers(inputs) if codes is None else layers(inputs) @ codes.T
+
+    optimizer = torch.optim.Adam([each for each in layers.parameters() if each.requires_grad], lr, fused=True)
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / max(steps, 1)))
     level, scale = data.level, data.return_spread
     data = replace(data, weight=data.weight * (data.chosen + FLOOR))
@@ -51,11 +57,13 @@ def warm_up(
             scaler(batch.observation[batch.next_row]).float(),
             batch.action[:, None],
             ((batch.reward - (1 - batch.discount) * level) / scale).float()[:, None],
-            (batch.discount[:, None] * batch.pi[batch.next_row]).float(),
+            batch.discount[:, None].float(),
+            batch.next_row,
         )
         batches = zip(*(column.split(batch_size)[: steps - begin] for column in columns), strict=True)
-        for now, predicted, after, action, goal, ahead in batches:
+        for now, predicted, after, action, goal, discount, next_row in batches:
             if bootstraps:
+                ahead = discount * batch.in_measure(batch.pi[next_row]).float()
                 with torch.no_grad():
                     goal = goal + (q(after).clamp_(-BOUND, BOUND) * ahead).sum(1, keepdim=True)
             if data.observed:
@@ -73,7 +81,7 @@ def warm_up(
     frozen = copy.deepcopy(network.eval()).requires_grad_(False)
     gain = GAIN / (float(frozen(seen).square().sum(1).mean().sqrt()) or 1.0)
     observation, proxy = (
-        Basis(basis.scaler, [*basis.maps, Projected(frozen, matrix.float(), gain)], basis.intercept)
+        Basis(basis.scaler, [*basis.maps, Projected(frozen, matrix.float(), gain)], basis.intercept, basis.actions)
         for basis, matrix in ((features.observation, _regress(seen, seen)), (features.proxy, first_stage))
     )
     return Features(observation, proxy, features.kernels, network)

@@ -1,0 +1,126 @@
+"""Actions by their features, so that many labels, several columns or a grid of doses share strength.
+
+A function of (x, a) is a sum of terms, each the product of some features of the action and some of x. The first term
+has all features of x. The more features of the action a term has, the fewer and smoother those of x.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor, nn
+
+from poml.data.episodes import JOINT, Array
+from poml.data.roles import Layout
+
+OWN_SCALE = 0.5  # of a label's own part beside the shared one, so one ridge shrinks it harder
+COEFFICIENTS = 400  # of all terms after the first, unless there are more labels than that
+DOSE_BANDWIDTH = 0.3  # as a share of the grid
+DOSE_FEATURES = 8
+GROUPS = 8
+
+
+class ActionFeatures(nn.Module):
+    """`codes` [actions, features] holds each term's features side by side, and `counts` how many each has."""
+
+    codes: Tensor
+
+    def __init__(self, codes: Tensor, counts: Sequence[int], ordered: bool) -> None:
+        super().__init__()
+        self.counts, self.ordered = list(counts), ordered
+        self.register_buffer("codes", codes)
+
+    @classmethod
+    def of(cls, layout: Layout) -> "ActionFeatures":
+        if layout.doses is not None:
+            terms = _dose_terms(np.array(layout.doses))
+        else:
+            columns = zip(*(action.split(JOINT) for action in layout.actions), strict=True) if layout.joint else ()
+            each = [pd.get_dummies(pd.Series(column)).to_numpy(float) * OWN_SCALE for column in columns]
+            own = np.eye(len(layout.actions)) * OWN_SCALE ** (1 + layout.joint)
+            terms = [np.ones((len(own), 1)), *([np.hstack(each)] if each else []), own]
+        return cls(torch.tensor(np.hstack(terms), dtype=torch.float32), [term.shape[1] for term in terms], bool(layout.doses))
+
+    def times(self, order: Sequence[int]) -> "Terms":
+        """With features of x, which `order` lists from the smoothest."""
+        each = COEFFICIENTS // (len(self.counts) - 1)
+        widths = [len(order), *(max(1, each // count) for count in self.counts[1:])]
+        columns = [torch.tensor(sorted(order[:width]), device=self.codes.device) for width in widths]
+        return Terms(list(zip(self.codes.split_with_sizes(self.counts, 1), columns, strict=True)), len(order))
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A linear map between coefficients, of which there are `size`, and a full table [actions, width]."""
+
+    terms: list[tuple[Tensor, Tensor]]  # the action's features, and which features of x they multiply
+    width: int
+
+    @property
+    def sizes(self) -> list[int]:
+        return [codes.shape[1] * len(columns) for codes, columns in self.terms]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def columns(self) -> Tensor:
+        """The feature of x in each coefficient."""
+        return torch.cat([columns.repeat(codes.shape[1]) for codes, columns in self.terms])
+
+    def spread(self, coefficients: Tensor) -> Tensor:
+        """[parts, size] -> [actions, parts, width]."""
+        table = coefficients.new_zeros(len(self.terms[0][0]), len(coefficients), self.width)
+        for (codes, columns), own in zip(self.terms, coefficients.split_with_sizes(self.sizes, 1), strict=True):
+            part = torch.einsum("ak,qkw->aqw", codes.to(own), own.unflatten(1, (-1, len(columns))))
+            table = table.index_add(2, columns, part)
+        return table
+
+    def gather(self, sums: Tensor) -> Tensor:
+        """[actions, parts, width] -> [parts, size]: the transpose of `spread`."""
+        parts = [torch.einsum("ak,aqw->qkw", codes.to(sums), sums[:, :, columns]) for codes, columns in self.terms]
+        return torch.cat([part.flatten(1) for part in parts], 1)
+
+    def rows(self, action: Tensor, features: Tensor) -> Tensor:
+        """[n, size], for features of x [n, width] and an action a row, or weights on the actions [n, actions]."""
+        parts = []
+        for codes, columns in self.terms:
+            own = codes.to(features)[action] if action.ndim == 1 else action.to(features) @ codes.to(features)
+            parts.append((own[:, :, None] * features.index_select(1, columns)[:, None]).flatten(1))
+        return torch.cat(parts, 1)
+
+
+def base_measure(pi: Tensor) -> Tensor:
+    """[actions]: the part of a target [rows, actions] that does not depend on the row.
+
+    It is 1 for an action that is taken for certain or not at all, and the probability itself where that is constant.
+    """
+    return pi.square().sum(0) / pi.sum(0).clamp(min=1e-300)
+
+
+def relative(pi: Tensor, base: Tensor) -> Tensor:
+    """π over the base measure. It is 1 for an action that the target never takes, whose rows still teach the rest."""
+    return torch.where(base > 0, pi / base, 1.0)
+
+
+def coarse(features: ActionFeatures, action: Tensor) -> Tensor:
+    """A group for each action, for the probes: neighbouring doses, or the commonest labels and all the others."""
+    counts = action.bincount(minlength=len(features.codes))
+    if features.ordered:
+        return ((counts.cumsum(0) - counts / 2) * GROUPS / len(action)).long().clamp(max=GROUPS - 1)
+    return counts.argsort(descending=True, stable=True).argsort().clamp(max=GROUPS - 1)
+
+
+def _dose_terms(doses: Array) -> list[Array]:
+    """A constant, and the leading features of an RBF kernel on the dose's place in the grid.
+
+    The dose itself is not among them: times a column, it would run off where a dose was seldom given.
+    """
+    grid, place = np.unique(doses, return_inverse=True)
+    along = np.linspace(0, 1, len(grid))
+    values, vectors = np.linalg.eigh(np.exp(-0.5 * ((along[:, None] - along) / DOSE_BANDWIDTH) ** 2))
+    smooth = (vectors * np.sign(vectors[0]) * np.sqrt(values.clip(0)))[:, ::-1][:, :DOSE_FEATURES]
+    return [np.ones((len(doses), 1)), smooth[place]]
