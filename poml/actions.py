@@ -30,7 +30,7 @@ class ActionFeatures(nn.Module):
     def __init__(self, codes: Tensor, counts: Sequence[int], ordered: bool) -> None:
         super().__init__()
         self.counts, self.ordered = list(counts), ordered
-        self.register_buffer("codes", codes)
+        self.register_buffer("codes", codes, persistent=False)  # all folds share it, so no checkpoint may write to it
 
     @classmethod
     def of(cls, layout: Layout) -> "ActionFeatures":

@@ -218,7 +218,7 @@ class Basis(nn.Module):
                 total = total + _through(group[0], own, kept(x, (self.scaler,), lambda: self.scaler(x).float()))
             else:
                 part = self.part(group, x)
-                total = total + own.to(part.dtype) @ part.T
+                total = torch.addmm(total, own, part.T) if own.dtype == part.dtype == total.dtype else total + own.to(part) @ part.T
         return total.T
 
     def total(self, x: Tensor, coefficients: Tensor) -> Tensor:

@@ -11,3 +11,4 @@ average_last: 0
 patience: null
 frozen_steps: null
 max_rows: 60000
+patient_rows: 120000

@@ -16,7 +16,7 @@ Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
 CACHED_ROWS = 8192
 MAX_CELLS = 1_500_000_000
-FEW_ACTIONS = 12  # labels that need not share features
+FEW_ACTIONS = 8  # labels that need not share features
 ACTION = ""  # its name among the embedded columns, which no column has
 
 

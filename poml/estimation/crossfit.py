@@ -33,6 +33,14 @@ class CrossFit:
         rank[fold.argsort(stable=True)] = torch.arange(len(fold), device=rank.device)
         return rank[units] % count, count
 
+    def sample(self, estimand: Estimand, most: int) -> tuple[Estimand, "CrossFit"]:
+        """Both on whole episodes with about `most` transitions, which keep their numbers and their rows."""
+        part = estimand.whole.of_episodes(most)
+        if part is estimand.whole or estimand.horizon:
+            return estimand, self
+        kept = torch.isin(estimand.whole.episode, part.start_episode)
+        return replace(estimand, whole=part, cluster=estimand.units), replace(self, outputs=self.outputs | {WEIGHT: self.outputs[WEIGHT][kept]})
+
     def refill(self, estimand: Estimand, side: Side, choose: Callable[[Fit], nn.Module]) -> Tensor:
         """A side's outputs, from another bridge of each fit."""
         output = torch.zeros_like(self.outputs[side])

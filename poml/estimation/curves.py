@@ -92,7 +92,8 @@ class Tracker:
         if at < len(self.stored):
             self.trained.append(self.stored[at])
         else:
-            self.trained.append({} if any(progress.replayed for progress in rounds.values()) else self._measure())
+            replayed = any(progress.replayed for progress in rounds.values())
+            self.trained.append({} if replayed else (not jobs and self.trained[-1]) or self._measure())
             monitor.save(self.key, at, {"points": self.trained})
         return self.trained[-1]
 

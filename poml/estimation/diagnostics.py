@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from poml.data.roles import Layout
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.curves import Curves
-from poml.estimation.estimand import Estimand
-from poml.estimation.farther_proxy import ProxyComparison
+from poml.estimation.estimand import CHECK_ROWS, Estimand
+from poml.estimation.farther_proxy import ProxyComparison, compare_proxies
 from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimators import po_dr, po_mql
@@ -29,7 +30,8 @@ UNREACHED = 0.1  # the same for weights that read the observation, which are onl
 FAINT = 0.01  # the share of the observation's variance that the proxy explains, in its best direction
 COLLAPSE = 0.04  # of the effective sample size, against weights that may read the observation
 THIN_SHARE, THIN_COUNT = 0.008, 30.0
-UNLOGGED_SHARE = 1e-3
+UNLOGGED_SHARE, UNLOGGED_DOSES = 1e-3, 0.01  # of the target's actions; a normal spread always has some tail
+MOST_NAMED = 5
 MISFIT_Z = 4.0
 ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
 CURVED = 0.1  # of the reward's variance
@@ -68,6 +70,7 @@ class Evidence:
     curved: float = 0.0  # for the linear solver among many columns: see `curved_share`
     leaks: Sequence[str] = ()  # columns that tell their own row's outcome
     skip: int = 0  # observations that the proxy leaves out
+    doses: bool = False  # whether the action is continuous
 
     @classmethod
     def gather(
@@ -76,18 +79,22 @@ class Evidence:
         fit: CrossFit,
         estimates: dict[str, Estimate],
         curves: Curves,
-        actions: list[str],
+        layout: Layout,
         drifts: bool,
         workers: Workers,
+        farther: Tensor | None,
+        **known: Any,
     ) -> "Evidence":
+        """`farther` is the proxy with one more observation skipped. `known` are fields that need no fit."""
         whole, adversaries = estimand.whole, common_adversaries(estimand)
         tasks: list[Callable[[], Any]] = [
             lambda: _reference(estimand, adversaries),
-            lambda: _penalty_shift(estimand, fit),
+            lambda: None if farther is None else compare_proxies(estimand, fit, farther),
             lambda: violation(estimand, adversaries, fit, WEIGHT),
             lambda: violation(estimand, adversaries, fit, VALUE),
+            lambda: _penalty_shift(estimand, fit),
         ]
-        (observed_weight, observed_share), shift, weight, value = workers.map(lambda task: task(), tasks)
+        (observed_weight, observed_share), proxies, weight, value, shift = workers.map(lambda task: task(), tasks)
         size, share = _effective_size(estimand, fit.outputs[WEIGHT])
         wanted = whole.in_measure(torch.bincount(whole.row, minlength=len(whole.pi)).double() @ whole.pi / len(whole)).tolist()
         counts = whole.action.bincount(minlength=whole.actions).tolist()
@@ -102,10 +109,14 @@ class Evidence:
             first_stage=min(_first_stage(estimand.problem(t)) for t in {0, estimand.steps - 1}),
             shift=shift,
             drifts=drifts,
-            unlogged={name: wanted[at] for at, name in enumerate(actions) if not counts[at] and wanted[at] > 0},
+            unlogged={name: wanted[at] for at, name in enumerate(layout.actions) if not counts[at] and wanted[at] > 0},
             bounds=estimand.possible_range,
             constant=float(po_mql(estimand.constant_values, whole).mean()),
             curves=curves,
+            proxies=proxies,
+            skip=layout.skip,
+            doses=layout.doses is not None,
+            **known,
         )
 
     def summary(self) -> dict[str, Any]:
@@ -169,15 +180,17 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
 
 
 def poor_overlap(evidence: Evidence) -> Iterator[str]:
-    unlogged = {name: share for name, share in evidence.unlogged.items() if share > UNLOGGED_SHARE}
+    least = UNLOGGED_DOSES if evidence.doses else UNLOGGED_SHARE
+    unlogged = {name: share for name, share in evidence.unlogged.items() if share > least}
     thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
     if unlogged or thin or _unbalanced(evidence.observed_weight, UNREACHED):
         yield (
             "The target goes where the log has little or nothing: the effective sample size is "
             f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
         )
-        for name, share in unlogged.items():
-            yield f"Action {name!r} was never logged, yet the target takes it {share:.1%} of the time."
+        for name in sorted(unlogged, key=unlogged.__getitem__, reverse=True)[:MOST_NAMED]:
+            action = f"A dose {name}" if evidence.doses else f"Action {name!r}"
+            yield f"{action} was never logged, yet the target takes it {unlogged[name]:.1%} of the time."
         yield "Evaluate a policy nearer to the logged one, or log more of what this one does."
 
 
@@ -256,6 +269,7 @@ def _rounding(evidence: Evidence) -> float:
 
 def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[Violation, float]:
     """The moment and the effective share of weights that read the observation."""
+    estimand = estimand.renumbered_sample(CHECK_ROWS)
     seeing = replace(estimand, whole=replace(estimand.whole, proxy=estimand.whole.observation))
     fit = cross_fit(
         seeing, LinearSolver(n_features=32, kernel=Kernel(metric="isotropic")), 1, Context(), sides=(WEIGHT,)

@@ -16,6 +16,7 @@ from poml.solvers.sides import VALUE, WEIGHT, Side
 
 # What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
 Outputs = dict[Side, Tensor]
+CHECK_ROWS = 50_000  # transitions behind a quick fit that only serves a check
 LONGEST = 100.0  # times the log's mean length, in the possible range of a return with neither discount nor horizon
 
 

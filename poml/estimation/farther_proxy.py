@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from poml.estimation.crossfit import CrossFit, cross_fit
-from poml.estimation.estimand import Estimand
+from poml.estimation.estimand import CHECK_ROWS, Estimand
 from poml.estimation.held_out import common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimation.uncertainty import bridge_variance
@@ -27,7 +27,8 @@ class ProxyComparison:
 def compare_proxies(estimand: Estimand, fit: CrossFit, farther: Tensor) -> ProxyComparison:
     """`farther` is the proxy with one more observation skipped. A sound value bridge passes its tests too."""
     other = replace(estimand, whole=replace(estimand.whole, proxy=farther))
-    moment_z = violation(other, common_adversaries(other), fit, VALUE).z
+    sample, part = fit.sample(other, CHECK_ROWS)
+    moment_z = violation(sample, common_adversaries(sample), part, VALUE).z
     if moment_z < WORTH_COMPARING:
         return ProxyComparison(moment_z)
     scores, variance = [], 0.0

@@ -14,7 +14,6 @@ from poml.estimation import tuning
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.diagnostics import Evidence
 from poml.estimation.estimand import Estimand
-from poml.estimation.farther_proxy import compare_proxies
 from poml.estimation.inference import Estimate
 from poml.estimation.reliance import reliance
 from poml.estimation.result import Evaluation
@@ -93,13 +92,19 @@ def evaluation_of(
     trace = own.fits[0].curves
     assert trace is not None
     lines = {f"po_{key}": values for key, values in trace.values.items()}
-    evidence = Evidence.gather(own.estimand, own.fits[0], estimates, trace, data.layout.actions, own.drifts, workers)
-    if isinstance(settings.solver, LinearSolver) and data.observation.shape[1] - data.covariates > FEW_COLUMNS:
-        evidence = replace(evidence, curved=curved_share(own.estimand.whole))
-    evidence = replace(evidence, leaks=leaks)
-    if farther is not None:
-        proxy = torch.as_tensor(farther, device=settings.device)
-        evidence = replace(evidence, proxies=compare_proxies(own.estimand, own.fits[0], proxy), skip=data.layout.skip)
+    linear = isinstance(settings.solver, LinearSolver) and data.observation.shape[1] - data.covariates > FEW_COLUMNS
+    evidence = Evidence.gather(
+        own.estimand,
+        own.fits[0],
+        estimates,
+        trace,
+        data.layout,
+        own.drifts,
+        workers,
+        None if farther is None else torch.as_tensor(farther, device=settings.device),
+        curved=curved_share(own.estimand.whole) if linear else 0.0,
+        leaks=leaks,
+    )
     stops = {
         side.name: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()
     }

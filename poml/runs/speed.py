@@ -16,8 +16,8 @@ def prepare_process(threads: int) -> None:
     if IS_GLIBC:
         # Otherwise each step hands its temporaries back to the system, and faults them in again.
         libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_THRESHOLD, 4 << 20)
-        libc.mallopt(M_TRIM_THRESHOLD, 64 << 20)
+        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
         libc.mallopt(M_ARENA_MAX, 1)  # else each worker keeps freed memory of its own
 
 

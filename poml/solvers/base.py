@@ -120,10 +120,6 @@ class Solver(ABC):
         """Whether no module is the user's own, which may not bear running on several threads."""
         return isinstance(self.kernel.name, str)
 
-    @property
-    def less_penalized(self) -> Self:
-        return replace(self, mu=self.mu / LESS_PENALTY)
-
     def form_for(self, problem: Batch) -> str:
         return "pi_g" if problem.observed or problem.constant else self.form
 
@@ -175,9 +171,11 @@ class Solver(ABC):
         This is two-stage least squares, with α = ridge/n and μ = mu/n. `penalty` multiplies the pull toward `guess`,
         for features whose norm is not about 1.
         """
-        matrix, target, normal = system.whitened(self.lam, self.mu)
-        alpha = self.ridge * self.misfit(system, guess, penalty) / system.size
-        return _ridge(normal, matrix.T @ target, alpha * penalty, guess).view(len(system.cross), -1)
+        misfit, solution = self.first_solve(system, guess, penalty)
+        if misfit > 1:
+            matrix, target, normal = system.whitened(self.lam, self.mu)
+            solution = _ridge(normal, matrix.T @ target, self.ridge * misfit / system.size * penalty, guess)
+        return solution.view(len(system.cross), -1)
 
     def doubt(self, system: System, penalty: Tensor | float = 1.0) -> Tensor | None:
         """[draws, coefficients]: errors of the value bridge that the data leave open, for residuals of size 1.
@@ -194,18 +192,18 @@ class Solver(ABC):
         draws: Tensor = torch.linalg.solve_triangular(root, normal.to(root), upper=True)
         return draws.T.float()
 
-    def solve_weight(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
-        """The dual of `solve_value`: min ‖start − crossᵀω‖² / α  +  λ E[b_W²]  +  μ ‖ω − guess‖².
+    def solve_weight(
+        self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0, start: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The dual of `solve_value`: min ‖start − crossᵀω‖² / α  +  λ E[b_W²]  +  μ ‖ω − guess‖², flat.
 
+        The second solution has a far smaller μ. Several `start`s, as columns, may stand in for the system's.
         Whitening the weight moment too would bury its slow directions, which carry the return, in noise.
         """
-        return self.balance(system, system.start.flatten(), guess, penalty).view(len(system.cross), -1)
-
-    def balance(self, system: System, start: Tensor, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> Tensor:
-        """The same for any `start`, or for several as its columns."""
-        alpha, mu = self.weight_penalties(system)
-        matrix, second_moment = system.cross.flatten(0, 1), torch.block_diag(*system.proxy_gram)
-        return _ridge(matrix @ matrix.T + self.lam * alpha * second_moment, matrix @ start, mu * alpha * penalty, guess)
+        (alpha, mu), matrix = self.weight_penalties(system), system.cross.flatten(0, 1)
+        normal = torch.block_diag(*system.proxy_gram).addmm_(matrix, matrix.T, beta=self.lam * alpha)
+        pull, shrink = matrix @ (system.start.flatten() if start is None else start), mu * alpha * penalty
+        return _ridge(normal, pull, shrink, guess), _ridge(normal, pull, shrink / LESS_PENALTY, guess)
 
     def weight_penalties(self, system: System) -> tuple[float, float]:
         """α and μ of the weight bridge."""
@@ -217,9 +215,17 @@ class Solver(ABC):
 
         Both bridges would fit noise to that remainder, so it counts as noise, and multiplies the ridge.
         """
-        matrix, target, normal = system.whitened(self.lam, self.mu)
-        solution = _ridge(normal, matrix.T @ target, self.ridge / system.size * penalty, guess)
-        return max(1.0, float((target - matrix @ solution).square().mean()) * self.lam * system.size / system.spread**2)
+        return self.first_solve(system, guess, penalty)[0]
+
+    def first_solve(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> tuple[float, Tensor]:
+        """The misfit, and the value bridge's coefficients before it is counted. Both bridges ask, so it is kept."""
+        key = (self.lam, self.mu, self.ridge, guess, penalty)
+        if key not in system.solved:
+            matrix, target, normal = system.whitened(self.lam, self.mu)
+            solution = _ridge(normal, matrix.T @ target, self.ridge / system.size * penalty, guess)
+            left = float((target - matrix @ solution).square().mean())
+            system.solved[key] = (max(1.0, left * self.lam * system.size / system.spread**2), solution)
+        return system.solved[key]
 
 
 def _rare_rows(matrix: Tensor, rows: Tensor, sample: Tensor) -> Tensor:
@@ -236,7 +242,11 @@ def _rare_rows(matrix: Tensor, rows: Tensor, sample: Tensor) -> Tensor:
 def _ridge(normal: Tensor, pull: Tensor, shrink: Tensor | float, guess: Tensor | None) -> Tensor:
     normal = normal.clone()
     normal.diagonal().add_(shrink + 1e-15 * normal.diagonal().max())
-    solution: Tensor
-    solution, singular = torch.linalg.solve_ex(normal, pull if guess is None else pull + shrink * guess.flatten())
+    pull = pull if guess is None else pull + shrink * guess.flatten()
+    root, indefinite = torch.linalg.cholesky_ex(normal)
+    if indefinite:  # by rounding, where there is next to no ridge
+        solution, singular = torch.linalg.solve_ex(normal, pull)
+    else:
+        solution, singular = torch.cholesky_solve(pull.view(len(root), -1), root).reshape(pull.shape), False
     require(not singular and solution.isfinite().all(), SINGULAR)
     return solution

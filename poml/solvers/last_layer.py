@@ -35,9 +35,7 @@ def solve_weight_layer(trained: Bridge, data: Batch, features: Features, solver:
     bridge.level, bridge.head = 0.0, nn.Parameter(guess)
     system = accumulate(data, features.observation, bridge.basis, solver.form_for(data), data.level)
     penalty = feature_penalties(bridge, data.proxy, data).flatten()
-    solved, less_penalized = (
-        _with_layer(bridge, each.solve_weight(system, guess, penalty)) for each in (solver, solver.less_penalized)
-    )
+    solved, less_penalized = (_with_layer(bridge, each) for each in solver.solve_weight(system, guess, penalty))
     return Fit(solved, less_penalized=less_penalized)
 
 

@@ -49,10 +49,7 @@ class LinearSolver(Solver):
             fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=solver.doubt(own))
         if WEIGHT in sides:
             own = system(False)
-            heads = (
-                solver.solve_weight(own) if self.lam else own.start.flatten() @ self._inverse(own)
-                for solver in (self, self.less_penalized)
-            )
+            heads = self.solve_weight(own) if self.lam else [own.start.flatten() @ self._inverse(own)] * 2
             bridge, less_penalized = (
                 WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False) for head in heads
             )
@@ -64,7 +61,7 @@ class LinearSolver(Solver):
         """A value that varies little beside the rewards' noise is easily swamped by noise in weakly tested directions."""
         if not (self.lam and self.ridge) or self.ridge_growth <= 1:
             return self
-        norm = float(self.solve_value(system).square().sum()) / system.spread**2
+        norm = float(self.first_solve(system)[1].square().sum()) / system.spread**2
         return replace(self, ridge=min(self.ridge * self.ridge_growth, max(self.ridge, FITTED_DIRECTIONS / (norm or 1e-300))))
 
     def _inverse(self, system: System) -> Tensor:

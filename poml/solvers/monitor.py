@@ -34,7 +34,7 @@ class Progress:
     stage: Stage
     scalars: dict[str, float]
     steps: int = 1  # how far it moves the curves' axis
-    bridges: dict[Side, nn.Module] = field(default_factory=dict)  # as they are now, once they exist
+    bridges: dict[Side, nn.Module] = field(default_factory=dict)  # those that this round changed
     replayed: bool = False  # it came from a checkpoint, so the bridges are already further on
 
 

@@ -252,7 +252,7 @@ def _minimax(trainings: list[Training], plan: Plan, context: Context) -> Generat
             scalars[f"estimator_loss/{training.name}/held_out"] = point.held_out
             scalars[f"more/gradient_norm/{training.name}"] = point.gradient_norm
         context.monitor.advance(len(trainings) * (mark - done) / plan.steps)
-        bridges: dict[Side, nn.Module] = {training.objective.side: training.bridge for training in trainings}
+        bridges: dict[Side, nn.Module] = {each.objective.side: each.bridge for each in trainings if each.moved}
         yield Progress(Stage.MINIMAX, scalars, mark - done, bridges, any(training.ahead for training in trainings))
         done = mark
     context.monitor.advance(len(trainings) * (plan.steps - done) / plan.steps)

@@ -26,6 +26,7 @@ class System:
     proxy_gram: Tensor  # [blocks, ψ, ψ]
     size: float
     spread: float
+    solved: dict[object, tuple[float, Tensor]] = field(default_factory=dict)  # see `Solver.first_solve`
     _whitened: dict[tuple[float, float], tuple[Tensor, Tensor, Tensor]] = field(default_factory=dict)
 
     def whitened(self, lam: float, mu: float) -> tuple[Tensor, Tensor, Tensor]:

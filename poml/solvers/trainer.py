@@ -32,9 +32,7 @@ BY_LBFGS: dict[str, Any] = {"steps": 100, "eval_every": 1, "patience": 5, "froze
 BY_GRADIENT: dict[str, Any] = {"steps": 800, "eval_every": 16, "patience": 5, "frozen_steps": 400, "schedule": "cosine"}
 BY_MINIBATCH: dict[str, Any] = {"steps": 120, "eval_every": 15, "patience": 0, "frozen_steps": 0, "schedule": "cosine"}
 BATCH_SIZE = 256
-# Under L-BFGS, frozen steps and patience add up to 30. A step of the hidden layers is dear on a long log, so there
-# patience falls, to about this many rows in all.
-PATIENT_ROWS, MOST_PATIENCE = 500_000, 27
+FEWEST_POINTS, PATIENCE = 30, (3, 27)  # under L-BFGS: frozen steps and patience together; the bounds of patience
 
 
 @dataclass(frozen=True)
@@ -60,9 +58,10 @@ class Trainer:
     max_rows: int = 60_000  # without minibatches, a longer log is cut to about this many transitions
     optimizer: OptimizerFactory | None = None
     scheduler: SchedulerFactory | None = None
+    patient_rows: int = 120_000  # under L-BFGS, patience is by default as many steps as pass over so many rows
 
     def __post_init__(self) -> None:
-        least = dict.fromkeys(("steps", "batch_size", "start_batch_size", "eval_every", "max_rows"), 1)
+        least = dict.fromkeys(("steps", "batch_size", "start_batch_size", "eval_every", "max_rows", "patient_rows"), 1)
         least |= dict.fromkeys(("average_last", "warm_up", "patience", "frozen_steps"), 0)
         for field in fields(self):
             value, name = getattr(self, field.name), f"trainer.{field.name}"
@@ -97,11 +96,8 @@ class Trainer:
         )
         defaults = BY_MINIBATCH if batch_size else BY_LBFGS if by_lbfgs else BY_GRADIENT
         if by_lbfgs and rows:
-            extra = max(0, min(MOST_PATIENCE, PATIENT_ROWS // rows) - defaults["patience"])
-            defaults = defaults | {
-                "frozen_steps": defaults["frozen_steps"] - extra,
-                "patience": defaults["patience"] + extra,
-            }
+            patience = max(PATIENCE[0], min(PATIENCE[1], self.patient_rows // rows))
+            defaults = defaults | {"frozen_steps": FEWEST_POINTS - patience, "patience": patience}
         chosen = {name: value if (own := getattr(self, name)) is None else own for name, value in defaults.items()}
         if self.frozen_steps is None:
             chosen["frozen_steps"] = min(chosen["frozen_steps"], chosen["steps"] // 2)

@@ -55,6 +55,8 @@ class Training:
         self.thawed_at = None if plan.frozen_steps else 0  # the point from which the hidden layers train
         self.kept: dict[int, State] = {}  # the bridge at some steps
         self.stopped = False
+        self.moved = True  # whether the last point's bridge differs from the one before
+        self._watched: tuple[Tensor, float] | None = None  # the parameters and the held-out loss of the last point
         self._last: tuple[Tensor, Tensor, float] | None = None
         if state := context.monitor.load(self.key):
             self._restore(state)
@@ -79,6 +81,7 @@ class Training:
         # Saved a round late, when the round's estimates are safe too.
         if self.step - self._saved >= min(CHECKPOINT_EVERY, self.plan.steps // 4 or 1):
             self.save()
+        self.moved = not self.finished
         if self.finished:
             return self.history[self.plan.marks.index(max(self.kept))]
         if not self.ahead:
@@ -122,8 +125,7 @@ class Training:
                 losses.append(self._last[2])
                 if not isinstance(self.scheduler, ReduceLROnPlateau):
                     self.scheduler.step()
-            with torch.no_grad():
-                held_out = float(self.objective.loss(self.bridge.eval(), self.split.held_out))
+            held_out = self._held_out_loss()
         norm = float(nn.utils.get_total_norm([each.grad for each in self.parameters if each.grad is not None]))
         point = Point(sum(losses) / len(losses), held_out, norm / self._units)
         require(
@@ -134,6 +136,16 @@ class Training:
         if isinstance(self.scheduler, ReduceLROnPlateau):
             self.scheduler.step(held_out)
         return point
+
+    @torch.no_grad()
+    def _held_out_loss(self) -> float:
+        """A last layer that has converged stands still, and is not measured again."""
+        position = nn.utils.parameters_to_vector(self.parameters)
+        if self._watched is None or self.plan.batch_size or not torch.equal(position, self._watched[0]):
+            self._watched = (position, float(self.objective.loss(self.bridge.eval(), self.split.held_out)))
+        else:
+            self.moved = False
+        return self._watched[1]
 
     @property
     def _units(self) -> float:
@@ -177,6 +189,7 @@ class Training:
         self.stopped = count - 1 - best >= plan.patience
         if self.stopped or self.step == plan.steps:
             self.bridge.load_state_dict(self.kept[plan.marks[best]])
+            self.moved = True
 
     def _set_frozen(self, frozen: bool) -> None:
         for parameter in self.hidden:
