@@ -41,7 +41,9 @@ class ActionFeatures(nn.Module):
             each = [pd.get_dummies(pd.Series(column)).to_numpy(float) * OWN_SCALE for column in columns]
             own = np.eye(len(layout.actions)) * OWN_SCALE ** (1 + layout.joint)
             terms = [np.ones((len(own), 1)), *([np.hstack(each)] if each else []), own]
-        return cls(torch.tensor(np.hstack(terms), dtype=torch.float32), [term.shape[1] for term in terms], bool(layout.doses))
+        return cls(
+            torch.tensor(np.hstack(terms), dtype=torch.float32), [term.shape[1] for term in terms], bool(layout.doses)
+        )
 
     def times(self, order: Sequence[int]) -> "Terms":
         """With features of x, which `order` lists from the smoothest."""

@@ -44,7 +44,12 @@ class ExactAdversary(nn.Module):
     """The unit ball of an RKHS, the paper's adversary: Σₐ uₐᵀ K u′ₐ. Its cost is the square of the batch size."""
 
     def __init__(
-        self, scaler: Scaler, kernel: nn.Module, bandwidth: float, form: str = "pi_g+h", actions: ActionFeatures | None = None
+        self,
+        scaler: Scaler,
+        kernel: nn.Module,
+        bandwidth: float,
+        form: str = "pi_g+h",
+        actions: ActionFeatures | None = None,
     ) -> None:
         """`actions` is a batch's `action_features`, whose inner product is then the kernel between two actions."""
         super().__init__()

@@ -1,5 +1,8 @@
 """The one error that poml raises on purpose."""
 
+from collections.abc import Iterable
+from difflib import get_close_matches
+
 
 class PomlError(ValueError):
     """Bad input or a fit that cannot go on. The message names the cause and the mend."""
@@ -11,7 +14,19 @@ def require(condition: object, message: str) -> None:
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
-    require(value in choices, f"{name} is {value!r}; choose one of {', '.join(map(str, choices))}.")
+    if value not in choices:
+        raise PomlError(
+            f"{name} is {value!r}; choose one of {', '.join(map(str, choices))}.{suggestion(value, choices)}"
+        )
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence that names the nearest choice, if one is near."""
+    spelt = {str(choice).lower(): str(choice) for choice in sorted(choices, key=str)}
+    tails = [choice for choice in spelt if choice.endswith(f".{word}")]  # as in lr for trainer.lr
+    return "".join(
+        f" Did you mean {spelt[near]!r}?" for near in tails[:1] or get_close_matches(str(word).lower(), spelt, 1)
+    )
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:

@@ -18,6 +18,7 @@ from poml.reuse import CHUNK, forget, in_chunks, is_trainable, kept
 
 KINDS = ("auto", "one_hot", "linear", "fourier", "nystrom")
 SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
+CHECKED_COLUMNS = 100  # the most that a check reads; its cost is cubic in them
 MAX_ONE_HOT = 2000
 
 
@@ -43,6 +44,13 @@ class Scaler(nn.Module):
 
     def under(self, metric: Tensor) -> "Scaler":
         return Scaler(self.mean, self.scale, self.limits, metric)
+
+    def within(self, most: int | None, sample: Tensor) -> "Scaler":
+        """Onto the sample's leading principal directions, if it has more columns than `most`."""
+        if most is None or self.width <= most:
+            return self
+        scaled = self(sample).float()
+        return self.under(torch.linalg.eigh(scaled.T @ scaled).eigenvectors[:, -most:].to(self.mean))
 
     @classmethod
     def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False) -> "Scaler":
@@ -173,7 +181,7 @@ class Basis(nn.Module):
     @cached_property
     def _smoothest_first(self) -> list[int]:
         """The constant, the columns, the kernel's features, then any network's. Eigenvalues ascend within a map."""
-        fixed, learned, at = [0] * self.intercept, [], int(self.intercept)
+        fixed, learned, at = [0] * self.intercept, list[int](), int(self.intercept)
         with torch.no_grad():
             for part in self.maps:
                 own = range(at, at := at + part(self.scaler(self.scaler.mean.expand(2, -1))).shape[1])
@@ -218,7 +226,11 @@ class Basis(nn.Module):
                 total = total + _through(group[0], own, kept(x, (self.scaler,), lambda: self.scaler(x).float()))
             else:
                 part = self.part(group, x)
-                total = torch.addmm(total, own, part.T) if own.dtype == part.dtype == total.dtype else total + own.to(part) @ part.T
+                total = (
+                    torch.addmm(total, own, part.T)
+                    if own.dtype == part.dtype == total.dtype
+                    else total + own.to(part) @ part.T
+                )
         return total.T
 
     def total(self, x: Tensor, coefficients: Tensor) -> Tensor:

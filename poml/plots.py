@@ -95,3 +95,19 @@ def weights_figure(result: dict[str, Any]) -> Figure:
             axes.stairs(weights["counts"], np.array(weights["edges"]), fill=True, color=COLOURS["dr"])
             axes.set(title=name, xlabel="weight bridge on held-out transitions", ylabel="transitions")
     return figure
+
+
+def dose_response_figure(result: dict[str, Any]) -> Figure:
+    curve = result["dose_response"]
+    with plain_text():
+        figure, [axes] = panels(1, 3.6)
+        for key in (key for key in TITLES if key in curve):
+            look: dict[str, Any] = style(key) | ({} if key == "po_dr" else {"color": "0.45"})
+            axes.plot(curve["doses"], [each["value"] for each in curve[key]], **look)
+            low, high = zip(*(each["ci"] for each in curve[key]), strict=True)
+            axes.fill_between(curve["doses"], low, high, color=look["color"], alpha=0.15, linewidth=0)
+        if curve["truth"]:
+            axes.plot(curve["truth"]["doses"], curve["truth"]["values"], "k.", label="true value")
+        axes.set(xlabel="dose", ylabel=f"value, with {100 * result['settings']['level']:g}% bands")
+        add_legend(figure)
+    return figure

@@ -292,7 +292,7 @@ def batch_of(data: Transitions, pi: Array, gamma: float, step_decay: float, devi
         pi=tensor(pi),
         row=tensor(data.row),
         next_row=tensor(data.row + data.continues),
-        action=tensor(data.action.astype(np.int64)),
+        action=tensor(data.action.astype(np.int64, copy=False)),
         reward=tensor(data.reward),
         discount=tensor(float(gamma) * data.continues),
         weight=tensor(weight),

@@ -1,8 +1,10 @@
 """The content of result.json in tables and words, for the terminal and the report. Needs no torch."""
 
 import io
+import math
 import textwrap
 from dataclasses import dataclass
+from html import escape
 from typing import Any
 
 from rich import box
@@ -24,6 +26,7 @@ TITLES = {
     "oracle_mwl": "oracle MWL",
 }
 WIDTH = 100
+LISTED_DOSES = 10
 LEANED_ON = 5  # columns that are printed for each role
 
 
@@ -41,10 +44,25 @@ class Grid:
         )
         for row in self.rows:
             table.add_row(*(Text(cell) for cell in row))
-        console = Console(file=io.StringIO(), width=240, color_system=None, force_jupyter=False)
+        console = Console(file=io.StringIO(), width=240, color_system=None, force_terminal=False, force_jupyter=False)
         with console.capture() as captured:
             console.print(table)
         return "\n".join([self.title, *(line.rstrip() for line in captured.get().splitlines())])
+
+    def html(self, heading: str = "h2") -> str:
+        rows = [("th", self.header), *(("td", row) for row in self.rows)]
+        lines = ["<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in rows]
+        return f"<{heading}>{escape(self.title)}</{heading}><div><table>{''.join(lines)}</table></div>"
+
+
+def digits(value: float, error: float | None) -> str:
+    """A value to the place of its error's second digit. With no error to go by, to five digits."""
+    if not (error and math.isfinite(error + value)) or error < 1e-12 * abs(value):
+        return f"{value:.5g}"
+    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
+    if -7 <= places <= 7:
+        return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
+    return f"{round(value, places):.{max(places + math.floor(math.log10(max(abs(value), error))), 0)}e}"
 
 
 def headline(result: dict[str, Any]) -> str:
@@ -62,7 +80,10 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     policies, found, contrasts = result["policies"], [], []
     for name in result["ranking"]:
         each, truth = policies[name], policies[name]["truth"]
-        rows = [[TITLES[key], *_cells(estimate)] for key, estimate in each["estimates"].items()]
+        rows = [
+            [TITLES[key], *_cells(estimate, each["estimates"][key.replace("mql", "dr").replace("mwl", "dr")]["se"])]
+            for key, estimate in each["estimates"].items()
+        ]
         header = ["Estimator", "Value", "s.e.", interval]
         if truth:
             header.append("Error")
@@ -71,7 +92,13 @@ def grids(result: dict[str, Any]) -> list[Grid]:
                     f"{(estimate['value'] - truth['value']) / abs(truth['value']):+.1%}" if truth["value"] else ""
                 )
             rows.append(
-                ["true value", f"{truth['value']:.5g}", f"{truth['se']:.2g}" if truth["se"] else "exact", "", ""]
+                [
+                    "true value",
+                    digits(truth["value"], max(truth["se"], each["estimates"]["po_dr"]["se"])),
+                    digits(truth["se"], truth["se"]) if truth["se"] else "exact",
+                    "",
+                    "",
+                ]
             )
         found.append(Grid(f"Policy: {name}", header, rows))
         contrasts.append((f"{name} minus logged", each["tests"]["logged"]))
@@ -82,9 +109,13 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
     header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
     found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
+    found += [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
     bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
     if bounded:
-        rows = [[name, "{:.5g} to {:.5g}".format(*each["bounds"])] for name, each in bounded]
+        rows = [
+            [name, _span(each["bounds"], each["se"] if "se" in each else each["estimates"]["po_dr"]["se"])]
+            for name, each in bounded
+        ]
         found.append(
             Grid(f"With leftover confounding of strength {result['settings']['leftover']:g}", ["", interval], rows)
         )
@@ -119,6 +150,15 @@ def _ranking(result: dict[str, Any], interval: str) -> Grid:
     return Grid(title, header, [*rows, ["", "logged", *_cells(result["logged"]), ""]])
 
 
+def _dose_response(curve: dict[str, Any], interval: str) -> Grid:
+    rows, count = [], len(curve["doses"])
+    for at in sorted({round((count - 1) * step / (LISTED_DOSES - 1)) for step in range(LISTED_DOSES)}):
+        naive = _cells(curve["dr"][at])[::2] if "dr" in curve else []
+        rows.append([f"{curve['doses'][at]:.4g}", *_cells(curve["po_dr"][at]), *naive])
+    header = ["Dose", "PO-DR", "s.e.", interval] + ["naive DR", interval] * ("dr" in curve)
+    return Grid("Dose–response curve, over the logged doses", header, rows)
+
+
 def _contrast(name: str, each: dict[str, Any]) -> list[str]:
     """Older results have neither a verdict nor a robustness value."""
     if each.get("in_doubt"):
@@ -143,7 +183,25 @@ def as_text(result: dict[str, Any]) -> str:
     return "\n\n".join([headline(result), *(grid.text() for grid in grids(result)), closing])
 
 
-def _cells(estimate: dict[str, Any]) -> list[str]:
+def as_html(result: dict[str, Any]) -> str:
+    """For a notebook. The class names keep MathJax from reading a label's dollar signs."""
+    style = "background: #fff4e0; color: #1c2430; border-left: 4px solid #d98200; padding: .5em .8em"
+    parts = [f"<p>{escape(headline(result))}</p>"]
+    parts += [f'<p style="{style}">Warning {escape(line)}</p>' for line in warning_lines(result)] or [
+        "<p>No warnings.</p>"
+    ]
+    parts += [grid.html("h4") for grid in grids(result)]
+    parts += [f"<p>Note: {escape(note)}</p>" for note in result["data"]["notes"]]
+    return '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+
+
+def _cells(estimate: dict[str, Any], error: float | None = None) -> list[str]:
+    """An estimate with no error of its own has the digits of `error`."""
     if "ci" not in estimate:
-        return [f"{estimate['value']:.6g}", "", ""]
-    return [f"{estimate['value']:.6g}", f"{estimate['se']:.2g}", "{:.5g} to {:.5g}".format(*estimate["ci"])]
+        return [digits(estimate["value"], error), "", ""]
+    error = estimate["se"]
+    return [digits(estimate["value"], error), digits(error, error), _span(estimate["ci"], error)]
+
+
+def _span(ends: list[float], error: float) -> str:
+    return " to ".join(digits(end, error) for end in ends)

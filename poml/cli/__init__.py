@@ -7,7 +7,7 @@ from pathlib import Path
 
 import poml
 from poml.cli.help import COMMANDS, command_help, overview
-from poml.errors import PomlError, require
+from poml.errors import PomlError, require, suggestion
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -22,9 +22,12 @@ def main(arguments: list[str] | None = None) -> int:
         return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's pool would compete with parallel jobs
     try:
-        require(command in COMMANDS, f"There is no command {command!r}. Choose one of {', '.join(COMMANDS)}.")
+        require(
+            command in COMMANDS,
+            f"There is no command {command!r}.{suggestion(command, COMMANDS)} Choose one of {', '.join(COMMANDS)}.",
+        )
         return _dispatch(command, rest)
-    except (PomlError, OSError) as error:
+    except (PomlError, OSError, MemoryError) as error:
         from poml.runs.folder import describe
 
         print(f"poml: {describe(error)}", file=sys.stderr)
@@ -37,6 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
 def _dispatch(command: str, rest: list[str]) -> int:
     if command in ("resume", "report"):
         require(len(rest) == 1, f"Give one folder: poml {command} FOLDER.")
+        rest = [os.path.expanduser(rest[0])]
         require(Path(rest[0]).is_dir(), f"There is no folder {rest[0]}. Give one that `poml train` wrote.")
     if command == "report":
         from poml.runs.report import build_report

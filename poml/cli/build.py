@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -9,13 +10,13 @@ from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
-from hydra.utils import instantiate
+from hydra.utils import get_object, instantiate
 from torch import nn
 
 from poml.data.roles import Proxy
 from poml.envs import Simulator
 from poml.envs.pole import Q_NETWORKS
-from poml.errors import PomlError, require, require_choice
+from poml.errors import PomlError, require, require_choice, suggestion
 from poml.estimation.api import SOLVERS
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
@@ -34,9 +35,22 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
         inspect.signature(kind).bind(**options)
     except TypeError as error:
         raise PomlError(
-            f"Wrong config under `{section}`: {error}. `poml train --cfg job` lists the settings."
+            f"Wrong config under `{section}`: {error}.{_nearest(error, kind)} "
+            "`poml train --cfg job` lists the settings."
         ) from None
     return kind(**options)
+
+
+def check_unused(config: Config) -> None:
+    """The linear solver reads neither the trainer nor the network, but a slip in them is a slip all the same."""
+    if config["solver"]["name"] != "neural":
+        make(Trainer, "trainer", config["trainer"])
+        _network(config["network"])
+
+
+def _nearest(error: BaseException, kind: Callable[..., Any] | None) -> str:
+    found = re.search(r"unexpected keyword argument '(.+?)'", str(error))
+    return suggestion(found[1], inspect.signature(kind).parameters) if found and kind else ""
 
 
 def settings_from(config: Config, simulator: Simulator | None) -> Settings:
@@ -172,9 +186,9 @@ def _instantiate(section: Config, name: str) -> Any:
         return instantiate(section, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
-        raise PomlError(
-            str(cause) if isinstance(cause, PomlError) else f"Wrong config under `{name}`: {cause}"
-        ) from error
+        hint = _nearest(cause, get_object(section["_target_"]) if isinstance(cause, TypeError) else None)
+        message = str(cause) if isinstance(cause, PomlError) else f"Wrong config under `{name}`: {cause}.{hint}"
+        raise PomlError(message) from error
 
 
 def _search_here() -> None:

@@ -76,5 +76,6 @@ def command_help(command: str) -> str:
             "Choices, as in env=binary:",
             *choices,
             "  hydra/launcher: basic, joblib, slurm, submitit_local",
+            "  hydra/sweeper: basic, optuna",
         ]
     )

@@ -12,14 +12,16 @@ import numpy as np
 from poml.cli import build
 from poml.cli.help import PACKAGE
 from poml.data.arrays import read_minari
+from poml.data.columns import TableOptions
 from poml.data.episodes import Array, Episodes
 from poml.data.table import read_table
 from poml.envs import Simulator, true_value
-from poml.envs.rollouts import as_episodes, simulate
-from poml.errors import require, require_count
+from poml.envs.rollouts import NO_BOUND, as_episodes, simulate
+from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
-from poml.policies import Policy
-from poml.runs.cache import cached, file_hash
+from poml.ownership import file_hash
+from poml.policies import Constant, Policy
+from poml.runs.cache import cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,29 +37,60 @@ class Inputs:
         policies = {name: build.policy_from(spec, simulator) for name, spec in build.policy_specs(config).items()}
         return cls(config, simulator, build.settings_from(config, simulator), policies)
 
+    @classmethod
+    def checked(cls, config: build.Config) -> "Inputs":
+        """With every setting checked that can be without reading the log, also those that this job leaves unused."""
+        require_count("threads", config["threads"])
+        for name in ("overwrite", "oracle"):
+            require_choice(name, config[name], (True, False))
+        require(isinstance(config["cache_dir"] or "", str), "cache_dir must be a folder, or null.")
+        inputs, data, env = cls.of(config), config["data"], config["env"]
+        build.check_unused(config)
+        if inputs.simulator is None:
+            build.make(TableOptions, "data", inputs._table_options)
+            path = Path(str(data["path"])).expanduser()
+            require(path.exists() or data["source"] == "minari", f"No file at {path}. Check the path.")
+            return inputs
+        horizon, steps = inputs.settings.horizon, env.get("steps")
+        require_count("data.seed", data["seed"], 0)
+        for key in build.SIZE_KEYS:
+            if env.get(key) is not None:
+                require_count(f"env.{key}", env[key])
+        require(horizon or inputs.settings.gamma < 1, NO_BOUND)
+        require(
+            not (steps and horizon) or horizon <= steps,
+            f"horizon={horizon} is longer than the log, whose episodes have env.steps={steps}. Raise that.",
+        )
+        return inputs
+
     def read(self) -> tuple[Episodes, Array | None]:
         """The log, and the hidden state if the oracle was asked for."""
         data, env, settings, simulator = self.config["data"], self.config["env"], self.settings, self.simulator
         if simulator is None:
-            options = {key: value for key, value in data.items() if key not in ("source", "path", "burn_in")}
-            return (read_table if data["source"] == "table" else read_minari)(str(data["path"]), **options), None
-        require_count("data.seed", data["seed"], 0)
+            return (read_table if data["source"] == "table" else read_minari)(
+                str(data["path"]), **self._table_options
+            ), None
         steps = env.get("steps")
-        require(
-            not (steps and settings.horizon) or settings.horizon <= steps,
-            f"horizon={settings.horizon} is longer than the log, whose episodes have env.steps={steps}. Raise that.",
-        )
         size = (env.get("episodes"), settings.horizon or steps, env.get("transitions"), settings.burn_in, data["seed"])
         rows = cached(self._cache, "log", [self._key(self._process), size], lambda: simulate(simulator, *size))
         return as_episodes(simulator, rows), simulator.restored(rows["state"]) if self.config["oracle"] else None
 
     def truth(self, name: str) -> dict[str, float] | None:
-        simulator, policy = self.simulator, self.policies[name]
+        return self._true_value(self.policies[name], build.policy_specs(self.config)[name])
+
+    def true_curve(self) -> dict[str, list[float]] | None:
+        """Of a bandit with doses, where the simulator says to score it."""
+        doses = [float(dose) for dose in getattr(self.simulator, "curve_doses", ())]
+        values = [found["value"] for dose in doses if (found := self._true_value(Constant(dose), {"dose": dose}))]
+        return {"doses": doses, "values": values} if doses else None
+
+    def _true_value(self, policy: Policy, spec: build.Config) -> dict[str, float] | None:
+        simulator = self.simulator
         if simulator is None:
             return None
         task = {key: getattr(self.settings, key) for key in ("gamma", "horizon", "burn_in")}
         task["rollouts"] = self.config["env"].get("rollouts", 20_000)
-        key = self._key([self._process, build.policy_specs(self.config)[name], task])
+        key = self._key([self._process, spec, task])
         found = cached(
             self._cache,
             "truth",
@@ -71,6 +104,10 @@ class Inputs:
         named = [self.config["data"], build.policy_specs(self.config), self._process if self.simulator else {}]
         named += [self.config[section] for section in ("solver", "network", "kernel")]
         return {str(path): file_hash(path) for path in _files(named)}
+
+    @property
+    def _table_options(self) -> build.Config:
+        return {key: value for key, value in self.config["data"].items() if key not in ("source", "path", "burn_in")}
 
     @property
     def _cache(self) -> Path | None:

@@ -2,41 +2,41 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
-from poml.errors import PomlError, require_count
+from poml.cli.words import unquoted
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.runs.board import open_board
-from poml.runs.folder import Run
-from poml.runs.speed import prepare_process
+from poml.runs.folder import Run, sole_use
+from poml.runs.speed import prepare_process, release_memory
 
 ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
 
 
 def run_job(
-    config: Config, run: Run, overrides: list[str], resuming: bool = False, varied: list[str] | None = None
+    config: Config, run: Run, overrides: list[str], resuming: bool = False, plan: dict[str, Any] | None = None
 ) -> str:
-    """Returns what to print: the tables, or one line for a job of a sweep, which is what `varied` marks."""
-    run.path.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(run.path / ".lock").acquire(timeout=0)
-    except Timeout:
-        raise PomlError(f"Another process is at work in {run.path}. Wait for it, or choose another folder.") from None
-    with lock:
+    """Returns what to print: the tables, or one line for a job of a sweep, which is what `plan` marks."""
+    varied = plan["varied"] if plan else None
+    # In a sweep, the launcher shares out the cores.
+    inputs = Inputs.checked(config | ({"workers": 1} if plan and config.get("workers") is None else {}))
+    require_fit = run.require_own if resuming else partial(run.require_free, config["overwrite"])
+    require_fit()  # before even the lock is written
+    with sole_use(run.path):
+        require_fit()
         if not resuming:
-            run.require_free(config["overwrite"])
             seeds = {"training": config["seed"], "data": config["data"].get("seed")}
-            run.begin(yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds)
-        if varied is not None:  # in a sweep, the launcher shares out the cores
-            config = config | {"workers": 1 if config.get("workers") is None else config["workers"]}
+            run.begin(
+                yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds, (plan or {}).get("id")
+            )
         try:
-            result = _evaluate(config, run, _hyperparameters(config, overrides, varied or []), quiet=varied is not None)
+            result = _evaluate(inputs, run, _hyperparameters(config, overrides, varied or []), plan is not None)
         except Exception as error:
             run.fail(error)
             raise
@@ -48,14 +48,12 @@ def run_job(
     )
 
 
-def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: bool) -> Result:
-    require_count("threads", config["threads"])
-    prepare_process(config["threads"])
-    began, inputs = time.perf_counter(), Inputs.of(config)
-    if inputs.simulator:
-        inputs.settings.require_bounded()
+def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], quiet: bool) -> Result:
+    prepare_process(inputs.config["threads"])
+    began = time.perf_counter()
     log, state = inputs.read()
     run.pin_inputs(inputs.file_hashes() | {"The log": log.digest()})
+    release_memory()
     read = time.perf_counter()
     truths = {name: inputs.truth(name) for name in inputs.policies}
     seconds = {"data": read - began, "truth": time.perf_counter() - read}
@@ -63,6 +61,8 @@ def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: 
         result = estimate(log, inputs.policies, inputs.settings, board, state)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)
+        if result.curve:
+            result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
         board.conclude(result.to_dict(), hyperparameters)
     result.save(run.path)
     run.finish()
@@ -71,7 +71,7 @@ def _evaluate(config: Config, run: Run, hyperparameters: dict[str, Any], quiet: 
 
 def _hyperparameters(config: Config, overrides: list[str], varied: list[str]) -> dict[str, Any]:
     """Flat, plain, and with the same keys in every job of a sweep, as TensorBoard's table needs."""
-    given = {key.lstrip("+"): value for key, _, value in (override.partition("=") for override in overrides)}
+    given = {key.lstrip("+"): unquoted(value) for key, _, value in (override.partition("=") for override in overrides)}
     shown = {}
     for key in dict.fromkeys([*varied, *ALWAYS_SHOWN]):
         value: Any = config

@@ -3,24 +3,30 @@
 from pathlib import Path
 
 import numpy as np
-from rich.progress import Progress
+import pandas as pd
 from safetensors.torch import save
 from torch import Tensor
 
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.data.description import describe_log
+from poml.data.episodes import Array, Episodes
 from poml.envs.dqn import BLURS, train_dqn
 from poml.errors import require, require_choice, require_count
 from poml.estimation.pipeline import prepare
-from poml.policies import Constant, Probabilities
+from poml.estimation.settings import Settings
+from poml.ownership import require_replaceable, write_recorded
+from poml.policies import Constant, Policy, Probabilities
 from poml.policies.base import target_matrices
+from poml.runs.board import progress_bar
+from poml.runs.folder import typed
 from poml.runs.speed import prepare_process
-from poml.storage import write_atomically
+
+MOST_LISTED = 12  # of a policy's actions
 
 
 def check(config: Config) -> None:
-    inputs = Inputs.of(config)
+    inputs = Inputs.checked(config)
     (log, _), policies, settings = inputs.read(), inputs.policies, inputs.settings
     settings = settings.suited_to(log)
     print(describe_log(log, settings.horizon, settings.burn_in), end="\n\n")
@@ -34,33 +40,59 @@ def check(config: Config) -> None:
     )
     log, targets, _ = prepare(log, {"uniform": Constant()} if absent else policies, settings)
     if absent:
-        print("The log is sound. It has no prob_<action> columns, so `poml train` will need a policy.")
+        print("The log is sound. It holds no target of its own, so `poml train` will need a policy.")
         return
     for name, pi in targets.items():
-        shares = zip(log.actions, pi[log.action >= 0].mean(0), strict=True)
-        print(f"Policy {name} takes " + ", ".join(f"{action} {share:.1%}" for action, share in shares))
+        shares = pi[log.action >= 0].mean(0)
+        if log.dose is None:
+            taken = ", ".join(
+                f"{log.actions[at]} {shares[at]:.1%}" for at in np.sort(np.argsort(-shares)[:MOST_LISTED])
+            )
+        print(
+            f"Policy {name} takes {taken}"
+            if log.dose is None
+            else f"Policy {name} gives a mean dose of {shares @ log.grid:.4g}"
+        )
     print("Ready for `poml train`.")
 
 
 def simulate(config: Config) -> None:
     out = _output(config, (".csv", ".tsv", ".parquet"))
-    inputs = Inputs.of(config)
+    inputs = Inputs.checked(config)
     require(inputs.simulator, "`poml simulate` needs a simulator. Choose one with env=, and leave data= out.")
     (log, _), settings = inputs.read(), inputs.settings
-    log, targets = target_matrices(inputs.policies, log, np.ones(len(log), bool), settings.burn_in, settings.horizon)
-    table = log.to_frame()
-    for number, (name, pi) in enumerate(targets.items()):
-        for prefix in ["prob"] * (number == 0) + [name] * (len(targets) > 1):
-            table[[f"{prefix}_{action}" for action in log.actions]] = pi
+    table = pd.concat([log.to_frame(), pd.DataFrame(_target_columns(log, inputs.policies, settings))], axis=1)
     if log.is_bandit:
         table = table.drop(columns=["episode", "step", "terminated"])
     text = out.suffix != ".parquet"
-    write_atomically(
-        out, table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t") if text else table.to_parquet()
+    content = (
+        table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t").encode() if text else table.to_parquet()
     )
+    write_recorded(out.parent, {out.name: content})
     task = f"gamma={settings.gamma}" + (f" horizon={settings.horizon}" if settings.horizon else "")
     task += f" data.burn_in={settings.burn_in}" if settings.burn_in else ""
-    print(f"Wrote {len(table):,} rows. Evaluate them with: poml train data=table data.path={out} {task}")
+    task += (
+        ""
+        if log.dose is None
+        else " data.action_kind=continuous policy=chosen policy.column=advice policy.spread=advice_spread"
+    )
+    print(f"Wrote {len(table):,} rows. Evaluate them with: poml train data=table data.path={typed(out)} {task}")
+
+
+def _target_columns(log: Episodes, policies: dict[str, Policy], settings: Settings) -> dict[str, Array]:
+    """The first policy's under the default names, and each of several under its own name too."""
+    task, columns = (settings.burn_in, settings.horizon), dict[str, Array]()
+    named = {"prob" if log.dose is None else "advice": next(iter(policies))} | {
+        name: name for name in policies if len(policies) > 1
+    }
+    if log.dose is None:
+        log, targets = target_matrices(policies, log, np.ones(len(log), bool), *task)
+    for prefix, name in named.items():
+        if log.dose is None:
+            columns |= {f"{prefix}_{action}": pi for action, pi in zip(log.actions, targets[name].T, strict=True)}
+        elif doses := policies[name].doses(log, *task):
+            columns |= {prefix: doses[0], f"{prefix}_spread": doses[1]}
+    return columns
 
 
 def dqn(config: Config) -> None:
@@ -69,17 +101,18 @@ def dqn(config: Config) -> None:
     require_count("seed", config["seed"], 0)
     prepare_process(1)
     weights: dict[str, Tensor] = {}
-    with Progress(transient=True) as progress:
+    with progress_bar() as progress:
         task = progress.add_task("Training", total=len(BLURS) * config["steps"])
         for name, blur in BLURS.items():
             trained = train_dqn(blur, config["steps"], config["seed"], lambda: progress.advance(task))
             weights |= {f"{name}_{key}": tensor for key, tensor in trained.items()}
-    write_atomically(out, save(weights))
-    print(f"Wrote {out}. Use it with env.weights={out}")
+    write_recorded(out.parent, {out.name: save(weights)})
+    print(f"Wrote {out}. Use it with env.weights={typed(out)}")
 
 
 def _output(config: Config, suffixes: tuple[str, ...]) -> Path:
     out = Path(str(config["out"])).expanduser()
     require_choice("The ending of `out`", out.suffix, suffixes)
+    require_replaceable([out])
     require(config["overwrite"] or not out.exists(), f"{out} exists. Choose another name, or set overwrite=true.")
     return out

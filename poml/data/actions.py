@@ -32,7 +32,7 @@ def labels_of(
     )
     levels = [[level.replace(JOINT, JOINT.strip()) for level in part.categories] for part in parts]
     names = [JOINT.join(own[code] for own, code in zip(levels, row, strict=True)) for row in found]
-    every = np.full(len(acted), -1)
+    every = np.full(len(codes), -1)
     every[acted] = joint.ravel()
     return pd.Categorical.from_codes(every, pd.Index(names, dtype=object))
 
@@ -59,7 +59,9 @@ def on_grid(doses: Array, source: Source) -> pd.Categorical:
         along = np.searchsorted(known, grid) / len(known) + ((grid - low) / (high - low or 1)).clip(0, 1)
         grid = grid[np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], GRID)).clip(max=len(grid) - 1))]
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, doses)
-    return pd.Categorical.from_codes(np.where(np.isnan(doses), -1, nearest), pd.Index(map(label, grid), dtype=object))
+    return pd.Categorical.from_codes(
+        np.where(np.isnan(doses), -1, nearest), pd.Index([label(dose) for dose in grid], dtype=object)
+    )
 
 
 def _labels(column: cells.Column, reward: Array, source: Source, declared: bool, notes: list[str]) -> pd.Categorical:
@@ -87,5 +89,5 @@ def _too_many(column: cells.Column, source: Source, count: int, labels: cells.Co
     if labels.str.fullmatch(FRACTION).any():
         other = "list it under `categorical`" if count <= MAX_ACTIONS else "bin them"
         return PomlError(f"{place} look continuous. {AS_DOSES} If they are labels, {other}.")
-    numeric = labels.str.contains(r"\d").all()
+    numeric = bool(labels.str.contains(r"\d").all())
     return PomlError(f"{place} exceed the limit of {MAX_ACTIONS:,}. Group the rare ones." + f" {AS_DOSES}" * numeric)

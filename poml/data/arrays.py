@@ -70,7 +70,9 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
         is_dose or isinstance(space, gym.spaces.Discrete | gym.spaces.MultiDiscrete),
         f"The Minari data set has the action space {space}; poml needs discrete actions, or one continuous number.",
     )
-    names = [f"action_{at}" for at in range(space.shape[0])] if isinstance(space, gym.spaces.MultiDiscrete) else ["action"]
+    names = (
+        [f"action_{at}" for at in range(space.shape[0])] if isinstance(space, gym.spaces.MultiDiscrete) else ["action"]
+    )
     options = {"action": names, "action_kind": "continuous" if is_dose else "discrete"} | options
     parts: list[dict[str, Array]] = []
     for episode in dataset.iterate_episodes():

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,10 @@ SPACERS = "[ '\u2019]"
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|inf|infinity)"
 
 Column = pd.Series
-TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # pandas 3 calls it str
+# Arrow's strings with NaN for the missing, which pandas 3 calls str.
+TEXT: Any = (
+    pd.api.types.pandas_dtype("string[pyarrow_numpy]") if pd.__version__ < "2.3" else pd.StringDtype("pyarrow", np.nan)
+)
 
 
 def decimal_mark(columns: Iterable[Column]) -> str | None:
@@ -83,11 +87,11 @@ def flags(column: Column, source: Source) -> Array:
 def categories(column: Column, keep_decimals: bool = False) -> pd.Categorical:
     """Labels in their natural order, so that neither the file format nor the order of rows matters."""
     codes, found = pd.factorize(column)
-    texts = pd.Series([label(value) for value in found.tolist()], dtype="str")
+    texts = pd.Series([label(value) for value in found.tolist()], dtype=TEXT)
     if not keep_decimals:  # a column of whole numbers with a blank in it is often saved as 1.0
         texts = texts.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
     texts = texts.where(texts != "")
-    distinct = pd.DataFrame({"text": texts.dropna().unique()}, dtype="str")
+    distinct = pd.DataFrame({"text": texts.dropna().unique()}, dtype=TEXT)
     keys = distinct.assign(number=pd.to_numeric(distinct["text"], errors="coerce"), lower=distinct["text"].str.lower())
     levels = pd.Index(keys.sort_values(["number", "lower", "text"])["text"]).rename(None)
     return pd.Categorical.from_codes(np.append(levels.get_indexer(pd.Index(texts)), -1)[codes], levels)
@@ -162,7 +166,7 @@ def _check_categories(column: Column, source: Source, declared: bool) -> None:
 def _texts(column: Column) -> tuple[Array, Column]:
     """The distinct cells, with NaN for the missing, and each row's place among them."""
     codes, found = pd.factorize(column, use_na_sentinel=False)
-    texts = pd.Series([str(each).strip().replace("\u202f", " ").replace("\u00a0", " ") for each in found], dtype="str")
+    texts = pd.Series([str(each).strip().replace("\u202f", " ").replace("\u00a0", " ") for each in found], dtype=TEXT)
     return codes, texts.mask(texts.str.lower().isin(MISSING))
 
 
@@ -174,7 +178,7 @@ def _quantities(column: Column, source: Source) -> tuple[Array, str] | None:
     kinds = units.groupby(units.str.lower().str.replace(r"(?<=\w{3})s$", "", regex=True)).first()
     amounts = bool(parts["number"].notna().eq(given).all())
     if amounts and len(kinds) <= 1:
-        values, bad = _parse(pd.Series(parts["number"].to_numpy()[codes], dtype="str", name=column.name), source)
+        values, bad = _parse(pd.Series(parts["number"].to_numpy()[codes], dtype=TEXT, name=column.name), source)
         negative = (parts["open"].notna() | parts["sign"].isin(["-", "−"])).to_numpy()[codes]
         return None if bad.any() else (np.where(negative, -values, values), "".join(kinds) or "their own unit")
     if texts[given].str.fullmatch(DURATION).all():
@@ -197,9 +201,7 @@ def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, A
         return column.to_numpy(float, na_value=np.nan), clean
     if pd.api.types.is_timedelta64_dtype(column):
         return column.dt.total_seconds().to_numpy(float), clean
-    text = (
-        column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype("str")
-    )
+    text = column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype(TEXT)
     if source.decimal == "." or (source.decimal is None and source.delimiter != ";"):
         cells = pa.array(text)
         try:
@@ -207,8 +209,8 @@ def _parse(column: Column, source: Source, words: bool = True) -> tuple[Array, A
         except pa.ArrowInvalid:
             pass  # some cell needs care
     codes, found = pd.factorize(text.fillna(""))
-    cells = pd.Series(found, dtype="str")
-    if not cells.str.isascii().all():  # full-width digits, hard spaces and real minus signs
+    cells = pd.Series(found, dtype=TEXT)
+    if not pc.all(pc.string_is_ascii(pa.array(cells))).as_py():  # full-width digits, hard spaces and real minus signs
         cells = cells.str.normalize("NFKC").str.replace("\u2212", "-")
     cells = cells.str.strip().str.lower()
     plain = _plain(cells, column, codes, source)

@@ -34,7 +34,10 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
     ]
     if log.dose is None:
         taken = Grid("Actions", ["Action", "Rows", "Share"], actions[:LISTED])
-        taken.rows.extend([[f"{len(actions) - LISTED:,} more; the rarest:", "", ""], actions[counts.argmin()]] * (len(actions) > LISTED))
+        taken.rows.extend(
+            [[f"{len(actions) - LISTED:,} more; the rarest:", "", ""], actions[counts.argmin()]]
+            * (len(actions) > LISTED)
+        )
     else:
         doses = [f"{dose:.4g}" for dose in np.quantile(log.dose[acted], [0, 0.05, 0.5, 0.95, 1])]
         taken = Grid("Doses", ["Lowest", "5%", "Median", "95%", "Highest"], [doses])

@@ -54,7 +54,8 @@ def dummy_codes(frame: pd.DataFrame) -> tuple[list[str], Array] | None:
     """Many columns that spell one category, as `pandas.get_dummies` makes them, and each row's place among them."""
     if frame.shape[1] <= MANY:
         return None
-    names, codes = [], np.full(len(frame), -1)
+    names: list[str] = []
+    codes = np.full(len(frame), -1)
     for name, column in frame.items():
         if not isinstance(column.dtype, pd.CategoricalDtype):
             values = column.to_numpy(float)
@@ -82,9 +83,11 @@ def _leading(group: "Array | sparse.csr_array", by_level: sparse.csr_array, coun
     """The centred targets, along the directions in which the categories' means differ most."""
     if isinstance(group, np.ndarray):
         group = group[:, :MOST_COLUMNS].astype(float)
-        known = ~np.isnan(group)
-        group = np.nan_to_num(group - np.nansum(group, 0) / known.sum(0).clip(1))
-        group = group / np.where(group.std(0) > 0, group.std(0), 1)
+        for at in range(0, group.shape[1], 8):  # in place, as the whole is large
+            part = group[:, at : at + 8]
+            part -= np.nansum(part, 0) / (~np.isnan(part)).sum(0).clip(1)
+            deviation = np.nan_to_num(part, copy=False).std(0)
+            part /= np.where(deviation > 0, deviation, 1)
         if group.shape[1] <= DIRECTIONS:
             return group
     sums, mean = by_level @ group, np.asarray(group.mean(0))

@@ -156,7 +156,7 @@ class Episodes:
             name = re.split(r"\s*[|,]\s*" if re.search("[|,]", str(name)) else "_", label(name).strip("()[]"))
         require(
             len(name) == len(self.action_columns),
-            f"The policy names the action {tuple(name)!r}. Give a tuple with a value for each of {self.action_columns}.",
+            f"The policy names the action {tuple(name)!r}. Give a tuple, one value for each of {self.action_columns}.",
         )
         return JOINT.join(spelling.of(part) for spelling, part in zip(self._spellings, name, strict=True))
 
@@ -165,7 +165,7 @@ class Episodes:
         parts = [action.split(JOINT) if self.action_columns else [action] for action in self.actions]
         return [_Spelling(list(dict.fromkeys(levels))) for levels in zip(*parts, strict=True)]
 
-    def taken(self) -> "dict[str, Array | pd.Categorical]":
+    def taken(self) -> dict[str, Any]:
         """The logged action, as the user's own columns."""
         if self.dose is not None:
             return {"action": np.where(self.action == NO_ACTION, np.nan, self.dose)}
@@ -174,7 +174,7 @@ class Episodes:
             name: pd.Categorical(labels.map(lambda joint, at=at: joint.split(JOINT)[at], "ignore"))  # type: ignore[misc]
             for at, name in enumerate(self.action_columns)
         }
-        return dict(parts) or {"action": labels}
+        return parts or {"action": labels}
 
     def without(self, names: list[str]) -> "Episodes":
         """Less some covariates that `rest` took, as they turned out to hold a policy."""

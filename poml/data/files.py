@@ -18,6 +18,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from poml.data import formats
+from poml.data.cells import TEXT
 from poml.data.episodes import Source, folded
 from poml.errors import PomlError, require
 
@@ -200,7 +201,7 @@ def _cells(
                     pyarrow.csv.ReadOptions(column_names=names),
                     pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=quoted),
                     pyarrow.csv.ConvertOptions(column_types=types, null_values=["", "NA"]),
-                ).to_pandas(types_mapper={pa.large_string(): pd.StringDtype("pyarrow", na_value=np.nan)}.get)
+                ).to_pandas(types_mapper={pa.large_string(): TEXT}.get)
                 return cells
             except pa.ArrowInvalid:
                 pass  # a cell that needs care, or rows of uneven length, which the slower reader pads or points at
@@ -215,4 +216,4 @@ def _cells(
             rows.append(row[:width] + [""] * (width - len(row)))
     except csv.Error as error:
         raise PomlError(f"{source.name}, row {first_row + len(rows)}: {error}. Look for an unclosed quote.") from error
-    return pd.DataFrame(rows, columns=names, dtype=pd.StringDtype("pyarrow", na_value=np.nan))
+    return pd.DataFrame(rows, columns=names, dtype=TEXT)

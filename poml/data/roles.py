@@ -83,7 +83,7 @@ class Layout:
 
     def embedding(self, log: Episodes) -> tuple["Layout", dict[str, Array]]:
         """With many categories, and many past actions, as a few numbers each. Also those of this log's own rows."""
-        layout, codes = self, {}
+        layout, codes = self, dict[str, Array]()
         for role in ("observations", "proxies", "covariates"):
             frame = getattr(log, role)
             many = [name for name in frame if len(self.levels.get(str(name), ())) > embeddings.MANY]
@@ -100,12 +100,12 @@ class Layout:
         plain = [name for name in layout.observations if name not in codes]
         seen, targets = layout._encode(log.observations, plain, len(log)), embeddings.outcomes(log)
         fitted = {
-            name: embeddings.embed(own, len(layout.levels[name]), log, [*targets, seen])
-            for name, own in codes.items()
+            name: embeddings.embed(own, len(layout.levels[name]), log, [*targets, seen]) for name, own in codes.items()
         }
         if many_past and self.lags:
             seen = np.hstack([seen, *(fitted[name].rows for name in layout.observations if name in fitted)])
-            following = np.where(log.has_next[:, None], np.roll(seen, -1, 0), np.nan)
+            following = np.roll(seen, -1, 0)
+            following[~log.has_next] = np.nan
             fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log, [following, seen])
         tables = {name: each.table.tolist() for name, each in fitted.items()}
         return replace(layout, embedded=tables), {name: each.rows for name, each in fitted.items()}
@@ -172,7 +172,9 @@ class Layout:
             "Use fewer proxy.lags, columns or categories.",
         )
 
-    def _encode(self, frame: pd.DataFrame, names: list[str], rows: int, own: Mapping[str, Array] | None = None) -> Array:
+    def _encode(
+        self, frame: pd.DataFrame, names: list[str], rows: int, own: Mapping[str, Array] | None = None
+    ) -> Array:
         blocks: list[Array] = [np.empty((rows, 0))]
         for name in names:
             for needed in self.levels[name] if name in self.dummies else [name]:

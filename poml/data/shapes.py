@@ -23,7 +23,9 @@ def without_margins(table: Table, how: TableOptions) -> Table:
     frame, dropped = table.frame, {}
     if len(frame) < 3:
         return table
-    first, second, last = ([str(cell).strip() for cell in frame.iloc[at].astype(object).fillna("")] for at in (0, 1, -1))
+    first, second, last = (
+        [str(cell).strip() for cell in frame.iloc[at].astype(object).fillna("")] for at in (0, 1, -1)
+    )
     if not any(map(_is_number, first)) and sum(map(_is_number, second)) > 1:
         dropped[0] = "units"
     header = Header(list(frame.columns), table.source.name)

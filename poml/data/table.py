@@ -11,7 +11,7 @@ from poml.data.columns import Header, TableOptions, assign_roles
 from poml.data.endings import with_endings
 from poml.data.episodes import Array, Episodes, Source
 from poml.data.files import table_of
-from poml.errors import PomlError, require
+from poml.errors import PomlError, require, suggestion
 
 ROLE_OF_GROUP = {"observations": "observation", "proxies": "proxy", "covariates": "covariate"}
 
@@ -20,7 +20,10 @@ def read_table(table: Any, **options: Any) -> Episodes:
     """Reads a file, or a pandas, Polars or Arrow table. `options` are the fields of `TableOptions`."""
     known = [field.name for field in fields(TableOptions)]
     for name in options:
-        require(name in known, f"There is no option {name!r}. Those for tables are {', '.join(known)}.")
+        require(
+            name in known,
+            f"There is no option {name!r}.{suggestion(name, known)} Those for tables are {', '.join(known)}.",
+        )
     how = TableOptions(**options)
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
     read = shapes.without_margins(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
@@ -49,7 +52,9 @@ def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOpt
     ]
     reward = cells.numbers(frame[single["reward"]], source)
     dose = actions.doses_of(chosen, source) if how.action_kind == "continuous" else None
-    action = actions.labels_of(chosen, reward, source, declared, notes) if dose is None else actions.on_grid(dose, source)
+    action = (
+        actions.labels_of(chosen, reward, source, declared, notes) if dose is None else actions.on_grid(dose, source)
+    )
     flags: dict[str, Array] = {
         role: cells.flags(frame[single[role]], source) for role in ("terminated", "truncated") if role in single
     }

@@ -1,5 +1,6 @@
 """From a log to transitions, refusing what is not identified."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -96,7 +97,9 @@ def build_transitions(
     memory: Lags = 0,
     reads_burn_in: bool = True,
     share_labels: bool = False,
+    check: Callable[[Layout], None] | None = None,
 ) -> Transitions:
+    """`check` may refuse the layout, before anything large is made."""
     require_count("burn_in", burn_in, 0)
     if horizon is not None:
         require_count("horizon", horizon)
@@ -111,6 +114,8 @@ def build_transitions(
     number[log.episode[first]] = np.arange(len(first))
     continues = ~log.terminated[row] & (True if horizon is None else step < horizon - 1)
     layout, embedded = layout.embedding(log) if share_labels else (layout, {})
+    if check:
+        check(layout)
     observation, proxies = layout.matrices(log, embedded)
     mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
     return Transitions(

@@ -110,7 +110,9 @@ class GymSimulator(Simulator):
     def frames(self, seen: Array) -> dict[str, Any]:
         if self.states <= MANY or seen.shape[1] == self.states:
             return super().frames(seen)
-        marks = sparse.csc_matrix((seen[:, 1], (np.arange(len(seen)), seen[:, 0].astype(int))), (len(seen), self.states))
+        marks = sparse.csc_matrix(
+            (seen[:, 1], (np.arange(len(seen)), seen[:, 0].astype(int))), (len(seen), self.states)
+        )
         columns = (pd.arrays.SparseArray(marks[:, [at]].toarray()[:, 0], fill_value=0.0) for at in range(self.states))
         return {"observations": pd.DataFrame({f"obs_{at}": column for at, column in enumerate(columns)})}
 

@@ -11,6 +11,7 @@ from poml.envs.simulator import Simulator, Task
 from poml.errors import require, require_count
 from poml.policies.base import Policy
 
+NO_BOUND = "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1."
 ROUND = 500  # episodes collected at once until a number of transitions is reached
 NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
 
@@ -122,7 +123,7 @@ def true_value(
     rollouts: int = 20_000,
 ) -> Truth:
     """Exact where the simulator can say, else by Monte Carlo."""
-    require(horizon or gamma < 1, "With gamma=1 and no horizon the return has no bound. Set one, or lower gamma.")
+    require(horizon or gamma < 1, NO_BOUND)
     task = Task(gamma, horizon, burn_in)
     exact = simulator.exact_value(policy, task)
     return monte_carlo(simulator, policy, task, rollouts) if exact is None else Truth(exact)

@@ -162,7 +162,9 @@ class HiddenStateEnv(gym.Env[Any, Any]):
         self.simulator = simulator
         self.observation_space = simulator.observation_space
         doses = isinstance(simulator, DoseSimulator)
-        self.action_space = gym.spaces.Box(-np.inf, np.inf, (), np.float64) if doses else gym.spaces.Discrete(simulator.n_actions)
+        self.action_space = (
+            gym.spaces.Box(-np.inf, np.inf, (), np.float64) if doses else gym.spaces.Discrete(simulator.n_actions)
+        )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)

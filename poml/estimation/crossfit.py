@@ -39,7 +39,9 @@ class CrossFit:
         if part is estimand.whole or estimand.horizon:
             return estimand, self
         kept = torch.isin(estimand.whole.episode, part.start_episode)
-        return replace(estimand, whole=part, cluster=estimand.units), replace(self, outputs=self.outputs | {WEIGHT: self.outputs[WEIGHT][kept]})
+        return replace(estimand, whole=part, cluster=estimand.units), replace(
+            self, outputs=self.outputs | {WEIGHT: self.outputs[WEIGHT][kept]}
+        )
 
     def refill(self, estimand: Estimand, side: Side, choose: Callable[[Fit], nn.Module]) -> Tensor:
         """A side's outputs, from another bridge of each fit."""

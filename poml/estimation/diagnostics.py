@@ -17,10 +17,9 @@ from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimators import po_dr, po_mql
 from poml.features import SAMPLE, Scaler
-from poml.kernels import Kernel
 from poml.sampling import Batch
 from poml.solvers.common_adversary import CommonAdversary
-from poml.solvers.linear import LinearSolver
+from poml.solvers.linear import QuickSolver
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.workers import Workers
@@ -96,7 +95,9 @@ class Evidence:
         ]
         (observed_weight, observed_share), proxies, weight, value, shift = workers.map(lambda task: task(), tasks)
         size, share = _effective_size(estimand, fit.outputs[WEIGHT])
-        wanted = whole.in_measure(torch.bincount(whole.row, minlength=len(whole.pi)).double() @ whole.pi / len(whole)).tolist()
+        wanted = whole.in_measure(
+            torch.bincount(whole.row, minlength=len(whole.pi)).double() @ whole.pi / len(whole)
+        ).tolist()
         counts = whole.action.bincount(minlength=whole.actions).tolist()
         return cls(
             estimates=estimates,
@@ -271,9 +272,7 @@ def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[
     """The moment and the effective share of weights that read the observation."""
     estimand = estimand.renumbered_sample(CHECK_ROWS)
     seeing = replace(estimand, whole=replace(estimand.whole, proxy=estimand.whole.observation))
-    fit = cross_fit(
-        seeing, LinearSolver(n_features=32, kernel=Kernel(metric="isotropic")), 1, Context(), sides=(WEIGHT,)
-    )
+    fit = cross_fit(seeing, QuickSolver(n_features=32), 1, Context(), sides=(WEIGHT,))
     return violation(estimand, adversaries, fit, WEIGHT), _effective_size(estimand, fit.outputs[WEIGHT])[1]
 
 

@@ -36,12 +36,13 @@ class Slots:
     def fill(self, bridge: nn.Module, into: Tensor) -> None:
         if not len(self.entries):
             return
-        if self.rows is None:
-            found = bridge(*self.matrices)
-        else:
-            parts = self.rows.split(CHUNK)
-            found = torch.cat([bridge(*(matrix.index_select(0, part) for matrix in self.matrices)) for part in parts])
-        into[self.entries] = found if self.action is None else pick(found, self.action)
+        size = len(self.entries) if self.rows is None else CHUNK
+        for at in range(0, len(self.entries), size):
+            part = slice(at, at + size)
+            found = bridge(
+                *(each if self.rows is None else each.index_select(0, self.rows[part]) for each in self.matrices)
+            )
+            into[self.entries[part]] = found if self.action is None else pick(found, self.action[part])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,9 @@ class Estimand:
     @cached_property
     def members(self) -> tuple[Tensor, ...]:
         """The transitions of each pair of bridges."""
-        step = torch.zeros_like(self.whole.step) if self.horizon is None else self.whole.step
+        step = self.whole.step
+        if self.horizon is None:
+            return (torch.arange(len(step), device=step.device),)
         return step.argsort(stable=True).split_with_sizes(step.bincount(minlength=self.steps).tolist())
 
     @cached_property
@@ -144,8 +147,11 @@ class Estimand:
         if side is WEIGHT:
             return Slots(steps, (whole.proxy,), whole.row[steps], whole.action[steps])
         problem = self.problem(t)
-        reached = [whole.row[steps], problem.start[episodes[problem.start_episode]]]
-        rows = torch.cat(reached if self.horizon else [*reached, whole.next_row[steps]]).unique()
+        reached = torch.zeros_like(whole.pi[:, 0], dtype=torch.bool)
+        reached[whole.row[steps]] = reached[problem.start[episodes[problem.start_episode]]] = True
+        if not self.horizon:
+            reached[whole.next_row[steps]] = True
+        rows = reached.nonzero()[:, 0]
         return Slots(rows, (whole.observation, whole.pi), rows, None)
 
     def blank(self) -> Outputs:

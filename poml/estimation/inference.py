@@ -11,6 +11,7 @@ from scipy.special import stdtr, stdtrit
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
+from poml.summary import digits
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Estimate:
         return {"value": self.value} | interval
 
     def __str__(self) -> str:
-        return f"{self.value:.5g}" + (f" [{self.ci[0]:.5g}, {self.ci[1]:.5g}]" if self.ci else "")
+        interval = f" [{digits(self.ci[0], self.se)}, {digits(self.ci[1], self.se)}]" if self.ci else ""
+        return digits(self.value, self.se) + interval
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from poml.estimation.crossfit import assign_folds, require_clusters
 from poml.estimation.dose_response import dose_response
 from poml.estimation.inference import logged_returns
 from poml.estimation.leaks import outcome_columns
+from poml.estimation.memory import require_memory
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
 from poml.estimation.variants import PREFIXES, Variant, evaluation_of, roles_of
@@ -55,7 +56,12 @@ def estimate(
                 roles_of(data, variant, oracle_state),
                 pi,
                 settings,
-                Context(name=title + variant, monitor=monitor, shared=shared.setdefault((data, variant), {}), workers=workers),
+                Context(
+                    name=title + variant,
+                    monitor=monitor,
+                    shared=shared.setdefault((data, variant), {}),
+                    workers=workers,
+                ),
                 track,
             )
             for variant in variants
@@ -65,7 +71,12 @@ def estimate(
     for number, (name, data) in enumerate(transitions.items()):
         fits = fitted("" if len(policies) == 1 else f"policy{number}.", data, targets.pop(name))
         evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), leaks, settings, workers)
-        if log.dose is not None and settings.horizon == 1 and curve is None and fits["proximal"].estimand.whole.constant:
+        if (
+            log.dose is not None
+            and settings.horizon == 1
+            and curve is None
+            and fits["proximal"].estimand.whole.constant
+        ):
             curve = _curve(log, fits, settings)
     if log.dose is not None and settings.horizon == 1 and curve is None:
         curve = _curve(log, fitted("curve.", data, Constant().probabilities(log).to_numpy(), track=False), settings)
@@ -84,8 +95,17 @@ def prepare(
     require(policies, "There is no target policy. Give at least one.")
     require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
     horizon, burn_in = settings.horizon, settings.burn_in
+    require_memory(log, len(policies), settings)
     log, targets = target_matrices(policies, log, rows_needing_a_target(log, horizon, burn_in), burn_in, horizon)
-    build = partial(build_transitions, log, settings.proxy, horizon=horizon, burn_in=burn_in, share_labels=settings.solver.shares_labels)
+    build = partial(
+        build_transitions,
+        log,
+        settings.proxy,
+        horizon=horizon,
+        burn_in=burn_in,
+        share_labels=settings.solver.shares_labels,
+        check=partial(require_memory, log, len(policies), settings),
+    )
     kinds = {name: (policy.memory, policy.reads_burn_in or not policy.memory) for name, policy in policies.items()}
     built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
     assign_folds(int((log.step == burn_in).sum()), settings.folds, Context())

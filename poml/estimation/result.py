@@ -21,8 +21,9 @@ from poml.estimation.diagnostics import ResultWarning
 from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.saved_bridges import Bridges
 from poml.networks import Network
+from poml.ownership import require_replaceable
 from poml.storage import check_format, read_json, write_atomically, write_json
-from poml.summary import RESULT_FILE, RESULT_FORMAT, as_text
+from poml.summary import RESULT_FILE, RESULT_FORMAT, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -173,17 +174,21 @@ class Result:
         } | ({} if self.curve is None else {"dose_response": self.curve})
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of the estimates and their intervals."""
-        from poml.plots import estimates_figure  # matplotlib is slow to import
+        """A matplotlib figure of the estimates and their intervals, or of the dose–response curve if there is one."""
+        from poml import plots  # matplotlib is slow to import
 
-        return estimates_figure(self.to_dict())
+        return (plots.dose_response_figure if self.curve else plots.estimates_figure)(self.to_dict())
 
     def __repr__(self) -> str:
         return as_text(self.to_dict())
 
+    def _repr_html_(self) -> str:
+        return as_html(self.to_dict())
+
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Writes the result, the scores and the bridges, for `Result.load`."""
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
+        require_replaceable(folder / name for name in (RESULT_FILE, SCORES_FILE, saved_bridges.FILE))
         require(
             overwrite or not (folder / RESULT_FILE).exists(),
             f"{folder} already holds a result. Choose another folder, or pass overwrite=True.",
@@ -200,7 +205,7 @@ class Result:
     @classmethod
     def load(cls, folder: str | Path, network: Network | None = None, kernel: nn.Module | None = None) -> "Result":
         """From `save` or from a run. Bridges with your own network or kernel need it again to be called."""
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         stored = read_json(folder / RESULT_FILE, RESULT_FORMAT)
         try:
             table = pyarrow.parquet.read_table(folder / SCORES_FILE)
@@ -227,7 +232,16 @@ class Result:
             )
         episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
         cluster = table["cluster"].to_numpy() if "cluster" in table.column_names else None
-        return cls(policies, episodes, logged, stored["settings"], stored["data"], stored["seconds"], cluster, stored.get("dose_response"))
+        return cls(
+            policies,
+            episodes,
+            logged,
+            stored["settings"],
+            stored["data"],
+            stored["seconds"],
+            cluster,
+            stored.get("dose_response"),
+        )
 
     def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
         return self.difference(first, second).to_dict() | self._bounds_dict(first, second)

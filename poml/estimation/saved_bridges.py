@@ -120,7 +120,8 @@ def load_bridges(
     path: str | Path, network: Network | None = None, kernel: nn.Module | None = None
 ) -> dict[str, Bridges]:
     """Each policy's bridges, from a result's folder. Pass your own network or kernel again if the fit had one."""
-    path = Path(path) / FILE if Path(path).is_dir() else Path(path)
+    path = Path(path).expanduser()
+    path = path / FILE if path.is_dir() else path
     try:
         with safe_open(path, "pt") as file:
             metadata, tensors = file.metadata() or {}, {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118

@@ -81,12 +81,6 @@ class Settings:
     def _can_share(self) -> bool:
         return self.solver.built_in and torch.device(self.device).type == "cpu"
 
-    def require_bounded(self) -> None:
-        require(
-            self.horizon is not None or self.gamma < 1,
-            "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1.",
-        )
-
 
 def _within(value: object, low: float, high: float) -> bool:
     return isinstance(value, int | float) and math.isfinite(value) and low <= value <= high

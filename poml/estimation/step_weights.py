@@ -6,9 +6,8 @@ import torch
 
 from poml.estimation.estimand import CHECK_ROWS, Estimand
 from poml.estimators import per_episode
-from poml.kernels import Kernel
 from poml.losses import residual
-from poml.solvers.linear import LinearSolver
+from poml.solvers.linear import QuickSolver
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
 
@@ -28,7 +27,7 @@ def drifts(estimand: Estimand) -> bool:
 def _drift(estimand: Estimand) -> tuple[float, float]:
     """The discounted sum of residuals, in units of the return, and its standard error."""
     whole, values = estimand.whole, estimand.blank()[VALUE]
-    [fit] = LinearSolver(kernel=Kernel(metric="isotropic")).fitting(whole.of_episodes(CHECK_ROWS), Context(), (VALUE,)).finish()
+    [fit] = QuickSolver().fitting(whole.of_episodes(CHECK_ROWS), Context(), (VALUE,)).finish()
     estimand.slots(0, VALUE, torch.ones_like(whole.start, dtype=torch.bool)).fill(fit.bridge, values)
     early = estimand.gamma ** whole.step.double()
     mass = float(early @ whole.chosen) / estimand.episodes * (1 - estimand.gamma)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ def target_matrices(
             if action not in frame and (logged := log.action == code).any():
                 raise PomlError(
                     f"{log.source.at(int(logged.argmax()), log.column_of('action'))}: the logged action {action!r} "
-                    f"is not among those of policy {name!r}, {list(frame)[:20]}. Give it a probability, even if that is 0."
+                    f"is not among those of policy {name!r}, {list(frame)[:20]}. Give it a probability, even of 0."
                 )
     taken = [
         action
@@ -127,7 +128,7 @@ def checked(probabilities: pd.DataFrame, log: Episodes, needed: Array) -> pd.Dat
     return pd.DataFrame(values.clip(0) / total[:, None], columns=probabilities.columns)
 
 
-def certain(choices: pd.Categorical | Array, log: Episodes) -> pd.DataFrame:
+def certain(choices: "pd.Categorical[Any] | Array", log: Episodes) -> pd.DataFrame:
     """One chosen action a row, as probabilities. A missing choice gives a row of NaN."""
     codes, found = pd.factorize(choices)
     require(

@@ -26,7 +26,7 @@ def dose_probabilities(
     """
     if doses is None:
         assert mixture is not None
-        mean = np.asarray(pd.to_numeric(mixture.columns, errors="coerce"), float)
+        mean = pd.to_numeric(pd.Series(mixture.columns), errors="coerce").to_numpy(float)
         require(np.isfinite(mean).all(), f"Policy {name!r} takes {list(mixture)[:5]}, but the actions are doses.")
         spread, rows = np.zeros(len(mean)), mixture.to_numpy()[needed]
         exact, varies = bool(((rows > 0).sum(1) < FEWEST_IN_A_MIXTURE).any()), bool(np.ptp(rows, axis=0).any())
@@ -44,7 +44,9 @@ def dose_probabilities(
     # A dose that follows the observation is seen only in the rows that happened to get nearly it.
     assert log.dose is not None
     least = float(np.nanstd(log.dose) * needed.sum() ** -0.25) if exact and varies else 0.0
-    notes = [f"The doses of policy {name!r} vary by row, and were given a spread of at least {least:.2g}."] * (least > 0)
+    notes = [f"The doses of policy {name!r} vary by row, and were given a spread of at least {least:.2g}."] * (
+        least > 0
+    )
     grid, pieces = log.grid, range(0, len(mean), PIECE)
     shares = np.concatenate([_shares(mean[at : at + PIECE], spread[at : at + PIECE], least, grid) for at in pieces])
     labels = [f"below {label(grid[0])}", *log.actions, f"above {label(grid[-1])}"]

@@ -74,7 +74,7 @@ class Function(Policy):
             return certain(_chosen(output, labels, by_position=self.actions is not None), log)
         require(
             output.shape[1] == len(labels),
-            f"The policy gives {output.shape[1]} outputs for the actions {labels[:20]}. Name its outputs with `actions`.",
+            f"The policy gives {output.shape[1]} outputs for the actions {labels[:20]}. Name them with `actions`.",
         )
         return pd.DataFrame(output if self.temperature is None else boltzmann(output, self.temperature), columns=labels)
 

@@ -25,7 +25,7 @@ def load_q_network(path: str | Path, name: str | None = None, activation: str = 
     a state dict holds several networks, `name` is the prefix of one; a target network is left out by itself.
     """
     require_choice("policy.activation", activation, tuple(ACTIVATIONS))
-    tensors = _read(Path(path))
+    tensors = _read(Path(path).expanduser())
     found: dict[str, tuple[Tensor, Tensor | None]] = {}
     for key in sorted(tensors, key=lambda key: [int(part) for part in re.findall(r"\d+", key)]):
         if key.endswith("weight") and (name is None or key.startswith(f"{name}.")):

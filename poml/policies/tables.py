@@ -45,7 +45,10 @@ class Chosen(Policy):
     def own_columns(self, log: Episodes) -> list[str]:
         header = Header(list(log.others.columns), log.source.name)
         spread = header.each(self.spread, "policy.spread") if isinstance(self.spread, str) else []
-        return header.each(self.column if isinstance(self.column, Sequence) else str(self.column), "policy.column") + spread
+        return (
+            header.each(self.column if isinstance(self.column, Sequence) else str(self.column), "policy.column")
+            + spread
+        )
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array]:
         mean, *spread = (cells.numbers(log.others[name], log.source) for name in self.own_columns(log))
@@ -85,7 +88,9 @@ class Lookup(Policy):
             one = not np.ndim(entry) or (isinstance(entry, tuple) and joint)
             shares = entry if isinstance(entry, Mapping) else {entry: 1} if one else dict(enumerate(entry))
             names = (JOINT.join(map(label, each)) if isinstance(each, tuple) else each for each in shares)
-            rows.append({"key": key, **{f"prob_{name}": share for name, share in zip(names, shares.values(), strict=True)}})
+            rows.append(
+                {"key": key, **{f"prob_{name}": share for name, share in zip(names, shares.values(), strict=True)}}
+            )
         return from_frame(pd.DataFrame(rows).fillna(0), "the lookup table")
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
@@ -94,7 +99,7 @@ class Lookup(Policy):
         frame, view = table.frame, self.view(log, burn_in, horizon)
         source = replace(table.source, decimal=cells.decimal_mark(column for _, column in frame.items()))
         header = Header(list(frame.columns), source.name)
-        parts = [found for name in log.action_columns if (found := header.find(name))]
+        parts = [own for name in log.action_columns if (own := header.find(name))]
         if outputs := [action] if (action := header.find("action")) else parts:
             answers = _choices(frame[outputs], log)
         else:

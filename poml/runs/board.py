@@ -1,6 +1,7 @@
 """What a run shows while it goes: a progress bar and TensorBoard. docs/sweeps.md defines every tag."""
 
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -82,6 +83,8 @@ class Board(Monitor):
     def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
         for number, each in enumerate(result["policies"].values()):
             self._conclude_policy(number, each)
+        if "dose_response" in result:
+            self._draw_dose_response(result)
         self.writer.add_text("summary", "\n".join(f"    {line}" for line in as_text(result).splitlines()), 0)
         truth, dr = result["truth"], result["estimates"]["po_dr"]
         metrics = {name: estimate["value"] for name, estimate in result["estimates"].items()}
@@ -93,6 +96,12 @@ class Board(Monitor):
         for summary in hparams(hyperparameters, metrics):  # add_hparams would open a second event file
             self.writer.file_writer.add_summary(summary)
         self._write(0, next(iter(result["policies"].values()))["curves"]["steps"][-1], metrics)
+
+    def _draw_dose_response(self, result: dict[str, Any]) -> None:
+        from poml import plots  # matplotlib is slow to import
+
+        with plots.plain_text():
+            self.writer.add_figure("dose_response", plots.dose_response_figure(result), 0, close=False)
 
     def _conclude_policy(self, number: int, each: dict[str, Any]) -> None:
         for candidate, tried in enumerate(each["diagnostics"]["tuning"] or []):
@@ -124,10 +133,16 @@ def _suffix(policy: int) -> str:
     return f"/policy{policy}" if policy else ""
 
 
+def progress_bar(quiet: bool = False) -> Progress:
+    """Only a terminal gets one, whatever the environment asks for."""
+    is_terminal = sys.stderr.isatty()
+    console = Console(stderr=True, force_terminal=is_terminal, color_system="auto" if is_terminal else None)
+    return Progress(console=console, transient=True, disable=quiet or not is_terminal)
+
+
 @contextmanager
 def open_board(run: Run, quiet: bool, truths: dict[str, float | None]) -> Iterator[Board]:
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=quiet or not console.is_terminal) as progress:
+    with progress_bar(quiet) as progress:
         board = Board(run, progress, truths)
         try:
             yield board

@@ -33,14 +33,9 @@ def cached(folder: Path | None, kind: str, key: object, compute: Callable[[], di
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), path.open("rb") as file:
             return dict(np.load(file, allow_pickle=False))
         arrays, stream = compute(), io.BytesIO()
-        np.savez(stream, allow_pickle=False, **arrays)
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
         with suppress(OSError):
             write_atomically(path, stream.getvalue())
         return arrays
     finally:
         lock.release()
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

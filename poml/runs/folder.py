@@ -1,22 +1,36 @@
 """A run's folder and a sweep's: what is there, and what may be done with it. Needs no torch."""
 
+import os
 import platform
-import shutil
+import re
+import shlex
 import traceback
-from contextlib import suppress
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 import poml
 from poml.errors import PomlError, require
+from poml.ownership import MARK, is_ours, remove_ours, require_replaceable
 from poml.storage import read_json, write_atomically, write_json
 from poml.summary import RESULT_FILE
 
-FORMAT = 2  # the files of format 1 look the same, but its runs had other defaults: see poml/cli/upgrade.py
-STATUS_FILE, SWEEP_FILE, CONFIG_FILE = "status.json", "sweep.json", "config.yaml"
+FORMAT = 3  # the files of earlier formats look the same, but their runs had other defaults: see poml/cli/upgrade.py
+STATUS_FILE, SWEEP_FILE, CONFIG_FILE, TRACEBACK_FILE = "status.json", "sweep.json", "config.yaml", "traceback.txt"
+RUN_FILES = (RESULT_FILE, "scores.parquet", "bridges.safetensors", CONFIG_FILE, TRACEBACK_FILE, STATUS_FILE)
+SWEEP_FILES = ("multirun.yaml", "optimization_results.yaml", SWEEP_FILE)
+CHECKPOINT = re.compile(
+    r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
+)
 PACKAGES = ("torch", "numpy", "pandas", "pyarrow", "scipy", "gymnasium", "hydra-core")
+LOCK_FILE = ".poml.lock"
+LOCK_LAG = 60.0  # seconds that a network file system may keep the lock of a job that was just killed
 
 
 @dataclass(frozen=True)
@@ -29,29 +43,35 @@ class Run:
 
     @property
     def status(self) -> dict[str, Any]:
-        return read_json(self.path / STATUS_FILE, FORMAT) if (self.path / STATUS_FILE).exists() else {}
+        return read_json(self.path / STATUS_FILE, FORMAT) if is_ours(self.path / STATUS_FILE) else {}
 
     @property
     def state(self) -> str:
         """finished, failed, unfinished or new. The result is written last, so it alone says finished."""
-        if (self.path / RESULT_FILE).exists():
+        if is_ours(self.path / RESULT_FILE):
             return "finished"
         status = self.status
         return "new" if not status else "failed" if status["state"] == "failed" else "unfinished"
 
+    def require_own(self) -> None:
+        """That nothing of the user's lies where a run writes."""
+        require_replaceable(self.path / name for name in RUN_FILES)
+        require(not self.checkpoints.is_file(), f"{self.checkpoints} is in the way. Move it, or choose another folder.")
+
     def require_free(self, overwrite: bool) -> None:
         """A run may be replaced unasked only if it holds neither a result nor a checkpoint."""
         anew = "choose another folder, or set overwrite=true."
+        self.require_own()
+        require(not Sweep(self.path).exists, f"{self.path} holds a sweep. Choose another folder.")
         require(overwrite or self.state != "finished", f"{self.path} holds a finished run: {anew}")
         require(
-            overwrite or not any(self.checkpoints.glob("*.fold*.step*")),
+            overwrite or not self._checkpoint_files(),
             f"{self.path} holds an unfinished run: go on with `poml resume`, {anew}",
         )
 
     def discard(self) -> None:
         """Removes what makes the folder a run, and nothing that a user put there."""
-        for name in (RESULT_FILE, STATUS_FILE, "traceback.txt"):
-            (self.path / name).unlink(missing_ok=True)
+        remove_ours(self.path / name for name in RUN_FILES)
         self._drop_checkpoints()
         self.drop_events()
 
@@ -59,19 +79,14 @@ class Run:
         for events in self.path.glob("events.out.tfevents.*.poml"):
             events.unlink()
 
-    def begin(self, config: str, overrides: list[str], seeds: dict[str, int]) -> None:
+    def begin(self, config: str, overrides: list[str], seeds: dict[str, int], sweep: str | None) -> None:
+        """`sweep` is the id of the sweep that it is a job of."""
         self.discard()
-        write_atomically(self.path / CONFIG_FILE, config)
+        write_atomically(self.path / CONFIG_FILE, MARK + config)
         versions = {"poml": poml.__version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in PACKAGES}
-        record = {
-            "state": "running",
-            "cwd": str(Path.cwd()),
-            "overrides": overrides,
-            "seeds": seeds,
-            "versions": versions,
-        }
-        write_json(self.path / STATUS_FILE, {"format": FORMAT, **record})
+        record = {"state": "running", "overrides": overrides, "seeds": seeds, "versions": versions, "sweep": sweep}
+        write_json(self.path / STATUS_FILE, _origin() | record)
 
     def update(self, **fields: Any) -> None:
         write_json(self.path / STATUS_FILE, {"format": FORMAT} | self.status | fields)
@@ -89,19 +104,30 @@ class Run:
         status = {key: value for key, value in self.status.items() if key != "error"}
         write_json(self.path / STATUS_FILE, status | {"state": "finished"})
         self._drop_checkpoints()
-        for leftover in (self.path / "traceback.txt", *self.path.glob(".*.tmp")):
-            leftover.unlink(missing_ok=True)
+        remove_ours([self.path / TRACEBACK_FILE])
+        for name in RUN_FILES:
+            for draft in self.path.glob(f".{name}.{'[0-9a-f]' * 8}.tmp"):
+                draft.unlink(missing_ok=True)
+
+    def fail(self, error: Exception, **fields: Any) -> None:
+        # A full disk leaves the run unfinished, which can be resumed just the same.
+        with suppress(OSError, PomlError):
+            require_replaceable(self.path / name for name in (TRACEBACK_FILE, STATUS_FILE))
+            write_atomically(self.path / TRACEBACK_FILE, MARK + "".join(traceback.format_exception(error)))
+            self.update(state="failed", error=describe(error), **fields)
+
+    def _checkpoint_files(self) -> list[Path]:
+        return [
+            path for path in self.checkpoints.glob("*/*") if CHECKPOINT.fullmatch(f"{path.parent.name}/{path.name}")
+        ]
 
     def _drop_checkpoints(self) -> None:
-        for folder in self.checkpoints.glob("*.fold*.step*"):
-            shutil.rmtree(folder)
-        with suppress(OSError):
-            self.checkpoints.rmdir()
-
-    def fail(self, error: Exception) -> None:
-        with suppress(OSError):  # a full disk leaves the run unfinished, which can be resumed just the same
-            write_atomically(self.path / "traceback.txt", "".join(traceback.format_exception(error)))
-            self.update(state="failed", error=describe(error))
+        files = self._checkpoint_files()
+        for path in files:
+            path.unlink()
+        for folder in [*{path.parent for path in files}, self.checkpoints] if files else []:
+            with suppress(OSError):
+                folder.rmdir()
 
 
 @dataclass(frozen=True)
@@ -110,20 +136,40 @@ class Sweep:
 
     @property
     def exists(self) -> bool:
-        return (self.path / SWEEP_FILE).exists()
+        return is_ours(self.path / SWEEP_FILE)
 
     @property
     def plan(self) -> dict[str, Any]:
         return read_json(self.path / SWEEP_FILE, FORMAT)
 
-    def begin(self, arguments: list[str], varied: list[str], jobs: int) -> None:
-        plan = {"cwd": str(Path.cwd()), "arguments": arguments, "varied": varied, "jobs": jobs}
-        write_json(self.path / SWEEP_FILE, {"format": FORMAT, **plan})
+    def require_free(self, overwrite: bool) -> None:
+        require_replaceable(self.path / name for name in SWEEP_FILES)
+        require(Run(self.path).state == "new", f"{self.path} holds a run. Choose another folder for the sweep.")
+        held = "runs" if self.runs else "a sweep"
+        require(
+            overwrite or not (self.exists or self.runs),
+            f"{self.path} already holds {held}. Use `poml resume`, another folder, or overwrite=true.",
+        )
+
+    def begin(self, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
+        """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
+        with ExitStack() as held:
+            jobs_before = [run for run in self.runs if run.status.get("sweep") or run.path.parent == self.path]
+            for run in jobs_before if self.exists else []:
+                held.enter_context(sole_use(run.path))
+            for run in jobs_before if self.exists else []:
+                run.discard()
+        remove_ours(self.path / name for name in SWEEP_FILES)
+        plan = {"id": uuid.uuid4().hex, "arguments": arguments, "varied": varied, "jobs": jobs, "search": search}
+        write_json(self.path / SWEEP_FILE, _origin() | plan)
 
     @property
     def runs(self) -> list[Run]:
-        folders = {file.parent for name in (STATUS_FILE, RESULT_FILE) for file in self.path.rglob(name)}
-        return [Run(path) for path in sorted(folders)]
+        """Its jobs; or, in a folder that is no sweep, all runs below it."""
+        files = (file for name in (STATUS_FILE, RESULT_FILE) for file in self.path.rglob(name))
+        runs = [Run(path) for path in sorted({file.parent for file in files if is_ours(file)})]
+        own = self.plan.get("id") if self.exists else None
+        return [run for run in runs if own is None or run.status.get("sweep") == own]
 
     def tally(self) -> dict[str, int]:
         states = [run.state for run in self.runs]
@@ -132,9 +178,41 @@ class Sweep:
         return {"finished": finished, "failed": failed, "unfinished": max(jobs - finished - failed, 0)}
 
 
+@contextmanager
+def sole_use(folder: Path) -> Iterator[None]:
+    """Refuses a folder in which another process is at work."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / LOCK_FILE).acquire(timeout=LOCK_LAG if _restarts() else 0)
+    except Timeout:
+        raise PomlError(f"Another process is at work in {folder}. Wait for it, or choose another folder.") from None
+    with lock:
+        yield
+
+
+def is_requeued(record: dict[str, Any]) -> bool:
+    """Whether this process is the very Slurm job that wrote a status or a plan, started again."""
+    return _restarts() > 0 and record.get("slurm_job") == os.environ.get("SLURM_JOB_ID", "")
+
+
+def typed(path: Path) -> str:
+    """A path as a shell needs it."""
+    return shlex.quote(str(path))
+
+
 def describe(error: BaseException) -> str:
     """One line."""
     text = " ".join(str(error).split())
+    if isinstance(error, MemoryError):
+        return f"The memory ran out ({text}). Use fewer episodes or columns, or a larger machine."
     if isinstance(error, OSError):
         return f"{text}. Mend that, then go on with `poml resume`."
     return text if isinstance(error, PomlError) else f"{type(error).__name__}: {text}"
+
+
+def _restarts() -> int:
+    return int(os.environ.get("SLURM_RESTART_COUNT") or 0)
+
+
+def _origin() -> dict[str, Any]:
+    return {"format": FORMAT, "cwd": str(Path.cwd()), "slurm_job": os.environ.get("SLURM_JOB_ID")}

@@ -3,6 +3,7 @@
 import ctypes
 import platform
 
+import pyarrow
 import torch
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
@@ -16,12 +17,13 @@ def prepare_process(threads: int) -> None:
     if IS_GLIBC:
         # Otherwise each step hands its temporaries back to the system, and faults them in again.
         libc = ctypes.CDLL(None)
-        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
-        libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
+        libc.mallopt(M_MMAP_THRESHOLD, 4 << 20)
+        libc.mallopt(M_TRIM_THRESHOLD, 64 << 20)
         libc.mallopt(M_ARENA_MAX, 1)  # else each worker keeps freed memory of its own
 
 
 def release_memory() -> None:
     """Hands the gaps in the heap back to the system. Between rounds of training they add up to a fifth of a job."""
+    pyarrow.default_memory_pool().release_unused()
     if IS_GLIBC:
         ctypes.CDLL(None).malloc_trim(0)

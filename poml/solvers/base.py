@@ -49,6 +49,7 @@ class Solver(ABC):
     """The settings that both solvers have. docs/settings.md explains each."""
 
     most_features: ClassVar[int] = 64
+    most_columns: ClassVar[int | None] = None  # without a metric
 
     kernel: Kernel = field(default_factory=Kernel)
     features: str = "auto"
@@ -140,7 +141,9 @@ class Solver(ABC):
         sides = (WEIGHT,) if problem.observed else SIDES
         samples = {side: self.sample(problem, side, context) for side in sides}
         scalers = {side: Scaler.fit(sample, self.standardize, self.clips) for side, sample in samples.items()}
-        affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // (SHARED_AS if problem.action_features else problem.actions)
+        affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // (
+            SHARED_AS if problem.action_features else problem.actions
+        )
         size = self.n_features or max(8, min(self.most_features, affordable))
         varied = [side for side in sides if not is_discrete(self.features, scalers[side](samples[side]), size)]
         metrics: dict[Side, Metric] = {}
@@ -151,7 +154,7 @@ class Solver(ABC):
             metrics = {side: metric for side, metric in zip((WEIGHT, VALUE), found, strict=True) if side in varied}
         bases, kernels = {}, {}
         for side in sides:
-            scaler = metrics[side].scaler if side in metrics else scalers[side]
+            scaler = metrics[side].scaler if side in metrics else scalers[side].within(self.most_columns, samples[side])
             sample = scaler(samples[side])
             kernel, bandwidth = self.kernel.function().to(sample.device), self.kernel.width(side.name, sample)
             if side in metrics:
@@ -217,7 +220,9 @@ class Solver(ABC):
         """
         return self.first_solve(system, guess, penalty)[0]
 
-    def first_solve(self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0) -> tuple[float, Tensor]:
+    def first_solve(
+        self, system: System, guess: Tensor | None = None, penalty: Tensor | float = 1.0
+    ) -> tuple[float, Tensor]:
         """The misfit, and the value bridge's coefficients before it is counted. Both bridges ask, so it is kept."""
         key = (self.lam, self.mu, self.ridge, guess, penalty)
         if key not in system.solved:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from poml.adversaries import FeatureAdversary
-from poml.features import SAMPLE, Basis, Scaler, fit_maps
+from poml.features import CHECKED_COLUMNS, SAMPLE, Basis, Scaler, fit_maps
 from poml.forms import second_moment, whitener
 from poml.kernels import RBF, median_distance
 from poml.reuse import CHUNK
@@ -67,6 +67,6 @@ def _members(group: Tensor, count: int) -> tuple[Tensor, ...]:
 
 
 def _basis(sample: Tensor, generator: torch.Generator) -> Basis:
-    scaler = Scaler.fit(sample)
+    scaler = Scaler.fit(sample).within(CHECKED_COLUMNS, sample)
     scaled = scaler(sample)
     return Basis(scaler, fit_maps("auto", scaled, FEATURES, RBF(), median_distance(scaled), generator), True)

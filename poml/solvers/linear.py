@@ -1,14 +1,16 @@
 """Both bridges in closed form."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from poml.errors import require, require_positive
+from poml.features import CHECKED_COLUMNS
 from poml.forms import form_parts
+from poml.kernels import Kernel
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
 from poml.solvers.base import SINGULAR, Fit, Rounds, Solver
@@ -58,12 +60,23 @@ class LinearSolver(Solver):
         return [fits[side] for side in sides]
 
     def _grown(self, system: System) -> Self:
-        """A value that varies little beside the rewards' noise is easily swamped by noise in weakly tested directions."""
+        """A value that varies little is easily swamped by the noise of weakly tested directions."""
         if not (self.lam and self.ridge) or self.ridge_growth <= 1:
             return self
         norm = float(self.first_solve(system)[1].square().sum()) / system.spread**2
-        return replace(self, ridge=min(self.ridge * self.ridge_growth, max(self.ridge, FITTED_DIRECTIONS / (norm or 1e-300))))
+        return replace(
+            self, ridge=min(self.ridge * self.ridge_growth, max(self.ridge, FITTED_DIRECTIONS / (norm or 1e-300)))
+        )
 
     def _inverse(self, system: System) -> Tensor:
         require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
         return torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self.cutoff)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuickSolver(LinearSolver):
+    """For a fit that only serves a check."""
+
+    most_columns: ClassVar[int | None] = CHECKED_COLUMNS
+
+    kernel: Kernel = field(default_factory=lambda: Kernel(metric="isotropic"))

@@ -26,7 +26,7 @@ HELD_OUT_EVERY, HELD_OUT_ROWS = 6, 4096
 # gives about columns / rows, so the knee follows that.
 KNEE_PER_CHANCE, HIGHEST_KNEE = 100.0, 0.1
 ALONE = 4  # the power of a column's own share that it keeps; a lower one lets rotated useless columns in
-SHORTEST = 0.05  # shorter directions are dropped
+SHORTEST, MOST_DIRECTIONS = 0.05, 64  # shorter directions, and any more, are dropped
 KERNEL_STEPS, KERNEL_LR = 60, 0.05  # for the parameters of a user's kernel
 
 
@@ -135,7 +135,7 @@ def _directions(probe: Probe, task: Regression, groups: list[int], covariates: i
     shares, directions = torch.linalg.eigh(energy + torch.diag(energy.diagonal() ** ALONE))
     shares = (shares / shares[-1]).clamp(min=0)
     lengths = (shares / (shares + min(HIGHEST_KNEE, KNEE_PER_CHANCE * columns / task.size))).sqrt()
-    return (directions * lengths)[:, lengths > SHORTEST].float()
+    return (directions * lengths)[:, lengths > SHORTEST][:, -MOST_DIRECTIONS:].float()
 
 
 def _unit(targets: Tensor) -> Tensor:

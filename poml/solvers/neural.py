@@ -30,6 +30,7 @@ from poml.solvers.warm_up import warm_up
 AdversaryFactory = Callable[[Basis, Batch, str], Adversary]
 HELD_OUT_ROWS = 10_000  # transitions behind the held-out loss
 HELD_OUT_BATCH = 2048  # the same for each batch, under minibatch training
+MOST_COPIED = 5  # times trainer.max_rows: the transitions behind the warm-up
 PREVIEW = 8192  # transitions behind the comparison of snapshots
 MOST_WARM_UP, ROWS_PER_WARM_UP_STEP, WARM_UP_BATCH = 800, 25, 512
 
@@ -104,14 +105,15 @@ class NeuralSolver(Solver):
         return isinstance(self.adversary, str) and (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
 
     def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
-        data, held_out = problem.split()
+        part = problem if self.plan.batch_size else problem.most_telling(MOST_COPIED * self.trainer.max_rows)
+        data, held_out = part.split()
         # In a finite horizon the value pass comes first, and the weight pass uses its features again.
         key = (context.name, context.step)
         features = context.shared.pop(key, None) or (yield from self.learn_features(problem, data, context))
         if WEIGHT not in sides:
             context.shared[key] = features
         split = self._split(data, held_out, context)
-        del data  # a long log's copy, which the folds would all hold while they train
+        del data, part  # a long log's copy, which the folds would all hold while they train
         trainings = context.workers.map(lambda side: self.training(side, problem, split, features, context), sides)
         yield from _minimax(trainings, trainings[0].plan, context)
         return context.workers.map(lambda each: self._conclude(each, problem, held_out, features), trainings)

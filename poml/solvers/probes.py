@@ -16,6 +16,7 @@ from poml.solvers.monitor import Context, Progress, Stage
 
 ROUNDS, MOST_STEPS, BATCH, WIDTH, LR = 4, 100, 256, 32, 0.02  # of a network probe; steps are per round
 MOST_CURVED, ABOVE_NOISE, CURVED_RANGE = 4, 3.0, 4.0  # of a linear probe; the range is in standard deviations
+MOST_COLUMNS = 200  # among which curves are looked for; the search is cubic in them
 
 Probe = Callable[[Tensor, Tensor], Tensor]  # of scaled inputs and actions
 
@@ -96,6 +97,8 @@ def linear_probe(task: Regression, context: Context) -> Generator[Progress, None
 def _closed_form_probes(task: Regression) -> tuple[Probe, Probe]:
     """Without the products, and with them."""
     straight = _ridge_probe(task, lambda inputs: inputs)
+    if task.inputs.shape[1] > MOST_COLUMNS:
+        return straight, straight
     curved = _curved_directions(task, task.targets - straight(task.inputs, task.action))
     if not curved.shape[1]:
         return straight, straight

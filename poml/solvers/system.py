@@ -48,7 +48,9 @@ def accumulate(
     start = problem.reward.new_zeros(problem.actions * form_parts(form), observation.width)
     for rows, weight in zip(problem.start.split(CHUNK), problem.start_weight.split(CHUNK), strict=True):
         factors = [problem.in_measure(factor) for factor in form_factors(problem.pi[rows], form)]
-        start += (torch.stack(factors, 2).flatten(1) * weight[:, None]).T @ observation(problem.observation[rows]).double()
+        start += (torch.stack(factors, 2).flatten(1) * weight[:, None]).T @ observation(
+            problem.observation[rows]
+        ).double()
     if terms := observation.terms:
         start = terms.gather(start.view(problem.actions, -1, observation.width))
     return System(cross, reward, start.view(len(cross), -1), proxy_gram, problem.size, problem.spread)

@@ -126,7 +126,7 @@ class Training:
                 if not isinstance(self.scheduler, ReduceLROnPlateau):
                     self.scheduler.step()
             held_out = self._held_out_loss()
-        norm = float(nn.utils.get_total_norm([each.grad for each in self.parameters if each.grad is not None]))
+        norm = math.hypot(*(float(each.grad.norm()) for each in self.parameters if each.grad is not None))
         point = Point(sum(losses) / len(losses), held_out, norm / self._units)
         require(
             math.isfinite(sum(point)),

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
+from poml.cli import main
 from poml.runs.board import Board
 from tests.helpers import QUICK_FLAGS
 
@@ -50,8 +51,15 @@ def outcome(folder):
     return result, sorted(point for point in points if point[0] != "final/seconds")
 
 
-def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
-    assert cli("train", *JOB, "hydra.run.dir=whole")[0] == 0
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """The folder of the unbroken run."""
+    folder = tmp_path_factory.mktemp("whole")
+    assert main(["train", *JOB, "workers=1", "cache_dir=null", f"hydra.run.dir={folder}"]) == 0
+    return folder
+
+
+def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, whole):
     first = "run/checkpoints/*fold0*value/*20.safetensors"
     assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=1", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
@@ -60,19 +68,18 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli):
     newest.write_bytes(newest.read_bytes()[:1000])
     assert not Path("run/result.json").exists()
     assert cli("resume", "run")[0] == 0
-    assert outcome("run") == outcome("whole")
+    assert outcome("run") == outcome(whole)
     assert "already finished" in cli("resume", "run")[1]
 
 
-def test_ctrl_c_stops_fits_that_run_side_by_side(cli):
-    assert cli("train", *JOB, "workers=1", "hydra.run.dir=whole")[0] == 0
+def test_ctrl_c_stops_fits_that_run_side_by_side(cli, whole):
     assert (
         stop_at("run/checkpoints/*/*.safetensors", signal.SIGINT, "train", *JOB, "workers=3", "hydra.run.dir=run")
         == 130
     )
     assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 4
     assert cli("resume", "run")[0] == 0
-    assert outcome("run") == outcome("whole")
+    assert outcome("run") == outcome(whole)
 
 
 def test_a_stopped_sweep_of_format_1_goes_on_from_its_checkpoints(cli):
@@ -148,14 +155,33 @@ def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, wr
     assert outcome("run") == outcome("whole")
 
 
-def test_a_killed_sweep_redoes_only_unfinished_jobs(cli):
-    sweep = ["train", "-m", *JOB, "seed=0,1,2"]
+def test_a_killed_sweep_redoes_only_unfinished_jobs(cli, whole):
+    sweep = ["train", "-m", *JOB, "seed=1,0,2"]
     stop_at("sweep/1_*/checkpoints/*/*.safetensors", signal.SIGKILL, *sweep, "hydra.sweep.dir=sweep")
-    finished = Path("sweep/0_seed=0/result.json").read_bytes()
+    finished = Path("sweep/0_seed=1/result.json").read_bytes()
     assert "1 finished, 0 failed, 2 unfinished" in cli("report", "sweep")[1]
     assert "already holds runs" in cli(*sweep, "hydra.sweep.dir=sweep")[2]
     code, out, _ = cli("resume", "sweep")
-    assert (code, Path("sweep/0_seed=0/result.json").read_bytes()) == (0, finished)
+    assert (code, Path("sweep/0_seed=1/result.json").read_bytes()) == (0, finished)
     assert "3 finished, 0 failed" in out
-    assert cli("train", *JOB, "seed=1", "hydra.run.dir=alone")[0] == 0
-    assert outcome("sweep/1_seed=1")[0] == outcome("alone")[0]
+    assert outcome("sweep/1_seed=0")[0] == outcome(whole)[0]
+
+
+@pytest.mark.parametrize("place", [["hydra.run.dir=run"], ["-m", "hydra.sweep.dir=run"]], ids=["run", "sweep"])
+def test_a_command_that_slurm_starts_again_goes_on_by_itself(cli, monkeypatch, whole, place):
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    record, steps = Board.record, []
+
+    def stop_once(board, fit, step, scalars):
+        steps.append(step)
+        if len(steps) == 5:
+            raise Stop
+        record(board, fit, step, scalars)
+
+    monkeypatch.setattr(Board, "record", stop_once)
+    with pytest.raises(Stop):
+        cli("train", *JOB, *place)
+    assert "`poml resume`" in cli("train", *JOB, *place)[2]
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert cli("train", *JOB, *place)[0] == 0
+    assert outcome(next(Path("run").rglob("result.json")).parent) == outcome(whole)

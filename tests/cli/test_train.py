@@ -18,6 +18,7 @@ from poml.cli.help import COMMANDS, CONFIGS
 from poml.cli.inputs import Inputs
 from poml.data.columns import TableOptions
 from poml.runs.board import Board
+from poml.summary import digits
 from scripts.studies.plain_recipe import RECIPE
 from tests.helpers import QUICK_FLAGS
 
@@ -88,7 +89,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     code, out, _ = cli("train", *QUICK_FLAGS, "oracle=true", "hydra.run.dir=run")
     result = result_in("run")
     assert code == 0
-    assert f"{result['estimates']['po_dr']['value']:.6g}" in out
+    assert digits(*(result["estimates"]["po_dr"][key] for key in ("value", "se"))) in out
     assert set(result["estimates"]) == {
         f"{kind}{name}" for kind in ("po_", "", "oracle_") for name in ("dr", "mql", "mwl")
     }

@@ -13,6 +13,7 @@ from poml.estimation.crossfit import cross_fit
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
 from poml.solvers.sides import SIDES
+from poml.summary import digits
 from scripts.studies.ranking import CASE
 from tests.helpers import QUICK, estimand_of, table_of, values
 
@@ -175,3 +176,26 @@ def test_two_constant_policies_give_a_treatment_effect(env, solver):
 def test_refusals_say_why(policy, options, message):
     with pytest.raises(poml.PomlError, match=message):
         poml.evaluate(envs.collect(envs.binary(), episodes=20, steps=5), policy, **options)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (12.49812, 0.0431, "12.498"),
+        (12.49812, 0.0997, "12.50"),
+        (1234567.0, 4321.0, "1234600"),
+        (-0.0004, 0.3, "0.00"),
+        (1.234567e-9, 2.1e-11, "1.235e-09"),
+        (5.0, 0.0, "5"),
+    ],
+)
+def test_a_value_has_the_digits_that_its_error_supports(value, error, text):
+    assert digits(value, error) == text
+
+
+def test_a_notebook_shows_tables_and_warnings_with_users_text_escaped():
+    log = poml.envs.collect(poml.envs.Process1d(), episodes=30, steps=5)
+    page = poml.evaluate(log, {"<b>": poml.policies.Constant("<i>")}, solver="linear", baselines=False)._repr_html_()
+    assert all(part in page for part in ("<table>", "Warning poor_overlap (&lt;b&gt;)", "&lt;i&gt;"))
+    assert "<b>" not in page
+    assert "<i>" not in page

@@ -8,10 +8,11 @@ import pandas as pd
 
 from poml import plots, summary
 from poml.errors import require
-from poml.runs.folder import Run, Sweep
+from poml.runs.folder import Run, Sweep, typed
 from poml.runs.report.figures import measure_figure, setting_text
 from poml.runs.report.page import Report
 from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows, trust_statistics
+from poml.runs.search import best_trial
 from poml.storage import read_json
 from poml.summary import Grid
 
@@ -20,7 +21,9 @@ def build_report(folder: Path) -> Report:
     state = Run(folder).state
     if state == "finished":
         return _run_report(folder)
-    require(state == "new", f"The run in {folder} has no result ({state}). Finish it with `poml resume {folder}`.")
+    require(
+        state == "new", f"The run in {folder} has no result ({state}). Finish it with `poml resume {typed(folder)}`."
+    )
     require(Sweep(folder).runs, f"There is no run in {folder}. Give a folder that `poml train` wrote.")
     return _sweep_report(Sweep(folder))
 
@@ -34,6 +37,7 @@ def _run_report(folder: Path) -> Report:
         "curves": plots.curves_figure(result),
         "weights": plots.weights_figure(result),
     }
+    figures = ({"dose_response": plots.dose_response_figure(result)} if "dose_response" in result else {}) | figures
     table = pd.DataFrame(result_rows(result))
     return Report(f"poml run: {folder.resolve().name}", lines, warnings, summary.grids(result), table, figures)
 
@@ -44,6 +48,7 @@ def _sweep_report(sweep: Sweep) -> Report:
     factors = [key for key in varied if key not in SEEDS] + (["policy"] if finished["policy"].nunique() > 1 else [])
     counts = ", ".join(f"{count} {state}" for state, count in tally.items())
     lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}."]
+    lines += best_trial(sweep) if sweep.exists and sweep.plan.get("search") else []
     warnings = ["Some jobs have no result. The means cover finished jobs only."] * (
         sum(tally.values()) > tally["finished"]
     )
@@ -78,11 +83,17 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
     header = [*factors, "Estimator", "Runs", "Mean", "Mean s.e."]
     header += ["Truth", "Log bias", "Log MSE", "Covered"] * known + ["Warned", "Held-out score"]
     rows = []
-    for cell in cells.to_dict("records"):
+    # An estimator with no error of its own follows its cell's PO-DR, which is listed before it.
+    for cell in cells.assign(scale=cells["se"].ffill()).to_dict("records"):
         row = [*(setting_text(cell[key]) for key in factors), summary.TITLES[cell["estimator"]], str(cell["runs"])]
-        row += [number(cell["value"], ".5g"), number(cell["se"], ".2g")]
+        error = cell["value_se"] if cell["value_se"] > 0 else cell["scale"]  # of the mean, or of the one run
+        row += [summary.digits(cell["value"], error), number(cell["se"], ".2g")]
         if known:
-            row += [number(cell["truth"], ".5g"), number(log(cell["bias"]), ".2f"), number(log(cell["mse"]), ".2f")]
+            row += [
+                "" if pd.isna(cell["truth"]) else summary.digits(cell["truth"], error),
+                number(log(cell["bias"]), ".2f"),
+                number(log(cell["mse"]), ".2f"),
+            ]
             row.append(number(cell["covered"], ".0%"))
         own = cell["estimator"] == "po_dr"
         rows.append(row + ([number(cell["warned"], ".0%"), number(cell["held_out_score"], ".2g")] if own else ["", ""]))
@@ -105,7 +116,7 @@ def _trust_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
         "Warned": ("warned", ".0%"),
         "Unwarned misses": ("unwarned_miss", ".0%"),
         "Seconds": ("seconds", ".1f"),
-    }
+    } | ({"Median curve MSE": ("curve_mse", ".3g")} if cells["curve_mse"].notna().any() else {})
     rows = [
         [setting_text(cell[key]) for key in factors]
         + ["" if pd.isna(cell[key]) else format(cell[key], form) for key, form in columns.values()]

@@ -1,5 +1,6 @@
 """A sweep's figures: one measure against the setting that was swept last, with a panel for each of the others."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 
 from poml.plots import add_legend, panels, plain_text, style
 
-MOST_PANELS = 24
+MOST_PANELS, MOST_LEVEL_TICKS, TITLE_WIDTH = 24, 6, 45
 LABELS = {
     "bias": "log relative bias",
     "mse": "log relative MSE",
@@ -36,15 +37,20 @@ def measure_figure(cells: pd.DataFrame, factors: list[str], measure: str) -> Fig
                 axes.plot(x, middle, marker="o", markersize=3.5, **style(estimator))
                 reach = x if len(x) > 1 else x + np.array([-0.05, 0.05])
                 axes.fill_between(reach, low, high, color=style(estimator)["color"], alpha=0.1, linewidth=0)
-            axes.set_xticks(range(len(ticks)), [setting_text(tick) for tick in ticks])
+            axes.set_xticks(
+                range(len(ticks)),
+                [setting_text(tick, 4) for tick in ticks],
+                rotation=90 * (len(ticks) > MOST_LEVEL_TICKS),
+            )
             title = ", ".join(f"{name} = {setting_text(value)}" for name, value in zip(others, values, strict=True))
             axes.set(xlabel=across, ylabel=LABELS[measure], xlim=(-0.3, len(ticks) - 0.7))
-            axes.set_title(title, fontsize="medium", wrap=True)
+            # Matplotlib's own wrapping reads dollar signs as mathematics.
+            axes.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium")
         if len(groups) > MOST_PANELS:
             figure.suptitle(f"The first {MOST_PANELS} of {len(groups)} panels; the table has all")
         add_legend(figure)
     return figure
 
 
-def setting_text(value: object) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+def setting_text(value: object, digits: int = 10) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

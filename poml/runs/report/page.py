@@ -10,8 +10,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
+from poml.ownership import RECORD, write_recorded
 from poml.plots import plain_text
-from poml.storage import write_atomically
 from poml.summary import Grid
 
 STYLE = """
@@ -23,6 +23,7 @@ th { background: #f1f4f7; white-space: normal }
 section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
+OPENING = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>'
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -40,33 +41,47 @@ class Report:
         return "\n\n".join(part for part in parts if part)
 
     def write(self, folder: Path) -> Path:
+        files = {
+            f"{name}.{kind}": _drawn(figure, kind) for name, figure in self.figures.items() for kind in ("pdf", "png")
+        }
         body = [f"<h1>{escape(self.title)}</h1>", *(f"<p>{escape(line)}</p>" for line in self.lines)]
         body += [f'<p class="warning">{escape(line)}</p>' for line in self.warnings]
-        pictures = [_picture(figure, name, folder) for name, figure in self.figures.items()]
-        body += [f"<section>{''.join(pictures[:2])}</section>", *map(_table, self.grids), *pictures[2:]]
-        head = f'<meta charset="utf-8"><title>{escape(self.title)}</title><style>{STYLE}</style>'
-        write_atomically(folder / "report.csv", self.table.rename(columns=_inert).map(_inert).to_csv(index=False))
-        write_atomically(folder / "report.html", f'<!doctype html>\n<html lang="en">{head}\n' + "\n".join(body))
+        pictures = [_picture(figure, name, files[f"{name}.png"]) for name, figure in self.figures.items()]
+        body += [f"<section>{''.join(pictures[:2])}</section>", *(grid.html() for grid in self.grids), *pictures[2:]]
+        head = f"{OPENING}{escape(self.title)}</title><style>{STYLE}</style>"
+        files["report.csv"] = self.table.rename(columns=_inert).map(_inert).to_csv(index=False).encode()
+        files["report.html"] = "\n".join([head, *body]).encode()
+        write_recorded(folder, files, _unrecorded(folder))
         return folder / "report.html"
 
 
-def _picture(figure: Figure, name: str, folder: Path) -> str:
-    for kind in ("pdf", "png"):
-        stream = io.BytesIO()
-        with plain_text(), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph")  # the tables show labels that the font lacks
-            figure.savefig(stream, format=kind, dpi=140)
-        write_atomically(folder / f"{name}.{kind}", stream.getvalue())
+def _unrecorded(folder: Path) -> list[str]:
+    """The files of a report from before hashes were recorded. Its page holds its pictures, and so vouches for them."""
+    page = folder / "report.html"
+    if (
+        (folder / RECORD).exists()
+        or not page.is_file()
+        or not (text := page.read_bytes()).startswith(f"{OPENING}poml ".encode())
+    ):
+        return []
+    pictures = [path.stem for path in folder.glob("*.png") if base64.b64encode(path.read_bytes()) in text]
+    table = folder / "report.csv"
+    is_tidy = table.is_file() and b"policy,estimator,value,se,ci_low" in table.read_bytes().partition(b"\n")[0]
+    return [page.name, *[table.name] * is_tidy, *(f"{name}.{kind}" for name in pictures for kind in ("png", "pdf"))]
+
+
+def _drawn(figure: Figure, kind: str) -> bytes:
+    stream = io.BytesIO()
+    with plain_text(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the tables show labels that the font lacks
+        figure.savefig(stream, format=kind, dpi=140)
+    return stream.getvalue()
+
+
+def _picture(figure: Figure, name: str, content: bytes) -> str:
     title = name.replace("_", " ").capitalize().replace("mse", "MSE")
-    source = base64.b64encode(stream.getvalue()).decode()
-    width = round(figure.get_figwidth() * 80)
+    source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 80)
     return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'
-
-
-def _table(grid: Grid) -> str:
-    rows = [("th", grid.header), *(("td", row) for row in grid.rows)]
-    lines = ["<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in rows]
-    return f"<h2>{escape(grid.title)}</h2><div><table>{''.join(lines)}</table></div>"
 
 
 def _inert(cell: object) -> object:

@@ -1,5 +1,6 @@
 """Runs on disk -> one row for each run, policy and estimator. Configs are read as plain data, never built."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ FIELDS = [
     "warnings",
     "error",
     "seconds",
+    "curve_mse",
 ]
 
 
@@ -40,10 +42,19 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "held_out_score": each["diagnostics"]["held_out_score"],
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
             "seconds": result["seconds"]["fit"],
+            "curve_mse": _curve_error(result.get("dose_response"), key),
         }
         for name, each in result["policies"].items()
         for key, estimate in each["estimates"].items()
     ]
+
+
+def _curve_error(curve: dict[str, Any] | None, estimator: str) -> float | None:
+    """The mean squared error of a dose–response curve, at the doses where the truth is known."""
+    if not (curve and curve["truth"] and estimator in curve):
+        return None
+    found = np.interp(curve["truth"]["doses"], curve["doses"], [each["value"] for each in curve[estimator]])
+    return float(np.mean((found - curve["truth"]["values"]) ** 2))
 
 
 def sweep_rows(sweep: Sweep) -> tuple[pd.DataFrame, list[str]]:
@@ -88,6 +99,7 @@ def trust_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame
     """For each cell, how PO-DR's intervals and warnings did, in the value's own units."""
     runs = finished.assign(gap=finished["value"] - finished["truth"], warned=finished["warnings"] != "", all="")
     runs = runs.assign(
+        curve_mse=runs["curve_mse"].astype(float),
         square=runs["gap"] ** 2,
         covered=(runs["ci_low"] <= runs["truth"]) & (runs["truth"] <= runs["ci_high"]),
         half_width=(runs["ci_high"] - runs["ci_low"]) / 2,
@@ -96,12 +108,17 @@ def trust_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame
     own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
     cells = own[["gap", "covered", "warned", "unwarned_miss", "seconds"]].mean()
     errors = {"rmse": own["square"].mean() ** 0.5, "naive_rmse": naive["square"].mean() ** 0.5}
+    errors["curve_mse"] = own["curve_mse"].median()
     return cells.assign(runs=own.size(), half_width=own["half_width"].median(), **errors).reset_index()
 
 
 def _overrides(run: Run) -> dict[str, str]:
     pairs = (override.partition("=") for override in run.status.get("overrides", []))
-    return {key.lstrip("+~"): value for key, _, value in pairs}
+    quoted = re.compile(r"^(['\"])(.*)\1$", re.DOTALL)
+    return {
+        key.lstrip("+~"): quoted.sub(lambda found: found[2].replace("\\" + found[1], found[1]), value)
+        for key, _, value in pairs
+    }
 
 
 def _config(run: Run) -> dict[str, Any]:

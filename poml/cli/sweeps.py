@@ -1,0 +1,132 @@
+"""Before a sweep's first job: its configs are checked, its folder is claimed, and its plan is recorded."""
+
+import math
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf, flag_override
+from omegaconf.errors import OmegaConfBaseException
+
+from poml.cli.words import plain_message, restored, unquoted
+from poml.errors import PomlError, require
+from poml.runs.folder import Sweep, is_requeued, sole_use
+
+RESUMING = "POML_RESUMING"
+MOST_VALUES = 30  # of one key, that are checked beforehand
+
+
+def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
+    """`held` keeps the folder until the sweep ends."""
+    settings, arguments = config.hydra, sys.argv[1:]
+    require(
+        settings.job.config_name == "train",
+        "That experiment is a sweep, which only `poml train` runs. Add hydra.mode=RUN for one job of it.",
+    )
+    if uses_slurm(config):
+        from poml.cli import slurm
+
+        slurm.prepare()
+    search = "optuna" in settings.sweeper._target_.lower()
+    if search:
+        _prepare_search(config)
+    listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
+    parsed = OverridesParser.create().parse_overrides([*listed, *settings.overrides.task])
+    values = {each.key_or_group: list(_choices(each)) for each in parsed}
+    sweep = Sweep(Path(settings.sweep.dir).resolve())
+    requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
+    if RESUMING in settings.job.env_set or requeued:
+        held.enter_context(sole_use(sweep.path))
+        return sweep
+    sweep.require_free(config.overwrite is True)
+    _check_jobs(config, list(values.values()))
+    held.enter_context(sole_use(sweep.path))
+    sweep.require_free(config.overwrite is True)  # another may have come and gone meanwhile
+    jobs = settings.sweeper.n_trials if search else math.prod(map(len, values.values()))
+    sweep.begin(arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
+    return sweep
+
+
+def uses_slurm(config: DictConfig) -> bool:
+    return config.hydra.launcher._target_.endswith("SlurmLauncher")
+
+
+def plain(config: DictConfig) -> dict[str, Any]:
+    return restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def job_name(folder: str, number: int, overrides: list[str]) -> str:
+    """A job's folder, which is also its name in TensorBoard: its number, and what varied."""
+    plan, pairs = Sweep(Path(folder)).plan, (override.lstrip("+").partition("=") for override in overrides)
+    # Earlier formats named a job with its quotes.
+    varied = [
+        f"{key}={unquoted(value) if plan['format'] > 2 else value}" for key, _, value in pairs if key in plan["varied"]
+    ]
+    name = re.sub(r"[^\w.,=+-]+", "_", ",".join(varied))[:120].encode()[:240].decode(errors="ignore")
+    return f"{number:0{len(str(plan['jobs'] - 1))}d}_{name}".rstrip("_.")
+
+
+def _choices(override: Override) -> Iterator[str]:
+    """As overrides. Of an interval, only its ends."""
+    if not override.is_sweep_override():
+        yield override.input_line or ""
+        return
+    value: Any = override.value()
+    for each in (value.start, value.end) if override.is_interval_sweep() else override.sweep_string_iterator():
+        yield f"{override.get_key_element()}={each}"
+
+
+def _prepare_search(config: DictConfig) -> None:
+    sweeper = config.hydra.sweeper
+    require(
+        "minimize" in str(sweeper.direction) and not OmegaConf.is_list(sweeper.direction),
+        "A search lowers one number, the held-out score. Leave hydra.sweeper.direction at minimize.",
+    )
+    require(config.folds != 1, "A search needs held-out episodes. Set folds to 2 or more.")
+    if sweeper.sampler.get("seed", 0) is None:  # a resumed search then asks for the same trials again
+        with flag_override(sweeper.sampler, "readonly", False):
+            sweeper.sampler.seed = 0
+
+
+def _check_jobs(config: DictConfig, values: list[list[str]]) -> None:
+    """Tries each value once. A sweep in which none works is refused; one bad value is pointed out, and fails alone."""
+    first = [own[0] for own in values]
+    trials = {"": first} | {
+        value: [*first[:at], value, *first[at + 1 :]]
+        for at, own in enumerate(values)
+        for value in own[1:MOST_VALUES]
+        if not re.fullmatch(r"(data\.)?seed=\d+", value)
+    }
+    errors = {value: _error(config, overrides) for value, overrides in trials.items()}
+    if all(errors.values()):
+        last = _error(config, [own[-1] for own in values])
+        require(not last, str(errors[""]))
+    for message in dict.fromkeys(filter(None, errors.values())):
+        print(f"poml: Some jobs will fail. {message}", file=sys.stderr, flush=True)
+
+
+def _error(config: DictConfig, overrides: list[str]) -> str | None:
+    from poml.cli.inputs import Inputs
+
+    try:
+        job = GlobalHydra.instance().config_loader().load_sweep_config(config, overrides)
+        with flag_override(job, ["readonly", "struct"], False):
+            job.hydra.job.num, job.hydra.job.id, job.hydra.runtime.output_dir = 0, "0", job.hydra.sweep.dir
+            HydraConfig.instance().set_config(job)
+            settings = job.copy()
+            del settings["hydra"]
+        # The jobs may run where there are other devices.
+        Inputs.checked(plain(settings) | ({"device": "cpu"} if uses_slurm(config) else {}))
+    except PomlError as error:
+        return str(error)
+    except (HydraException, OmegaConfBaseException) as error:
+        return plain_message(error)
+    return None

@@ -1,0 +1,94 @@
+"""About how much memory a fit will take, so that one that cannot finish is refused before it starts."""
+
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from poml.actions import COEFFICIENTS
+from poml.data.episodes import Episodes
+from poml.data.roles import FEW_ACTIONS, Layout
+from poml.errors import require
+from poml.estimation.settings import Settings
+from poml.features import MAX_ONE_HOT
+from poml.forms import form_parts
+from poml.solvers.metric import MOST_DIRECTIONS, ROWS
+from poml.solvers.neural import NeuralSolver
+
+GB = 1e9
+FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
+
+
+def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
+    """Without a layout, only what the rows and the actions need."""
+    parts, free = needs(log, policies, settings, layout), free_memory()
+    total = FIXED + sum(parts.values())
+    require(
+        total <= free,
+        f"This fit needs {'about' if layout else 'at least'} {total / GB:.1f} GB of memory, and {free / GB:.1f} GB is "
+        f"free. {max(parts, key=parts.__getitem__)} Fewer episodes, or workers=1, also need less.",
+    )
+
+
+def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None) -> dict[str, float]:
+    """Bytes, each under the advice that lowers them. The factors count the copies that are alive at the peak."""
+    solver, rows, actions, folds = settings.solver, len(log), len(log.actions), settings.folds
+    seen, proxy = (0, 0) if layout is None else map(len, layout.names())
+    workers, neural = settings.team().count, isinstance(solver, NeuralSolver)
+    trained = (
+        min(0.6 * rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
+    )
+    by_action = rows * (5 + policies + 2 * settings.baselines + folds * bool(settings.horizon))
+    by_action += trained * (2 * folds + 8 * workers)
+    by_column = rows * (1.5 * seen + 3.5 * proxy + 30) + min(rows, ROWS) * workers * 2 * proxy
+    by_column += trained * folds * (1.5 * seen + 2.5 * proxy + 200) + 20 * proxy**2
+    columns = min(proxy, MOST_DIRECTIONS) if solver.learns_metric else proxy
+    width = columns + (solver.n_features or solver.most_features) + 64 * neural
+    width = min(rows, MAX_ONE_HOT, _cells(layout)) if solver.features == "one_hot" else width
+    shared = log.dose is not None or (solver.shares_labels and actions > FEW_ACTIONS)
+    coefficients = form_parts(solver.form) * (width + max(COEFFICIENTS, actions) if shared else width * actions)
+    system = "Lower solver.n_features" + ("." if shared else ", or set solver.share_labels=true.")
+    return {
+        f"Most goes to {rows:,} rows times {actions:,} actions. Group the rare actions.": 8 * by_action * actions,
+        f"Most goes to {rows:,} rows times {seen + proxy:,} encoded columns. Use fewer columns or proxy.lags.": 8
+        * by_column,
+        f"Most goes to a system of {coefficients:,} coefficients. {system}": 8
+        * coefficients**2
+        * (4 * workers + folds * neural),
+    }
+
+
+def free_memory() -> float:
+    """The least that the machine, a container, Slurm or `ulimit` leaves. Only Linux tells."""
+    limits = [math.inf]
+    with suppress(OSError, KeyError, ValueError):
+        limits.append(_table("/proc/meminfo")["MemAvailable:"] * 1024)
+        import resource
+
+        used = _table("/proc/self/status")
+        for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits.append(cap - used[name] * 1024)
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
+            files = [each / name for each in (folder, *folder.parents) if name and os.access(each / name, os.R_OK)]
+            limits += [
+                int(cap) - used["RssAnon:"] * 1024 for file in files if (cap := file.read_text().strip()).isdigit()
+            ]
+    return max(0.0, min(limits))
+
+
+def _table(path: str) -> dict[str, int]:
+    rows = (line.split() for line in Path(path).read_text().splitlines())
+    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _cells(layout: Layout | None) -> int:
+    """Of indicator features, as far as the categories tell."""
+    return (
+        math.prod(len(layout.levels.get(name, "1")) for name in layout.observations + layout.covariates)
+        if layout
+        else 1
+    )
