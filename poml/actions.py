@@ -15,7 +15,9 @@ from torch import Tensor, nn
 from poml.data.episodes import JOINT, Array
 from poml.data.roles import Layout
 
-OWN_SCALE = 0.5  # of a label's own part beside the shared one, so one ridge shrinks it harder
+# Beside the shared term, the others enter at these scales, so that one ridge shrinks them harder. How a label changes
+# the slopes is far less well identified than how it shifts the level.
+OWN_SCALE, OWN_SLOPES = 0.5, 0.5
 COEFFICIENTS = 400  # of all terms after the first, unless there are more labels than that
 DOSE_BANDWIDTH = 0.3  # as a share of the grid
 DOSE_FEATURES = 8
@@ -49,20 +51,24 @@ class ActionFeatures(nn.Module):
         """With features of x, which `order` lists from the smoothest."""
         each = COEFFICIENTS // (len(self.counts) - 1)
         widths = [len(order), *(max(1, each // count) for count in self.counts[1:])]
-        columns = [torch.tensor(sorted(order[:width]), device=self.codes.device) for width in widths]
-        return Terms(list(zip(self.codes.split_with_sizes(self.counts, 1), columns, strict=True)), len(order))
+        terms = []
+        for codes, width in zip(self.codes.split_with_sizes(self.counts, 1), widths, strict=True):
+            columns = torch.tensor(sorted(order[:width]), device=codes.device)
+            slopes = OWN_SLOPES if terms and not self.ordered else 1.0
+            terms.append((codes, columns, torch.where(columns == 0, 1.0, slopes)))
+        return Terms(terms, len(order))
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
     """A linear map between coefficients, of which there are `size`, and a full table [actions, width]."""
 
-    terms: list[tuple[Tensor, Tensor]]  # the action's features, and which features of x they multiply
+    terms: list[tuple[Tensor, Tensor, Tensor]]  # the action's features, which features of x they multiply, and by what
     width: int
 
     @property
     def sizes(self) -> list[int]:
-        return [codes.shape[1] * len(columns) for codes, columns in self.terms]
+        return [codes.shape[1] * len(columns) for codes, columns, _ in self.terms]
 
     @property
     def size(self) -> int:
@@ -71,27 +77,30 @@ class Terms:
     @property
     def columns(self) -> Tensor:
         """The feature of x in each coefficient."""
-        return torch.cat([columns.repeat(codes.shape[1]) for codes, columns in self.terms])
+        return torch.cat([columns.repeat(codes.shape[1]) for codes, columns, _ in self.terms])
 
     def spread(self, coefficients: Tensor) -> Tensor:
         """[parts, size] -> [actions, parts, width]."""
         table = coefficients.new_zeros(len(self.terms[0][0]), len(coefficients), self.width)
-        for (codes, columns), own in zip(self.terms, coefficients.split_with_sizes(self.sizes, 1), strict=True):
+        for (codes, columns, scales), own in zip(self.terms, coefficients.split_with_sizes(self.sizes, 1), strict=True):
             part = torch.einsum("ak,qkw->aqw", codes.to(own), own.unflatten(1, (-1, len(columns))))
-            table = table.index_add(2, columns, part)
+            table = table.index_add(2, columns, part * scales)
         return table
 
     def gather(self, sums: Tensor) -> Tensor:
         """[actions, parts, width] -> [parts, size]: the transpose of `spread`."""
-        parts = [torch.einsum("ak,aqw->qkw", codes.to(sums), sums[:, :, columns]) for codes, columns in self.terms]
+        parts = [
+            torch.einsum("ak,aqw->qkw", codes.to(sums), sums[:, :, columns] * scales)
+            for codes, columns, scales in self.terms
+        ]
         return torch.cat([part.flatten(1) for part in parts], 1)
 
     def rows(self, action: Tensor, features: Tensor) -> Tensor:
         """[n, size], for features of x [n, width] and an action a row, or weights on the actions [n, actions]."""
         parts = []
-        for codes, columns in self.terms:
+        for codes, columns, scales in self.terms:
             own = codes.to(features)[action] if action.ndim == 1 else action.to(features) @ codes.to(features)
-            parts.append((own[:, :, None] * features.index_select(1, columns)[:, None]).flatten(1))
+            parts.append((own[:, :, None] * (features.index_select(1, columns) * scales)[:, None]).flatten(1))
         return torch.cat(parts, 1)
 
 
@@ -125,4 +134,4 @@ def _dose_terms(doses: Array) -> list[Array]:
     along = np.linspace(0, 1, len(grid))
     values, vectors = np.linalg.eigh(np.exp(-0.5 * ((along[:, None] - along) / DOSE_BANDWIDTH) ** 2))
     smooth = (vectors * np.sign(vectors[0]) * np.sqrt(values.clip(0)))[:, ::-1][:, :DOSE_FEATURES]
-    return [np.ones((len(doses), 1)), smooth[place]]
+    return [np.ones((len(doses), 1)), OWN_SCALE * smooth[place]]

@@ -19,7 +19,7 @@ from yaml import YAMLError, safe_load
 
 from poml.cli import upgrade
 from poml.cli.help import CONFIGS
-from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, uses_slurm
+from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, task_overrides, uses_slurm
 from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
 from poml.runs.folder import CONFIG_FILE, Run, Sweep, describe, is_requeued, typed
@@ -126,7 +126,7 @@ def _enter_hydra(command: str, launch: Launch) -> None:
 def _job(config: DictConfig) -> float | None:
     """A job of a sweep returns its held-out score, which is all that a sweeper may learn from."""
     settings = HydraConfig.get()
-    run, overrides = Run(Path(settings.runtime.output_dir)), list(settings.overrides.task)
+    run, overrides = Run(Path(settings.runtime.output_dir)), task_overrides(settings)
     if settings.mode != RunMode.MULTIRUN:
         _launches[-1].single = (config, run, overrides)
         return None

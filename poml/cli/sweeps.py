@@ -39,7 +39,7 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     if search:
         _prepare_search(config)
     listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
-    parsed = OverridesParser.create().parse_overrides([*listed, *settings.overrides.task])
+    parsed = OverridesParser.create().parse_overrides([*listed, *task_overrides(settings)])
     values = {each.key_or_group: list(_choices(each)) for each in parsed}
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
@@ -53,6 +53,11 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     jobs = settings.sweeper.n_trials if search else math.prod(map(len, values.values()))
     sweep.begin(arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
     return sweep
+
+
+def task_overrides(settings: Any) -> list[str]:
+    """As they were typed. Reading them one by one would resolve their interpolations."""
+    return OmegaConf.to_container(settings.overrides.task)  # type: ignore[return-value]
 
 
 def uses_slurm(config: DictConfig) -> bool:

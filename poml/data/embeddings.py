@@ -26,7 +26,7 @@ class Embedding:
 
 def embed(codes: Array, levels: int, log: Episodes, targets: list["Array | sparse.csr_array"]) -> Embedding:
     """`codes` is each row's category, or -1. Each of `targets` is a group of columns, with NaN where unknown."""
-    codes = np.where(codes < 0, levels, codes)
+    codes = np.where(codes < 0, levels, codes.astype(int))
     visit = pd.factorize(codes * log.count + log.episode)[0]  # one episode's rows in one category
     by_level, by_visit = _indicators(codes, levels + 1).T, _indicators(visit, int(visit.max()) + 1).T
     counts = np.bincount(codes, minlength=levels + 1)[:, None]

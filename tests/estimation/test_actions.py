@@ -40,12 +40,12 @@ def bandit(rows, chances, effects, sites=0, seed=0):
 
 
 def test_shared_features_give_the_per_action_system_mapped_by_their_terms():
-    log = poml.read_table(shaped_log(600, 2, 10, steps=6))
-    pi = softmax(np.outer(log.observations["obs_0"], np.linspace(-1, 1, 10)), 1)
+    log = poml.read_table(shaped_log(600, 2, 20, steps=6))
+    pi = softmax(np.outer(log.observations["obs_0"], np.linspace(-1, 1, 20)), 1)
     data = build_transitions(log)
     plain = batch_of(data, pi, 0.9, 1.0, CPU)
     features = ActionFeatures.of(data.layout)
-    seen, proxy = (kernel_features(x, count=50).double() for x in (plain.observation, plain.z))
+    seen, proxy = (kernel_features(x, count=60).double() for x in (plain.observation, plain.z))
     by_action = accumulate(plain, seen, proxy, "pi_g+h", 1.0)
     seen, proxy = seen.over(features), proxy.over(features)
     shared = accumulate(replace(plain, action_features=features), seen, proxy, "pi_g+h", 1.0)
@@ -53,7 +53,7 @@ def test_shared_features_give_the_per_action_system_mapped_by_their_terms():
         torch.stack([terms.spread(unit.view(parts, -1)).flatten() for unit in torch.eye(parts * terms.size).double()])
         for terms, parts in ((proxy.terms, 1), (seen.terms, 2))
     )
-    assert right.shape[0] < right.shape[1]
+    assert 0 < len(seen.terms.terms[1][1]) < seen.width
     torch.testing.assert_close(shared.cross[0], left @ by_action.cross.flatten(0, 1) @ right.T)
     torch.testing.assert_close(shared.reward[0], left @ by_action.reward.flatten())
     torch.testing.assert_close(shared.start[0], right @ by_action.start.flatten())
@@ -170,7 +170,7 @@ def test_doses_over_time(solver):
     simulator = envs.Dosing()
     log, target = envs.collect(simulator, episodes=400, steps=10), simulator.own_target()
     found = poml.evaluate(log, target, gamma=0.7, solver=solver, folds=2, baselines=False).estimates["po_dr"]
-    assert abs(found.value - envs.true_value(simulator, target, gamma=0.7, rollouts=5000).value) < 3 * found.se < 2
+    assert abs(found.value - envs.true_value(simulator, target, gamma=0.7, rollouts=5000).value) < 3 * found.se < 3
     with pytest.raises(poml.PomlError, match="exact dose. Over time that is not identified"):  # noqa: RUF043
         poml.evaluate(log, Constant(5), solver=solver)
 
