@@ -33,7 +33,7 @@ oracle: false
 seed: 0
 device: cpu
 threads: 1 # of torch, in each fit
-workers: null # fits at a time; null is as many as the cores hold, or 1 in a sweep
+workers: null # fits at a time; null is 3 given two cores, or 1 in a sweep
 cache_dir: outputs/cache # simulated logs and true values; null turns it off
 overwrite: false
 

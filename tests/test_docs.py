@@ -45,6 +45,11 @@ def test_the_parts_page(run_page):
     assert run_page("docs/parts.md").warnings == []
 
 
+def test_the_actions_page(run_page):
+    curve = run_page("docs/actions.md").dose_response([4, 5, 6])
+    assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
+
+
 def test_the_settings_page_lists_every_key():
     page, absent = (ROOT / "docs/settings.md").read_text(), []
     for path in (ROOT / "configs").rglob("*.yaml"):

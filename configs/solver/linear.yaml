@@ -6,7 +6,7 @@ form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
 ridge: 0.1
-ridge_growth: 3.0 # the most that the value bridge's ridge grows by, where its coefficients are small
+ridge_growth: 3.0 # the most that the penalties grow by, where the value's coefficients are small
 weight_penalty: 1.0 # multiplies ridge and mu for the weight bridge
 least_rows: 3000 # mu and ridge are divided by the number of transitions, or by this if it is larger
 stabilize: true # with a horizon, truncates and normalises each step's weights

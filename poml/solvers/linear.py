@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ class LinearSolver(Solver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
     cutoff: float = 1e-10  # singular values below this share of the largest are dropped when lam = 0
-    ridge_growth: float = 3.0  # the most that the value bridge's ridge grows by, where its coefficients are small
+    ridge_growth: float = 3.0  # the most that the penalties grow by, where the value's coefficients are small
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,16 +42,17 @@ class LinearSolver(Solver):
         def system(plain: bool) -> System:
             return accumulate(problem, features.observation, features.proxy, form, level, plain)
 
-        fits = {}
+        fits, growth = {}, self._growth(system(problem.observed)) if VALUE in sides else 1.0
         if VALUE in sides:
             own = system(problem.observed)
-            solver = self._grown(own)
+            solver = replace(self, ridge=self.ridge * growth)
             head = solver.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
             head = head.view(len(own.cross), form_parts(form), -1)
             fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=solver.doubt(own))
         if WEIGHT in sides:
             own = system(False)
-            heads = self.solve_weight(own) if self.lam else [own.start.flatten() @ self._inverse(own)] * 2
+            solver = replace(self, weight_penalty=self.weight_penalty * growth)
+            heads = solver.solve_weight(own) if self.lam else [own.start.flatten() @ self._inverse(own)] * 2
             bridge, less_penalized = (
                 WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False) for head in heads
             )
@@ -59,14 +60,12 @@ class LinearSolver(Solver):
         context.monitor.advance(len(sides))
         return [fits[side] for side in sides]
 
-    def _grown(self, system: System) -> Self:
-        """A value that varies little is easily swamped by the noise of weakly tested directions."""
+    def _growth(self, system: System) -> float:
+        """Of the penalties. A value that varies little is easily swamped by the noise of weakly tested directions."""
         if not (self.lam and self.ridge) or self.ridge_growth <= 1:
-            return self
+            return 1.0
         norm = float(self.first_solve(system)[1].square().sum()) / system.spread**2
-        return replace(
-            self, ridge=min(self.ridge * self.ridge_growth, max(self.ridge, FITTED_DIRECTIONS / (norm or 1e-300)))
-        )
+        return min(self.ridge_growth, max(1.0, FITTED_DIRECTIONS / (self.ridge * norm or 1e-300)))
 
     def _inverse(self, system: System) -> Tensor:
         require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)

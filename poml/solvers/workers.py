@@ -14,9 +14,9 @@ MOST = 3  # Python runs one thread at a time between tensor operations, which ca
 
 
 def spare_workers() -> int:
-    """As many as fit on the cores, each with torch's threads."""
+    """One for each of the default three folds, which also keeps two cores evenly busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(MOST, cores // torch.get_num_threads()))
+    return MOST if cores >= 2 * torch.get_num_threads() else 1
 
 
 class Workers:

@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import gymnasium
 import numpy as np
 import pandas as pd
 
@@ -19,35 +20,40 @@ from poml.policies import Sigmoid
 from poml.policies.base import target_matrices
 from scripts.studies.common import print_table
 from scripts.studies.steps import seconds, step_rows
+from scripts.studies.tables import shaped_log
 
 SCRATCH = tempfile.TemporaryDirectory()
-FOLDER = Path(SCRATCH.name)
+FOLDER, ROOT = Path(SCRATCH.name), Path(__file__).parents[2]
+FIRST_RELEASE, ENOUGH = "6ff2992", 4.5  # it is stopped once it has taken so many times as long
+POLE = ["env=cartpole_noise", "env.rollouts=100"]
+WATCHER = """
+import contextlib, json, resource, subprocess, sys
+with contextlib.suppress(subprocess.TimeoutExpired):
+    subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL, timeout=json.loads(sys.argv[1]))
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
-def command(*arguments: str) -> tuple[float, float]:
+def command(*arguments: str, source: Path = ROOT, limit: float | None = None) -> tuple[float, float]:
     """Wall seconds and peak megabytes of one process. A small parent starts it, as peaks are inherited."""
-    watcher = "import resource as r, subprocess as s, sys; s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); "
-    watcher += "print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
-    began = time.perf_counter()
-    peak = subprocess.check_output([sys.executable, "-c", watcher, sys.executable, *arguments], cwd=FOLDER)
+    began, words = time.perf_counter(), [sys.executable, "-c", WATCHER, json.dumps(limit), sys.executable, *arguments]
+    peak = subprocess.check_output(words, cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(source)})
     return time.perf_counter() - began, int(peak) / 1024
 
 
-def train(*flags: str) -> tuple[dict[str, float], float]:
-    fixed = ["baselines=false", "hydra.run.dir=run", "overwrite=true", "cache_dir=null"]
-    _, peak = command("-m", "poml", "train", *flags, *fixed)
-    return json.loads((FOLDER / "run" / "result.json").read_text())["seconds"], peak
+def train(*flags: str, **how) -> tuple[dict[str, float] | None, float]:
+    """Its seconds, or None if it was stopped at a `limit`."""
+    run = Path(tempfile.mkdtemp(dir=FOLDER))
+    _, peak = command("-m", "poml", "train", *flags, "baselines=false", f"hydra.run.dir={run}", "cache_dir=null", **how)
+    return json.loads((run / "result.json").read_text())["seconds"] if (run / "result.json").exists() else None, peak
 
 
-def wide_table() -> None:
-    """50 observation columns and 10 actions. Only the size matters here."""
-    rng, rows = np.random.default_rng(0), 202_000
-    table = pd.DataFrame(rng.normal(size=(rows, 50))).add_prefix("obs_")
-    table = table.assign(episode=np.arange(rows) // 101, step=np.arange(rows) % 101, terminated=0)
-    table.assign(action=rng.integers(10, size=rows), reward=rng.normal(size=rows)).to_parquet(FOLDER / "wide.parquet")
+def table(*shape: int) -> list[str]:
+    shaped_log(*shape).to_parquet(path := FOLDER / f"{'_'.join(map(str, shape))}.parquet")
+    return ["data=table", f"data.path={path}", "policy=constant"]
 
 
-def reader_row() -> tuple[str, str]:
+def reader_rows():
     log, path = envs.collect(envs.Process1d(), episodes=20_000, steps=99), FOLDER / "long.csv"
     log.to_frame().join(Sigmoid().probabilities(log).add_prefix("prob_")).to_csv(path, index=False)
 
@@ -57,48 +63,71 @@ def reader_row() -> tuple[str, str]:
         build_transitions(log)
 
     ours, theirs = (min(seconds(work) for _ in range(2)) for work in (read, lambda: pd.read_csv(path)))
-    return "2,000,000 CSV rows to transitions", f"{ours:.1f} s, {ours / theirs:.1f} times pandas' {theirs:.1f} s"
+    yield "2,000,000 CSV rows to transitions", f"{ours:.1f} s, {ours / theirs:.1f} times pandas' {theirs:.1f} s"
 
 
-def rows(quick: bool):
+def cartpole_rows():
     baseline, found = step_rows()
     yield from found
-    yield reader_row()
-    if quick:
-        for solver in ("neural", "linear"):
-            spent, peak = train("env=cartpole_noise", "env.rollouts=100", f"solver={solver}")
-            yield f"{solver}, 200,000", f"{spent['fit']:.1f} s, {baseline / spent['fit']:.0f}x, {peak:.0f} MB"
-        return
-    _, start = command("-c", "import poml.cli.job")
-    yield "memory at start-up", f"{start:.0f} MB"
     for solver in ("neural", "linear"):
-        job = ["env=cartpole_noise", "env.rollouts=100", f"solver={solver}"]
-        (small, low), (large, high) = (train(*job, f"env.transitions={n}") for n in (200_000, 2_000_000))
+        (small, low), (large, high) = (
+            train(*POLE, f"solver={solver}", f"env.transitions={n}") for n in (200_000, 2_000_000)
+        )
+        yield f"{solver}, 200,000", f"{small['fit']:.1f} s, {baseline / small['fit']:.0f}x, {low:.0f} MB"
         yield (
-            f"{solver}, 200,000",
-            f"{small['fit']:.1f} s, {baseline / small['fit']:.0f}x, {low:.0f} MB; data {small['data']:.1f} s",
+            f"{solver}, 2,000,000",
+            f"{large['fit']:.1f} s, {large['fit'] / small['fit']:.1f} times that, {high:.0f} MB",
         )
-        growth = (
-            f"{large['fit'] / small['fit']:.1f} times the time, {(high - start) / (low - start):.1f} times the memory"
-        )
-        yield f"{solver}, 2,000,000", f"{large['fit']:.1f} s, {high:.0f} MB; {growth}"
-    wide_table()
+
+
+def label_rows():
+    jobs = table(30_000, 4, 2, 6), table(30_000, 4, 80, 600)
     for solver in ("neural", "linear"):
-        spent, peak = train("data=table", "data.path=wide.parquet", "policy=constant", f"solver={solver}")
-        yield f"{solver}, 50 columns, 10 actions", f"{spent['fit']:.1f} s, {peak:.0f} MB"
+        (few, _), (many, peak) = (train(*job, f"solver={solver}") for job in jobs)
+        ratio = f"{many['fit'] / few['fit']:.1f} times 2 actions and 6 sites"
+        yield f"{solver}, 80 actions and 600 sites", f"{many['fit']:.1f} s, {ratio}, {peak:.0f} MB"
+
+
+def release_rows():
+    """The default solver, against the first release's."""
+    (old := FOLDER / "release").mkdir()
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "poml", "configs"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    taxi = next(name for name in gymnasium.registry if name.startswith("Taxi"))
+    jobs = {
+        "46,000 rows, 47 columns, 25 actions": table(48_400, 47, 25),
+        "200,000 rows, 50 columns, 10 actions": table(202_000, 50, 10, 0, 101),
+        "Taxi": ["env=gymnasium", f"env.id={taxi}", "env.rollouts=20"],
+    }
+    for name, job in jobs.items():
+        ours, peak = train(*job)
+        before, _ = train(*job, source=old, limit=ENOUGH * ours["fit"] + ours["data"] + ours["truth"] + 15)
+        ratio = f"{before['fit'] / ours['fit']:.1f}" if before else f"over {ENOUGH}"
+        yield name, f"{ours['fit']:.1f} s, {ratio} times faster, {peak:.0f} MB"
+
+
+def other_rows():
     for solver in (["solver=linear"], ["solver=neural", "folds=2", "trainer.steps=15", "trainer.warm_up=50"]):
         short, long = (train(*solver, "data.burn_in=1", f"horizon={horizon}")[0]["fit"] for horizon in (5, 50))
         yield f"horizon 5 and 50, {' '.join(solver)}", f"{short:.1f} s and {long:.1f} s"
     sweep = ["-m", "poml", "train", "-m", "solver=linear", "seed=range(8)", "cache_dir=null"]
     basic, joblib = (command(*sweep, f"hydra/launcher={name}")[0] for name in ("basic", "joblib"))
-    yield (
-        f"8 jobs on {os.cpu_count()} cores",
-        f"{basic:.0f} s in sequence, {joblib:.0f} s with joblib: {basic / joblib:.2f}x",
-    )
+    yield f"8 jobs on {os.cpu_count()} cores", f"{basic:.0f} s in sequence, {joblib:.0f} s with joblib"
     yield "`poml train`, start to end", "{:.0f} s, {:.0f} MB".format(*command("-m", "poml", "train"))
 
 
+PARTS = {
+    "cartpole": cartpole_rows,
+    "reader": reader_rows,
+    "labels": label_rows,
+    "release": release_rows,
+    "other": other_rows,
+}
+
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--quick", action="store_true", help="only the reader and the default CartPole run")
-    print_table(["Measure", "Result"], rows(arguments.parse_args().quick))
+    arguments.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
+    arguments.add_argument("--quick", action="store_true", help="only CartPole and the reader")
+    given = arguments.parse_args()
+    parts = ["cartpole", "reader"] if given.quick else given.parts
+    print_table(["Measure", "Result"], (row for part in parts for row in PARTS[part]()))
