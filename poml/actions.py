@@ -47,9 +47,13 @@ class ActionFeatures(nn.Module):
             torch.tensor(np.hstack(terms), dtype=torch.float32), [term.shape[1] for term in terms], bool(layout.doses)
         )
 
+    def shared_only(self) -> "ActionFeatures":
+        """For functions that do not depend on the action."""
+        return ActionFeatures(self.codes[:, : self.counts[0]], self.counts[:1], self.ordered)
+
     def times(self, order: Sequence[int]) -> "Terms":
         """With features of x, which `order` lists from the smoothest."""
-        each = COEFFICIENTS // (len(self.counts) - 1)
+        each = COEFFICIENTS // max(len(self.counts) - 1, 1)
         widths = [len(order), *(max(1, each // count) for count in self.counts[1:])]
         terms = []
         for codes, width in zip(self.codes.split_with_sizes(self.counts, 1), widths, strict=True):

@@ -1,4 +1,7 @@
+import os
 from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as `poml` sets it, and before NumPy loads
 
 import pytest
 import torch

@@ -17,8 +17,8 @@ from poml.estimation.estimand import Estimand
 from poml.solvers.monitor import Context
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
-QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=8, warm_up=100), network=poml.MLP(16))
-MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=20, eval_every=10, warm_up=100, batch_size=256))
+QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=8, warm_up=40), network=poml.MLP(16))
+MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=20, eval_every=10, warm_up=40, batch_size=256))
 QUICK_FLAGS = [
     "trainer.steps=8",
     "trainer.eval_every=2",

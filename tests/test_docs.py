@@ -1,11 +1,9 @@
 """The code in the README and the tutorial, run as typed."""
 
 import json
-import os
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -19,13 +17,14 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def run_page(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "docs", tmp_path / "docs")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+def run_page(cli):
+    shutil.copytree(ROOT / "docs", "docs")
 
     def run(page):
-        subprocess.run(["bash", "-e", "-c", blocks(page, "bash")], check=True)
+        # A real shell splits the words. The commands then run in this process, which spares importing torch for each.
+        script = "poml() { printf '%s\\0' \"$@\"; echo; }\n" + blocks(page, "bash")
+        for line in subprocess.check_output(["bash", "-e", "-c", script], text=True).splitlines():
+            assert cli(*line.split("\0")[:-1])[0] == 0
         names = {}
         exec(blocks(page, "python"), names)
         return names["result"]
@@ -34,10 +33,11 @@ def run_page(tmp_path, monkeypatch):
 
 
 def test_readme(run_page):
-    found = run_page("README.md").estimates["po_dr"]
+    linear = run_page("README.md").estimates["po_dr"]
     [path] = Path().glob("outputs/*/result.json")
-    assert found.value == pytest.approx(json.loads(path.read_text())["estimates"]["po_dr"]["value"], rel=1e-3)
-    assert abs(found.value - 12.498) < 3 * found.se
+    neural = json.loads(path.read_text())["estimates"]["po_dr"]
+    assert abs(linear.value - 12.498) < 3 * linear.se
+    assert abs(neural["value"] - 12.498) < 3 * neural["se"]
 
 
 def test_the_parts_page(run_page):

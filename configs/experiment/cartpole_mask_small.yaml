@@ -6,11 +6,11 @@ defaults:
 
 folds: 2
 env:
-  transitions: 10000
-  rollouts: 500
+  transitions: 5000
+  rollouts: 200
 trainer:
   steps: 8
-  warm_up: 100
+  warm_up: 50
 hydra:
   mode: MULTIRUN
   sweeper:

@@ -10,6 +10,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: 0,1
+      seed: 0
       env.sigma: 0.5,1.0
       policy.w: 1

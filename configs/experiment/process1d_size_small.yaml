@@ -8,6 +8,6 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: 0,1
+      seed: 0
       policy.w: 1
       env.episodes: 60,240

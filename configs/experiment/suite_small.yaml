@@ -14,4 +14,4 @@ hydra:
     params:
       seed: 0
       solver: two_stage,linear
-      env: triage,retention,miao_1
+      env: triage,retention,dosing_once

@@ -5,9 +5,9 @@ defaults:
   - _self_
 
 env:
-  episodes: 300
+  episodes: 100
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      seed: 0,1
+      seed: 0

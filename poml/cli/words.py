@@ -45,7 +45,7 @@ def is_sweep(arguments: list[str]) -> bool:
 
 def unquoted(value: str) -> str:
     parsed = _parsed(value)
-    return parsed.value().text if parsed and isinstance(parsed.value(), QuotedString) else value
+    return parsed.value() if parsed and re.fullmatch(QUOTED, value) else value
 
 
 def _setting(key: str, value: str, sweeping: bool) -> str:

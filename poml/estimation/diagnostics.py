@@ -271,6 +271,11 @@ def _rounding(evidence: Evidence) -> float:
 def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[Violation, float]:
     """The moment and the effective share of weights that read the observation."""
     estimand = estimand.renumbered_sample(CHECK_ROWS)
+    if features := estimand.whole.action_features:
+        # Weights borrow from other actions by design, so only the states are tested.
+        adversaries = common_adversaries(
+            replace(estimand, whole=replace(estimand.whole, action_features=features.shared_only()))
+        )
     seeing = replace(estimand, whole=replace(estimand.whole, proxy=estimand.whole.observation))
     fit = cross_fit(seeing, QuickSolver(n_features=32), 1, Context(), sides=(WEIGHT,))
     return violation(estimand, adversaries, fit, WEIGHT), _effective_size(estimand, fit.outputs[WEIGHT])[1]

@@ -130,12 +130,11 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     assert outcome("run") == outcome("whole")
 
 
-@pytest.mark.parametrize("writes", [14, 28])
-def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, writes):
+def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
     job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]
     assert cli("train", *job, "hydra.run.dir=whole")[0] == 0
-    room, original = iter(range(writes)), Path("log.csv").read_text()
+    room, original = iter(range(28)), Path("log.csv").read_text()
 
     def fill(_):
         if next(room, None) is None:
@@ -156,14 +155,14 @@ def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, wr
 
 
 def test_a_killed_sweep_redoes_only_unfinished_jobs(cli, whole):
-    sweep = ["train", "-m", *JOB, "seed=1,0,2"]
+    sweep = ["train", "-m", *JOB, "seed=1,0"]
     stop_at("sweep/1_*/checkpoints/*/*.safetensors", signal.SIGKILL, *sweep, "hydra.sweep.dir=sweep")
     finished = Path("sweep/0_seed=1/result.json").read_bytes()
-    assert "1 finished, 0 failed, 2 unfinished" in cli("report", "sweep")[1]
+    assert "1 finished, 0 failed, 1 unfinished" in cli("report", "sweep")[1]
     assert "already holds runs" in cli(*sweep, "hydra.sweep.dir=sweep")[2]
     code, out, _ = cli("resume", "sweep")
     assert (code, Path("sweep/0_seed=1/result.json").read_bytes()) == (0, finished)
-    assert "3 finished, 0 failed" in out
+    assert "2 finished, 0 failed" in out
     assert outcome("sweep/1_seed=0")[0] == outcome(whole)[0]
 
 

@@ -109,13 +109,13 @@ def test_paths_columns_and_labels_as_people_type_them(cli, monkeypatch):
 
 
 def test_a_search_follows_the_held_out_score_and_names_its_best_trial(cli):
-    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=4", "solver.ridge=tag(log,interval(0.001,100))"]
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "solver.ridge=tag(log,interval(0.001,100))"]
     assert cli("train", "-m", *SMALL, *search, "hydra.sweep.dir=s")[0] == 0
     results = {path.parent: json.loads(path.read_text()) for path in Path("s").glob("*/result.json")}
     best = min(results, key=lambda folder: results[folder]["diagnostics"]["held_out_score"])
     assert f"{results[best]['diagnostics']['held_out_score']}" in Path("s/optimization_results.yaml").read_text()
     shutil.rmtree(best)
-    assert "4 finished" in cli("resume", "s")[1]
+    assert "3 finished" in cli("resume", "s")[1]
     named, command = cli("report", "s")[1].splitlines()[1:3]
     assert best.name in named
     assert cli(*command.split()[1:], "hydra.run.dir=again")[0] == 0

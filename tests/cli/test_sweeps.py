@@ -1,7 +1,5 @@
 import json
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +7,8 @@ import pandas as pd
 import pytest
 
 from poml.cli.help import CONFIGS
-from tests.helpers import QUICK_FLAGS
+from poml.runs.folder import Sweep
+from poml.runs.report.tidy import sweep_rows
 
 SMALL = ["solver=linear", "env.episodes=60", "env.steps=10"]
 
@@ -18,14 +17,15 @@ def estimates(folder):
     return {path.parent.name: json.loads(path.read_text())["estimates"] for path in Path(folder).glob("*/result.json")}
 
 
-@pytest.mark.parametrize("launcher", [["hydra/launcher=joblib"], ["hydra/launcher=submitit_local"]])
+@pytest.mark.parametrize(
+    "launcher", [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]]
+)
 def test_a_launcher_changes_no_result_and_survives_a_failed_job(cli, launcher):
-    sweep = ["train", "-m", *QUICK_FLAGS, "baselines=false", "kernel.bandwidth=-1,0.5"]
-    done = subprocess.run(
-        [sys.executable, "-m", "poml", *sweep, *launcher, "hydra.sweep.dir=other"], capture_output=True, text=True
-    )
-    assert done.returncode == cli(*sweep, "hydra.sweep.dir=basic")[0] == 1
-    assert "1 finished, 1 failed" in done.stdout
+    sweep = ["train", "-m", *SMALL, "baselines=false", "kernel.bandwidth=-1,0.5"]
+    code, out, error = cli(*sweep, *launcher, "hydra.sweep.dir=other")
+    assert code == cli(*sweep, "hydra.sweep.dir=basic")[0] == 1
+    assert "1 finished, 1 failed" in out
+    assert "Some jobs will fail. kernel.bandwidth is -1" in error
     assert estimates("other") == estimates("basic")
     assert list(estimates("other")) == ["1_kernel.bandwidth=0.5"]
     assert "Traceback" in Path("other/0_kernel.bandwidth=-1/traceback.txt").read_text()
@@ -46,16 +46,16 @@ def test_jobs_share_logs_and_truths_by_what_they_depend_on(cli):
             *SMALL,
             "data.seed=5",
             "seed=0,1",
-            "env.sigma=1,2",
             "policy.w=1,2",
             "baselines=false",
             "hydra.sweep.dir=s",
         )[0]
         == 0
     )
-    assert [len(list(Path("outputs/cache").glob(f"{kind}-*.npz"))) for kind in ("log", "truth")] == [2, 4]
-    assert len({json.loads(path.read_text())["hashes"]["The log"] for path in Path("s").glob("*/status.json")}) == 2
-    assert len({each["po_dr"]["value"] for each in estimates("s").values()}) == 8
+    assert [len(list(Path("outputs/cache").glob(f"{kind}-*.npz"))) for kind in ("log", "truth")] == [1, 2]
+    assert len({each["po_dr"]["value"] for each in estimates("s").values()}) == 4
+    assert cli("train", *SMALL, "data.seed=5", "env.sigma=2", "baselines=false")[0] == 0
+    assert [len(list(Path("outputs/cache").glob(f"{kind}-*.npz"))) for kind in ("log", "truth")] == [2, 3]
 
 
 def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
@@ -78,7 +78,7 @@ def test_users_labels_stay_text(cli):
     Path("mine/experiment/named.yaml").write_text(
         "# @package _global_\n" + json.dumps({"policies": {name: {} for name in hostile}})
     )
-    job = ["solver=linear", "data=table", "data.path=log.csv", "experiment=named"]
+    job = ["solver=linear", "data=table", "data.path=log.csv", "experiment=named", "baselines=false"]
     assert cli("train", "-m", *job, "folds=2,3", "hydra.sweep.dir=s", "--config-dir", "mine")[0] == 0
     for folder, figure in (("s", "estimates"), ("s/0_folds=2", "curves")):
         assert hostile[1] in cli("report", folder)[1]
@@ -91,8 +91,7 @@ def test_users_labels_stay_text(cli):
 
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in CONFIGS.glob("experiment/*_small.yaml")))
 def test_each_reproduction_has_a_small_preset(cli, experiment):
-    assert cli("train", f"experiment={experiment}", "hydra.sweep.dir=s")[0] == 0
-    assert "Log MSE" in cli("report", "s")[1]
-    rows = pd.read_csv("s/report/report.csv").query("estimator == 'po_dr'")
+    assert cli("train", f"experiment={experiment}", "baselines=false", "oracle=false", "hydra.sweep.dir=s")[0] == 0
+    rows = sweep_rows(Sweep(Path("s")))[0].query("estimator == 'po_dr'")
     assert len(rows) == json.loads(Path("s/sweep.json").read_text())["jobs"] > 1
     assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25

@@ -1,4 +1,5 @@
 import json
+import shlex
 import subprocess
 import sys
 from dataclasses import asdict, replace
@@ -126,7 +127,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
 @pytest.mark.parametrize(
     "env",
     [
-        ["env=process1d", "env.steps=10"],
+        ["env=process1d", "env.steps=5"],
         ["env=noisy_obs", "horizon=3"],
         ["env=bandit_continuous"],
         ["env=time_varying"],
@@ -136,11 +137,22 @@ def test_a_simulated_table_gives_the_simulators_estimate(cli, env):
     code, out, _ = cli("simulate", *env, "env.episodes=300", "out=my log (1).csv")
     assert code == 0
     assert cli("simulate", *env, "out=my log (1).csv")[0] == 1
-    task = out.split(".csv")[1].split() + ["data.categorical=[obs_0]"] * (
+    task = shlex.split(out.split("poml train")[1])[2:] + ["data.categorical=[obs_0]"] * (
         env[0] in ("env=noisy_obs", "env=time_varying")
     )
-    assert cli("train", "data=table", "data.path=my log (1).csv", *task, "solver=linear", "hydra.run.dir=table")[0] == 0
-    assert cli("train", *env, "env.episodes=300", "solver=linear", "hydra.run.dir=direct")[0] == 0
+    assert (
+        cli(
+            "train",
+            "data=table",
+            "data.path=my log (1).csv",
+            *task,
+            *SMALL[:1],
+            "baselines=false",
+            "hydra.run.dir=table",
+        )[0]
+        == 0
+    )
+    assert cli("train", *env, "env.episodes=300", *SMALL[:1], "baselines=false", "hydra.run.dir=direct")[0] == 0
     table, direct = (result_in(name)["estimates"]["po_dr"] for name in ("table", "direct"))
     # A bandit's rows are put in another order, and so into other folds.
     assert table["value"] == pytest.approx(direct["value"], abs=2 * direct["se"] if "bandit" in env[0] else 1e-6)

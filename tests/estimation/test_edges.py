@@ -40,7 +40,15 @@ CASES = {
 def test_odd_logs(name, solver):
     change, policy, options = CASES[name]
     table = table_of(envs.Process1d(), Sigmoid(), episodes=30, steps=6)
-    result = poml.evaluate(change(table.astype({"action": object})), policy, solver=solver, folds=2, **options)
+    result = poml.evaluate(
+        change(table.astype({"action": object})),
+        policy,
+        solver=solver,
+        folds=2,
+        baselines=solver != TINY_BATCHES,
+        workers=1,
+        **options,
+    )
     stored = json.loads(json.dumps(result.to_dict(), allow_nan=False))
     assert np.isfinite(stored["estimates"]["po_dr"]["ci"]).all()
     assert "new action" not in name or "poor_overlap" in [warning.code for warning in result.warnings]

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ STORED = Path(__file__).parents[1] / "stored" / "format1"
 
 @pytest.fixture(scope="module")
 def result():
-    return CASE.run(0, baselines=True, level=0.9, null_value=5.0)
+    return replace(CASE, steps=30).run(0, baselines=True, level=0.9, null_value=5.0)
 
 
 def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):

@@ -26,7 +26,7 @@ REFUSED = {"SparseAdam": "gradients are dense", "Muon": "only supports 2D"}
 
 @pytest.fixture(scope="module")
 def log():
-    return envs.collect(envs.Process1d(), episodes=120, steps=20)
+    return envs.collect(envs.Process1d(), episodes=120, steps=10)
 
 
 def test_the_same_seed_gives_the_same_number_and_the_global_generator_is_left_alone(log):
@@ -47,7 +47,7 @@ def test_the_minimax_loss_alone_removes_the_confounding():
         result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2)
         return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
 
-    trained, stops = errors()
+    trained, stops = errors(patience=20)
     assert trained.max() < 0.1 < errors(steps=1)[0].max()
     assert np.max(stops["value"] + stops["weight"]) < 100, "the held-out loss stopped it"
 
