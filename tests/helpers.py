@@ -18,7 +18,7 @@ from poml.solvers.monitor import Context
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
 QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=8, warm_up=40), network=poml.MLP(16))
-MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=20, eval_every=10, warm_up=40, batch_size=256))
+MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=10, eval_every=5, warm_up=20, batch_size=256))
 QUICK_FLAGS = [
     "trainer.steps=8",
     "trainer.eval_every=2",

@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 from typing import Any, TypeVar
 
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 from torch import nn
 
 from poml.data.roles import Proxy
@@ -186,7 +186,7 @@ def _instantiate(section: Config, name: str) -> Any:
         return instantiate(section, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
-        hint = _nearest(cause, get_object(section["_target_"]) if isinstance(cause, TypeError) else None)
+        hint = _nearest(cause, resolve_name(section["_target_"]) if isinstance(cause, TypeError) else None)
         message = str(cause) if isinstance(cause, PomlError) else f"Wrong config under `{name}`: {cause}.{hint}"
         raise PomlError(message) from error
 

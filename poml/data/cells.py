@@ -175,7 +175,7 @@ def _quantities(column: Column, source: Source) -> tuple[Array, str] | None:
     codes, texts = _texts(column)
     given, parts = texts.notna(), texts.str.extract(QUANTITY)
     units = (parts["before"].str.strip() + parts["after"].str.rstrip(".")).where(lambda unit: unit != "").dropna()
-    kinds = units.groupby(units.str.lower().str.replace(r"(?<=\w{3})s$", "", regex=True)).first()
+    kinds = units.groupby(units.str.lower().str.replace(r"(\w{3})s$", r"\1", regex=True)).first()
     amounts = bool(parts["number"].notna().eq(given).all())
     if amounts and len(kinds) <= 1:
         values, bad = _parse(pd.Series(parts["number"].to_numpy()[codes], dtype=TEXT, name=column.name), source)

@@ -94,7 +94,7 @@ class Evidence:
             lambda: _penalty_shift(estimand, fit),
         ]
         (observed_weight, observed_share), proxies, weight, value, shift = workers.map(lambda task: task(), tasks)
-        size, share = _effective_size(estimand, fit.outputs[WEIGHT])
+        size, share = _effective_size(estimand, _revealing_weights(estimand, fit))
         wanted = whole.in_measure(
             torch.bincount(whole.row, minlength=len(whole.pi)).double() @ whole.pi / len(whole)
         ).tolist()
@@ -307,6 +307,13 @@ def _penalty_shift(estimand: Estimand, fit: CrossFit) -> Estimate:
         fit.outputs[VALUE], others, estimand.whole
     )
     return Estimate.of(shifts.cpu().numpy(), 0.95, cluster=estimand.design)
+
+
+def _revealing_weights(estimand: Estimand, fit: CrossFit) -> Tensor:
+    """A penalty that has grown would hide the huge weights that a weak proxy or poor overlap calls for."""
+    if any(each.ungrown for steps in fit.fits[WEIGHT] for each in steps):
+        return fit.refill(estimand, WEIGHT, lambda each: each.ungrown or each.bridge)
+    return fit.outputs[WEIGHT]
 
 
 def _effective_size(estimand: Estimand, weights: Tensor) -> tuple[float, float]:

@@ -39,6 +39,7 @@ class Fit:
     converged: bool = True  # False if training ran out of steps
     doubt: Tensor | None = None  # of a value bridge: see `Solver.doubt`
     less_penalized: nn.Module | None = None  # a solved weight bridge, had mu been LESS_PENALTY times smaller
+    ungrown: nn.Module | None = None  # the same, had its penalty not grown
 
 
 Rounds = Generator[Progress, None, list[Fit]]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from poml.errors import require, require_positive
-from poml.features import CHECKED_COLUMNS
+from poml.features import CHECKED_COLUMNS, OneHot
 from poml.forms import form_parts
 from poml.kernels import Kernel
 from poml.networks import ValueBridge, WeightBridge
@@ -42,7 +42,8 @@ class LinearSolver(Solver):
         def system(plain: bool) -> System:
             return accumulate(problem, features.observation, features.proxy, form, level, plain)
 
-        fits, growth = {}, self._growth(system(problem.observed)) if VALUE in sides else 1.0
+        fits, exact = {}, isinstance(features.observation.maps[0], OneHot)
+        growth = self._growth(system(problem.observed)) if VALUE in sides and not exact else 1.0
         if VALUE in sides:
             own = system(problem.observed)
             solver = replace(self, ridge=self.ridge * growth)
@@ -53,10 +54,11 @@ class LinearSolver(Solver):
             own = system(False)
             solver = replace(self, weight_penalty=self.weight_penalty * growth)
             heads = solver.solve_weight(own) if self.lam else [own.start.flatten() @ self._inverse(own)] * 2
-            bridge, less_penalized = (
-                WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False) for head in heads
+            bridge, less_penalized, ungrown = (
+                WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False)
+                for head in (*heads, heads[0] if growth == 1 else self.solve_weight(own)[0])
             )
-            fits[WEIGHT] = Fit(bridge, less_penalized=less_penalized)
+            fits[WEIGHT] = Fit(bridge, less_penalized=less_penalized, ungrown=ungrown if growth > 1 else None)
         context.monitor.advance(len(sides))
         return [fits[side] for side in sides]
 

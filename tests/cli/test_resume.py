@@ -14,6 +14,7 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 from poml.cli import main
 from poml.runs.board import Board
+from poml.solvers.training import Training
 from tests.helpers import QUICK_FLAGS
 
 JOB = [
@@ -24,8 +25,12 @@ JOB = [
     "folds=2",
     "baselines=false",
 ]
-STORED = Path(__file__).parents[1] / "stored" / "format1"
-RELEASED = {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]}
+STORED = Path(__file__).parents[1] / "stored"
+# What the release that wrote each stopped sweep ends on. The second job had not started.
+RELEASED = {
+    "format1": {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]},
+    "format2": {"0_seed=0": [16.494, 14.5882, 20.5151], "1_seed=1": [12.0732, 15.1562, 15.4472]},
+}
 
 
 def stop_at(pattern, how, *arguments):
@@ -82,14 +87,14 @@ def test_ctrl_c_stops_fits_that_run_side_by_side(cli, whole):
     assert outcome("run") == outcome(whole)
 
 
-def test_a_stopped_sweep_of_format_1_goes_on_from_its_checkpoints(cli):
-    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+@pytest.mark.parametrize("name", RELEASED)
+def test_a_stopped_sweep_of_an_earlier_format_goes_on_from_its_checkpoints(cli, monkeypatch, name):
+    shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
+    restored, restore = [], Training._restore
+    monkeypatch.setattr(Training, "_restore", lambda *parts: restored.append(restore(*parts)))
     code, out, _ = cli("resume", "stopped_sweep")
-    assert (code, "2 finished, 0 failed" in out) == (0, True)
-    points = outcome("stopped_sweep/0_seed=0")[1]
-    assert len([tag for tag, *_ in points if tag == "estimator_loss/value/train"]) == 2
-    # What the release that wrote this sweep ends on. The second job had not started.
-    for job, expected in RELEASED.items():
+    assert (code, "2 finished, 0 failed" in out, len(restored) >= 2) == (0, True, True)
+    for job, expected in RELEASED[name].items():
         found = outcome(f"stopped_sweep/{job}")[0]["estimates"]
         assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(expected, rel=1e-3)
 

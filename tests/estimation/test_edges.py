@@ -45,7 +45,7 @@ def test_odd_logs(name, solver):
         policy,
         solver=solver,
         folds=2,
-        baselines=solver != TINY_BATCHES,
+        baselines=solver == "linear" or (solver == TINY and not options),
         workers=1,
         **options,
     )

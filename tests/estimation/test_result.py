@@ -15,15 +15,16 @@ from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
 from poml.solvers.sides import SIDES
 from poml.summary import digits
-from scripts.studies.ranking import CASE
+from scripts.studies import ranking
 from tests.helpers import QUICK, estimand_of, table_of, values
 
+CASE = replace(ranking.CASE, steps=30)
 STORED = Path(__file__).parents[1] / "stored" / "format1"
 
 
 @pytest.fixture(scope="module")
 def result():
-    return replace(CASE, steps=30).run(0, baselines=True, level=0.9, null_value=5.0)
+    return CASE.run(0, baselines=True, level=0.9, null_value=5.0)
 
 
 def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
@@ -115,8 +116,8 @@ def test_save_load_and_call_the_bridges_on_new_data(solver, tmp_path, monkeypatc
     assert everyone.mean().item() == pytest.approx(result.estimates["po_mql"].value, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["neural", "linear"])
-def test_format_1_opens_whole(name):
+@pytest.mark.parametrize("name", ["neural", "linear", "../format2/neural"])
+def test_earlier_formats_open_whole(name):
     """These folders are never regenerated: they stand for what users have stored."""
     result = poml.Result.load(STORED / name)
     stored = json.loads((STORED / name / "result.json").read_text())

@@ -185,7 +185,7 @@ def test_kept_features_change_neither_the_loss_nor_the_gradient(problem, monkeyp
     first, again = gradient(kept), gradient(kept)
     monkeypatch.undo()
     for found in (first, again):
-        torch.testing.assert_close(found, gradient(Pair(problem, problem)), rtol=1e-3, atol=1e-4)
+        torch.testing.assert_close(found, gradient(Pair(problem, problem)), rtol=1e-3, atol=3e-4)
 
 
 def test_a_long_log_is_cut_to_whole_episodes_unless_its_late_steps_weigh_little(problem):

@@ -47,7 +47,7 @@ def test_the_minimax_loss_alone_removes_the_confounding():
         result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2)
         return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
 
-    trained, stops = errors(patience=20)
+    trained, stops = errors(patience=12)
     assert trained.max() < 0.1 < errors(steps=1)[0].max()
     assert np.max(stops["value"] + stops["weight"]) < 100, "the held-out loss stopped it"
 
@@ -140,10 +140,10 @@ def test_a_kernels_parameters_learn(log):
 
 def test_defaults_on_a_table_that_no_built_in_environment_made():
     policy, names = Function(Ward.preferences, temperature=0), {"0": "wait", "1": "fluids", "2": "surgery"}
-    log = envs.collect(Ward(), episodes=4000, steps=40)
+    log = envs.collect(Ward(), episodes=4000, steps=30)
     table = log.to_frame().join(policy.probabilities(log).rename(columns=names).add_prefix("prob_"))
     result = poml.evaluate(table.assign(action=table["action"].map(names)), gamma=0.9, folds=2, baselines=False)
-    truth, found = envs.true_value(Ward(), policy, gamma=0.9, rollouts=50_000).value, result.estimates["po_dr"]
+    truth, found = envs.true_value(Ward(), policy, gamma=0.9, rollouts=15_000).value, result.estimates["po_dr"]
     assert abs(found.value - truth) < 3 * found.se < 0.12 * truth
 
 

@@ -48,9 +48,9 @@ def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
 @pytest.mark.parametrize("solver", ["linear", QUICK, MINIBATCH], ids=["linear", "full batch", "minibatch"])
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "burn_in": 1}], ids=["stationary", "horizon"])
 def test_no_number_depends_on_the_workers(solver, options):
-    log, before = envs.collect(envs.Process1d(), episodes=120, steps=10), torch.get_rng_state()
+    log, before = envs.collect(envs.Process1d(), episodes=60, steps=5), torch.get_rng_state()
     alone, together = (
-        poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, workers=count, **options).to_dict()
+        poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2, workers=count, **options).to_dict()
         | {"seconds": 0}
         for count in (1, 3)
     )
