@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor, uint8
+from torch import Tensor, uint8, zeros
 
 from poml.solvers.monitor import State
 from poml.storage import check_format, write_atomically
@@ -33,6 +33,7 @@ class Checkpoints:
     def save(self, key: str, step: int, state: State) -> None:
         tensors: dict[str, Tensor] = {}
         tree = json.dumps(_packed(state, tensors))
+        tensors = tensors or {"none": zeros(1)}  # older safetensors cannot read a file with no tensor
         content = save(tensors, {"format": str(FORMAT), "tree": tree, "checksum": _checksum(tensors, tree)})
         write_atomically(self.folder / key / f"{step:09d}.safetensors", content)
         for old in [path for path in self._newest_first(key) if int(path.stem) <= step][KEPT:]:

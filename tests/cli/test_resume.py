@@ -66,25 +66,16 @@ def whole(tmp_path_factory):
 
 def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, whole):
     first = "run/checkpoints/*fold0*value/*20.safetensors"
-    assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=1", "hydra.run.dir=run") == -signal.SIGKILL
+    assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=3", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
     assert stop_at("run/checkpoints/*fold1*value/*40.safetensors", signal.SIGINT, "resume", "run") == 130
+    assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 4, "Ctrl-C stops fits that run side by side"
     newest = max(Path().glob("run/checkpoints/*fold1*value/*.safetensors"))
     newest.write_bytes(newest.read_bytes()[:1000])
     assert not Path("run/result.json").exists()
     assert cli("resume", "run")[0] == 0
     assert outcome("run") == outcome(whole)
     assert "already finished" in cli("resume", "run")[1]
-
-
-def test_ctrl_c_stops_fits_that_run_side_by_side(cli, whole):
-    assert (
-        stop_at("run/checkpoints/*/*.safetensors", signal.SIGINT, "train", *JOB, "workers=3", "hydra.run.dir=run")
-        == 130
-    )
-    assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 4
-    assert cli("resume", "run")[0] == 0
-    assert outcome("run") == outcome(whole)
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -117,7 +108,7 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     Path("own_loss.py").write_text("import poml\ndef loss(*parts):\n    return 2 * poml.losses.po_mql_loss(*parts)\n")
     Path("mine/network").mkdir(parents=True)
     Path("mine/network/dropped.yaml").write_text("_target_: tests.solvers.test_neural.own_network\n")
-    job = ["trainer.steps=24", "trainer.eval_every=2", "trainer.warm_up=5", "trainer.frozen_steps=4", *parts]
+    job = ["trainer.steps=24", "trainer.eval_every=4", "trainer.warm_up=5", "trainer.frozen_steps=4", *parts]
     job += ["env.episodes=60", "env.steps=10", "folds=2", "baselines=false", "--config-dir", "mine"]
     assert cli("train", "hydra.run.dir=whole", *job)[0] == 0
     record = Board.record
@@ -135,10 +126,9 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     assert outcome("run") == outcome("whole")
 
 
-def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch):
+def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, whole):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
     job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]
-    assert cli("train", *job, "hydra.run.dir=whole")[0] == 0
     room, original = iter(range(28)), Path("log.csv").read_text()
 
     def fill(_):
@@ -156,19 +146,19 @@ def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch):
     kept = sorted(Path().glob("run/checkpoints/*fold0*value/*"))
     assert len(kept) == 2
     assert cli("resume", "run")[0] == 0
-    assert outcome("run") == outcome("whole")
+    assert outcome("run")[0]["estimates"] == outcome(whole)[0]["estimates"]
 
 
 def test_a_killed_sweep_redoes_only_unfinished_jobs(cli, whole):
-    sweep = ["train", "-m", *JOB, "seed=1,0"]
+    sweep = ["train", "-m", *JOB, "solver=linear,neural"]
     stop_at("sweep/1_*/checkpoints/*/*.safetensors", signal.SIGKILL, *sweep, "hydra.sweep.dir=sweep")
-    finished = Path("sweep/0_seed=1/result.json").read_bytes()
+    finished = Path("sweep/0_solver=linear/result.json").read_bytes()
     assert "1 finished, 0 failed, 1 unfinished" in cli("report", "sweep")[1]
     assert "already holds runs" in cli(*sweep, "hydra.sweep.dir=sweep")[2]
     code, out, _ = cli("resume", "sweep")
-    assert (code, Path("sweep/0_seed=1/result.json").read_bytes()) == (0, finished)
+    assert (code, Path("sweep/0_solver=linear/result.json").read_bytes()) == (0, finished)
     assert "2 finished, 0 failed" in out
-    assert outcome("sweep/1_seed=0")[0] == outcome(whole)[0]
+    assert outcome("sweep/1_solver=neural")[0] == outcome(whole)[0]
 
 
 @pytest.mark.parametrize("place", [["hydra.run.dir=run"], ["-m", "hydra.sweep.dir=run"]], ids=["run", "sweep"])

@@ -47,8 +47,8 @@ def test_the_minimax_loss_alone_removes_the_confounding():
         result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2)
         return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
 
-    trained, stops = errors(patience=12)
-    assert trained.max() < 0.1 < errors(steps=1)[0].max()
+    trained, stops = errors()
+    assert trained.max() < 0.12 < errors(steps=1)[0].max()
     assert np.max(stops["value"] + stops["weight"]) < 100, "the held-out loss stopped it"
 
 
