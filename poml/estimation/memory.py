@@ -14,6 +14,7 @@ from poml.features import MAX_ONE_HOT
 from poml.forms import form_parts
 from poml.solvers.metric import MOST_DIRECTIONS, ROWS
 from poml.solvers.neural import NeuralSolver
+from poml.solvers.workers import Workers
 
 GB = 1e9
 FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
@@ -21,20 +22,30 @@ FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
     """Without a layout, only what the rows and the actions need."""
-    parts, free = needs(log, policies, settings, layout), free_memory()
+    parts, free = (
+        needs(log, policies, settings, layout, settings.team().count if settings.workers else 1),
+        free_memory(),
+    )
     total = FIXED + sum(parts.values())
     require(
         total <= free,
         f"This fit needs {'about' if layout else 'at least'} {total / GB:.1f} GB of memory, and {free / GB:.1f} GB is "
-        f"free. {max(parts, key=parts.__getitem__)} Fewer episodes, or workers=1, also need less.",
+        f"free. {max(parts, key=parts.__getitem__)} Fewer episodes also need less.",
     )
 
 
-def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None) -> dict[str, float]:
+def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> Workers:
+    """Unless a number was asked for, one fit at a time where several would not fit."""
+    team = settings.team()
+    fits = FIXED + sum(needs(log, policies, settings, layout, team.count).values()) <= free_memory()
+    return team if fits or settings.workers else Workers(1)
+
+
+def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> dict[str, float]:
     """Bytes, each under the advice that lowers them. The factors count the copies that are alive at the peak."""
     solver, rows, actions, folds = settings.solver, len(log), len(log.actions), settings.folds
     seen, proxy = (0, 0) if layout is None else map(len, layout.names())
-    workers, neural = settings.team().count, isinstance(solver, NeuralSolver)
+    neural = isinstance(solver, NeuralSolver)
     trained = (
         min(0.6 * rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
     )

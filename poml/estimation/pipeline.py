@@ -17,7 +17,7 @@ from poml.estimation.crossfit import assign_folds, require_clusters
 from poml.estimation.dose_response import dose_response
 from poml.estimation.inference import logged_returns
 from poml.estimation.leaks import outcome_columns
-from poml.estimation.memory import require_memory
+from poml.estimation.memory import affordable_workers, require_memory
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
 from poml.estimation.variants import PREFIXES, Variant, evaluation_of, roles_of
@@ -48,7 +48,8 @@ def estimate(
     monitor.expect(2 * len(policies) * len(variants) * rounds * settings.folds * (settings.horizon or 1))
 
     shared: dict[object, dict[Any, Any]] = {}
-    evaluations, workers, leaks = {}, settings.team(), outcome_columns(log)
+    evaluations, leaks = {}, outcome_columns(log)
+    workers = affordable_workers(log, len(policies), settings, next(iter(transitions.values())).layout)
 
     def fitted(title: str, data: Transitions, pi: Array, track: bool = True) -> dict[str, Variant]:
         return {
