@@ -55,7 +55,7 @@ class ActionFeatures(nn.Module):
         """With features of x, which `order` lists from the smoothest."""
         each = COEFFICIENTS // max(len(self.counts) - 1, 1)
         widths = [len(order), *(max(1, each // count) for count in self.counts[1:])]
-        terms = []
+        terms: list[tuple[Tensor, Tensor, Tensor]] = []
         for codes, width in zip(self.codes.split_with_sizes(self.counts, 1), widths, strict=True):
             columns = torch.tensor(sorted(order[:width]), device=codes.device)
             slopes = OWN_SLOPES if terms and not self.ordered else 1.0

@@ -24,7 +24,9 @@ EXTRAS = {"launcher/joblib": "joblib", "launcher/submitit": "submitit", "sweeper
 
 def for_hydra(arguments: list[str]) -> list[str]:
     """With quotes around what Hydra would refuse or misread. The flags come first, as argparse needs."""
-    sweeping, flags, settings = is_sweep(arguments), [], []
+    # An experiment may be a sweep without -m.
+    sweeping = is_sweep(arguments) or any(word.lstrip("+").startswith("experiment=") for word in arguments)
+    flags, settings = [], []
     for before, word in zip(["", *arguments], arguments, strict=False):
         if word.startswith("-") or before in FLAGS_WITH_A_VALUE:
             flags.append(os.path.expanduser(word))
@@ -49,15 +51,16 @@ def unquoted(value: str) -> str:
 
 
 def _setting(key: str, value: str, sweeping: bool) -> str:
-    if re.fullmatch(PATHS, key) and value not in ("null", "") and not _is_container(value):
-        one = re.fullmatch(QUOTED, value) or os.path.exists(os.path.expanduser(value)) or key.startswith("hydra.")
-        return ",".join(_path(each) for each in (_split(value) if sweeping and not one else [value]))
-    is_text = bool(re.fullmatch(NAMES, key))
+    is_path, is_text = (bool(re.fullmatch(keys, key)) for keys in (PATHS, NAMES))
+    if is_path and value and (key.startswith("hydra.") or os.path.exists(os.path.expanduser(value))):
+        return _path(value)
     parsed = _parsed(value)
-    if parsed and parsed.is_sweep_override() and not is_text:
+    if parsed and parsed.is_sweep_override() and (re.fullmatch(r"\w+\(.*\)", value) or not (is_path or is_text)):
         return value
-    # An experiment may be a sweep without -m, but its user lists no column names.
-    return ",".join(_value(each, is_text) for each in (_split(value) if sweeping else [value]))
+    return ",".join(
+        _path(each) if is_path and each not in ("null", "") and not _is_container(each) else _value(each, is_text)
+        for each in (_split(value) if sweeping else [value])
+    )
 
 
 def _path(text: str) -> str:

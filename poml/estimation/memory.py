@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | Non
     trained = (
         min(0.6 * rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
     )
-    by_action = rows * (5 + policies + 2 * settings.baselines + folds * bool(settings.horizon))
+    by_action: float = rows * (5 + policies + 2 * settings.baselines + folds * bool(settings.horizon))
     by_action += trained * (2 * folds + 8 * workers)
     by_column = rows * (1.5 * seen + 3.5 * proxy + 30) + min(rows, ROWS) * workers * 2 * proxy
     by_column += trained * folds * (1.5 * seen + 2.5 * proxy + 200) + 20 * proxy**2
@@ -80,15 +81,18 @@ def free_memory() -> float:
         for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(cap - used[name] * 1024)
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controller, group = line.split(":", 2)
-            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
-            folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
-            files = [each / name for each in (folder, *folder.parents) if name and os.access(each / name, os.R_OK)]
-            limits += [
-                int(cap) - used["RssAnon:"] * 1024 for file in files if (cap := file.read_text().strip()).isdigit()
-            ]
+        limits += [cap - used["RssAnon:"] * 1024 for cap in _group_limits()]
     return max(0.0, min(limits))
+
+
+def _group_limits() -> Iterator[int]:
+    """Of this process's control groups, and of those above them."""
+    for line in Path("/proc/self/cgroup").read_text().splitlines():
+        _, controller, group = line.split(":", 2)
+        name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+        folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
+        files = [each / name for each in (folder, *folder.parents) if name and os.access(each / name, os.R_OK)]
+        yield from (int(text) for file in files if (text := file.read_text().strip()).isdigit())
 
 
 def _table(path: str) -> dict[str, int]:

@@ -52,34 +52,20 @@ def estimate(
     workers = affordable_workers(log, len(policies), settings, next(iter(transitions.values())).layout)
 
     def fitted(title: str, data: Transitions, pi: Array, track: bool = True) -> dict[str, Variant]:
-        return {
-            variant: Variant(
-                roles_of(data, variant, oracle_state),
-                pi,
-                settings,
-                Context(
-                    name=title + variant,
-                    monitor=monitor,
-                    shared=shared.setdefault((data, variant), {}),
-                    workers=workers,
-                ),
-                track,
-            )
-            for variant in variants
-        }
+        fits = {}
+        for variant in variants:
+            own = shared.setdefault((data, variant), {})
+            context = Context(name=title + variant, monitor=monitor, shared=own, workers=workers)
+            fits[variant] = Variant(roles_of(data, variant, oracle_state), pi, settings, context, track)
+        return fits
 
-    curve = None
+    curve, has_curve = None, log.dose is not None and settings.horizon == 1
     for number, (name, data) in enumerate(transitions.items()):
         fits = fitted("" if len(policies) == 1 else f"policy{number}.", data, targets.pop(name))
         evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), leaks, settings, workers)
-        if (
-            log.dose is not None
-            and settings.horizon == 1
-            and curve is None
-            and fits["proximal"].estimand.whole.constant
-        ):
+        if has_curve and curve is None and fits["proximal"].estimand.whole.constant:
             curve = _curve(log, fits, settings)
-    if log.dose is not None and settings.horizon == 1 and curve is None:
+    if has_curve and curve is None:  # no target is constant, so the curve needs a fit of its own
         curve = _curve(log, fitted("curve.", data, Constant().probabilities(log).to_numpy(), track=False), settings)
 
     labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]

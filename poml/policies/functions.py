@@ -24,7 +24,7 @@ class Function(Policy):
     (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
     method brings its own columns and labels. Of a pair, as Stable-Baselines3's `predict` gives, the first is taken.
 
-    For an action with several columns it returns a tuple a row, or [n, columns]. For a continuous one it returns doses
+    For an action with several columns it returns a tuple a row, [n, columns], or a tuple of columns. For a continuous one it returns doses
     [n], or their means and spreads as a pair or as [n, 2].
     """
 
@@ -82,6 +82,8 @@ class Function(Policy):
         """What it returns, and the second of a pair or None."""
         fitted_on = getattr(getattr(self.function, "__self__", None), "feature_names_in_", None)
         output = self._call(self._inputs(self.view(log, burn_in, horizon), fitted_on))
+        if isinstance(output, tuple) and [np.shape(part) for part in output] == [(len(log),)] * len(log.action_columns):
+            return pd.DataFrame(dict(enumerate(output))), None
         pair = output if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else (output, None)
         first, second = (each.detach().cpu().numpy() if isinstance(each, torch.Tensor) else each for each in pair)
         return first, second

@@ -7,7 +7,7 @@ import shlex
 import traceback
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -153,12 +153,13 @@ class Sweep:
 
     def begin(self, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
         """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
-        with ExitStack() as held:
-            jobs_before = [run for run in self.runs if run.status.get("sweep") or run.path.parent == self.path]
-            for run in jobs_before if self.exists else []:
-                held.enter_context(sole_use(run.path))
-            for run in jobs_before if self.exists else []:
-                run.discard()
+        # Earlier formats did not mark a sweep's jobs, which then are the runs right below it.
+        before = [run for run in self.runs if self.exists and (run.status.get("sweep") or run.path.parent == self.path)]
+        for run in before:
+            with sole_use(run.path):  # refuses a job that is still at work, before any is removed
+                pass
+        for run in before:
+            run.discard()
         remove_ours(self.path / name for name in SWEEP_FILES)
         plan = {"id": uuid.uuid4().hex, "arguments": arguments, "varied": varied, "jobs": jobs, "search": search}
         write_json(self.path / SWEEP_FILE, _origin() | plan)

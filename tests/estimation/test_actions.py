@@ -111,6 +111,7 @@ def grid():
         Chosen(["a", "b"]),
         Probabilities(),
         Function(lambda seen: [(2, "low")] * len(seen)),
+        Function(lambda seen: (np.full(len(seen), 2), np.full(len(seen), "low"))),
     ],
 )
 def test_each_way_to_name_an_action_with_several_columns(grid, policy):
