@@ -132,6 +132,11 @@ def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, An
             f"Rows that were followed stand for those that were not, with weights up to {np.max(data.follow_up):.3g}. "
             "This assumes that leaving depends only on the step and on what the row holds."
         )
+    if log.dose is not None and settings.horizon != 1:
+        lost.append(
+            "Doses over time are weakly identified where the dose itself tells much of the hidden state. The estimate "
+            "then stays near the naive one, and its interval can miss with no warning."
+        )
     if data.cluster is not None and data.cluster.max() < FEW_CLUSTERS:
         lost.append(f"With only {data.cluster.max() + 1} clusters, the standard errors are rough.")
     return {
