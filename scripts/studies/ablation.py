@@ -1,4 +1,4 @@
-"""What each stage of the neural solver adds: the default, each stage taken out, and the linear solver."""
+"""What each stage of the neural solver adds: the default, and each stage taken out."""
 
 import json
 import time
@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-import poml
 from poml import Kernel, NeuralSolver, Trainer, envs
 from poml.policies import Lookup, Sigmoid
 from scripts.studies.common import Case, parser, print_table, seeds
@@ -19,7 +18,6 @@ SOLVERS = {
     "hidden layers frozen": NeuralSolver(trainer=Trainer(steps=8, frozen_steps=8, average_last=1)),
     "isotropic kernel": NeuralSolver(kernel=Kernel(metric="isotropic")),
     "closed-form layer added": NeuralSolver(solve_last_layer=True),
-    "linear solver": poml.LinearSolver(),
 }
 
 
