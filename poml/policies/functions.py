@@ -24,8 +24,8 @@ class Function(Policy):
     (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
     method brings its own columns and labels. Of a pair, as Stable-Baselines3's `predict` gives, the first is taken.
 
-    For an action with several columns it returns a tuple a row, [n, columns], or a tuple of columns. For a continuous one it returns doses
-    [n], or their means and spreads as a pair or as [n, 2].
+    For an action with several columns it returns a tuple a row, [n, columns], or a tuple of columns.
+    For a continuous one it returns doses [n], or their means and spreads as a pair or as [n, 2].
     """
 
     function: Callable[[Any], Any]
