@@ -16,6 +16,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def one_worker_by_default(monkeypatch):
+    """pytest's own processes fill the cores. A test of workers names their number."""
+    monkeypatch.setattr("poml.estimation.settings.spare_workers", lambda: 1)
+
+
 @pytest.fixture
 def shared_data():
     folder = Path(__file__).parents[2] / "shared" / "data"

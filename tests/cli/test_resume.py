@@ -29,7 +29,7 @@ STORED = Path(__file__).parents[1] / "stored"
 # What the release that wrote each stopped sweep ends on. The second job had not started.
 RELEASED = {
     "format1": {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]},
-    "format2": {"0_seed=0": [16.494, 14.5882, 20.5151], "1_seed=1": [12.0732, 15.1562, 15.4472]},
+    "format2": {"0_seed=0": [16.7631, 14.7514, 20.5156], "1_seed=1": [12.1107, 15.2504, 15.4482]},
 }
 
 

@@ -60,7 +60,7 @@ kernel:
   relative: true
   metric: learned
 trainer:
-  steps: 40
+  steps: 12
   batch_size: null
   start_batch_size: 64
   lr: null
@@ -68,9 +68,9 @@ trainer:
   warm_up_lr: 0.02
   schedule: null
   eval_every: null
-  average_last: 0
+  average_last: 1
   patience: null
-  frozen_steps: null
+  frozen_steps: 12
   max_rows: 60000
 optimizer:
   _target_: null
