@@ -85,9 +85,12 @@ def test_a_stopped_sweep_of_an_earlier_format_goes_on_from_its_checkpoints(cli, 
     monkeypatch.setattr(Training, "_restore", lambda *parts: restored.append(restore(*parts)))
     code, out, _ = cli("resume", "stopped_sweep")
     assert (code, "2 finished, 0 failed" in out, len(restored) >= 2) == (0, True, True)
+    tolerance = 1e-3 if name == "format1" else 1e-2  # where L-BFGS stops on so small a log turns on rounding
     for job, expected in RELEASED[name].items():
         found = outcome(f"stopped_sweep/{job}")[0]["estimates"]
-        assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(expected, rel=1e-3)
+        assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(
+            expected, rel=tolerance
+        )
 
 
 class Stop(BaseException):
