@@ -20,22 +20,33 @@ KINDS = ("auto", "one_hot", "linear", "fourier", "nystrom")
 SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
 CHECKED_COLUMNS = 100  # the most that a check reads; its cost is cubic in them
 MAX_ONE_HOT = 2000
+HEAVY_KURTOSIS, FEW_VALUES = 6.0, 10  # a normal column has a kurtosis of 3
+KNEE = 3.0  # scales from the centre; beyond that a heavy tail grows as its logarithm
 
 
 class Scaler(nn.Module):
     """Standardises, and puts unknown entries (NaN) at the mean.
 
-    Then it clips to `limits` [2, d] and applies a `metric` [d, directions], if it has them.
+    Then it compresses the tails of the `heavy` columns, clips to `limits` [2, d] and applies a `metric`
+    [d, directions], if it has them.
     """
 
     mean: Tensor
     scale: Tensor
     limits: Tensor | None
     metric: Tensor | None
+    heavy: Tensor | None
 
-    def __init__(self, mean: Tensor, scale: Tensor, limits: Tensor | None = None, metric: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        mean: Tensor,
+        scale: Tensor,
+        limits: Tensor | None = None,
+        metric: Tensor | None = None,
+        heavy: Tensor | None = None,
+    ) -> None:
         super().__init__()
-        for name, tensor in {"mean": mean, "scale": scale, "limits": limits, "metric": metric}.items():
+        for name, tensor in {"mean": mean, "scale": scale, "limits": limits, "metric": metric, "heavy": heavy}.items():
             self.register_buffer(name, tensor)
 
     @property
@@ -43,7 +54,7 @@ class Scaler(nn.Module):
         return len(self.mean) if self.metric is None else self.metric.shape[1]
 
     def under(self, metric: Tensor) -> "Scaler":
-        return Scaler(self.mean, self.scale, self.limits, metric)
+        return Scaler(self.mean, self.scale, self.limits, metric, self.heavy)
 
     def within(self, most: int | None, sample: Tensor) -> "Scaler":
         """Onto the sample's leading principal directions, if it has more columns than `most`."""
@@ -53,7 +64,7 @@ class Scaler(nn.Module):
         return self.under(torch.linalg.eigh(scaled.T @ scaled).eigenvectors[:, -most:].to(self.mean))
 
     @classmethod
-    def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False) -> "Scaler":
+    def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False, compress: bool = False) -> "Scaler":
         if not standardize:
             return cls(x.new_zeros(x.shape[1]), x.new_ones(x.shape[1]))
         mean = x.nanmean(0).nan_to_num()
@@ -63,11 +74,17 @@ class Scaler(nn.Module):
         two_valued = ((x == low) | (x == high) | x.isnan()).all(0)
         scale = torch.where(two_valued, (high - low) / 2, deviation)
         scale = torch.where(high > low, scale, mean.abs().clamp(min=1))
-        limits = ((torch.stack([low, high]) - mean) / scale).nan_to_num(0, 0, 0)
-        return cls(mean, scale, limits if clip else None)
+        heavy = _heavy_columns(x, mean, deviation) if compress else []
+        for column in heavy:
+            mean[column], scale[column] = _bulk(x[:, column])
+        scaler = cls(mean, scale, heavy=torch.tensor(heavy, device=x.device) if heavy else None)
+        scaler.limits = scaler(torch.stack([low, high]).nan_to_num(*[math.nan] * 3)) if clip else None
+        return scaler
 
     def forward(self, x: Tensor) -> Tensor:
         x = (x - self.mean).div_(self.scale).nan_to_num_()
+        if self.heavy is not None:
+            x[..., self.heavy] = KNEE * (x[..., self.heavy] / KNEE).asinh()
         x = x if self.limits is None else x.clamp_(self.limits[0], self.limits[1])
         return x if self.metric is None else x @ self.metric
 
@@ -257,6 +274,21 @@ def _through(network: nn.Module, coefficients: Tensor, inputs: Tensor) -> Tensor
     return torch.cat([run(rows, coefficients) for rows in inputs.split(CHUNK)], 1)
 
 
+def _heavy_columns(x: Tensor, mean: Tensor, deviation: Tensor) -> list[int]:
+    """Where a few rows would set the scale, and outweigh the rest in a fit. A rare flag is no such column."""
+    kurtosis = ((x - mean) / deviation).square_().square_().nanmean(0)
+    suspects = (kurtosis > HEAVY_KURTOSIS).nonzero()[:, 0].tolist()
+    return [column for column in suspects if len(x[:, column].nan_to_num().unique()) > FEW_VALUES]
+
+
+def _bulk(column: Tensor) -> tuple[Tensor, Tensor]:
+    """A centre and a scale that the tails do not move. Ties are left out, as most costs or counts may be 0."""
+    centre = column.nanmedian()
+    distances = (column - centre).abs()
+    distances = distances[distances > 0]
+    return centre, distances.kthvalue(math.ceil(0.68 * len(distances))).values
+
+
 def _joined(parts: list[Tensor]) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
 
@@ -270,7 +302,8 @@ def distinct_rows(x: Tensor) -> Tensor:
 
 def is_discrete(kind: str, sample: Tensor, size: int) -> bool:
     """Whether `fit_maps` would give indicators."""
-    return kind == "one_hot" or (kind == "auto" and len(distinct_rows(sample)) <= size)
+    heads = (sample[: 2 * size], sample)  # the first is quick, and settles continuous data
+    return kind == "one_hot" or (kind == "auto" and all(len(distinct_rows(head)) <= size for head in heads))
 
 
 def fit_maps(

@@ -12,4 +12,7 @@ least_rows: 3000 # mu and ridge are divided by the number of transitions, or by 
 stabilize: true # with a horizon, truncates and normalises each step's weights
 standardize: true
 intercept: true
-share_labels: null # many actions share features, and many categories are embedded; null: unless the recipe is fixed
+# For these three, null means yes unless `features`, `lam` or the adversary asks for a fixed recipe.
+share_labels: null # many actions share features, and many categories are embedded
+share_steps: null # with a horizon, a step with few transitions borrows from steps like it
+compress_tails: null # of heavy-tailed columns

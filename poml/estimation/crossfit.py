@@ -10,10 +10,11 @@ from poml.data.episodes import Array
 from poml.errors import require
 from poml.estimation.curves import Curves, Tracker
 from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.shared_steps import penalised_for, pooled_problem, steps_to_pool
 from poml.estimation.stable_weights import stabilised
 from poml.solvers.base import Fit, Solver
 from poml.solvers.monitor import Context, Fitting
-from poml.solvers.sides import SIDES, WEIGHT, Side
+from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class CrossFit:
     fold: Tensor  # [episodes]
     fits: dict[Side, list[list[Fit]]]  # by fold, then by step
     outputs: Outputs
+    pools: list[list[int]]  # the steps behind each step's value bridge
     curves: Curves | None = None
 
     def groups(self, estimand: Estimand, most: int) -> tuple[Tensor, int]:
@@ -82,8 +84,9 @@ def cross_fit(
     fold = assign_folds(int(estimand.units.max()) + 1, folds, context).to(estimand.whole.row.device)[estimand.units]
     parts = [_Fold(estimand, solver, fold, index, context) for index in range(folds)]
     outputs, tracker = estimand.blank(), Tracker(estimand, fold, solver.centred, context) if track else None
+    pools = steps_to_pool(estimand, solver.shares_steps and VALUE in sides)
     for t, together in _passes(estimand, sides):
-        fittings = context.workers.map(lambda part: part.begin(t, together), parts)  # noqa: B023
+        fittings = context.workers.map(lambda part: part.begin(t, together, pools[t]), parts)  # noqa: B023
         if tracker:
             tracker.begin(t, together)
         _run_in_step(fittings, context, tracker)
@@ -96,7 +99,7 @@ def cross_fit(
         "solver.ridge.",
     )
     fits = {side: [[part.fits[side, t] for t in range(estimand.steps)] for part in parts] for side in sides}
-    return CrossFit(fold, fits, outputs, tracker.conclude(outputs) if tracker else None)
+    return CrossFit(fold, fits, outputs, pools, tracker.conclude(outputs) if tracker else None)
 
 
 def _passes(estimand: Estimand, sides: tuple[Side, ...]) -> list[tuple[int, tuple[Side, ...]]]:
@@ -129,15 +132,19 @@ class _Fold:
         self.known = estimand.blank() if estimand.horizon else {}  # on the training episodes, for the next step's fit
         self.fits: dict[tuple[Side, int], Fit] = {}
 
-    def begin(self, t: int, sides: tuple[Side, ...]) -> Fitting[list[Fit]]:
+    def begin(self, t: int, sides: tuple[Side, ...], pool: list[int]) -> Fitting[list[Fit]]:
         known = {side: self.known[side] for side in sides if side in self.known}
         problem = self.estimand.problem(t, known).among(self.training)
         require(
             len(problem) and len(problem.start),
             f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
         )
-        self.problem = problem.normalised()
-        self.fitting = self.solver.fitting(self.problem, self.context.at(t), sides)
+        self.problem, solver = problem.normalised(), self.solver
+        if VALUE in sides and len(pool) > 1:
+            following = self.fits[VALUE, t + 1].bridge if (VALUE, t + 1) in self.fits else None
+            solver = penalised_for(problem, solver)
+            self.problem = pooled_problem(self.estimand, pool, following).among(self.training).normalised()
+        self.fitting = solver.fitting(self.problem, self.context.at(t), sides)
         self.fitting.advance()
         return self.fitting
 

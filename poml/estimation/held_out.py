@@ -8,7 +8,7 @@ from torch import Tensor
 from poml.estimation.crossfit import CrossFit
 from poml.estimation.estimand import Estimand
 from poml.losses import residual
-from poml.solvers.common_adversary import CommonAdversary, unbiased_square
+from poml.solvers.common_adversary import CommonAdversary, square_noise, unbiased_square
 from poml.solvers.sides import VALUE, Side
 
 GROUPS = 8  # of episodes in each fold; their spread is the noise of a moment
@@ -44,6 +44,5 @@ def violation(estimand: Estimand, adversaries: list[CommonAdversary], fit: Cross
         moments = moments / problem.spread if side is VALUE else moments
         score += folds * sum(unbiased_square(part) for part in moments.split_with_sizes([each] * folds))
         size += unbiased_square(moments)
-        centred = moments - moments.mean(0)
-        variance += 2 * float((centred @ centred.T).fill_diagonal_(0).square().sum())
+        variance += square_noise(moments) ** 2
     return Violation(score / estimand.steps, size / estimand.steps, math.sqrt(variance) / estimand.steps)

@@ -65,11 +65,14 @@ class Solver(ABC):
     standardize: bool = True
     intercept: bool = True
     share_labels: bool | None = None  # many actions share features, and many categories are embedded
+    share_steps: bool | None = None  # with a horizon, a step with few transitions borrows from steps like it
+    compress_tails: bool | None = None  # of heavy-tailed columns
 
     def __post_init__(self) -> None:
         require_choice("solver.features", self.features, KINDS)
         require_count("solver.least_rows", self.least_rows, 0)
-        require_choice("solver.share_labels", self.share_labels, (None, True, False))
+        for name in ("share_labels", "share_steps", "compress_tails"):
+            require_choice(f"solver.{name}", getattr(self, name), (None, True, False))
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
             require_count("solver.n_features", self.n_features)
@@ -104,6 +107,14 @@ class Solver(ABC):
         return not self.fixed_recipe if self.share_labels is None else self.share_labels
 
     @property
+    def shares_steps(self) -> bool:
+        return not self.fixed_recipe if self.share_steps is None else self.share_steps
+
+    @property
+    def compresses_tails(self) -> bool:
+        return not self.fixed_recipe if self.compress_tails is None else self.compress_tails
+
+    @property
     def _kernel_learns(self) -> bool:
         return any(parameter.requires_grad for parameter in self.kernel.function().parameters())
 
@@ -136,12 +147,13 @@ class Solver(ABC):
     def kernel_features(self, problem: Batch, probe: Fitter, context: Context) -> Generator[Progress, None, Features]:
         """Scaling, the metric and the kernel's features, all from the problem's own episodes."""
         # Without a metric they do not depend on the target policy, so several policies share them.
-        key = (context.seed, context.step, self.kernel)
+        key = (context.seed, context.step, self.kernel, len(problem))
         if key in context.shared:
             return context.shared[key]
         sides = (WEIGHT,) if problem.observed else SIDES
         samples = {side: self.sample(problem, side, context) for side in sides}
-        scalers = {side: Scaler.fit(sample, self.standardize, self.clips) for side, sample in samples.items()}
+        scaling = (self.standardize, self.clips, self.compresses_tails)
+        scalers = {side: Scaler.fit(sample, *scaling) for side, sample in samples.items()}
         affordable = min(FEATURE_BUDGET, int(problem.size) // 20) // (
             SHARED_AS if problem.action_features else problem.actions
         )

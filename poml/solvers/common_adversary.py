@@ -62,6 +62,12 @@ def unbiased_square(moments: Tensor) -> float:
     return float(moments.sum(0).square().sum() - moments.square().sum()) * count / (count - 1)
 
 
+def square_noise(moments: Tensor) -> float:
+    """The standard deviation of `unbiased_square` if the moment holds."""
+    centred = moments - moments.mean(0)
+    return float(2 * (centred @ centred.T).fill_diagonal_(0).square().sum()) ** 0.5
+
+
 def _members(group: Tensor, count: int) -> tuple[Tensor, ...]:
     return group.argsort(stable=True).split_with_sizes(group.bincount(minlength=count).tolist())
 

@@ -1,10 +1,12 @@
 """What the studies share: the benchmarks, report seeds, and printing a table."""
 
 import argparse
+import subprocess
 import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import poml
@@ -12,6 +14,7 @@ from poml import envs
 from poml.policies import Constant, Lookup, Policy, Sigmoid
 from poml.runs.speed import prepare_process
 
+ROOT, FIRST_RELEASE = Path(__file__).parents[2], "6ff2992"
 NOISY_TARGETS = {"".join(map(str, table)): Lookup(table) for table in ([0, 0, 1], [1, 1, 0], [0, 1, 0])}
 
 
@@ -63,6 +66,14 @@ def parser(description: str | None, runs: int) -> argparse.ArgumentParser:
 
 def seeds(arguments: argparse.Namespace) -> range:
     return range(arguments.first_seed, arguments.first_seed + arguments.runs)
+
+
+def unpack_release(folder: Path) -> Path:
+    """The first release's source, from git's history."""
+    (source := folder / "release").mkdir()
+    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "poml", "configs"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

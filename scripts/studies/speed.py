@@ -18,13 +18,13 @@ from poml import envs
 from poml.data.transitions import build_transitions
 from poml.policies import Sigmoid
 from poml.policies.base import target_matrices
-from scripts.studies.common import print_table
+from scripts.studies.common import ROOT, print_table, unpack_release
 from scripts.studies.steps import seconds, step_rows
 from scripts.studies.tables import shaped_log
 
 SCRATCH = tempfile.TemporaryDirectory()
-FOLDER, ROOT = Path(SCRATCH.name), Path(__file__).parents[2]
-FIRST_RELEASE, ENOUGH = "6ff2992", 4.5  # it is stopped once it has taken so many times as long
+FOLDER = Path(SCRATCH.name)
+ENOUGH = 4.5  # the first release is stopped once it has taken so many times as long
 POLE = ["env=cartpole_noise", "env.rollouts=100"]
 WATCHER = """
 import contextlib, json, resource, subprocess, sys
@@ -90,9 +90,7 @@ def label_rows():
 
 def release_rows():
     """The default solver, against the first release's."""
-    (old := FOLDER / "release").mkdir()
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "poml", "configs"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+    old = unpack_release(FOLDER)
     taxi = next(name for name in gymnasium.registry if name.startswith("Taxi"))
     jobs = {
         "46,000 rows, 47 columns, 25 actions": table(48_400, 47, 25),
