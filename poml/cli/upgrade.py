@@ -9,6 +9,12 @@ RIDGE = 0.1
 LATER_KEYS: dict[int, dict[str, dict[str, Any]]] = {
     1: {"kernel": {"metric": "isotropic"}, "solver": {"weight_penalty": 1.0, "least_rows": 0, "stabilize": False}},
     2: {"solver": {"share_labels": False}, "trainer": {"patient_rows": 500_000}},
+    3: {"solver": {"share_steps": False, "compress_tails": False}},
+}
+# The same, for keys that only one solver has.
+LATER_SOLVER_KEYS: dict[int, dict[str, dict[str, Any]]] = {
+    2: {"linear": {"ridge_growth": 1.0}},
+    3: {"neural": {"ridge_actions": None}},
 }
 
 
@@ -17,8 +23,9 @@ def stored_config(config: dict[str, Any], stored_format: int) -> dict[str, Any]:
     for last, sections in LATER_KEYS.items():
         if stored_format <= last:
             config = config | {section: config[section] | keys for section, keys in sections.items()}
-    if stored_format <= 2 and config["solver"]["name"] == "linear":
-        config["solver"]["ridge_growth"] = 1.0
+    for last, solvers in LATER_SOLVER_KEYS.items():
+        if stored_format <= last:
+            config = config | {"solver": config["solver"] | solvers.get(config["solver"]["name"], {})}
     return config
 
 

@@ -16,7 +16,7 @@ from poml.estimation.farther_proxy import ProxyComparison, compare_proxies
 from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimators import po_dr, po_mql
-from poml.features import SAMPLE, Scaler
+from poml.features import SAMPLE, OneHot, Scaler
 from poml.sampling import Batch
 from poml.solvers.common_adversary import CommonAdversary
 from poml.solvers.linear import QuickSolver
@@ -70,6 +70,7 @@ class Evidence:
     leaks: Sequence[str] = ()  # columns that tell their own row's outcome
     skip: int = 0  # observations that the proxy leaves out
     doses: bool = False  # whether the action is continuous
+    tabular: bool = False  # see `_is_tabular`
 
     @classmethod
     def gather(
@@ -117,6 +118,7 @@ class Evidence:
             proxies=proxies,
             skip=layout.skip,
             doses=layout.doses is not None,
+            tabular=_is_tabular(estimand, fit),
             **known,
         )
 
@@ -173,7 +175,10 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
             f"Weights built from the proxy grow huge: they keep {evidence.effective_share:.1%} of the data, where "
             f"weights on the observation would keep {evidence.observed_share:.0%}."
         )
-    if silent or collapsed:
+    unsolved = evidence.tabular and _unbalanced(evidence.weight) and not _unbalanced(evidence.observed_weight)
+    if unsolved:
+        yield "No weights on the proxy's categories make the log look like the target, as those on the observation do."
+    if silent or collapsed or unsolved:
         yield (
             "So the log does not pin the value down, and it can be far outside the interval. Give the proxy more that "
             "reflects the hidden state: past actions and rewards (proxy.fields), or proxy columns."
@@ -279,6 +284,13 @@ def _reference(estimand: Estimand, adversaries: list[CommonAdversary]) -> tuple[
     seeing = replace(estimand, whole=replace(estimand.whole, proxy=estimand.whole.observation))
     fit = cross_fit(seeing, QuickSolver(n_features=32), 1, Context(), sides=(WEIGHT,))
     return violation(estimand, adversaries, fit, WEIGHT), _effective_size(estimand, fit.outputs[WEIGHT])[1]
+
+
+def _is_tabular(estimand: Estimand, fit: CrossFit) -> bool:
+    """Whether the weights can be any function of the proxy and the action, so that no imbalance is their own fault."""
+    parts = fit.fits[WEIGHT][0][0].bridge.modules()
+    plain = estimand.steps == 1 and estimand.whole.action_features is None
+    return plain and any(isinstance(part, OneHot) for part in parts)
 
 
 def _first_stage(problem: Batch) -> float:

@@ -23,8 +23,9 @@ from poml.networks import Counted, Layers, Mean, Network, Truncated, ValueBridge
 from poml.solvers.sides import SIDES
 from poml.storage import check_format, write_atomically
 
-# Format 2 has no action features and no embeddings. Format 1 also has no metric, no `skip` and no `Truncated`.
-FORMAT = 3
+# Format 3 compresses no tails. Format 2 also has no action features and no embeddings, and format 1 no metric, no
+# `skip` and no `Truncated`.
+FORMAT = 4
 FILE = "bridges.safetensors"
 # These class names and their constructors' arguments are the stored format.
 PARTS = (

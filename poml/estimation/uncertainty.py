@@ -39,8 +39,7 @@ def bridge_variance(estimand: Estimand, fit: CrossFit) -> float:
             errors = _imbalance(problem.among(own), bridge, weights, group, groups) @ doubt.T.double()
             chance = float(errors.var(0).mean()) * groups
             # The folds share most of their data and all of their penalty, so what lasts adds up in full.
-            # So do steps that pool their transitions.
-            lasting += noise * folds * len(fit.pools[t]) * (float(errors.sum(0).square().mean()) - chance)
+            lasting += noise * folds * (float(errors.sum(0).square().mean()) - chance)
             passing += noise * chance
     rare = _rare_events(estimand, fit.outputs[WEIGHT]) if fit.fits[VALUE][0][0].doubt is not None else 0.0
     return max(lasting, 0.0) + passing + rare

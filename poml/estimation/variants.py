@@ -109,6 +109,7 @@ def evaluation_of(
         side.name: [[fit.stopped_at for fit in steps] for steps in folds] for side, folds in own.fits[0].fits.items()
     }
     choices: dict[str, Any] = {"step_decay": own.decay, "tuning": own.tried, "stopped_at": stops}
+    choices["pooled_steps"] = [len(pool) for pool in own.fits[0].pools]
     choices["confounding_scale"] = confounding_scale(own.estimand, own.fits[0])
     choices["reliance"] = reliance(own.estimand, own.fits[0], data.layout)
     weights = own.fits[0].outputs[WEIGHT].cpu().numpy()

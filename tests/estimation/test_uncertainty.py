@@ -108,7 +108,7 @@ def test_weights_do_not_multiply_over_a_horizon():
     estimand = Estimand.of(build_transitions(log, horizon=12), pi, 1.0, 1.0, torch.device("cpu"))
 
     def last_spread(stabilize):
-        fit = cross_fit(estimand, poml.LinearSolver(stabilize=stabilize), 2, Context(), (WEIGHT,))
+        fit = cross_fit(estimand, poml.LinearSolver(stabilize=stabilize, compress_tails=False), 2, Context(), (WEIGHT,))
         return float((fit.outputs[WEIGHT] * estimand.whole.chosen)[estimand.members[-1]].std())
 
     assert last_spread(True) < 3 < 10 < last_spread(False)
