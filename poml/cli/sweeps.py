@@ -134,4 +134,6 @@ def _error(config: DictConfig, overrides: list[str]) -> str | None:
         return str(error)
     except (HydraException, OmegaConfBaseException) as error:
         return plain_message(error)
+    except Exception as error:  # from a user's own module; the job itself keeps the traceback
+        return f"{type(error).__name__}: {error}"
     return None

@@ -36,9 +36,7 @@ def dose_response(estimand: Estimand, fit: CrossFit, solver: Solver, level: floa
         system = accumulate(training, seen, proxy, "pi_g", training.level)
         starts = _starts(seen, training.observation[training.start], training.start_weight)
         cross, own = system.cross[0], solver.for_size(training)
-        weights = (
-            own.solve_weight(system, start=starts)[0] if own.lam else torch.linalg.pinv(cross.T, rtol=1e-10) @ starts
-        )
+        weights = own.solve_weight(system, start=starts)[0] if own.lam else own.inverse(system).T @ starts
         for steps in held_out[whole.episode].nonzero()[:, 0].split(CHUNK):
             features = proxy.terms.rows(whole.action[steps], proxy(whole.proxy[whole.row[steps]])).double()
             scores.index_add_(0, whole.episode[steps], (whole.gain * delta)[steps, None] * (features @ weights))

@@ -146,3 +146,11 @@ def as_tuples(columns: Iterable[Iterable[object]]) -> Array:
     """One tuple a row, for an action that has several columns; None where a part is missing."""
     parts = pd.DataFrame(dict(enumerate(columns)))
     return pd.Series(list(parts.itertuples(index=False, name=None))).where(parts.notna().all(axis=1), None).to_numpy()
+
+
+def require_no_spread(spread: float | str, log: Episodes) -> None:
+    """On labels it would be ignored, and another policy evaluated."""
+    require(
+        not spread or log.dose is not None,
+        "Only a dose has a spread. Remove it, or set `action_kind` to continuous.",
+    )

@@ -13,7 +13,7 @@ from scipy.special import expit, softmax
 from poml.data.cells import Column, numbers, yes_no
 from poml.data.episodes import Array, Episodes, Source
 from poml.errors import PomlError, require, require_positive
-from poml.policies.base import Policy, as_tuples, certain
+from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +55,7 @@ class Function(Policy):
         return mean, np.broadcast_to(np.asarray(spread, float).ravel(), len(log))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        require_no_spread(self.spread, log)
         owner, (output, _) = getattr(self.function, "__self__", None), self._output(log, burn_in, horizon)
         parts = len(log.action_columns)
         if parts and np.shape(output) == (len(log), parts) and self.actions is None and self.temperature is None:
@@ -173,6 +174,7 @@ class Constant(Policy):
         return np.full(len(log), dose), np.full(len(log), float(self.spread))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        require_no_spread(self.spread, log)
         if self.action is not None:
             one = certain(pd.Categorical([log.action_label(self.action)]), log)
             return pd.DataFrame(one.to_numpy().repeat(len(log), 0), columns=one.columns, copy=False)

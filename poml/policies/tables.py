@@ -14,7 +14,7 @@ from poml.data.columns import Header
 from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Episodes, Source, folded, label
 from poml.data.files import Table, from_frame, read_file
 from poml.errors import PomlError, require
-from poml.policies.base import Policy, as_tuples, certain
+from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Chosen(Policy):
         return mean, spread[0] if spread else np.full(len(log), self.spread, float)
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        require(not self.spread, "Only a dose has a spread. Remove it, or set `action_kind` to continuous.")
+        require_no_spread(self.spread, log)
         names = self.own_columns(log)
         choices = _choices(log.others[names], log)
         choices.attrs["columns"] = [", ".join(names)] * choices.shape[1]

@@ -23,6 +23,7 @@ FEATURE_BUDGET = 1280  # over all actions; the solve is cubic in it
 SHARED_AS = 4  # actions, in that budget, where they share features
 FEW_COLUMNS = 4
 DRAWS = 48
+CUTOFF = 1e-10
 LESS_PENALTY = 30.0
 SINGULAR = (
     "A bridge's linear system is singular: the target policy takes no action that the log took, or the data are too "
@@ -220,6 +221,15 @@ class Solver(ABC):
         normal = torch.block_diag(*system.proxy_gram).addmm_(matrix, matrix.T, beta=self.lam * alpha)
         pull, shrink = matrix @ (system.start.flatten() if start is None else start), mu * alpha * penalty
         return _ridge(normal, pull, shrink, guess), _ridge(normal, pull, shrink / LESS_PENALTY, guess)
+
+    def inverse(self, system: System) -> Tensor:
+        """What solves both moments where there is no penalty."""
+        require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
+        return torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self._cutoff)
+
+    @property
+    def _cutoff(self) -> float:
+        return CUTOFF
 
     def weight_penalties(self, system: System) -> tuple[float, float]:
         """α and μ of the weight bridge."""

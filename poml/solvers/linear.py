@@ -4,16 +4,13 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import ClassVar
 
-import torch
-from torch import Tensor
-
-from poml.errors import require, require_positive
+from poml.errors import require_positive
 from poml.features import CHECKED_COLUMNS, OneHot
 from poml.forms import form_parts
 from poml.kernels import Kernel
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import SINGULAR, Fit, Rounds, Solver
+from poml.solvers.base import CUTOFF, Fit, Rounds, Solver
 from poml.solvers.monitor import Context
 from poml.solvers.probes import linear_probe
 from poml.solvers.sides import VALUE, WEIGHT, Side
@@ -26,7 +23,7 @@ FITTED_DIRECTIONS = 10.0  # about so many count in a bridge; the evidence's ridg
 class LinearSolver(Solver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
-    cutoff: float = 1e-10  # singular values below this share of the largest are dropped when lam = 0
+    cutoff: float = CUTOFF  # singular values below this share of the largest are dropped when lam = 0
     ridge_growth: float = 3.0  # the most that the penalties grow by, where the value's coefficients are small
 
     def __post_init__(self) -> None:
@@ -47,13 +44,13 @@ class LinearSolver(Solver):
         if VALUE in sides:
             own = system(problem.observed)
             solver = replace(self, ridge=self.ridge * growth)
-            head = solver.solve_value(own) if self.lam else self._inverse(own) @ own.reward.flatten()
+            head = solver.solve_value(own) if self.lam else self.inverse(own) @ own.reward.flatten()
             head = head.view(len(own.cross), form_parts(form), -1)
             fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=solver.doubt(own))
         if WEIGHT in sides:
             own = system(False)
             solver = replace(self, weight_penalty=self.weight_penalty * growth)
-            heads = solver.solve_weight(own) if self.lam else [own.start.flatten() @ self._inverse(own)] * 2
+            heads = solver.solve_weight(own) if self.lam else [own.start.flatten() @ self.inverse(own)] * 2
             bridge, less_penalized, ungrown = (
                 WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False)
                 for head in (*heads, heads[0] if growth == 1 else self.solve_weight(own)[0])
@@ -69,9 +66,9 @@ class LinearSolver(Solver):
         norm = float(self.first_solve(system)[1].square().sum()) / system.spread**2
         return min(self.ridge_growth, max(1.0, FITTED_DIRECTIONS / (self.ridge * norm or 1e-300)))
 
-    def _inverse(self, system: System) -> Tensor:
-        require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
-        return torch.linalg.pinv(system.cross.flatten(0, 1), rtol=self.cutoff)
+    @property
+    def _cutoff(self) -> float:
+        return self.cutoff
 
 
 @dataclass(frozen=True, kw_only=True)

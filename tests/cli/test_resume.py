@@ -30,6 +30,7 @@ STORED = Path(__file__).parents[1] / "stored"
 RELEASED = {
     "format1": {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]},
     "format2": {"0_seed=0": [16.7631, 14.7514, 20.5156], "1_seed=1": [12.1107, 15.2504, 15.4482]},
+    "format3": {"0_seed=0": [5.5457, 5.9897, 5.7092], "1_seed=1": [6.1226, 5.9257, 6.2568]},
 }
 
 
@@ -85,7 +86,7 @@ def test_a_stopped_sweep_of_an_earlier_format_goes_on_from_its_checkpoints(cli, 
     monkeypatch.setattr(Training, "_restore", lambda *parts: restored.append(restore(*parts)))
     code, out, _ = cli("resume", "stopped_sweep")
     assert (code, "2 finished, 0 failed" in out, len(restored) >= 2) == (0, True, True)
-    tolerance = 1e-3 if name == "format1" else 1e-2  # where L-BFGS stops on so small a log turns on rounding
+    tolerance = 1e-2 if name == "format2" else 1e-3  # where L-BFGS stops on so small a log turns on rounding
     for job, expected in RELEASED[name].items():
         found = outcome(f"stopped_sweep/{job}")[0]["estimates"]
         assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(

@@ -95,3 +95,11 @@ def test_each_reproduction_has_a_small_preset(cli, experiment):
     rows = sweep_rows(Sweep(Path("s")))[0].query("estimator == 'po_dr'")
     assert len(rows) == json.loads(Path("s/sweep.json").read_text())["jobs"] > 1
     assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25
+
+
+def test_an_error_in_a_users_module_fails_only_its_own_job(cli):
+    Path("broken_loss.py").write_text("1 / 0\n")
+    losses = "solver.value_loss=broken_loss:loss,poml.losses:po_mql_loss"
+    job = ["env.episodes=30", "env.steps=5", "trainer.steps=2", "trainer.warm_up=0", "folds=2", "baselines=false"]
+    code, out, error = cli("train", "-m", *job, losses)
+    assert (code, "1 finished, 1 failed" in out, "Some jobs will fail" in error) == (1, True, True)

@@ -136,6 +136,12 @@ def doses():
     return envs.collect(envs.Dosing(once=True), episodes=3000)
 
 
+@pytest.mark.parametrize("policy", [Constant(1, spread=0.5), poml.policies.Function(np.sign, spread=0.5)])
+def test_a_spread_on_labels_is_refused(policy):
+    with pytest.raises(poml.PomlError, match="Only a dose has a spread"):
+        poml.evaluate(envs.collect(envs.Process1d(), episodes=10, steps=3), policy)
+
+
 @pytest.mark.parametrize(("mean", "spread"), [(5.123, 0), (4.5, 0.01), (5.5, 0.7)])
 def test_a_targets_doses_keep_their_moments_on_the_grid(doses, mean, spread):
     log, found = target_matrices({"a": Constant(mean, spread)}, doses, np.ones(len(doses), bool), 0, 1)

@@ -33,6 +33,12 @@ def test_weak_proxy_fires_until_the_previous_action_joins_the_proxy():
     assert warned(log, policy, proxy=poml.Proxy(fields=["observation", "action"])) == {}
 
 
+def test_weak_proxy_fires_on_a_short_tabular_log_where_no_weights_exist():
+    log = envs.collect(envs.noisy_obs(), episodes=250, steps=100, seed=100)
+    assert "No weights" in warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
+    assert warned(log, Lookup([0, 0, 1])) == {}
+
+
 def test_weak_proxy_fires_on_a_state_drawn_afresh_but_not_on_low_rank_alone():
     fresh = envs.Process1d(persistence=0, push=0, version="as_printed")
     assert "weak_proxy" in warned(envs.collect(fresh, episodes=500, steps=60), Sigmoid())

@@ -116,7 +116,7 @@ def test_save_load_and_call_the_bridges_on_new_data(solver, tmp_path, monkeypatc
     assert everyone.mean().item() == pytest.approx(result.estimates["po_mql"].value, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["neural", "linear", "../format2/neural"])
+@pytest.mark.parametrize("name", ["neural", "linear", "../format2/neural", "../format3/neural"])
 def test_earlier_formats_open_whole(name):
     """These folders are never regenerated: they stand for what users have stored."""
     result = poml.Result.load(STORED / name)
