@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from poml.actions import relative
 from poml.activations import ACTIVATIONS
 from poml.errors import require_choice, require_count
-from poml.features import SAMPLE, Basis, Learned, Scaler
+from poml.features import SAMPLE, Basis, Learned
 from poml.forms import FORMS, form_factors, form_parts, second_moment, whitener
 from poml.sampling import Batch
+from poml.scaling import Scaler
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 

@@ -17,9 +17,10 @@ from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import PomlError
 from poml.estimation.crossfit import CrossFit
-from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw, Scaler
+from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw
 from poml.kernels import RBF, Laplace, Matern
 from poml.networks import Counted, Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
+from poml.scaling import Scaler
 from poml.solvers.sides import SIDES
 from poml.storage import check_format, write_atomically
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from poml.actions import GROUPS, coarse
-from poml.features import SAMPLE, Scaler
+from poml.features import SAMPLE
 from poml.networks import Layers
 from poml.sampling import Batch
+from poml.scaling import Scaler
 from poml.solvers.monitor import Context, Progress, Stage
 
 ROUNDS, MOST_STEPS, BATCH, WIDTH, LR = 4, 100, 256, 32, 0.02  # of a network probe; steps are per round

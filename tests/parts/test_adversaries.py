@@ -8,12 +8,13 @@ import torch
 import poml
 from poml import envs, losses
 from poml.adversaries import ExactAdversary, FeatureAdversary, kernel_features
-from poml.features import Basis, Scaler, fit_maps
+from poml.features import Basis, fit_maps
 from poml.forms import H_SCALE, second_moment, whitener
 from poml.kernels import Matern, median_distance
 from poml.networks import ValueBridge
 from poml.policies import Sigmoid
 from poml.sampling import Batch, Pair, Sampler
+from poml.scaling import Scaler
 from poml.solvers.system import accumulate
 
 FORMULAS = {
