@@ -10,7 +10,6 @@ form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
 ridge: 0.5
-ridge_actions: 2 # more actions than this share the value bridge's ridge between them; null: each pays in full
 weight_penalty: 0.5 # multiplies ridge and mu for the weight bridge
 least_rows: 3000 # mu and ridge are divided by the number of transitions, or by this if it is larger
 stabilize: true # with a horizon, truncates and normalises each step's weights

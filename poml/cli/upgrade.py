@@ -11,11 +11,6 @@ LATER_KEYS: dict[int, dict[str, dict[str, Any]]] = {
     2: {"solver": {"share_labels": False}, "trainer": {"patient_rows": 500_000}},
     3: {"solver": {"share_steps": False, "compress_tails": False}},
 }
-# The same, for keys that only one solver has.
-LATER_SOLVER_KEYS: dict[int, dict[str, dict[str, Any]]] = {
-    2: {"linear": {"ridge_growth": 1.0}},
-    3: {"neural": {"ridge_actions": None}},
-}
 
 
 def stored_config(config: dict[str, Any], stored_format: int) -> dict[str, Any]:
@@ -23,9 +18,8 @@ def stored_config(config: dict[str, Any], stored_format: int) -> dict[str, Any]:
     for last, sections in LATER_KEYS.items():
         if stored_format <= last:
             config = config | {section: config[section] | keys for section, keys in sections.items()}
-    for last, solvers in LATER_SOLVER_KEYS.items():
-        if stored_format <= last:
-            config = config | {"solver": config["solver"] | solvers.get(config["solver"]["name"], {})}
+    if stored_format <= 2 and config["solver"]["name"] == "linear":
+        config["solver"]["ridge_growth"] = 1.0
     return config
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from poml.adversaries import ExactAdversary, FeatureAdversary
-from poml.errors import require, require_choice, require_count
+from poml.errors import require, require_choice
 from poml.features import SAMPLE, Basis, Learned, OneHot, Projected
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Bridge, Mean, Network, ValueBridge, WeightBridge
@@ -54,15 +54,12 @@ class NeuralSolver(Solver):
     positive_weights: bool = False
     value_loss: Loss = po_mql_loss
     weight_loss: Loss = po_mwl_loss
-    ridge_actions: int | None = 2  # more actions than this share the value bridge's ridge between them
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not callable(self.adversary):
             require_choice("solver.adversary", self.adversary, ("features", "exact"))
         require_choice("solver.solve_last_layer", self.solve_last_layer, (None, True, False))
-        if self.ridge_actions is not None:
-            require_count("solver.ridge_actions", self.ridge_actions)
         require(callable(self.network), "network must be a callable from the number of inputs to a torch.nn.Module.")
         for name in ("value_loss", "weight_loss"):
             require(callable(getattr(self, name)), f"solver.{name} must be a function of (bridge, pair, adversary).")
@@ -145,7 +142,8 @@ class NeuralSolver(Solver):
         bridge = new(data if full_batch else problem, features, context)
         objective = Objective(side, loss, self._adversary(side, data, features, context), unit, no_penalty)
         if full_batch:
-            share = self._ridge_share(problem) if side is VALUE else 1.0
+            # On a long log the folds train on different samples, whose noise averages out. Their shrinkage does not.
+            share = min(1.0, self.trainer.max_rows / len(problem)) if side is VALUE else 1.0
             quadratic = quadratic_of(bridge, data, features, replace(self, ridge=self.ridge * share))
             objective = replace(objective, penalty=quadratic.penalty(bridge, data.size), doubt=quadratic.doubt)
             if self.adversary == "features":  # it is the curvature of that adversary's loss
@@ -155,15 +153,6 @@ class NeuralSolver(Solver):
             elif features.warm:
                 same_until_trained(bridge.hidden, (features.observation if side is VALUE else features.proxy).maps[-1])
         return Training(bridge, objective, split, self.trainer.plan(not full_batch, len(data)), context)
-
-    def _ridge_share(self, problem: Batch) -> float:
-        """Of the value bridge's ridge."""
-        # On a long log the folds train on different samples, whose noise averages out. Their shrinkage does not.
-        share = min(1.0, self.trainer.max_rows / len(problem))
-        if self.ridge_actions is None or problem.action_features:
-            return share
-        # Each action's block pays for the part of the value that all actions have in common.
-        return share * min(1.0, self.ridge_actions / problem.actions)
 
     def _value_bridge(self, data: Batch, features: Features, context: Context) -> Bridge:
         network, warm = self._network("value", data, context), features.warm

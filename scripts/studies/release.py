@@ -20,7 +20,7 @@ EVALUATE = """
 import json, sys, poml, torch
 torch.set_num_threads(1)
 for line in sys.stdin:
-    result = poml.evaluate(**json.loads(line), baselines=False, workers=1)
+    result = poml.evaluate(**json.loads(line), missing="impute", baselines=False, workers=1)
     print(next(iter(result.policies.values())).estimates["po_dr"].value, flush=True)
 """
 
