@@ -116,7 +116,7 @@ def test_save_load_and_call_the_bridges_on_new_data(solver, tmp_path, monkeypatc
     assert everyone.mean().item() == pytest.approx(result.estimates["po_mql"].value, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["neural", "linear", "../format2/neural", "../format3/neural"])
+@pytest.mark.parametrize("name", ["neural", "linear", "../format2/neural", "../format3/neural", "../format4/neural"])
 def test_earlier_formats_open_whole(name):
     """These folders are never regenerated: they stand for what users have stored."""
     result = poml.Result.load(STORED / name)
@@ -130,6 +130,18 @@ def test_earlier_formats_open_whole(name):
     assert np.quantile(weights.detach(), 0.999) == pytest.approx(
         stored["policies"]["target"]["weights"]["edges"][-1], rel=1e-3
     )
+
+
+def test_stored_bridges_with_shared_labels_and_embedded_sites_give_the_outputs_that_they_gave():
+    folder = STORED.with_name("format4")
+    result, log = poml.Result.load(folder / "labels"), poml.read_table(folder / "labels.csv", cluster="ward")
+    bridges, stored = result["three"].bridges, json.loads((folder / "labels/result.json").read_text())
+    observation, proxy = bridges.inputs(log)
+    values = bridges.value[0](observation, torch.eye(10).double()[3].expand(len(log), -1))
+    found = [values.sum().item(), bridges.weight[0](proxy).square().sum().item()]
+    assert found == pytest.approx([-2.0770719, 58975.829], rel=1e-4)
+    [pair] = stored["differences"]
+    assert result.difference(pair["first"], pair["second"]).ci == pytest.approx(pair["ci"])
 
 
 def test_a_newer_format_is_refused(tmp_path):
