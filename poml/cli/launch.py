@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
+import poml
 from poml.cli import upgrade
 from poml.cli.help import CONFIGS
 from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, task_overrides, uses_slurm
@@ -28,6 +29,9 @@ from poml.runs.search import held_out_score
 # At import, as a launcher's worker names the folder before it calls the job.
 OmegaConf.register_new_resolver("poml_job_name", job_name, replace=True)
 OmegaConf.register_new_resolver("poml_process_bias", lambda version: 1.0 if version == "as_run" else -1.0, replace=True)
+OmegaConf.register_new_resolver(
+    "poml_zoo", lambda number, kind, name: getattr(poml.envs.zoo(number, kind), name), replace=True
+)
 
 
 @dataclass

@@ -12,6 +12,7 @@ from poml.envs.dosing import Demand, Dosing
 from poml.envs.messy import Retention, Triage
 from poml.envs.pole import cartpole
 from poml.envs.published import Cui, MiaoQiZhang
+from poml.envs.random_processes import zoo
 from poml.envs.rollouts import Truth, collect, true_value
 from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
@@ -42,6 +43,7 @@ __all__ = [
     "tabular_bandit",
     "time_varying",
     "true_value",
+    "zoo",
 ]
 
 _PRESETS: dict[str, Any] = {

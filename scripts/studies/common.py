@@ -14,7 +14,7 @@ from poml import envs
 from poml.policies import Constant, Lookup, Policy, Sigmoid
 from poml.runs.speed import prepare_process
 
-ROOT, FIRST_RELEASE = Path(__file__).parents[2], "6ff2992"
+ROOT = Path(__file__).parents[2]
 NOISY_TARGETS = {"".join(map(str, table)): Lookup(table) for table in ([0, 0, 1], [1, 1, 0], [0, 1, 0])}
 
 
@@ -68,10 +68,10 @@ def seeds(arguments: argparse.Namespace) -> range:
     return range(arguments.first_seed, arguments.first_seed + arguments.runs)
 
 
-def unpack_release(folder: Path) -> Path:
-    """The first release's source, from git's history."""
-    (source := folder / "release").mkdir()
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "poml", "configs"], cwd=ROOT)
+def unpack_release(folder: Path, commit: str) -> Path:
+    """A release's source, from git's history."""
+    (source := folder / commit).mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", commit, "poml", "configs"], cwd=ROOT)
     subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
     return source
 
