@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from poml import adversaries, envs, estimators, kernels, losses, networks, policies, sampling
-    from poml.data.arrays import from_arrays, read_minari
     from poml.data.episodes import Episodes
+    from poml.data.readers.arrays import from_arrays, read_minari
+    from poml.data.readers.table import read_table
     from poml.data.roles import Proxy
-    from poml.data.table import read_table
     from poml.errors import PomlError
     from poml.estimation.api import evaluate
     from poml.estimation.result import Result
@@ -57,10 +57,10 @@ _HOMES = {
     "Result": "estimation.result",
     "Trainer": "solvers.trainer",
     "evaluate": "estimation.api",
-    "from_arrays": "data.arrays",
+    "from_arrays": "data.readers.arrays",
     "load_bridges": "estimation.saved_bridges",
-    "read_minari": "data.arrays",
-    "read_table": "data.table",
+    "read_minari": "data.readers.arrays",
+    "read_table": "data.readers.table",
 }
 
 

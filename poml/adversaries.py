@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from poml.actions import ActionFeatures
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.features import Basis, kernel_features
+from poml.bases.forms import FORMS, form_factors, second_moment, whitener
+from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_positive
-from poml.features import Basis, kernel_features
-from poml.forms import FORMS, form_factors, second_moment, whitener
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
-from poml.scaling import Scaler
 
 __all__ = ["ExactAdversary", "FeatureAdversary", "Moment", "kernel_features"]
 

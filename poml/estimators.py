@@ -6,8 +6,8 @@ Each takes bridges, or their outputs if those are at hand: b_V at each row, and 
 import torch
 from torch import Tensor, nn
 
+from poml.bases.chunks import in_chunks
 from poml.losses import residual
-from poml.reuse import in_chunks
 from poml.sampling import Batch, pick
 
 __all__ = ["po_dr", "po_mql", "po_mwl"]

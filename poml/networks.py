@@ -7,13 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from poml.actions import relative
-from poml.activations import ACTIVATIONS
+from poml.bases.action_terms import relative
+from poml.bases.activations import ACTIVATIONS
+from poml.bases.features import SAMPLE, Basis, Learned
+from poml.bases.forms import FORMS, form_factors, form_parts, second_moment, whitener
+from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_count
-from poml.features import SAMPLE, Basis, Learned
-from poml.forms import FORMS, form_factors, form_parts, second_moment, whitener
 from poml.sampling import Batch
-from poml.scaling import Scaler
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poml.actions import ActionFeatures, base_measure, relative
+from poml.bases.action_terms import ActionFeatures, base_measure, relative
+from poml.bases.chunks import reused
 from poml.data.episodes import Array, Episodes
 from poml.data.roles import Proxy
 from poml.data.transitions import Transitions, build_transitions, rows_needing_a_target
 from poml.errors import require, require_count
 from poml.policies.base import Policy, target_matrices
-from poml.reuse import reused
 
 __all__ = ["Batch", "Pair", "Sampler"]
 

@@ -25,4 +25,5 @@ decimal: null # point or comma
 truncated: null # marks where the log was cut off
 cluster: null # a site, household or user
 weight: null # each episode's sampling weight
+censored: null # in a wide table, the stem of the flags that say who was lost
 sheet: null # of an Excel workbook

@@ -7,19 +7,20 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
 
 from poml.cli import build
 from poml.cli.help import PACKAGE
-from poml.data.arrays import read_minari
-from poml.data.columns import TableOptions
 from poml.data.episodes import Array, Episodes
-from poml.data.table import read_table
+from poml.data.readers.arrays import read_minari
+from poml.data.readers.columns import TableOptions
+from poml.data.readers.table import read_table
 from poml.envs import Simulator, true_value
 from poml.envs.rollouts import NO_BOUND, as_episodes, simulate
 from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
-from poml.ownership import file_hash
+from poml.io.ownership import file_hash
 from poml.policies import Constant, Policy
 from poml.runs.cache import cached
 
@@ -72,7 +73,8 @@ class Inputs:
             ), None
         steps = env.get("steps")
         size = (env.get("episodes"), settings.horizon or steps, env.get("transitions"), settings.burn_in, data["seed"])
-        rows = cached(self._cache, "log", [self._key(self._process), size], lambda: simulate(simulator, *size))
+        key = [self._key(self._process), size]
+        rows = cached(self._cache(self._process), "log", key, lambda: simulate(simulator, *size))
         return as_episodes(simulator, rows), simulator.restored(rows["state"]) if self.config["oracle"] else None
 
     def truth(self, name: str) -> dict[str, float] | None:
@@ -92,7 +94,7 @@ class Inputs:
         task["rollouts"] = self.config["env"].get("rollouts", 20_000)
         key = self._key([self._process, spec, task])
         found = cached(
-            self._cache,
+            self._cache([self._process, spec]),
             "truth",
             key,
             lambda: {part: np.array(value) for part, value in asdict(true_value(simulator, policy, **task)).items()},
@@ -109,9 +111,10 @@ class Inputs:
     def _table_options(self) -> build.Config:
         return {key: value for key, value in self.config["data"].items() if key not in ("source", "path", "burn_in")}
 
-    @property
-    def _cache(self) -> Path | None:
-        return Path(self.config["cache_dir"]).expanduser() if self.config["cache_dir"] else None
+    def _cache(self, settings: Any) -> Path | None:
+        """What a user's own code makes is never kept: no key can hold all that it imports or reads."""
+        folder = self.config["cache_dir"]
+        return Path(folder).expanduser() if folder and not _runs_own_code(settings) else None
 
     @property
     def _process(self) -> build.Config:
@@ -122,6 +125,16 @@ class Inputs:
         own = sorted(path for part in ("envs", "policies") for path in (PACKAGE / part).glob("*.*") if path.is_file())
         versions = [metadata.version(name) for name in ("numpy", "gymnasium", "torch")]
         return [settings, [file_hash(path) for path in (*own, *_files(settings))], versions]
+
+
+def _runs_own_code(settings: Any, key: str = "") -> bool:
+    if isinstance(settings, dict | list):
+        parts = settings.items() if isinstance(settings, dict) else enumerate(settings)
+        return any(_runs_own_code(value, str(name)) for name, value in parts)
+    if key == "id":
+        entry = getattr(gymnasium.registry.get(settings), "entry_point", None)
+        return not str(entry).startswith(("gymnasium.", "poml."))
+    return key in ("_target_", "function") and not str(settings).startswith("poml.")
 
 
 def _files(settings: Any, key: str = "") -> Iterator[Path]:

@@ -15,7 +15,7 @@ from poml.envs.dqn import BLURS, train_dqn
 from poml.errors import require, require_choice, require_count
 from poml.estimation.pipeline import prepare
 from poml.estimation.settings import Settings
-from poml.ownership import require_replaceable, write_recorded
+from poml.io.ownership import require_replaceable, write_recorded
 from poml.policies import Constant, Policy, Probabilities
 from poml.policies.base import target_matrices
 from poml.runs.board import progress_bar

@@ -7,7 +7,7 @@ import pandas as pd
 
 from poml.data.episodes import NO_ACTION, Episodes
 from poml.data.transitions import FATES, LEFT_OUT, row_fates
-from poml.summary import WIDTH, Grid
+from poml.io.summary import WIDTH, Grid
 
 LISTED = 40  # actions
 

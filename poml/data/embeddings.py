@@ -54,13 +54,14 @@ def dummy_codes(frame: pd.DataFrame) -> tuple[list[str], Array] | None:
     """Many columns that spell one category, as `pandas.get_dummies` makes them, and each row's place among them."""
     if frame.shape[1] <= MANY:
         return None
+    declared = frame.attrs.get("one_category", False)  # by a simulator, whose marks may be blurred
     names: list[str] = []
     codes = np.full(len(frame), -1)
     for name, column in frame.items():
         if not isinstance(column.dtype, pd.CategoricalDtype):
             values = column.to_numpy(float)
             rows = np.flatnonzero(values)
-            if len(rows) < len(frame) / 4 and (np.abs(values[rows] - 1) < 0.9).all() and (codes[rows] < 0).all():
+            if len(rows) < len(frame) / 4 and (declared or (values[rows] == 1).all()) and (codes[rows] < 0).all():
                 codes[rows] = len(names)
                 names.append(str(name))
     return (names, codes) if len(names) > MANY else None

@@ -19,13 +19,17 @@ NO_ACTION = -1
 MAX_ACTIONS = 1000
 JOINT = " | "  # between the parts of an action that has several columns
 SPELLINGS = (("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n"))  # of one action
+WIDENED = re.compile(r"-?\d{1,7}\.\d+")  # as 0.1 in float32 is, once it is printed as float64
 
 
 def label(value: object) -> str:
     """The text of an action or category. 1, 1.0 and "1" are one label."""
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
-    return unicodedata.normalize("NFC", str(value)).strip()
+    text = unicodedata.normalize("NFC", str(value)).strip()
+    if len(text) > 12 and WIDENED.fullmatch(text) and float(short := np.float32(text)) == float(text):
+        return str(short) if len(str(short)) < 9 else text
+    return text
 
 
 def folded(text: object) -> str:
@@ -111,6 +115,7 @@ class Episodes:
     weight: Array | None = None  # each episode's sampling weight
     dose: Array | None = None  # of each row, if the action is continuous; `actions` are then a grid of doses
     action_columns: tuple[str, ...] = ()  # if there are several
+    unrewarded: Array | None = None  # the action of a row whose outcome is blank; elsewhere NO_ACTION
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -126,7 +131,12 @@ class Episodes:
 
     @property
     def is_bandit(self) -> bool:
-        return len(self) == self.count and bool(self.terminated.all())
+        return len(self) == self.count and bool((self.terminated | (self.action == NO_ACTION)).all())
+
+    @property
+    def chosen(self) -> Array:
+        """`action`, with those whose outcome is unknown."""
+        return self.action if self.unrewarded is None else np.maximum(self.action, self.unrewarded)
 
     @cached_property
     def has_next(self) -> Array:
@@ -168,8 +178,8 @@ class Episodes:
     def taken(self) -> dict[str, Any]:
         """The logged action, as the user's own columns."""
         if self.dose is not None:
-            return {"action": np.where(self.action == NO_ACTION, np.nan, self.dose)}
-        labels = pd.Categorical.from_codes(self.action, pd.Index(self.actions))
+            return {"action": np.where(self.chosen == NO_ACTION, np.nan, self.dose)}
+        labels = pd.Categorical.from_codes(self.chosen, pd.Index(self.actions))
         parts = {
             name: pd.Categorical(labels.map(lambda joint, at=at: joint.split(JOINT)[at], "ignore"))  # type: ignore[misc]
             for at, name in enumerate(self.action_columns)

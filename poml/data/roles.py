@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from poml.data import embeddings
-from poml.data.cells import yes_no
 from poml.data.episodes import Array, Episodes, label
+from poml.data.readers.cells import yes_no
 from poml.errors import PomlError, require, require_choice, require_count
 
 Lags = int | Literal["all"]
@@ -115,7 +115,7 @@ class Layout:
         if self.doses is not None:
             require(log.dose is not None, "The bridges read a dose. Set `action_kind` to continuous.")
             return np.append(log.grid, np.nan)[log.action, None]
-        codes = np.append(pd.Index(self.actions).get_indexer(pd.Index(log.actions)), -1)[log.action]
+        codes = np.append(pd.Index(map(label, self.actions)).get_indexer(pd.Index(log.actions)), -1)[log.action]
         if ACTION in self.embedded:
             return own[ACTION] if ACTION in own else self._looked_up(ACTION, codes)
         return codes[:, None] == np.arange(len(self.actions))
@@ -196,7 +196,7 @@ class Layout:
     def _codes(self, name: str, column: "pd.Series[float]") -> Array:
         """Each row's level, or -1 where it is missing. An embedding takes a new level for the average one."""
         codes, found = pd.factorize(column)
-        places = pd.Index(self.levels[name]).get_indexer(pd.Index([label(level) for level in found]))
+        places = pd.Index(map(label, self.levels[name])).get_indexer(pd.Index([label(level) for level in found]))
         if (places < 0).any() and name not in self.embedded:
             raise PomlError(
                 f"Column {name!r} holds {found[int(places.argmin())]!r}, which the bridges never saw. Fit them again."

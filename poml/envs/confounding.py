@@ -114,7 +114,9 @@ class GymSimulator(Simulator):
             (seen[:, 1], (np.arange(len(seen)), seen[:, 0].astype(int))), (len(seen), self.states)
         )
         columns = (pd.arrays.SparseArray(marks[:, [at]].toarray()[:, 0], fill_value=0.0) for at in range(self.states))
-        return {"observations": pd.DataFrame({f"obs_{at}": column for at, column in enumerate(columns)})}
+        frame = pd.DataFrame({f"obs_{at}": column for at, column in enumerate(columns)})
+        frame.attrs["one_category"] = True
+        return {"observations": frame}
 
     def visible_state(self, state: Array) -> Array:
         return state[:, :-1]

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from poml.data.actions import on_grid
 from poml.data.episodes import NO_ACTION, Array, Episodes, Source
+from poml.data.readers.actions import on_grid
 from poml.errors import PomlError
 from poml.policies.base import Policy, checked
 

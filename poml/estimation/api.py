@@ -8,8 +8,8 @@ import pandas as pd
 import torch
 
 from poml.data.episodes import Episodes
+from poml.data.readers.table import read_table
 from poml.data.roles import Proxy
-from poml.data.table import read_table
 from poml.errors import require, require_choice
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
@@ -85,7 +85,8 @@ def evaluate(
 def _as_policy(name: str, target: Target) -> Policy:
     if isinstance(target, Policy):
         return target
-    if hasattr(target, "predict") and not isinstance(target, torch.nn.Module):  # a model of an RL library
+    is_module = isinstance(target, torch.nn.Module) and not hasattr(target, "action_space")
+    if hasattr(target, "predict") and not is_module:  # a model of an RL library
         return Function(target.predict)
     require(
         callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies."

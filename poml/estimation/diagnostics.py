@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from poml.bases.features import SAMPLE, OneHot
+from poml.bases.scaling import Scaler
 from poml.data.roles import Layout
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.curves import Curves
@@ -16,9 +18,7 @@ from poml.estimation.farther_proxy import ProxyComparison, compare_proxies
 from poml.estimation.held_out import Violation, common_adversaries, violation
 from poml.estimation.inference import Estimate
 from poml.estimators import po_dr, po_mql
-from poml.features import SAMPLE, OneHot
 from poml.sampling import Batch
-from poml.scaling import Scaler
 from poml.solvers.common_adversary import CommonAdversary
 from poml.solvers.linear import QuickSolver
 from poml.solvers.monitor import Context

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from poml.bases.chunks import CHUNK
+from poml.bases.features import Basis
 from poml.estimation.crossfit import CrossFit
 from poml.estimation.estimand import Estimand
 from poml.estimation.inference import Estimate
-from poml.features import Basis
 from poml.losses import residual
 from poml.networks import Bridge
-from poml.reuse import CHUNK
 from poml.solvers.base import Solver
 from poml.solvers.sides import SIDES, VALUE
 from poml.solvers.system import accumulate

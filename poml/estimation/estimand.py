@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from poml.bases.chunks import CHUNK, reused
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimators import po_dr, po_mql, po_mwl
-from poml.reuse import CHUNK, reused
 from poml.sampling import Batch, batch_of, pick
 from poml.solvers.sides import VALUE, WEIGHT, Side
 

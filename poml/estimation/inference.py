@@ -11,7 +11,7 @@ from scipy.special import stdtr, stdtrit
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
-from poml.summary import digits
+from poml.io.summary import digits
 
 
 @dataclass(frozen=True)

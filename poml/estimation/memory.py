@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from poml.actions import COEFFICIENTS
+from poml.bases.action_terms import COEFFICIENTS
+from poml.bases.features import MAX_ONE_HOT
+from poml.bases.forms import form_parts
 from poml.data.episodes import Episodes
 from poml.data.roles import FEW_ACTIONS, Layout
 from poml.errors import require
 from poml.estimation.settings import Settings
-from poml.features import MAX_ONE_HOT
-from poml.forms import form_parts
 from poml.solvers.metric import MOST_DIRECTIONS, ROWS
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.workers import Workers

@@ -20,10 +20,10 @@ from poml.estimation import saved_bridges
 from poml.estimation.diagnostics import ResultWarning
 from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.saved_bridges import Bridges
+from poml.io.ownership import require_replaceable
+from poml.io.storage import check_format, read_json, write_atomically, write_json
+from poml.io.summary import RESULT_FILE, RESULT_FORMAT, as_html, as_text
 from poml.networks import Network
-from poml.ownership import require_replaceable
-from poml.storage import check_format, read_json, write_atomically, write_json
-from poml.summary import RESULT_FILE, RESULT_FORMAT, as_html, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,7 +175,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the estimates and their intervals, or of the dose–response curve if there is one."""
-        from poml import plots  # matplotlib is slow to import
+        from poml.io import plots  # matplotlib is slow to import
 
         return (plots.dose_response_figure if self.curve else plots.estimates_figure)(self.to_dict())
 

@@ -1,5 +1,6 @@
 """Fitted bridges, and their file: safetensors, with the architecture as JSON. Loading runs no code."""
 
+import copy
 import inspect
 import json
 from collections.abc import Iterable, Mapping
@@ -12,17 +13,17 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from poml.actions import ActionFeatures
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw
+from poml.bases.scaling import Scaler
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import PomlError
 from poml.estimation.crossfit import CrossFit
-from poml.features import Basis, Fourier, Learned, Nystrom, OneHot, Projected, Raw
+from poml.io.storage import check_format, write_atomically
 from poml.kernels import RBF, Laplace, Matern
 from poml.networks import Counted, Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
-from poml.scaling import Scaler
 from poml.solvers.sides import SIDES
-from poml.storage import check_format, write_atomically
 
 # Format 3 compresses no tails. Format 2 also has no action features and no embeddings, and format 1 no metric, no
 # `skip` and no `Truncated`.
@@ -139,7 +140,7 @@ def load_bridges(
             return tensors[part["tensor"]] if isinstance(part, dict) else part
         weights = {name: build(tensor) for name, tensor in part.get("weights", {}).items()}
         if part["type"] is None:
-            module = kernel if role == "kernel" else network and network(inputs)
+            module = copy.deepcopy(kernel) if role == "kernel" else network and network(inputs)
             if module is None:
                 return Unknown(role, weights)
         else:

@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 from torch import nn
 
+from poml.bases.chunks import in_chunks
 from poml.estimation.estimand import CHECK_ROWS, Estimand
-from poml.reuse import in_chunks
 from poml.sampling import PER_START, Batch
 from poml.solvers.base import Solver
 from poml.solvers.common_adversary import CommonAdversary, square_noise, unbiased_square

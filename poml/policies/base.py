@@ -77,6 +77,11 @@ def target_matrices(
     log = log.without([name for policy in policies.values() for name in policy.own_columns(log)])
     given = {}
     for name, policy in policies.items():
+        require(
+            horizon or not policy.timed,
+            f"Policy {name!r} reads the step number, but without a horizon all steps share one pair of bridges. Set "
+            "`horizon`, or make the step a covariate and let the policy read that.",
+        )
         if log.dose is None:
             given[name] = checked(policy.probabilities(log, burn_in, horizon), log, needed)
             continue

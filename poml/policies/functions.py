@@ -1,6 +1,7 @@
 """Policies that compute their probabilities from what they see."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,8 @@ import pandas as pd
 import torch
 from scipy.special import expit, softmax
 
-from poml.data.cells import Column, numbers, yes_no
 from poml.data.episodes import Array, Episodes, Source
+from poml.data.readers.cells import Column, numbers, yes_no
 from poml.errors import PomlError, require, require_positive
 from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
@@ -72,7 +73,8 @@ class Function(Policy):
         )
         output = output[:, 0] if output.shape[1:] == (1,) and len(labels) > 1 else output
         if output.ndim == 1:
-            return certain(_chosen(output, labels, by_position=self.actions is not None), log)
+            by_place = self.actions is not None or (names is None and _gives_places(self.function, output, labels))
+            return certain(_chosen(output, labels, by_place), log)
         require(
             output.shape[1] == len(labels),
             f"The policy gives {output.shape[1]} outputs for the actions {labels[:20]}. Name them with `actions`.",
@@ -103,7 +105,7 @@ class Function(Policy):
     def _call(self, inputs: pd.DataFrame | Array) -> Any:
         module = self.function
         if not isinstance(module, torch.nn.Module):
-            return module(inputs, **_without_exploration(module))
+            return module(_in_its_space(module, inputs), **_without_exploration(module))
         try:
             values = torch.tensor(np.asarray(inputs, float))
         except (TypeError, ValueError):
@@ -114,13 +116,52 @@ class Function(Policy):
         try:
             with torch.no_grad():
                 like = next(module.eval().parameters(), torch.zeros(()))
-                return torch.cat([module(part.to(like)) for part in values.split(8192)]).double().cpu().numpy()
+                parts = [module(part.to(like)) for part in values.split(8192)]
+            if isinstance(parts[0], tuple):
+                return tuple(None if each[0] is None else _joined(each) for each in zip(*parts, strict=True))
+            return _joined(parts)
         except RuntimeError as error:
             raise PomlError(
                 f"The policy's network failed on {values.shape[1]} inputs ({error}). Choose them with `columns`."
             ) from error
         finally:
             module.train(training)
+
+
+def _joined(parts: Sequence[torch.Tensor]) -> Array:
+    joined = torch.cat(list(parts)).cpu()
+    return (joined.double() if joined.is_floating_point() else joined).numpy()
+
+
+def _in_its_space(function: Callable[..., Any], inputs: pd.DataFrame | Array) -> pd.DataFrame | Array:
+    """A model of an RL library wants each row in the shape and type of its observation space."""
+    space = getattr(getattr(function, "__self__", None), "observation_space", None)
+    if space is None or space.shape is None or isinstance(inputs, pd.DataFrame):
+        return inputs
+    require(
+        inputs.shape[1] == math.prod(space.shape),
+        f"The model reads {space}, but it would get {inputs.shape[1]} columns. Choose them with `columns`.",
+    )
+    return inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
+
+
+def _gives_places(function: Callable[..., Any], output: Array, labels: list[str]) -> bool:
+    """Whether whole numbers are places among the log's actions, where those are numbers too but not 0, 1, …."""
+    numbered = all(name.lstrip("-").isdigit() for name in labels) and labels != list(map(str, range(len(labels))))
+    if not (numbered and output.dtype.kind in "iuf" and np.isin(output, range(len(labels))).all()):
+        return False
+    model = getattr(function, "__self__", function)
+    space = getattr(model, "action_space", None)
+    if (size := getattr(space, "n", None) or getattr(model, "action_size", None)) == len(labels):
+        return True
+    is_model = getattr(function, "__name__", "") == "predict" or isinstance(function, torch.nn.Module)
+    are_labels = np.isin(output, list(map(int, labels))).all()
+    require(
+        set(labels) <= set(map(str, range(size))) if size else are_labels and not is_model,
+        f"The policy returns {np.unique(output)[:10].tolist()}, which may be the log's actions {labels[:10]} or places "
+        "among them. Say which action each output 0, 1, … stands for, as in Function(f, actions=[…]).",
+    )
+    return False
 
 
 def _without_exploration(function: Callable[..., Any]) -> dict[str, bool]:
@@ -144,6 +185,11 @@ def _numbers(column: Column) -> Array | None:
 
 def _chosen(output: Array, labels: list[str], by_position: bool) -> Array:
     """Whole numbers are positions where `actions` is given or no label is a number."""
+    output = (
+        output.astype(int)
+        if by_position and np.isin(output, range(len(labels))).all() and output.dtype.kind == "f"
+        else output
+    )
     if output.dtype.kind in "iub" and (by_position or not any(name.lstrip("-").isdigit() for name in labels)):
         if output.dtype.kind == "b" and {"True", "False"} & set(labels):
             return output

@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from poml.activations import ACTIVATIONS
+from poml.bases.activations import ACTIVATIONS
 from poml.errors import PomlError, require, require_choice
 
 LAST = r"out|head|final|last"

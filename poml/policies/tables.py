@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poml.data import cells
-from poml.data.columns import Header
 from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Episodes, Source, folded, label
-from poml.data.files import Table, from_frame, read_file
+from poml.data.readers import cells
+from poml.data.readers.columns import Header
+from poml.data.readers.files import Table, from_frame, read_file
 from poml.errors import PomlError, require
 from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 

@@ -13,11 +13,11 @@ from rich.progress import Progress
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
 from poml.runs.speed import release_memory
 from poml.solvers.monitor import Monitor, State
-from poml.summary import as_text
 
 FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
 CODES = (
@@ -98,7 +98,7 @@ class Board(Monitor):
         self._write(0, next(iter(result["policies"].values()))["curves"]["steps"][-1], metrics)
 
     def _draw_dose_response(self, result: dict[str, Any]) -> None:
-        from poml import plots  # matplotlib is slow to import
+        from poml.io import plots  # matplotlib is slow to import
 
         with plots.plain_text():
             self.writer.add_figure("dose_response", plots.dose_response_figure(result), 0, close=False)

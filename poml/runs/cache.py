@@ -12,7 +12,7 @@ import numpy as np
 from filelock import FileLock
 
 from poml.data.episodes import Array
-from poml.storage import write_atomically
+from poml.io.storage import write_atomically
 
 FORMAT = 1
 

@@ -15,8 +15,8 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, uint8, zeros
 
+from poml.io.storage import check_format, write_atomically
 from poml.solvers.monitor import State
-from poml.storage import check_format, write_atomically
 
 FORMAT = 2
 KEPT = 2

@@ -17,9 +17,9 @@ from filelock import FileLock, Timeout
 
 import poml
 from poml.errors import PomlError, require
-from poml.ownership import MARK, is_ours, remove_ours, require_replaceable
-from poml.storage import read_json, write_atomically, write_json
-from poml.summary import RESULT_FILE
+from poml.io.ownership import MARK, is_ours, remove_ours, require_replaceable
+from poml.io.storage import read_json, write_atomically, write_json
+from poml.io.summary import RESULT_FILE
 
 FORMAT = 4  # the files of earlier formats look the same, but their runs had other defaults: see poml/cli/upgrade.py
 STATUS_FILE, SWEEP_FILE, CONFIG_FILE, TRACEBACK_FILE = "status.json", "sweep.json", "config.yaml", "traceback.txt"

@@ -3,9 +3,9 @@
 import shlex
 from statistics import fmean
 
+from poml.io.storage import read_json
+from poml.io.summary import RESULT_FILE, RESULT_FORMAT
 from poml.runs.folder import Run, Sweep
-from poml.storage import read_json
-from poml.summary import RESULT_FILE, RESULT_FORMAT
 
 
 def held_out_score(run: Run) -> float:

@@ -8,12 +8,12 @@ from typing import ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from poml.bases.features import KINDS, SAMPLE, Basis, fit_maps, is_discrete
+from poml.bases.forms import FORMS
+from poml.bases.scaling import Scaler
 from poml.errors import require, require_choice, require_count, require_positive
-from poml.features import KINDS, SAMPLE, Basis, fit_maps, is_discrete
-from poml.forms import FORMS
 from poml.kernels import Kernel
 from poml.sampling import Batch
-from poml.scaling import Scaler
 from poml.solvers.metric import Metric, learn_metrics, train_kernel
 from poml.solvers.monitor import Context, Fitting, Progress
 from poml.solvers.probes import Fitter

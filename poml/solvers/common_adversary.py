@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from poml.adversaries import FeatureAdversary
-from poml.features import CHECKED_COLUMNS, SAMPLE, Basis, fit_maps
-from poml.forms import second_moment, whitener
+from poml.bases.chunks import CHUNK
+from poml.bases.features import CHECKED_COLUMNS, SAMPLE, Basis, fit_maps
+from poml.bases.forms import second_moment, whitener
+from poml.bases.scaling import Scaler
 from poml.kernels import RBF, median_distance
-from poml.reuse import CHUNK
 from poml.sampling import Batch
-from poml.scaling import Scaler
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 FEATURES = 32

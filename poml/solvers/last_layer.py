@@ -5,7 +5,7 @@ import copy
 import torch
 from torch import Tensor, nn
 
-from poml.features import Basis
+from poml.bases.features import Basis
 from poml.networks import Bridge
 from poml.sampling import Batch
 from poml.solvers.base import Fit, Solver

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import ClassVar
 
+from poml.bases.features import CHECKED_COLUMNS, OneHot
+from poml.bases.forms import form_parts
 from poml.errors import require_positive
-from poml.features import CHECKED_COLUMNS, OneHot
-from poml.forms import form_parts
 from poml.kernels import Kernel
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch

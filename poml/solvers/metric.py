@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from poml.bases.scaling import Scaler
 from poml.sampling import Batch
-from poml.scaling import Scaler
 from poml.solvers.monitor import Context, Progress
 from poml.solvers.probes import BATCH, Fitter, Probe, Regression, probed_actions
 

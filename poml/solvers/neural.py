@@ -10,11 +10,11 @@ import torch
 from torch import nn
 
 from poml.adversaries import ExactAdversary, FeatureAdversary
+from poml.bases.chunks import same_until_trained
+from poml.bases.features import SAMPLE, Basis, Learned, OneHot, Projected
 from poml.errors import require, require_choice
-from poml.features import SAMPLE, Basis, Learned, OneHot, Projected
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Bridge, Mean, Network, ValueBridge, WeightBridge
-from poml.reuse import same_until_trained
 from poml.sampling import Batch, Pair, Sampler
 from poml.solvers.base import Fit, Rounds, Solver
 from poml.solvers.common_adversary import CommonAdversary, unbiased_square

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from poml.actions import GROUPS, coarse
-from poml.features import SAMPLE
+from poml.bases.action_terms import GROUPS, coarse
+from poml.bases.features import SAMPLE
+from poml.bases.scaling import Scaler
 from poml.networks import Layers
 from poml.sampling import Batch
-from poml.scaling import Scaler
 from poml.solvers.monitor import Context, Progress, Stage
 
 ROUNDS, MOST_STEPS, BATCH, WIDTH, LR = 4, 100, 256, 32, 0.02  # of a network probe; steps are per round

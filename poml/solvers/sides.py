@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from poml.adversaries import Moment
-from poml.features import Basis, Learned
+from poml.bases.chunks import in_chunks
+from poml.bases.features import Basis, Learned
 from poml.losses import residual, value_moment, weight_moment
-from poml.reuse import in_chunks
 from poml.sampling import Batch, pick
 
 

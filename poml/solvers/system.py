@@ -7,9 +7,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from poml.features import Basis
-from poml.forms import H_SCALE, expand, form_factors, form_parts, whitener
-from poml.reuse import CHUNK
+from poml.bases.chunks import CHUNK
+from poml.bases.features import Basis
+from poml.bases.forms import H_SCALE, expand, form_factors, form_parts, whitener
 from poml.sampling import Batch
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from poml.features import SAMPLE, Basis, Learned, Projected
+from poml.bases.features import SAMPLE, Basis, Learned, Projected
 from poml.sampling import Batch
 from poml.solvers.monitor import Context, Progress, Stage
 from poml.solvers.sides import Features

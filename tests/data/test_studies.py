@@ -230,3 +230,79 @@ def test_long_decimals_are_read_the_same_whether_or_not_a_later_cell_needs_care(
     log = poml.read_table(tmp_path / "log.csv", missing="impute")
     expected = [*table["obs_x"][:-1], 0.12 if odd == "12%" else np.nan]
     np.testing.assert_array_equal(log.observations["obs_x"][np.argsort(log.reward)], expected)
+
+
+def ltmle(style):
+    """Visits 0 to 2 in time order, with outcomes numbered one later. Person 0 is lost, and person 1 has the event."""
+    rng, columns = np.random.default_rng(0), {}
+    columns |= {f"x{at}": rng.normal(size=EPISODES) for at in (1, 2, 3)}
+    for t in range(3):
+        there = ~np.isin(np.arange(EPISODES), [0, 1] if t == 2 else [])
+        lost, event = (np.arange(EPISODES) == 0) & (t > 0), (np.arange(EPISODES) == 1) & (t > 0)
+        columns |= {f"L{t}": np.where(there, rng.normal(size=EPISODES), np.nan)}
+        columns |= {f"A{t}": np.where(there, np.arange(EPISODES) % 2, np.nan)}
+        columns |= {f"C{t}": np.where(lost, *style), f"Y{t + 1}": np.where(lost, np.nan, event)}
+    return pd.DataFrame(columns)
+
+
+@pytest.mark.parametrize("style", [(0, 1), (1, 0), ("censored", "uncensored")])
+@pytest.mark.parametrize("roles", [{"covariates": "rest"}, {"covariates": ["x1", "x2", "x3"], "censored": "C"}])
+def test_wide_tables_as_ltmle_and_lmtp_lay_them_out(style, roles):
+    log = poml.read_table(ltmle(style), action="A", reward="Y", terminated="Y", observations=["L"], **roles)
+    assert list(log.covariates) == ["x1", "x2", "x3"]
+    assert np.bincount(log.episode).tolist() == [2, 2] + [3] * (EPISODES - 2)
+    assert (log.action[:4].tolist(), log.chosen[1], log.terminated.nonzero()[0].tolist()) == ([0, -1, 1, 1], 0, [3])
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Visit 1", "Visit 2", "Visit 3", "Visit 10"),
+        ("Screening", "Baseline", "Week 4", "Month 3"),
+        ("V9", "V10", "V11", "End of study"),
+        ("baseline", "6 months", "12 months", "2 years"),
+    ],
+)
+def test_visits_with_names(names):
+    assert meaning(stepped(*names)(plain()).sample(frac=1, random_state=0)) == meaning(plain())
+
+
+def test_visits_with_no_plain_order_need_an_ordered_category():
+    names = ["intake", "home", "clinic", "exit"]
+    with pytest.raises(poml.PomlError, match="number them"):
+        poml.read_table(stepped(*names)(plain()))
+    assert meaning(plain().assign(step=lambda t: pd.Categorical.from_codes(t["step"], names, True))) == meaning(plain())
+
+
+@pytest.mark.parametrize("short", [1, 2])
+def test_one_short_wait_does_not_turn_irregular_days_into_gaps(short):
+    wait = short * np.random.default_rng(0).integers(5, 40, EPISODES * STEPS)
+    wait[2] = short
+    assert meaning(plain().assign(step=lambda t: pd.Series(wait).groupby(t["episode"]).cumsum())) == meaning(plain())
+
+
+@pytest.mark.parametrize("name", ["log.dta", "log.sav"])
+def test_value_labels_name_categories_and_leave_numbers_alone(tmp_path, name):
+    table = plain().assign(cov_pain=np.resize([1, 2, 3, 99], 48), cov_area=np.arange(48) % 3)
+    table = table.astype({"terminated": "int8", "action": "int8", "cov_pain": "int8", "cov_area": "int8"})
+    labels = {"terminated": {0: "alive", 1: "dead"}, "action": {0: "wait", 1: "treat"}}
+    labels |= {"cov_pain": {1: "none", 3: "worst", 99: "Don't know"}, "cov_area": {0: "north", 1: "other", 2: "other"}}
+    if name.endswith("dta"):
+        table.to_stata(tmp_path / name, write_index=False, value_labels=labels)
+    else:
+        pyreadstat.write_sav(table, tmp_path / name, variable_value_labels=labels)
+    log = poml.read_table(tmp_path / name, missing="impute")
+    assert (log.actions, log.terminated.sum(), log.covariates["cov_area"].nunique()) == (("treat", "wait"), 6, 3)
+    np.testing.assert_array_equal(log.covariates["cov_pain"][:4], [1, 2, 3, np.nan])
+
+
+@pytest.mark.parametrize("widened", [False, True])
+def test_a_float32_action_keeps_its_name(widened):
+    doses = np.where(plain()["action"], 0.1, 2.7).astype("float32")
+    assert poml.read_table(plain().assign(action=doses.astype(float) if widened else doses)).actions == ("0.1", "2.7")
+
+
+def test_numbered_parquet_parts_are_joined_in_their_order(tmp_path):
+    for part in range(16):
+        flat(plain()).iloc[3 * part : 3 * part + 3].to_parquet(tmp_path / f"part-{part}.parquet", index=False)
+    assert meaning(tmp_path, truncated="timeouts") == meaning(plain())

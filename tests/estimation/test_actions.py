@@ -12,10 +12,10 @@ from scipy.special import softmax
 
 import poml
 from poml import envs
-from poml.actions import ActionFeatures
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.features import kernel_features
 from poml.data.embeddings import embed
 from poml.data.transitions import build_transitions
-from poml.features import kernel_features
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
 from poml.sampling import batch_of

@@ -11,10 +11,10 @@ from scipy import stats
 import poml
 from poml import envs
 from poml.estimation.crossfit import cross_fit
+from poml.io.summary import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.solvers.monitor import Context
 from poml.solvers.sides import SIDES
-from poml.summary import digits
 from scripts.studies import ranking
 from tests.helpers import QUICK, estimand_of, table_of, values
 

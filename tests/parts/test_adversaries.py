@@ -8,13 +8,13 @@ import torch
 import poml
 from poml import envs, losses
 from poml.adversaries import ExactAdversary, FeatureAdversary, kernel_features
-from poml.features import Basis, fit_maps
-from poml.forms import H_SCALE, second_moment, whitener
+from poml.bases.features import Basis, fit_maps
+from poml.bases.forms import H_SCALE, second_moment, whitener
+from poml.bases.scaling import Scaler
 from poml.kernels import Matern, median_distance
 from poml.networks import ValueBridge
 from poml.policies import Sigmoid
 from poml.sampling import Batch, Pair, Sampler
-from poml.scaling import Scaler
 from poml.solvers.system import accumulate
 
 FORMULAS = {
@@ -174,7 +174,7 @@ def test_two_independent_batches_give_an_unbiased_loss_and_one_batch_does_not(pr
 
 
 def test_kept_features_change_neither_the_loss_nor_the_gradient(problem, monkeypatch):
-    monkeypatch.setattr("poml.features.CHUNK", 50)
+    monkeypatch.setattr("poml.bases.features.CHUNK", 50)
     bridge = ValueBridge.for_data(problem, poml.MLP(4), skip=kernel_features(problem.observation, count=5))
     torch.nn.init.normal_(bridge.head, generator=generator())
     adversary = FeatureAdversary.for_value(problem, kernel_features(problem.z, count=5))

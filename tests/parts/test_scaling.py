@@ -5,8 +5,8 @@ import pandas as pd
 import torch
 
 import poml
+from poml.bases.scaling import Scaler
 from poml.policies import Constant
-from poml.scaling import Scaler
 
 
 def columns(rows=4000):

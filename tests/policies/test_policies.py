@@ -1,3 +1,4 @@
+import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,3 +94,33 @@ def test_a_predict_method_is_asked_not_to_explore_and_its_state_is_left_out():
 
     log = poml.envs.collect(poml.envs.Process1d(), episodes=2, steps=5)
     assert Function(Model().predict).probabilities(log)["1"].eq(1).all()
+
+
+class Model:
+    """As an RL library's."""
+
+    def __init__(self, **known):
+        vars(self).update(known)
+
+    def predict(self, seen):
+        assert seen.ndim == (1 if hasattr(self, "observation_space") else 2)
+        return 1 + (seen.reshape(-1) > 0)
+
+
+@pytest.mark.parametrize(
+    ("known", "expected"),
+    [
+        ({"action_size": 3}, ["2", "3"]),
+        ({"action_space": gymnasium.spaces.Discrete(3), "observation_space": gymnasium.spaces.Discrete(2)}, ["2", "3"]),
+        ({"action_size": 4}, ["1", "2"]),
+        ({}, None),
+    ],
+)
+def test_a_models_outputs_are_places_among_actions_that_are_numbered_from_1(known, expected):
+    log = poml.from_arrays(observations=[0, 1, 1], proxies=[0, 0, 0], actions=[1, 2, 3], rewards=[0, 0, 0])
+    policy = Function(Model(**known).predict)
+    if expected is None:
+        with pytest.raises(poml.PomlError, match=r"places among them.*actions="):
+            policy.probabilities(log)
+    else:
+        assert policy.probabilities(log).idxmax(axis=1)[:2].tolist() == expected

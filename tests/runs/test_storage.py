@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import torch
 
+from poml.io.storage import write_atomically
 from poml.runs.cache import cached
 from poml.runs.checkpoints import Checkpoints, NotPlainData
-from poml.storage import write_atomically
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):

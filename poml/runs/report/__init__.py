@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from poml import plots, summary
 from poml.errors import require
+from poml.io import plots, summary
+from poml.io.storage import read_json
+from poml.io.summary import Grid
 from poml.runs.folder import Run, Sweep, typed
 from poml.runs.report.figures import measure_figure, setting_text
 from poml.runs.report.page import Report
 from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows, trust_statistics
 from poml.runs.search import best_trial
-from poml.storage import read_json
-from poml.summary import Grid
 
 
 def build_report(folder: Path) -> Report:

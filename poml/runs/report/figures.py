@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from poml.plots import add_legend, panels, plain_text, style
+from poml.io.plots import add_legend, panels, plain_text, style
 
 MOST_PANELS, MOST_LEVEL_TICKS, TITLE_WIDTH = 24, 6, 45
 LABELS = {

@@ -10,9 +10,9 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from poml.ownership import RECORD, write_recorded
-from poml.plots import plain_text
-from poml.summary import Grid
+from poml.io.ownership import RECORD, write_recorded
+from poml.io.plots import plain_text
+from poml.io.summary import Grid
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }

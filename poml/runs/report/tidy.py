@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from poml.io.storage import read_json
+from poml.io.summary import RESULT_FILE, RESULT_FORMAT
 from poml.runs.folder import CONFIG_FILE, Run, Sweep
-from poml.storage import read_json
-from poml.summary import RESULT_FILE, RESULT_FORMAT
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
 FIELDS = [

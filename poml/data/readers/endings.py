@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from poml.data.columns import TableOptions
 from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.data.readers.columns import TableOptions
 from poml.errors import require
 
 
@@ -14,17 +14,20 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     notes = list(log.notes)
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
     final = ~idle & (last | np.append(idle[1:], False))
-    reward, censored = log.reward, np.zeros(len(log), bool)
-    if "episode" in single:
-        early = ~idle & ~final
-        if early.any() and np.isnan(reward[early]).all() and not np.isnan(reward[final]).all():
-            reward = np.where(early, 0, reward)
-            marks = marks if marks is None else np.where(early & np.isnan(marks), 0, marks)
-            notes.append(f"Column {single['reward']!r} is blank until an episode's end, so earlier steps earn 0.")
-        censored = ~idle & last & np.isnan(reward) & (True if marks is None else marks != 1)
-        if censored.any():
-            notes.append(f"{censored.sum():,} last row(s) have an action but no outcome, and count as censored.")
-    log = replace(log, reward=reward, action=np.where(censored, NO_ACTION, log.action))
+    reward, early = log.reward, ~idle & ~final
+    if early.any() and np.isnan(reward[early]).all() and not np.isnan(reward[final]).all():
+        reward = np.where(early, 0, reward)
+        marks = marks if marks is None else np.where(early & np.isnan(marks), 0, marks)
+        notes.append(f"Column {single['reward']!r} is blank until an episode's end, so earlier steps earn 0.")
+    censored = ~idle & last & np.isnan(reward) & (True if marks is None else marks != 1)
+    log = replace(
+        log,
+        reward=reward,
+        action=np.where(censored, NO_ACTION, log.action),
+        unrewarded=(np.where(censored, log.action, NO_ACTION) if censored.any() else None),
+    )
+    if censored.any():
+        notes.append(f"{censored.sum():,} row(s) have an action but no outcome, and count as censored.")
     _check_decisions(log, single)
     if "episode" not in single:
         terminated = ~idle
@@ -37,7 +40,7 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
 
 def _check_decisions(log: Episodes, single: dict[str, str]) -> None:
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
-    closing = idle & np.isnan(log.reward) & last & ("episode" in single)
+    closing = idle & np.isnan(log.reward) & last & ("episode" in single or log.chosen != NO_ACTION)
     only = "Only an episode's last row may lack both action and reward."
     label = "If NA or . is an action's name, list the column under `categorical`."
     log.source.refuse(idle & ~closing, single["action"], f"the action is missing. {only} {label}")

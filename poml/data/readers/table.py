@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poml.data import actions, cells, clock, shapes
-from poml.data.columns import Header, TableOptions, assign_roles
-from poml.data.endings import with_endings
 from poml.data.episodes import Array, Episodes, Source
-from poml.data.files import table_of
+from poml.data.readers import actions, cells, clock, shapes, wide
+from poml.data.readers.columns import Header, TableOptions, assign_roles
+from poml.data.readers.endings import with_endings
+from poml.data.readers.files import table_of
+from poml.data.readers.value_labels import with_value_labels
 from poml.errors import PomlError, require, suggestion
 
 ROLE_OF_GROUP = {"observations": "observation", "proxies": "proxy", "covariates": "covariate"}
@@ -26,8 +27,9 @@ def read_table(table: Any, **options: Any) -> Episodes:
         )
     how = TableOptions(**options)
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
-    read = shapes.without_margins(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
-    read, how = shapes.as_long(read, how)
+    read = with_value_labels(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
+    read = shapes.without_margins(read, how)
+    read, how = wide.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
     stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
     decimal = stated or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from poml.features import Basis
-from poml.reuse import CHUNK
+from poml.bases.chunks import CHUNK
+from poml.bases.features import Basis
 from poml.sampling import Batch
 
 FORMS = ("pi_g+h", "pi_g", "h")

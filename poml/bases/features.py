@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from poml.actions import ActionFeatures, Terms
+from poml.bases.action_terms import ActionFeatures, Terms
+from poml.bases.chunks import CHUNK, forget, in_chunks, is_trainable, kept
+from poml.bases.scaling import Scaler
 from poml.errors import require, require_choice, require_count, require_positive
 from poml.kernels import RBF, median_distance
-from poml.reuse import CHUNK, forget, in_chunks, is_trainable, kept
-from poml.scaling import Scaler
 
 KINDS = ("auto", "one_hot", "linear", "fourier", "nystrom")
 SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres

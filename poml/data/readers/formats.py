@@ -1,6 +1,7 @@
 """Binary files -> a DataFrame, through the libraries that keep up with them. No formula or macro is ever run."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.parquet
 
 from poml.errors import PomlError, require
@@ -31,10 +33,10 @@ def read_binary(path: Path, raw: bytes) -> pd.DataFrame | None:
         require(not raw.startswith(mark), f"{path} is {kind}.")
     old_stata = path.suffix.lower() == ".dta" and raw[1:3] in (b"\x01\x01", b"\x02\x01")
     readers: list[tuple[bool, Callable[[], pd.DataFrame]]] = [
-        (path.is_dir(), lambda: from_arrow(pyarrow.parquet.read_table(path), partitioned=True)),
+        (path.is_dir(), lambda: _parquet_parts(path)),
         (raw.startswith(b"PAR1"), lambda: from_arrow(pyarrow.parquet.read_table(pa.BufferReader(raw)))),
         (raw.startswith(b"ARROW1"), lambda: from_arrow(pa.ipc.open_file(pa.BufferReader(raw)).read_all())),
-        (raw.startswith(b"<stata_dta>") or old_stata, lambda: _plain(pd.read_stata(io.BytesIO(raw)))),
+        (raw.startswith(b"<stata_dta>") or old_stata, lambda: _stata(raw)),
         (raw.startswith(SAS_MARK), lambda: _sas(raw, "sas7bdat")),
         (raw.startswith(b"HEADER RECORD*******LIBRARY"), lambda: _sas(raw, "xport")),
         (raw.startswith((b"$FL2", b"$FL3", b"HEADER RECORD*******LIBV8")), lambda: _by_readstat(path, raw)),
@@ -62,11 +64,11 @@ def workbook_as_text(path: Path, raw: bytes, sheet: str | int | None, notes: lis
     return text.encode()
 
 
-def from_arrow(table: Any, partitioned: bool = False) -> pd.DataFrame:
+def from_arrow(table: Any) -> pd.DataFrame:
     """An Arrow table, or anything that exports one, as Polars does."""
     table = table.collect() if hasattr(table, "collect") and hasattr(table, "lazy") else table
     frame: pd.DataFrame = pa.table(table).to_pandas(date_as_object=False)
-    return _plain(frame) if partitioned else frame
+    return frame
 
 
 def undamaged(path: Path, read: Callable[[], Any]) -> Any:
@@ -77,6 +79,26 @@ def undamaged(path: Path, read: Callable[[], Any]) -> Any:
         raise
     except Exception as error:  # each library has its own errors for a damaged file, and some raise anything
         raise PomlError(f"{path} is damaged ({' '.join(str(error).split())[:200]}). Export it again.") from error
+
+
+def _parquet_parts(folder: Path) -> pd.DataFrame:
+    """In the order of their numbers, as a flat log's episodes run on from one part to the next."""
+
+    def by_numbers(name: str) -> list[str]:
+        return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
+
+    parts = pyarrow.dataset.dataset(folder, format="parquet", partitioning="hive")
+    fragments = sorted(parts.get_fragments(), key=lambda fragment: by_numbers(fragment.path))
+    return _plain(from_arrow(pa.concat_tables(fragment.to_table(schema=parts.schema) for fragment in fragments)))
+
+
+def _stata(raw: bytes) -> pd.DataFrame:
+    with pd.read_stata(io.BytesIO(raw), convert_categoricals=False, iterator=True) as reader:
+        frame, labels = reader.read(), reader.value_labels()
+        # Columns may share a set of labels, and pandas has no public name for which one each has.
+        sets = dict(zip(frame, getattr(reader, "_lbllist", frame), strict=True))
+    frame.attrs["value_labels"] = {name: labels[own] for name, own in sets.items() if own in labels}
+    return frame
 
 
 def _sas(raw: bytes, kind: Any) -> pd.DataFrame:
@@ -101,12 +123,14 @@ def _decoded(cell: Any) -> Any:
 def _by_readstat(path: Path, raw: bytes) -> pd.DataFrame:
     readstat = _extra("pyreadstat", path, "spss")
     if raw.startswith(b"$FL"):
-        return _plain(readstat.read_sav(str(path), apply_value_formats=True)[0])
+        frame, about = readstat.read_sav(str(path))
+        frame.attrs["value_labels"] = about.variable_value_labels
+        return frame
     return _plain(readstat.read_xport(str(path))[0])
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Labelled values and partition keys are cells like any other: numbers among them stay numbers."""
+    """Partition keys are cells like any other: numbers among them stay numbers."""
     labelled = [name for name, column in frame.items() if isinstance(column.dtype, pd.CategoricalDtype)]
     return frame.astype(dict.fromkeys(labelled, object)).infer_objects()
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from poml.errors import require
-from poml.storage import write_atomically, write_json
+from poml.io.storage import write_atomically, write_json
 
 RECORD, RECORD_FORMAT = ".poml-written.json", 1
 MARK = "# Written by poml.\n"

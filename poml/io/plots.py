@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from poml.summary import TITLES
+from poml.io.summary import TITLES
 
 COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
 DASHES = {"po": "-", "": "--", "oracle": ":"}

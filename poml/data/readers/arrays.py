@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from poml.data.episodes import Array, Episodes
-from poml.data.table import read_table
+from poml.data.readers.table import read_table
 from poml.errors import PomlError, require
 
 
@@ -95,9 +95,18 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
         f"The Minari data set lists {dataset.total_steps} steps but yields {len(table) - len(parts)}: its Arrow "
         "formats shorten episodes past 32,767 steps. Store it as HDF5.",
     )
-    if isinstance(dataset.observation_space, gym.spaces.Discrete) and not options.get("categorical"):
-        options["categorical"] = ["obs_0"]
+    options["categorical"] = options.get("categorical") or _discrete_columns("obs", dataset.observation_space)
     return read_table(table, **options)
+
+
+def _discrete_columns(prefix: str, space: gym.Space[Any], nested: bool = False) -> list[str]:
+    """As `_columns` names them."""
+    if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
+        parts = space.items() if isinstance(space, gym.spaces.Dict) else enumerate(space)
+        return [name for key, part in parts for name in _discrete_columns(f"{prefix}_{key}", part, True)]
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return [f"{prefix}_{at}" for at in range(space.nvec.size)]
+    return [prefix if nested else f"{prefix}_0"] * isinstance(space, gym.spaces.Discrete)
 
 
 def _open(name: str | Path) -> Any:

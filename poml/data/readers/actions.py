@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from poml.data import cells
 from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Source, label
+from poml.data.readers import cells
 from poml.errors import PomlError, require
 
 GRID = 64  # doses; rounding to them is far finer than any curve that a log can show

@@ -17,9 +17,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from poml.data import formats
-from poml.data.cells import TEXT
 from poml.data.episodes import Source, folded
+from poml.data.readers import formats
+from poml.data.readers.cells import TEXT
 from poml.errors import PomlError, require
 
 DELIMITERS = ",;\t|"

@@ -45,6 +45,7 @@ class TableOptions:
     weight: str | None = None  # each episode's sampling weight
     sheet: str | int | None = None  # of an Excel workbook
     action_kind: str = "discrete"  # or "continuous", for a dose or a price
+    censored: str | None = None  # in a wide table, the stem of the flags that say who was lost after each action
 
     @property
     def actions(self) -> list[str]:

@@ -1,21 +1,19 @@
 """Tables of other shapes -> one row a step and one value a cell."""
 
 import re
-from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from poml.data import cells
-from poml.data.columns import Header, TableOptions
-from poml.data.episodes import Array, folded
-from poml.data.files import Table
-from poml.errors import PomlError, require
+from poml.data.episodes import Array
+from poml.data.readers import cells
+from poml.data.readers.columns import Header, TableOptions
+from poml.data.readers.files import Table
+from poml.errors import PomlError
 
 TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"
 VECTOR = r"\s*[\[(][-+\s\d.,eE]*(?:(?:nan|inf)[-+\s\d.,eE]*)*[\])]\s*"
-NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1
 
 
 def without_margins(table: Table, how: TableOptions) -> Table:
@@ -90,48 +88,3 @@ def _has_two_ends(cell: str) -> bool:
     """Not a bin such as (0, 5], nor a loss in an account such as (12.50)."""
     text = cell.strip()
     return text[0] + text[-1] == "[]" or (text[0] + text[-1] == "()" and ", " in text)
-
-
-def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions]:
-    """One row a person, with dose_1, dose_2, …, becomes one row a step. It is known by its action's columns."""
-    frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
-    if header.find(how.actions[0]):
-        return table, how
-    stems: dict[str, dict[int, str]] = defaultdict(dict)
-    for name in frame:
-        if found := NUMBERED.fullmatch(str(name)):
-            stems[found[1]][int(found[2])] = str(name)
-    wanted = folded(how.actions[0])
-    action = next((stem for stem in stems if folded(stem) == wanted and len(stems[stem]) > 1), None)
-    if action is None:
-        return table, how
-    varying = {stem: names for stem, names in stems.items() if len(names.keys() & stems[action].keys()) > 1}
-    times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
-    fixed = [
-        str(name) for name in frame if all(names.get(time) != name for names in varying.values() for time in times)
-    ]
-    for stem in varying:
-        require(stem not in fixed, f"{header.source} has both {stem!r} and numbered columns of it. Rename one.")
-    blank = pd.Series(np.nan, frame.index, object)
-    steps = [
-        pd.DataFrame({stem: frame.get(names.get(time), blank) for stem, names in varying.items()}) for time in times
-    ]
-    order = np.arange(len(frame) * len(times)).reshape(len(times), -1).T.ravel()
-    long = pd.concat(steps, ignore_index=True).iloc[order].infer_objects()
-    logged = ~long.apply(cells.is_missing).all(axis=1).to_numpy()
-    person, step = (index[logged] for index in np.divmod(np.arange(len(long)), len(times)))
-    long = pd.concat([long[logged].reset_index(drop=True), frame[fixed].iloc[person].reset_index(drop=True)], axis=1)
-    acted = ~cells.is_missing(long[action]).to_numpy()
-    final = pd.Series(np.where(acted, step, -1)).groupby(person).transform("max").to_numpy() == step
-    outcome, ending = (Header(fixed, header.source).find(name) for name in (how.reward, how.terminated))
-    if outcome:  # it came after the last action
-        long[outcome] = long[outcome].where(final)
-        how = how if ending or how.ends else replace(how, ends="terminated")
-    if ending and ending != outcome:
-        long[ending] = long[ending].astype(object).where(final, 0)
-    if how.episode in (None, "episode") and not header.find("episode"):
-        long["episode"], how = np.asarray(table.source.rows)[person], replace(how, episode="episode")
-    if how.step in (None, "step") and not any(folded(stem) == "step" for stem in varying):
-        long["step"], how = step, replace(how, step="step")
-    note = f"Each row is one episode, with the steps {', '.join(map(str, times))} of {', '.join(varying)}."
-    return Table(long, table.source.take(person), [*table.notes, note]), how

@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from poml.data import cells
 from poml.data.episodes import Array, Source
+from poml.data.readers import cells
+from poml.data.readers.visits import visit_numbers
 from poml.errors import PomlError
 
 REGULAR = 0.7  # the share of intervals near the usual one that makes a log regular
+USUAL = 0.4  # the share of intervals that the shortest must have, for the longer ones to be gaps
 MOST_VISITS = 1000
 SHARED_BY = 5  # episodes that make a time a visit of the schedule
 DAY = 86_400
@@ -55,9 +57,14 @@ def _read(column: cells.Column, source: Source, time_format: str | None) -> tupl
         return column.dt.total_seconds().to_numpy(float), True
     if pd.api.types.is_datetime64_any_dtype(column):
         return _seconds(pd.to_datetime(column, utc=True)), True
+    if time_format is None and (visits := visit_numbers(column)) is not None:
+        return visits, False
     sample = column.dropna().iloc[:50].astype(str).str.strip()
     if time_format is None and sample.str.contains(r"\d[-/:]\d|\d\.\d+\.\d|[A-Za-z]{3}.*\d{2}").mean() < 0.5:
-        numbers = cells.numbers(column, source)
+        try:
+            numbers = cells.numbers(column, source)
+        except PomlError as error:
+            raise PomlError(f"{error} If visits have names with no plain order, number them.") from None
         dates = _written_dates(numbers)
         return (numbers, False) if dates is None else (dates, True)
     codes, found = pd.factorize(column.astype(str).str.strip(), use_na_sentinel=False)
@@ -96,14 +103,14 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
             f"Episodes share a schedule of visits ({listed}{unit}), and each visit is one step. A missed visit is a "
             "gap; set max_gap to change that."
         )
-    elif not timed and inside.min() == 1 and times.max() < 1e9 and np.array_equal(times, np.rint(times)):
+    elif _is_stride(inside, timed) and inside.min() == 1 and times.max() < 1e9:
         jumps = lapse
         if len(np.unique(times[first])) > 1:
             notes.append("Episodes begin at different step numbers. Each one's first row counts as its start.")
     else:
         usual = float(np.quantile(inside, 0.5, method="lower"))
         regular = np.mean(np.abs(inside / usual - 1) <= 0.12) >= REGULAR
-        strided = not timed and inside.min() <= 1000 and not (inside % inside.min()).any()
+        strided = _is_stride(inside, timed)
         usual = inside.min() if strided and not regular else usual
         if regular or strided:
             jumps = np.maximum(np.round(lapse / usual), 1)
@@ -117,6 +124,14 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
     total = np.cumsum(np.where(first, 0, jumps).astype(np.int64))
     steps: Array = total - np.maximum.accumulate(total * first)
     return steps
+
+
+def _is_stride(intervals: Array, timed: bool) -> bool:
+    """Whether the shortest interval is a step, of which the others are multiples. One short wait makes no such step."""
+    shortest = intervals.min()
+    return (
+        not timed and shortest <= 1000 and not (intervals % shortest).any() and (intervals == shortest).mean() >= USUAL
+    )
 
 
 def _visits(times: Array, first: Array) -> Array | None:

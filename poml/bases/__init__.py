@@ -1,0 +1,1 @@
+"""The private mathematics below the public parts: scaling, features and action terms."""

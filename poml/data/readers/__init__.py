@@ -1,0 +1,1 @@
+"""Files, tables and arrays as people keep them -> checked Episodes."""

@@ -1,0 +1,1 @@
+"""Files that are whole or absent, their ownership, and results as tables and figures."""
