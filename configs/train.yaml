@@ -3,6 +3,7 @@ defaults:
   - policy: constant # each env, and each kind of log, picks its own
   - solver: neural
   - network: mlp
+  - encoder: auto
   - kernel: rbf
   - trainer: default
   - optimizer: auto
@@ -26,6 +27,8 @@ repeats: 1 # new splits into folds, whose scores are averaged
 level: 0.95
 null_value: null # a value to test the estimate against
 leftover: null # a strength of leftover confounding, from 0 to 1, to print bounds for
+allowed: null # which actions a row can get: a prefix of columns, a list of them, or a column for each action
+by: null # covariates, or a bandit's action, by whose subgroups the values are shown
 step_decay: auto # a transition at step t weighs step_decay^t
 tune: false
 baselines: true

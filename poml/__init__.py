@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from poml import adversaries, envs, estimators, kernels, losses, networks, policies, sampling
+    from poml import adversaries, encoders, envs, estimators, kernels, losses, networks, policies, sampling
     from poml.data.episodes import Episodes
     from poml.data.readers.arrays import from_arrays, read_minari
     from poml.data.readers.table import read_table
     from poml.data.roles import Proxy
     from poml.errors import PomlError
-    from poml.estimation.api import evaluate
     from poml.estimation.result import Result
     from poml.estimation.saved_bridges import load_bridges
     from poml.kernels import Kernel
     from poml.networks import MLP
+    from poml.runs.api import evaluate
     from poml.solvers.linear import LinearSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.trainer import Trainer
@@ -31,6 +31,7 @@ __all__ = [
     "Result",
     "Trainer",
     "adversaries",
+    "encoders",
     "envs",
     "estimators",
     "evaluate",
@@ -56,7 +57,7 @@ _HOMES = {
     "Proxy": "data.roles",
     "Result": "estimation.result",
     "Trainer": "solvers.trainer",
-    "evaluate": "estimation.api",
+    "evaluate": "runs.api",
     "from_arrays": "data.readers.arrays",
     "load_bridges": "estimation.saved_bridges",
     "read_minari": "data.readers.arrays",

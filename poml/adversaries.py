@@ -13,11 +13,11 @@ from torch.utils.checkpoint import checkpoint
 
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.features import Basis, kernel_features
-from poml.bases.forms import FORMS, form_factors, second_moment, whitener
+from poml.bases.forms import FORMS, form_factors, whitener
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_positive
 from poml.kernels import RBF, median_distance
-from poml.sampling import Batch
+from poml.sampling import Batch, second_moment
 
 __all__ = ["ExactAdversary", "FeatureAdversary", "Moment", "kernel_features"]
 
@@ -46,7 +46,7 @@ class ExactAdversary(nn.Module):
 
     def __init__(
         self,
-        scaler: Scaler,
+        scaler: nn.Module,
         kernel: nn.Module,
         bandwidth: float,
         form: str = "pi_g+h",
@@ -68,6 +68,22 @@ class ExactAdversary(nn.Module):
         return cls(
             scaler, kernel or RBF(), bandwidth * median_distance(scaler(points[:: len(points) // 500 or 1])), form
         )
+
+    @classmethod
+    def for_value(cls, data: Batch, kernel: nn.Module | None = None, bandwidth: float = 1.0) -> Self:
+        """For `po_mql_loss`, on the proxy. The paper's bandwidth is 0.2."""
+        found = cls.on(data.z, kernel, bandwidth)
+        found.actions = data.action_features
+        return found
+
+    @classmethod
+    def for_weight(
+        cls, data: Batch, kernel: nn.Module | None = None, bandwidth: float = 1.0, form: str = "pi_g+h"
+    ) -> Self:
+        """For `po_mwl_loss`, on the observation. The paper's bandwidth is 0.5, and its form `pi_g`."""
+        found = cls.on(data.observation[data.row], kernel, bandwidth, form)
+        found.actions = data.action_features
+        return found
 
     def forward(self, first: Moment, second: Moment) -> Tensor:
         """A scalar."""
@@ -124,7 +140,7 @@ class FeatureAdversary(nn.Module):
         sums = self.basis.total(moment.points, moment.in_form(self.form)).view(moment.coefficients.shape[1], -1)
         if terms := self.basis.terms:
             sums = terms.gather(sums.unflatten(1, (-1, terms.width))).view(1, -1)
-        return (sums if self.whitener is None else (self.whitener @ sums[:, :, None])[:, :, 0]) / 2
+        return (sums if self.whitener is None else (self.whitener @ sums.view(len(self.whitener), -1, 1))[:, :, 0]) / 2
 
     def forward(self, first: Moment, second: Moment) -> Tensor:
         """A scalar."""

@@ -1,4 +1,5 @@
-"""The three estimators. Each gives one score for each episode of a batch, and the estimate is their mean.
+"""The three estimators. Each gives one score for each episode of a batch, and the estimate is their mean,
+also under sampling weights.
 
 Each takes bridges, or their outputs if those are at hand: b_V at each row, and b_W(Z,A) of each transition.
 """
@@ -15,9 +16,7 @@ __all__ = ["po_dr", "po_mql", "po_mwl"]
 
 def po_mql(value: nn.Module | Tensor, batch: Batch) -> Tensor:
     """v(O₀)."""
-    if isinstance(value, Tensor):
-        return batch.over_actions(value[batch.start])
-    return batch.over_actions(in_chunks(value, batch.observation[batch.start], batch.pi[batch.start]))
+    return population_scores(_first_values(value, batch), batch.start_weight)
 
 
 def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = None) -> Tensor:
@@ -36,7 +35,22 @@ def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -
     """
     values = value if isinstance(value, Tensor) else in_chunks(value, batch.observation, batch.pi)
     weights = weight if isinstance(weight, Tensor) else pick(in_chunks(weight, batch.z), batch.action)
-    return po_mql(values, batch) + per_episode(batch, batch.gain * weights * residual(batch, values))
+    corrections = per_episode(batch, batch.gain * weights * residual(batch, values))
+    return population_scores(_first_values(values, batch) + corrections, batch.start_weight)
+
+
+def population_scores(scores: Tensor, mass: Tensor) -> Tensor:
+    """Scores whose plain mean and spread are those of the mean under sampling weights."""
+    if mass.min() == mass.max():
+        return scores
+    mean = mass @ scores / mass.sum()
+    return mean + mass / mass.mean() * (scores - mean)
+
+
+def _first_values(value: nn.Module | Tensor, batch: Batch) -> Tensor:
+    rows = batch.start
+    values = value[rows] if isinstance(value, Tensor) else in_chunks(value, batch.observation[rows], batch.pi[rows])
+    return batch.over_actions(values, rows)
 
 
 def per_episode(batch: Batch, terms: Tensor) -> Tensor:

@@ -69,6 +69,11 @@ class ARD(nn.Module):
 
     def forward(self, x: Tensor, y: Tensor) -> Tensor:
         """[n, d], [m, d] -> [n, m]."""
+        require(
+            len(self.log_length) in (1, x.shape[1]),
+            f"ARD has {len(self.log_length)} length scales, but gets {x.shape[1]} columns. Each bridge's kernel reads "
+            "its own number of them, so leave `inputs` at 1.",
+        )
         length = self.log_length.exp().to(x.dtype)
         return self.kernel(x / length, y / length)
 
@@ -111,8 +116,8 @@ class Kernel:
 
 
 def median_distance(points: Tensor) -> float:
-    """The median distance among the first 500 points, leaving out ties, which would make it 0 for discrete data."""
-    distances = torch.pdist(points[:500]) if points.shape[1] else points.new_zeros(0)
+    """The median distance among the first 300 points, leaving out ties, which would make it 0 for discrete data."""
+    distances = torch.pdist(points[:300]) if points.shape[1] else points.new_zeros(0)
     distances = distances[distances > 0]
     return float(distances.median()) if len(distances) else 1.0
 

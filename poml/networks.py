@@ -7,13 +7,13 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from poml.bases.action_terms import relative
-from poml.bases.activations import ACTIVATIONS
 from poml.bases.features import SAMPLE, Basis, Learned
-from poml.bases.forms import FORMS, form_factors, form_parts, second_moment, whitener
+from poml.bases.forms import FORMS, form_factors, form_parts, whitener
+from poml.bases.measure import Measure, relative
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_count
-from poml.sampling import Batch
+from poml.policies.activations import ACTIVATIONS
+from poml.sampling import Batch, second_moment
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 
@@ -75,9 +75,9 @@ class Bridge(nn.Module):
         return (self.head.view(len(self.preconditioner), 1, -1) @ self.preconditioner).view_as(self.head)
 
     @property
-    def hidden(self) -> nn.Module:
+    def hidden(self) -> Learned:
         """The network's hidden layers."""
-        return self.basis.maps[0]
+        return next(part for part in self.basis.modules() if isinstance(part, Learned))
 
     def outputs(self, x: Tensor) -> Tensor:
         """[n, d] -> [parts, n, actions], in the features' precision."""
@@ -101,7 +101,7 @@ class ValueBridge(Bridge):
         network: Network = MLP(),
         *,
         skip: Basis | None = None,
-        scaler: Scaler | None = None,
+        scaler: nn.Module | None = None,
         form: str = "pi_g+h",
         centred: bool = True,
     ) -> Self:
@@ -114,13 +114,13 @@ class ValueBridge(Bridge):
         head = data.reward.new_zeros(blocks, form_parts(form), width, dtype=torch.float32)
         bridge = cls(basis, head, data.level if centred and form != "h" else 0.0, data.return_spread, form)
         if skip is not None:
-            gram = second_moment(data.thinned(SAMPLE), basis, form)
+            gram = second_moment(data.subsample(SAMPLE), basis, form)
             bridge.preconditioner = whitener(gram, 1.0, FAINTEST).float()
         return bridge
 
     def forward(self, observation: Tensor, pi: Tensor) -> Tensor:
         """[n, d], [n, actions] -> [n, actions]. The sum over actions is v(o)."""
-        values = self.level * pi.to(self.basis.scaler.mean.dtype)
+        values = self.level * pi.double()
         for factor, output in zip(form_factors(pi, self.form), self.outputs(observation), strict=True):
             values = torch.addcmul(values, factor, output.to(values.dtype), value=self.scale)
         return values
@@ -140,7 +140,7 @@ class WeightBridge(Bridge):
         network: Network = MLP(),
         *,
         skip: Basis | None = None,
-        scaler: Scaler | None = None,
+        scaler: nn.Module | None = None,
         positive: bool = False,
     ) -> Self:
         """A new bridge that starts as the constant for which E[b_W π (1 − γc)] = 1−γ.
@@ -154,17 +154,17 @@ class WeightBridge(Bridge):
         head = data.reward.new_zeros(blocks, 1, width, dtype=torch.float32)
         bridge = cls(basis, head, level, abs(level) or 1.0, positive)
         if skip is not None:
-            bridge.preconditioner = whitener(second_moment(data.thinned(SAMPLE), basis), 1.0, FAINTEST).float()
+            bridge.preconditioner = whitener(second_moment(data.subsample(SAMPLE), basis), 1.0, FAINTEST).float()
         return bridge
 
     def forward(self, proxy: Tensor) -> Tensor:
         """[n, d] -> [n, actions]."""
-        weights = self.level + self.scale * self.outputs(proxy)[0].to(self.basis.scaler.mean.dtype)
+        weights = self.level + self.scale * self.outputs(proxy)[0].double()
         return weights.abs() if self.positive else weights
 
 
 class Truncated(nn.Module):
-    """A weight bridge held within ±`limit`, then multiplied by `factor`."""
+    """A weight bridge held within ±`limit`, then multiplied by `factor`. Only stored bridges have one."""
 
     def __init__(self, bridge: nn.Module, limit: float, factor: float) -> None:
         super().__init__()
@@ -177,17 +177,40 @@ class Truncated(nn.Module):
 class Counted(nn.Module):
     """A bridge that was fitted under a base measure, as one whose sums over the actions are plain."""
 
-    base: Tensor
-
-    def __init__(self, bridge: nn.Module, base: Tensor) -> None:
+    def __init__(self, bridge: nn.Module, base: Tensor | Measure) -> None:
         super().__init__()
         self.bridge = bridge
-        self.register_buffer("base", base)
+        self.base = (
+            Measure(base, base.new_zeros(0).long(), base.new_zeros(2, 0, 0)) if isinstance(base, Tensor) else base
+        )
 
     def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
+        base = self.base(x)
         if pi is None:
-            return torch.where(self.base > 0, self.bridge(x) / self.base, 0)
-        return self.bridge(x, relative(pi, self.base)) * self.base
+            return torch.where(base > 0, self.bridge(x) / base, 0)
+        return self.bridge(x, relative(pi, base)) * base
+
+
+class Blind(nn.Module):
+    """A bridge of a target that does not read the observation. Its weights already hold π."""
+
+    def __init__(self, bridge: nn.Module) -> None:
+        super().__init__()
+        self.bridge = bridge
+
+    def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
+        return self.bridge(x) if pi is None else self.bridge(x, torch.ones_like(pi)) * pi
+
+
+class Encoded(nn.Module):
+    """A bridge that was fitted on what an encoder makes of its input."""
+
+    def __init__(self, encoder: nn.Module, bridge: nn.Module) -> None:
+        super().__init__()
+        self.encoder, self.bridge = encoder, bridge
+
+    def forward(self, x: Tensor, *pi: Tensor) -> Tensor:
+        return self.bridge(self.encoder(x), *pi)
 
 
 class Mean(nn.Module):
@@ -201,7 +224,10 @@ class Mean(nn.Module):
         return torch.stack([member(*inputs) for member in self.members]).mean(0)
 
 
-def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: Scaler | None) -> Basis:
-    scaler = skip.scaler if skip is not None else scaler or Scaler.fit(inputs, clip=True)
-    hidden = Learned(scaler.width, network(scaler.width)).to(inputs.device).eval()
-    return Basis(scaler, [hidden, *(() if skip is None else skip.maps)], intercept=True)
+def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: nn.Module | None) -> Basis:
+    scaling = skip.scaler if skip is not None else scaler or Scaler.fit(inputs, clip=True)
+    width = scaling(inputs[:2]).shape[1]
+    hidden = Learned(width, network(width)).to(inputs.device).eval()
+    maps = [hidden, *(() if skip is None else skip.maps)]
+    with torch.no_grad():
+        return Basis(scaling, maps, True, widths=[part(scaling(inputs[:2])).shape[1] for part in maps])

@@ -10,11 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from poml.bases.action_terms import ActionFeatures, base_measure, relative
-from poml.bases.chunks import reused
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.chunks import CHUNK
+from poml.bases.features import Basis
+from poml.bases.forms import expand, form_factors
+from poml.bases.measure import Measure, relative
+from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
-from poml.data.roles import Proxy
-from poml.data.transitions import Transitions, build_transitions, rows_needing_a_target
+from poml.data.roles import Layout, Proxy
+from poml.data.row_status import rows_needing_a_target
+from poml.data.transitions import Transitions
 from poml.errors import require, require_count
 from poml.policies.base import Policy, target_matrices
 
@@ -38,8 +43,8 @@ class Batch:
     One step of a finite horizon has discount 0. Later steps are folded into its reward, and earlier ones into its
     start weights.
 
-    Where actions share features, as doses do, sums over actions are weighted by `base`, and `pi` is the target's
-    probability over that. `over_actions` takes such a sum.
+    Where there is a `base`, as with doses, sums over actions are weighted by it, and `pi` is the target's probability
+    over that. `over_actions` takes such a sum.
     """
 
     observation: Tensor  # [rows, d]: O, then the covariates. Unscaled; what is unknown is NaN
@@ -60,8 +65,9 @@ class Batch:
     covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O, as for the naive estimators
     action_features: ActionFeatures | None = None  # None gives each action its own copy of every feature
-    base: Tensor | None = None  # [actions]; None is 1 for each
+    base: Tensor | None = None  # [actions] or [rows, actions]; None is 1 for each
     constant: bool = False  # `pi` is 1 throughout, as the target is all in `base`
+    logged: Tensor | None = None  # [rows]: the logged action, or -1
 
     @classmethod
     def from_log(
@@ -76,12 +82,20 @@ class Batch:
     ) -> "Batch":
         """All of a log, for the discounted return of a policy. A bandit's log gives the mean reward."""
         horizon = 1 if log.is_bandit else None
+        require(
+            not (policy.reads_action or policy.reads_proxy),
+            "A Batch holds a policy on the observation. Give one that reads the staff or the proxy to evaluate.",
+        )
         require(0 <= gamma <= 1, f"gamma is {gamma!r}; give a number from 0 to 1.")
         needed = rows_needing_a_target(log, horizon, burn_in)
         log, targets = target_matrices({"target": policy}, log, needed, burn_in, horizon)
-        memory = {"memory": policy.memory, "reads_burn_in": policy.reads_burn_in or not policy.memory}
-        data = build_transitions(log, proxy, horizon=horizon, burn_in=burn_in, **memory)  # type: ignore[arg-type]
-        return batch_of(data, targets["target"], gamma, 1.0, torch.device(device))
+        data = Transitions.of(Design.of(log, horizon, burn_in), proxy, policy.memory, policy.reads_burn_in)
+        batch = batch_of(data, gamma, 1.0, torch.device(device)).reading(*data.layout.matrices(log), data.layout)
+        pi = as_tensor(targets["target"], batch.row.device)
+        if log.dose is None:
+            return replace(batch, pi=pi)
+        features = ActionFeatures.of(data.layout).to(device)
+        return replace(batch.toward(pi, Measure.of(pi, pi, [], batch.read)), action_features=features)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -104,9 +118,9 @@ class Batch:
         """[n, d]: the proxy of each transition."""
         return self.proxy.index_select(0, self.row)
 
-    def over_actions(self, values: Tensor) -> Tensor:
-        """[n, actions] -> [n]: the sum over the actions."""
-        return values.sum(1) if self.base is None else values @ self.base.to(values.dtype)
+    def over_actions(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
+        """[n, actions] -> [n]: the sum over the actions, of values at all rows or at `rows`."""
+        return self.in_measure(values, rows) @ values.new_ones(self.actions)
 
     def split(self, every: int = 6) -> tuple["Batch", "Batch"]:
         """Episodes to train on, and one in `every` to hold out. With very few episodes, both are all of them."""
@@ -121,9 +135,36 @@ class Batch:
 
     # What follows serves poml's own solvers, and is not public.
 
-    def in_measure(self, values: Tensor) -> Tensor:
+    def in_measure(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
         """[n, actions] or [n, 1]: the terms of `over_actions`."""
-        return values if self.base is None else values * self.base
+        if self.base is None:
+            return values
+        return values * (self.base if rows is None or self.base.ndim == 1 else self.base[rows]).to(values.dtype)
+
+    @property
+    def read(self) -> Tensor:
+        """A mask of the rows that it points at."""
+        read = torch.zeros(len(self.observation), dtype=torch.bool, device=self.row.device)
+        read[self.row] = read[self.next_row] = read[self.start] = True
+        return read
+
+    def reading(self, observation: Array, proxy: Array, layout: Layout) -> "Batch":
+        """With the matrices that a layout made."""
+        seen, past = (as_tensor(matrix, self.row.device) for matrix in (observation, proxy))
+        return replace(
+            self, observation=seen, proxy=past, covariates=seen.shape[1] - len(layout.encoded(layout.observations))
+        )
+
+    def seeing(self, observation: Tensor) -> "Batch":
+        """With one matrix in both roles, as if nothing were hidden."""
+        return replace(self, observation=observation, proxy=observation, observed=True)
+
+    def toward(self, pi: Tensor, measure: Measure) -> "Batch":
+        """With a target, split into a base measure and the rest."""
+        base = measure(self.observation)
+        pi = relative(pi, base).masked_fill_(~self.read[:, None], 1)
+        constant = bool(pi.min() > 1 - 1e-9 and pi.max() < 1 + 1e-9)
+        return replace(self, pi=pi.new_ones(()).expand_as(pi) if constant else pi, base=base, constant=constant)
 
     @property
     def size(self) -> float:
@@ -166,28 +207,17 @@ class Batch:
         chosen[present[torch.arange(count, device=present.device) * len(present) // count]] = True
         return self.among(chosen).normalised()
 
-    def most_telling(self, most: int) -> "Batch":
-        """About `most` transitions: whole episodes, or the first steps of all if late steps weigh little."""
-        episodes = self.of_episodes(most)
-        steps = int((self.step.bincount().cumsum(0) <= most).sum())
-        if episodes is self or not steps:
-            return episodes
-        early = self.select((self.step < steps).nonzero()[:, 0], slice(None))
-        early = replace(early, weight=early.weight * self.weight.sum() / early.weight.sum()).normalised()
-        return early if early.size > 1.2 * episodes.size else episodes
-
     def compact(self) -> "Batch":
         """With only the rows that it points at, as a loss evaluates a bridge at every row."""
         rows, places = torch.cat([self.row, self.next_row, self.start]).unique(return_inverse=True)
         row, next_row, start = places.split_with_sizes([len(self), len(self), len(self.start)])
-        matrices = {name: getattr(self, name).index_select(0, rows) for name in ("observation", "proxy", "pi")}
+        per_row = (
+            ["observation", "proxy", "pi"]
+            + ["logged"] * (self.logged is not None)
+            + ["base"] * (self.base is not None and self.base.ndim == 2)
+        )
+        matrices = {name: getattr(self, name).index_select(0, rows) for name in per_row}
         return replace(self, row=row, next_row=next_row, start=start, **matrices)
-
-    def for_reuse(self) -> "Batch":
-        """Compact, and with its fixed features kept once they are computed."""
-        batch = self.compact()
-        reused(batch.observation), reused(batch.z)
-        return batch
 
     def scaled(self, factor: float) -> "Batch":
         """All weights times a factor, which leaves both bridges unchanged."""
@@ -197,7 +227,7 @@ class Batch:
         """With weights that sum to 1."""
         return self.scaled(1 / float(self.weight.sum()))
 
-    def thinned(self, most: int) -> "Batch":
+    def subsample(self, most: int) -> "Batch":
         """A fixed random share of the transitions and first observations, with the same total weight."""
         if len(self) <= most:
             return self
@@ -210,7 +240,7 @@ class Batch:
         return replace(
             part,
             weight=part.weight * self.weight.sum() / part.weight.sum(),
-            start_weight=part.start_weight * len(self.start) / len(starts),
+            start_weight=part.start_weight * len(self.start) / max(len(starts), 1),
         )
 
     def draw(self, count: int, starts: int, generator: torch.Generator | None) -> "Batch":
@@ -255,7 +285,7 @@ class Sampler:
 
     def __iter__(self) -> Iterator[Pair]:
         if self.batch_size is None:
-            whole = self.data.for_reuse()
+            whole = self.data.compact()
             yield from [Pair(whole, whole)] * self.steps
             return
         size, starts = 2 * self.batch_size, 2 * self.start_batch_size
@@ -270,54 +300,38 @@ class Sampler:
                 yield Pair(first, second)
 
 
-def batch_of(data: Transitions, pi: Array, gamma: float, step_decay: float, device: torch.device) -> Batch:
-    """Every transition, weighted by `step_decay` to the power of its step unless there is a horizon."""
+def as_tensor(array: Array, device: torch.device) -> Tensor:
+    return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
-    def tensor(array: Array) -> Tensor:
-        return torch.as_tensor(np.require(array, requirements=["C", "W"]), device=device)
 
-    weight, start_weight = data.mass[data.episode] * data.follow_up, data.mass
-    if data.horizon is None:
+def batch_of(data: Transitions, gamma: float, step_decay: float, device: torch.device) -> Batch:
+    """Every transition with its weight from the design, and as yet no columns and no target.
+
+    Without a horizon, a transition also weighs `step_decay` to the power of its step.
+    """
+    design, log = data.design, data.design.log
+    episode, followed = design.episode_of(data.row), design.censoring_weights(data.row)
+    weight, start_weight = design.mass[episode] * followed, design.mass
+    if design.horizon is None:
         weight = weight * np.maximum(step_decay**data.step, 1e-12)
         weight = weight / weight.sum()
         # Any scale of the first observations gives the same estimate; this one keeps the weights near 1.
         rate = 1 - gamma if gamma < 1 else float(weight @ ~data.continues)
         require(rate, UNBOUNDED)
-        start_weight, gain = start_weight * rate, weight / data.mass[data.episode] / rate
+        start_weight, gain = start_weight * rate, weight / design.mass[episode] / rate
     else:
-        gain = float(gamma) ** data.step * data.follow_up
-    batch = Batch(
-        observation=tensor(data.observation),
-        proxy=tensor(data.proxy),
-        pi=tensor(pi),
-        row=tensor(data.row),
-        next_row=tensor(data.row + data.continues),
-        action=tensor(data.action.astype(np.int64, copy=False)),
-        reward=tensor(data.reward),
-        discount=tensor(float(gamma) * data.continues),
-        weight=tensor(weight),
-        gain=tensor(gain),
-        step=tensor(data.step),
-        episode=tensor(data.episode),
-        start=tensor(data.first),
-        start_weight=tensor(start_weight),
-        start_episode=torch.arange(len(data.first), device=device),
-        covariates=data.covariates,
-        observed=data.observed,
-    )
-    return _with_shared_actions(batch, ActionFeatures.of(data.layout).to(device)) if data.shares_labels else batch
-
-
-def _with_shared_actions(batch: Batch, features: ActionFeatures) -> Batch:
-    """Only the part of π that reads the observation must multiply the residual. So a constant target uses all rows."""
-    read = torch.zeros_like(batch.pi[:, 0], dtype=torch.bool)
-    read[torch.cat([batch.row, batch.next_row, batch.start])] = True
-    base = base_measure(batch.pi[read])
-    base = torch.where(base > 1e-9, base, 0)
-    pi = relative(batch.pi, base)
-    pi[~read] = 1
-    constant = bool(pi.min() > 1 - 1e-9 and pi.max() < 1 + 1e-9)
-    return replace(batch, pi=pi.fill_(1) if constant else pi, base=base, constant=constant, action_features=features)
+        gain = float(gamma) ** data.step * followed
+    none = np.empty((len(log), 0))
+    arrays = {"observation": none, "proxy": none, "pi": none, "row": data.row, "next_row": data.row + data.continues}
+    arrays |= {"action": log.action[data.row].astype(np.int64), "reward": log.reward[data.row], "step": data.step}
+    arrays |= {"discount": float(gamma) * data.continues, "weight": weight, "gain": gain, "episode": episode}
+    arrays |= {
+        "start": design.first,
+        "start_weight": start_weight,
+        "start_episode": np.arange(len(design.first)),
+        "logged": log.chosen,
+    }
+    return Batch(**{name: as_tensor(array, device) for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
 def pick(per_action: Tensor, action: Tensor) -> Tensor:
@@ -331,3 +345,18 @@ def _draw(weight: Tensor, count: int, generator: torch.Generator | None) -> Tens
     edges = weight.cumsum(0)
     uniform = torch.rand(count, generator=generator, dtype=edges.dtype).to(edges.device)
     return torch.searchsorted(edges, uniform * edges[-1]).clamp(max=len(edges) - 1)
+
+
+@torch.no_grad()
+def second_moment(data: Batch, basis: Basis, form: str | None = None) -> Tensor:
+    """[blocks, m, m]: E[f fᵀ] in each block, for features of the observation in a form, or with none of the proxy."""
+    points, rows = (data.proxy if form is None else data.observation), data.row
+    factors = torch.stack(form_factors(data.chosen, form or "h"), 1) * data.weight.sqrt()[:, None]
+    terms, (blocks, width) = basis.terms, basis.blocks(data.actions)
+    gram = data.weight.new_zeros(blocks, factors.shape[1] * width, factors.shape[1] * width)
+    for at in range(blocks):
+        for steps in ((data.action == at) | (terms is not None)).nonzero()[:, 0].split(CHUNK):
+            features = basis(points.index_select(0, rows[steps]))
+            block = expand(factors[steps], terms.rows(data.action[steps], features) if terms else features)
+            gram[at] += block.T @ block
+    return gram

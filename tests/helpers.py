@@ -10,10 +10,12 @@ from scipy.special import expit, softmax
 
 import poml
 from poml import envs
-from poml.data.transitions import build_transitions
+from poml.data.design import Design
+from poml.data.transitions import Transitions
 from poml.envs.tabular import at
-from poml.estimation.crossfit import cross_fit
-from poml.estimation.estimand import Estimand
+from poml.estimation.fold import Fold, fit_bridges
+from poml.estimation.study import Study
+from poml.policies.reads import Choices
 from poml.solvers.monitor import Context
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
@@ -76,19 +78,43 @@ def population(env, steps):
     return poml.read_table(table), np.array([mass for mass, _ in found])
 
 
+def study_of(log, policy, gamma=0.95, horizon=None, burn_in=0, proxy=poml.Proxy(), share_labels=False):
+    design = Design.of(log, horizon, burn_in)
+    data = Transitions.of(
+        design.with_next_actions() if policy.reads_action else design, proxy, policy.memory, policy.reads_burn_in
+    )
+    pi = policy.probabilities(log, burn_in, horizon).reindex(columns=log.actions, fill_value=0).to_numpy()
+    return Study.of(data, gamma, share_labels, CPU).toward(
+        {"target": Choices.of("target", policy, pi, log, log.step >= 0, burn_in, horizon)}, {"target": ""}
+    )
+
+
+def estimand_of(*arguments, **options):
+    return study_of(*arguments, **options).estimand("target")
+
+
+def fit_on_all(study, solver):
+    """Each bridge's fit by side and step, what they give, and the encoded estimand."""
+    everyone, recipe = study.groups[:, 0], solver.recipe(len(study.whole))
+    encoding = solver.encode(study.whole, recipe, Context())
+    estimand = study.aimed(encoding(study.whole), "target")
+    fold = Fold(
+        everyone,
+        everyone,
+        encoding.over(estimand.whole.action_features),
+        solver,
+        recipe,
+        study.whole.start_episode,
+        study.groups,
+    )
+    return *fit_bridges(estimand, fold, Context(), watch=False), estimand
+
+
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):
-    """The estimand of a whole population, its bridges, and each episode's probability."""
+    """The estimand of a whole population, and what its bridges give."""
     log, mass = population(env, steps)
-    memory = {"memory": policy.memory, "reads_burn_in": policy.reads_burn_in}
-    data = build_transitions(log, proxy, horizon=horizon, burn_in=burn_in, **memory)
-    mass = mass[log.episode[data.first]]
-    pi = policy.probabilities(log, burn_in, horizon).to_numpy()
-    estimand = Estimand.of(replace(data, mass=mass / mass.sum()), pi, gamma, 1.0, CPU)
-    return estimand, cross_fit(estimand, solver, 1, Context()).outputs, torch.tensor(mass / mass.sum())
-
-
-def estimand_of(log, policy, gamma=0.95):
-    return Estimand.of(build_transitions(log), policy.probabilities(log).to_numpy(), gamma, 1.0, CPU)
+    study = study_of(replace(log, weight=mass), policy, gamma, horizon, burn_in, proxy)
+    return study.estimand("target"), fit_on_all(study, solver)[1]
 
 
 def table_of(simulator, policy, **size):

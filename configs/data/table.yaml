@@ -14,6 +14,7 @@ observations: null # null: the columns that begin with obs_
 proxies: null # proxy_
 covariates: null # cov_; or rest, for every column with no other role
 categorical: []
+text: [] # columns of free text
 ignore: []
 ends: null # without a terminated column: terminated or cut_off
 missing: error # or impute

@@ -1,3 +1,4 @@
-_target_: torch.optim.lr_scheduler.ReduceLROnPlateau # on the held-out loss, at each point of the curves
+_target_: torch.optim.lr_scheduler.ReduceLROnPlateau # on the objective, at each point of the curves
 factor: 0.5
 patience: 2
+threshold_mode: abs # the loss of a minibatch takes either sign

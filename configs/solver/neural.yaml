@@ -1,21 +1,23 @@
 name: neural
+weight_network: null # as the group `network`, for the proxy; null takes the same
 adversary: features # exact, or your own as module:name
 value_loss: poml.losses:po_mql_loss
 weight_loss: poml.losses:po_mwl_loss
-solve_last_layer: null # null: only after minibatches, or on a very long log
+solve_last_layer: null # null: only after minibatches, or on a log longer than trainer.max_rows
 positive_weights: false
 features: auto # auto, one_hot, linear, fourier or nystrom
-n_features: null # for each action; null follows the amount of data
+n_features: null # kernel features; null follows the amount of data
 form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
 lam: 1.0
 mu: 30.0
-ridge: 0.5
-weight_penalty: 0.5 # multiplies ridge and mu for the weight bridge
-least_rows: 3000 # mu and ridge are divided by the number of transitions, or by this if it is larger
-stabilize: true # with a horizon, truncates and normalises each step's weights
+ridge: 0.1 # the prior's precision; 0.1 is the stated prior
+weight_penalty: 1.0 # multiplies the ridge for the weight bridge
 standardize: true
 intercept: true
-# For these three, null means yes unless `features`, `lam` or the adversary asks for a fixed recipe.
-share_labels: null # many actions share features, and many categories are embedded
-share_steps: null # with a horizon, a step with few transitions borrows from steps like it
+# For these two, null means yes unless lam=0 or the exact adversary asks for the paper's method.
+share_labels: null # actions share features, and many categories are embedded
 compress_tails: null # of heavy-tailed columns
+# These are still accepted, and have no effect.
+least_rows: 3000
+stabilize: true
+share_steps: null

@@ -1,8 +1,8 @@
 # null takes the value that suits the optimiser: see docs/settings.md
 steps: null # at most
-batch_size: null # null is all training rows
+batch_size: null # null is all training rows; with optimizer=auto, a number selects Adam
 start_batch_size: 64
-lr: null # with optimizer=auto, setting this or batch_size selects Adam on minibatches
+lr: null # overrides the optimiser's own
 warm_up: null
 warm_up_lr: 2.0e-2
 schedule: null # cosine or constant
@@ -11,4 +11,4 @@ average_last: 0
 patience: null
 frozen_steps: null
 max_rows: 60000
-patient_rows: 120000
+patient_rows: 120000 # has no effect

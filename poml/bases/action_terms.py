@@ -21,7 +21,6 @@ OWN_SCALE, OWN_SLOPES = 0.5, 0.5
 COEFFICIENTS = 400  # of all terms after the first, unless there are more labels than that
 DOSE_BANDWIDTH = 0.3  # as a share of the grid
 DOSE_FEATURES = 8
-GROUPS = 8
 
 
 class ActionFeatures(nn.Module):
@@ -47,9 +46,10 @@ class ActionFeatures(nn.Module):
             torch.tensor(np.hstack(terms), dtype=torch.float32), [term.shape[1] for term in terms], bool(layout.doses)
         )
 
-    def shared_only(self) -> "ActionFeatures":
-        """For functions that do not depend on the action."""
-        return ActionFeatures(self.codes[:, : self.counts[0]], self.counts[:1], self.ordered)
+    def for_each(self, choices: int) -> "ActionFeatures":
+        """Of the pairs (h, a), where h is one of so many choices of the staff. A pair's own part is shrunk hardest."""
+        own = torch.eye(choices * len(self.codes)).to(self.codes) * OWN_SCALE**2
+        return ActionFeatures(torch.cat([self.codes.repeat(choices, 1), own], 1), [*self.counts, len(own)], False)
 
     def times(self, order: Sequence[int]) -> "Terms":
         """With features of x, which `order` lists from the smoothest."""
@@ -78,10 +78,27 @@ class Terms:
     def size(self) -> int:
         return sum(self.sizes)
 
+    @classmethod
+    def apart(cls, actions: int, width: int, device: torch.device) -> "Terms":
+        """Each action with its own copy of every feature."""
+        columns = torch.arange(width, device=device)
+        return cls([(torch.eye(actions, device=device), columns, torch.ones_like(columns))], width)
+
     @property
     def columns(self) -> Tensor:
         """The feature of x in each coefficient."""
         return torch.cat([columns.repeat(codes.shape[1]) for codes, columns, _ in self.terms])
+
+    @property
+    def scales(self) -> Tensor:
+        """The usual size of what multiplies each coefficient's feature of x."""
+        sizes = [codes.square().sum(1).mean().sqrt() * scales.repeat(codes.shape[1]) for codes, _, scales in self.terms]
+        return torch.cat(sizes).double()
+
+    @property
+    def shared(self) -> Tensor:
+        """Whether each coefficient serves all actions."""
+        return torch.arange(self.size, device=self.columns.device) < self.sizes[0] * (self.terms[0][0].shape[1] == 1)
 
     def spread(self, coefficients: Tensor) -> Tensor:
         """[parts, size] -> [actions, parts, width]."""
@@ -104,29 +121,23 @@ class Terms:
         parts = []
         for codes, columns, scales in self.terms:
             own = codes.to(features)[action] if action.ndim == 1 else action.to(features) @ codes.to(features)
-            parts.append((own[:, :, None] * (features.index_select(1, columns) * scales)[:, None]).flatten(1))
+            used = features if len(columns) == self.width else features.index_select(1, columns)
+            parts.append((own[:, :, None] * (used * scales)[:, None]).flatten(1))
         return torch.cat(parts, 1)
 
-
-def base_measure(pi: Tensor) -> Tensor:
-    """[actions]: the part of a target [rows, actions] that does not depend on the row.
-
-    It is 1 for an action that is taken for certain or not at all, and the probability itself where that is constant.
-    """
-    return pi.square().sum(0) / pi.sum(0).clamp(min=1e-300)
-
-
-def relative(pi: Tensor, base: Tensor) -> Tensor:
-    """π over the base measure. It is 1 for an action that the target never takes, whose rows still teach the rest."""
-    return torch.where(base > 0, pi / base, 1.0)
-
-
-def coarse(features: ActionFeatures, action: Tensor) -> Tensor:
-    """A group for each action, for the probes: neighbouring doses, or the commonest labels and all the others."""
-    counts = action.bincount(minlength=len(features.codes))
-    if features.ordered:
-        return ((counts.cumsum(0) - counts / 2) * GROUPS / len(action)).long().clamp(max=GROUPS - 1)
-    return counts.argsort(descending=True, stable=True).argsort().clamp(max=GROUPS - 1)
+    def summed(self, action: Tensor, features: Tensor, other: Tensor) -> Tensor:
+        """rows(action, features)ᵀ @ other, for rows in the order of their actions. It skips the products with 0."""
+        present, counts = action.unique_consecutive(return_counts=True)
+        parts = []
+        for codes, columns, scales in self.terms:
+            used = features.index_select(1, columns) * scales
+            if codes.shape[1] == 1:
+                parts.append((used * codes[action].to(used)).T @ other)
+                continue
+            pieces = zip(used.split(counts.tolist()), other.split(counts.tolist()), strict=True)
+            sums = torch.stack([left.T @ right for left, right in pieces])
+            parts.append((codes[present].T.to(sums) @ sums.flatten(1)).view(-1, other.shape[1]))
+        return torch.cat(parts)
 
 
 def _dose_terms(doses: Array) -> list[Array]:

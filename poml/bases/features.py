@@ -3,23 +3,19 @@
 import copy
 import math
 from collections.abc import Iterable
-from functools import cached_property, partial
-from itertools import groupby
+from functools import cached_property
 
 import pandas as pd
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from poml.bases.action_terms import ActionFeatures, Terms
-from poml.bases.chunks import CHUNK, forget, in_chunks, is_trainable, kept
 from poml.bases.scaling import Scaler
 from poml.errors import require, require_choice, require_count, require_positive
 from poml.kernels import RBF, median_distance
 
 KINDS = ("auto", "one_hot", "linear", "fourier", "nystrom")
 SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
-CHECKED_COLUMNS = 100  # the most that a check reads; its cost is cubic in them
 MAX_ONE_HOT = 2000
 
 
@@ -87,13 +83,19 @@ class Learned(nn.Module):
     def __init__(self, inputs: int, network: nn.Module) -> None:
         super().__init__()
         self.inputs, self.network = inputs, network.float()
+        self.trainable = [name for name, parameter in network.named_parameters() if parameter.requires_grad]
+
+    def thaw(self) -> None:
+        """Lets it train again, but for the layers that its maker froze."""
+        for name in self.trainable:
+            self.network.get_parameter(name).requires_grad_(True)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x.float())
 
 
 class Projected(nn.Module):
-    """A network behind a fixed affine map, whose last row is the offset."""
+    """A network behind a fixed affine map, whose last row is the offset. Only stored bridges have one."""
 
     matrix: Tensor
 
@@ -106,110 +108,122 @@ class Projected(nn.Module):
         return self.network(torch.addmm(self.matrix[-1], x.to(self.matrix.dtype), self.matrix[:-1])) * self.gain
 
 
+class Columns(nn.Module):
+    """Some adjacent columns, of each row's values laid flat."""
+
+    def __init__(self, start: int, stop: int | None) -> None:
+        super().__init__()
+        self.start, self.stop = start, stop
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.flatten(1)[:, self.start : self.stop]
+
+
+class Affine(nn.Module):
+    """x ↦ x·matrix + offset in float32, where the offset is the matrix's last row."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("matrix", matrix.float())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.addmm(self.matrix[-1], x.to(self.matrix.dtype), self.matrix[:-1])
+
+
+class Chain(nn.Module):
+    """Each part of the one before. With no parts, it gives its input."""
+
+    def __init__(self, parts: Iterable[nn.Module] = ()) -> None:
+        super().__init__()
+        self.parts = nn.ModuleList(parts)
+
+    def forward(self, x: Tensor) -> Tensor:
+        for part in self.parts:
+            x = part(x)
+        return x
+
+
+class Beside(Chain):
+    """Each part of the same input, side by side, in float32."""
+
+    def __init__(self, parts: Iterable[nn.Module]) -> None:
+        super().__init__(parts)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([part(x).float() for part in self.parts], 1)
+
+
 class Basis(nn.Module):
-    """Raw inputs -> features: a constant if asked for, then each map of the scaled inputs.
+    """Inputs -> features: a constant if asked for, then each map of the scaled inputs.
 
     Coefficients come in blocks. Each action has its own, unless `actions` gives features that they share in one.
+    `widths` is each map's number of features. It is measured, where `scaler` knows the width of its inputs.
     """
 
     def __init__(
-        self, scaler: Scaler, maps: Iterable[nn.Module], intercept: bool, actions: ActionFeatures | None = None
+        self,
+        scaler: nn.Module,
+        maps: Iterable[nn.Module],
+        intercept: bool,
+        actions: ActionFeatures | None = None,
+        widths: list[int] | None = None,
     ) -> None:
         super().__init__()
         self.scaler, self.maps, self.intercept, self.actions = scaler, nn.ModuleList(maps), intercept, actions
+        self.known_widths = widths
 
     def over(self, actions: ActionFeatures | None) -> "Basis":
-        return self if actions is self.actions else Basis(self.scaler, self.maps, self.intercept, actions)
+        return Basis(self.scaler, self.maps, self.intercept, actions, self.known_widths)
 
     @property
-    def terms(self) -> Terms | None:
-        return None if self.actions is None else self.actions.times(self._smoothest_first)
-
-    def blocks(self, actions: int) -> tuple[int, int]:
-        """How many blocks of coefficients there are, and how many each has."""
-        return (actions, self.width) if self.terms is None else (1, self.terms.size)
-
-    @cached_property
-    def _smoothest_first(self) -> list[int]:
-        """The constant, the columns, the kernel's features, then any network's. Eigenvalues ascend within a map."""
-        fixed, learned, at = [0] * self.intercept, list[int](), int(self.intercept)
-        with torch.no_grad():
-            for part in self.maps:
-                own = range(at, at := at + part(self.scaler(self.scaler.mean.expand(2, -1))).shape[1])
-                (learned if isinstance(part, Learned | Projected) else fixed).extend(reversed(own))
-        return fixed + learned
-
-    def forward(self, x: Tensor) -> Tensor:
-        """[n, d] -> [n, width]."""
-        scaled = self.scaler(x)
-        parts = [part(scaled) for part in self.maps]
-        return _joined([parts[-1].new_ones(len(x), int(self.intercept)), *parts])
-
-    @property
-    def groups(self) -> list[tuple[nn.Module, ...]]:
-        """Each network alone, and the fixed maps between them together. Their features are kept and used apart."""
-        runs = groupby(self.maps, lambda part: part if isinstance(part, Learned | Projected) else None)
-        return [tuple(run) for _, run in runs]
-
-    @cached_property
     def widths(self) -> list[int]:
-        """Of each group."""
-        with torch.no_grad():
-            return [self.part(group, self.scaler.mean.expand(2, -1)).shape[1] for group in self.groups]
-
-    def part(self, group: tuple[nn.Module, ...], x: Tensor) -> Tensor:
-        """One group's features."""
-
-        def mapped(rows: Tensor) -> Tensor:
-            scaled = self.scaler(rows)
-            return _joined([each(scaled) for each in group])
-
-        return kept(x, group, partial(in_chunks, mapped, x))
-
-    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """features(x) @ coefficientsᵀ, for coefficients [outputs, width]."""
-        # With the rows along the last axis, the product and its gradient are several times faster.
-        constant, *slices = coefficients.split_with_sizes([int(self.intercept), *self.widths], 1)
-        total = constant.sum(1, keepdim=True)
-        for group, own in zip(self.groups, slices, strict=True):
-            if isinstance(group[0], Learned) and is_trainable(*group) and len(x) > 2 * CHUNK:
-                forget(x, group)
-                total = total + _through(group[0], own, kept(x, (self.scaler,), lambda: self.scaler(x).float()))
-            else:
-                part = self.part(group, x)
-                total = (
-                    torch.addmm(total, own, part.T)
-                    if own.dtype == part.dtype == total.dtype
-                    else total + own.to(part) @ part.T
-                )
-        return total.T
-
-    def total(self, x: Tensor, coefficients: Tensor) -> Tensor:
-        """coefficientsᵀ @ features(x), for coefficients [n, outputs]."""
-        across = coefficients.T.contiguous()
-        parts = (self.part(group, x) for group in self.groups)
-        sums = [(across.to(part.dtype) @ part).double() for part in parts]
-        return torch.cat([across.sum(1, keepdim=True).double()] * self.intercept + sums, 1)
+        if self.known_widths is None:
+            with torch.no_grad():
+                scaled = self.scaler(self.scaler.get_buffer("mean").expand(2, -1))
+                self.known_widths = [part(scaled).shape[1] for part in self.maps]
+        return self.known_widths
 
     @property
     def width(self) -> int:
         return self.intercept + sum(self.widths)
 
+    @cached_property
+    def terms(self) -> Terms | None:
+        """Their features go from the smoothest: the constant, each fixed map from its last, then any network's."""
+        if self.actions is None:
+            return None
+        fixed, learned, at = [0] * self.intercept, list[int](), int(self.intercept)
+        for part, width in zip(self.maps, self.widths, strict=True):
+            (learned if isinstance(part, Learned | Projected) else fixed).extend(reversed(range(at, at := at + width)))
+        return self.actions.times(fixed + learned)
 
-def _through(network: nn.Module, coefficients: Tensor, inputs: Tensor) -> Tensor:
-    """coefficients @ network(inputs)ᵀ, a chunk at a time. Recomputing a chunk for its gradient is as fast as fetching
-    it from memory, and spares a hundred megabytes.
-    """
+    def blocks(self, actions: int) -> tuple[int, int]:
+        """How many blocks of coefficients there are, and how many each has."""
+        return (actions, self.width) if self.terms is None else (1, self.terms.size)
 
-    def chunk(rows: Tensor, coefficients: Tensor) -> Tensor:
-        return coefficients.float() @ network(rows).T
+    def forward(self, x: Tensor) -> Tensor:
+        """[n, d] -> [n, width]."""
+        scaled = self.scaler(x)
+        parts = [part(scaled) for part in self.maps]
+        return torch.cat([parts[-1].new_ones(len(x), int(self.intercept)), *(part.to(parts[-1]) for part in parts)], 1)
 
-    run = partial(checkpoint, chunk, use_reentrant=False, preserve_rng_state=network.training)
-    return torch.cat([run(rows, coefficients) for rows in inputs.split(CHUNK)], 1)
+    def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """features(x) @ coefficientsᵀ, for coefficients [outputs, width]."""
+        constant, *slices = coefficients.split_with_sizes([int(self.intercept), *self.widths], 1)
+        scaled, total = self.scaler(x), constant.sum(1, keepdim=True)
+        for part, own in zip(self.maps, slices, strict=True):
+            features = part(scaled)
+            # With the rows along the last axis, the product and its gradient are several times faster.
+            total = total + own.to(features) @ features.T
+        return total.T
 
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
+    def total(self, x: Tensor, coefficients: Tensor) -> Tensor:
+        """coefficientsᵀ @ features(x), for coefficients [n, outputs]."""
+        scaled, across = self.scaler(x), coefficients.T.contiguous()
+        sums = [(across.to(features) @ features).double() for features in (part(scaled) for part in self.maps)]
+        return torch.cat([across.sum(1, keepdim=True).double()] * self.intercept + sums, 1)
 
 
 def distinct_rows(x: Tensor) -> Tensor:

@@ -17,10 +17,23 @@ from poml.data.roles import Proxy
 from poml.envs import Simulator
 from poml.envs.pole import Q_NETWORKS
 from poml.errors import PomlError, require, require_choice, suggestion
-from poml.estimation.api import SOLVERS
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
-from poml.policies import Chosen, Constant, Function, Lookup, Policy, Probabilities, Schedule, Sigmoid, load_q_network
+from poml.policies import (
+    Chosen,
+    Constant,
+    Function,
+    Lookup,
+    Override,
+    Policy,
+    Probabilities,
+    Scale,
+    Schedule,
+    Shift,
+    Sigmoid,
+    load_q_network,
+)
+from poml.runs.api import SOLVERS
 from poml.solvers.base import Solver
 from poml.solvers.trainer import Trainer
 
@@ -60,6 +73,7 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
         horizon = simulator.horizon if horizon is None else horizon
         burn_in = simulator.warm_up if burn_in is None and horizon else burn_in
     parts: Config = {"solver": solver_from(config), "proxy": make(Proxy, "proxy", config["proxy"])}
+    parts["encoders"] = {key: _encoder(own, key) for key, own in (config.get("encoder") or {}).items() if own}
     plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
     return Settings(**plain)
 
@@ -72,6 +86,7 @@ def solver_from(config: Config) -> Solver:
     options["kernel"] = _kernel(config["kernel"])
     if name == "neural":
         options |= {"network": _network(config["network"]), "trainer": _trainer(config)}
+        options["weight_network"] = options.get("weight_network") and _network(options["weight_network"])
         for key in OWN_PARTS:
             if isinstance(options.get(key), str) and (key != "adversary" or {":", "."} & set(options[key])):
                 options[key] = _imported(options[key], f"solver.{key}")
@@ -95,6 +110,13 @@ def _network(section: Config) -> Any:
         return factory
     is_module = isinstance(factory.func, type) and issubclass(factory.func, nn.Module)
     return factory if is_module or section.get("_partial_") else _instantiate(section, "network")
+
+
+def _encoder(section: Config, key: str) -> Any:
+    """A user's own is built anew in each fold, from the seed. Like a factory, it may take the shape of a row."""
+    require(isinstance(section, dict), f"encoder.{key} needs a `_target_` that builds a torch.nn.Module.")
+    is_ours = str(section.get("_target_")).startswith("poml.encoders.")
+    return _instantiate(section if is_ours else section | {"_partial_": True}, f"encoder.{key}")
 
 
 def _trainer(config: Config) -> Trainer:
@@ -155,6 +177,11 @@ def _function(function: str, **rest: Any) -> Policy:
     return found if isinstance(found, Policy) else make(Function, "policy", {"function": found, **rest})
 
 
+def _override(column: str | None = None, function: str | None = None, **rest: Any) -> Policy:
+    require(not (column and function), "An override has one rule. Set policy.column or policy.function.")
+    return make(Override, "policy", {"rule": _imported(function, "policy.function") if function else column, **rest})
+
+
 def _schedule(steps: list[Config]) -> Policy:
     return Schedule([policy_from(step) for step in steps])
 
@@ -168,6 +195,9 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "q_network": _q_network,
     "function": _function,
     "schedule": _schedule,
+    "shift": Shift,
+    "scale": Scale,
+    "override": _override,
 }
 
 

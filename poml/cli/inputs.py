@@ -104,7 +104,9 @@ class Inputs:
     def file_hashes(self) -> dict[str, str]:
         """Of every file and user's module that the config names."""
         named = [self.config["data"], build.policy_specs(self.config), self._process if self.simulator else {}]
-        named += [self.config[section] for section in ("solver", "network", "kernel")]
+        named += [
+            self.config[section] for section in ("solver", "network", "kernel", "encoder") if section in self.config
+        ]
         return {str(path): file_hash(path) for path in _files(named)}
 
     @property
@@ -134,14 +136,14 @@ def _runs_own_code(settings: Any, key: str = "") -> bool:
     if key == "id":
         entry = getattr(gymnasium.registry.get(settings), "entry_point", None)
         return not str(entry).startswith(("gymnasium.", "poml."))
-    return key in ("_target_", "function") and not str(settings).startswith("poml.")
+    return key in ("_target_", "function", "logged") and bool(settings) and not str(settings).startswith("poml.")
 
 
 def _files(settings: Any, key: str = "") -> Iterator[Path]:
     if isinstance(settings, dict | list):
         for name, value in settings.items() if isinstance(settings, dict) else enumerate(settings):
             yield from _files(value, str(name))
-    elif key in ("_target_", "function", *build.OWN_PARTS):
+    elif key in ("_target_", "function", "logged", *build.OWN_PARTS) and settings:
         module = sys.modules.get(settings.partition(":")[0]) or sys.modules.get(settings.rpartition(".")[0])
         if module and module.__name__.partition(".")[0] not in ("poml", "torch") and getattr(module, "__file__", None):
             yield Path(str(module.__file__))

@@ -9,6 +9,7 @@ import yaml
 
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
+from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
@@ -36,7 +37,12 @@ def run_job(
                 yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds, (plan or {}).get("id")
             )
         try:
-            result = _evaluate(inputs, run, _hyperparameters(config, overrides, varied or []), plan is not None)
+            result = _evaluate(
+                inputs,
+                run,
+                _hyperparameters(config, overrides, varied or []),
+                f"Job {run.path.name[:30]}" if plan else "Fitting",
+            )
         except Exception as error:
             run.fail(error)
             raise
@@ -48,7 +54,7 @@ def run_job(
     )
 
 
-def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], quiet: bool) -> Result:
+def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: str) -> Result:
     prepare_process(inputs.config["threads"])
     began = time.perf_counter()
     log, state = inputs.read()
@@ -57,10 +63,13 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], quiet: 
     read = time.perf_counter()
     truths = {name: inputs.truth(name) for name in inputs.policies}
     seconds = {"data": read - began, "truth": time.perf_counter() - read}
-    with open_board(run, quiet, {name: truth["value"] if truth else None for name, truth in truths.items()}) as board:
+    with open_board(run, {name: truth["value"] if truth else None for name, truth in truths.items()}, title) as board:
         result = estimate(log, inputs.policies, inputs.settings, board, state)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)
+        if run.status["format"] < SOLVERS_SINCE:
+            board.say(REFITTED)
+            result.data["notes"].append(REFITTED)
         if result.curve:
             result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
         board.conclude(result.to_dict(), hyperparameters)

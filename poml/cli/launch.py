@@ -142,7 +142,7 @@ def _job(config: DictConfig) -> float | None:
     resuming = "cwd" in status and (again or "id" not in plan)
     try:
         if not (resuming and run.state == "finished"):
-            own = _stored(run) if resuming else upgrade.unstarted_job(plain(config), overrides, plan["format"])
+            own = _stored(run) if resuming else plain(config)
             print(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}", flush=True)
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
@@ -165,7 +165,8 @@ def _run_single(command: str, config: DictConfig, run: Run, overrides: list[str]
 
 
 def _stored(run: Run) -> dict[str, Any]:
-    return upgrade.stored_config(safe_load((run.path / CONFIG_FILE).read_bytes()), run.status["format"])
+    config, status = safe_load((run.path / CONFIG_FILE).read_bytes()), run.status
+    return upgrade.stored_config(config, status["format"], status["overrides"])
 
 
 def _close(sweep: Sweep) -> int:

@@ -18,8 +18,8 @@ from poml.estimation.settings import Settings
 from poml.io.ownership import require_replaceable, write_recorded
 from poml.policies import Constant, Policy, Probabilities
 from poml.policies.base import target_matrices
-from poml.runs.board import progress_bar
 from poml.runs.folder import typed
+from poml.runs.progress import progress_bar
 from poml.runs.speed import prepare_process
 
 MOST_LISTED = 12  # of a policy's actions
@@ -38,7 +38,8 @@ def check(config: Config) -> None:
         and first.prefix == "prob_"
         and not first.columns(log)
     )
-    log, targets, _ = prepare(log, {"uniform": Constant()} if absent else policies, settings)
+    prepared = prepare(log, {"uniform": Constant()} if absent else policies, settings)
+    log, targets = prepared.design.log, {name: each.pi for name, each in prepared.targets.items()}
     if absent:
         print("The log is sound. It holds no target of its own, so `poml train` will need a policy.")
         return
@@ -81,6 +82,11 @@ def simulate(config: Config) -> None:
 
 def _target_columns(log: Episodes, policies: dict[str, Policy], settings: Settings) -> dict[str, Array]:
     """The first policy's under the default names, and each of several under its own name too."""
+    require(
+        not any(policy.reads_action or policy.reads_proxy for policy in policies.values()),
+        "A policy that reads the staff's choice or the proxy has no plain columns. Simulate with policy=constant, and "
+        "give that policy to `poml train`.",
+    )
     task, columns = (settings.burn_in, settings.horizon), dict[str, Array]()
     named = {"prob" if log.dose is None else "advice": next(iter(policies))} | {
         name: name for name in policies if len(policies) > 1

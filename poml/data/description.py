@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import NO_ACTION, Episodes
-from poml.data.transitions import FATES, LEFT_OUT, row_fates
+from poml.data.media import kind_of
+from poml.data.row_status import LEFT_OUT, STATUSES, row_status
 from poml.io.summary import WIDTH, Grid
 
 LISTED = 40  # actions
@@ -42,12 +43,12 @@ def describe_log(log: Episodes, horizon: int | None, burn_in: int) -> str:
         doses = [f"{dose:.4g}" for dose in np.quantile(log.dose[acted], [0, 0.05, 0.5, 0.95, 1])]
         taken = Grid("Doses", ["Lowest", "5%", "Median", "95%", "Highest"], [doses])
         columns = [[name, role, "number" if role == "action" else kind] for name, role, kind in columns]
-    fates, rows = row_fates(log, horizon, burn_in), []
-    for code in np.unique(fates):
-        members = np.flatnonzero(fates == code)
+    status, rows = row_status(log, horizon, burn_in), []
+    for code in np.unique(status):
+        members = np.flatnonzero(status == code)
         rows.append(
-            f"{len(members):,} {FATES[code]}"
-            + (f". Rows: {log.source.listing(members)}" if FATES[code] in LEFT_OUT else "")
+            f"{len(members):,} {STATUSES[code]}"
+            + (f". Rows: {log.source.listing(members)}" if STATUSES[code] in LEFT_OUT else "")
         )
     return "\n\n".join(
         [
@@ -75,6 +76,8 @@ def _role_and_type(role: str, column: "pd.Series[float] | None") -> list[str]:
             "weight": "number",
         }
         return [role, fixed[role]] if role in fixed else ["none", "read only if a policy names it"]
+    if kind := kind_of(column):
+        return [role, "free text" if kind == "text" else f"image, {' × '.join(map(str, np.shape(column.iloc[0])))}"]
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = list(map(str, column.cat.categories))
         return [role, f"{len(levels)} categories: {', '.join(levels[:5])}" + (", …" if len(levels) > 5 else "")]

@@ -1,7 +1,7 @@
 """A column of many categories as a few numbers: what tends to go with each category.
 
 A site can confound only through what it says of the actions, the rewards and the state. So a category stands for its
-means of those. Each row gets the means over other episodes, so that it never sees its own outcome.
+means of those. They are taken over training episodes, and never over a row's own.
 """
 
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from poml.data.episodes import Array, Episodes
+from poml.data.media import plain
 
 MANY = 64  # categories that still get a column each
 DIRECTIONS = 3  # that are kept of each group of targets
@@ -21,13 +22,16 @@ AHEAD = 5  # later rewards in a target
 @dataclass(frozen=True, eq=False)
 class Embedding:
     table: Array  # [categories, d], for other logs
-    rows: Array  # [rows, d], each from the other episodes
+    rows: Array  # [rows, d]; a training row's is from the other episodes
 
 
-def embed(codes: Array, levels: int, log: Episodes, targets: list["Array | sparse.csr_array"]) -> Embedding:
+def embed(
+    codes: Array, levels: int, episode: Array, targets: list["Array | sparse.csr_array"], training: Array
+) -> Embedding:
     """`codes` is each row's category, or -1. Each of `targets` is a group of columns, with NaN where unknown."""
-    codes = np.where(codes < 0, levels, codes.astype(int))
-    visit = pd.factorize(codes * log.count + log.episode)[0]  # one episode's rows in one category
+    every, rows = np.where(codes < 0, levels, codes.astype(int)), np.flatnonzero(training)
+    codes, targets = every[rows], [group[rows] for group in targets]
+    visit = pd.factorize(codes * (episode[-1] + 1) + episode[rows])[0]  # one episode's rows in one category
     by_level, by_visit = _indicators(codes, levels + 1).T, _indicators(visit, int(visit.max()) + 1).T
     counts = np.bincount(codes, minlength=levels + 1)[:, None]
     values = np.hstack([_leading(group, by_level, counts) for group in targets])
@@ -36,14 +40,15 @@ def embed(codes: Array, levels: int, log: Episodes, targets: list["Array | spars
     pairs = float((counts**2).sum() - (visits**2).sum())
     between = (((sums**2).sum(0) - (own**2).sum(0)) / max(pairs, 1)).clip(1e-9)
     prior = ((own**2).sum(0) / len(codes) / between - (visits**2).sum() / len(codes)).clip(1e-3)
-    return Embedding(
-        (sums / (counts + prior))[:levels], (sums[codes] - own[visit]) / (counts[codes] - visits[visit] + prior)
-    )
+    table = sums / (counts + prior)
+    found = table[every]
+    found[rows] = (sums[codes] - own[visit]) / (counts[codes] - visits[visit] + prior)
+    return Embedding(table[:levels], found)
 
 
-def outcomes(log: Episodes) -> list["Array | sparse.csr_array"]:
+def outcomes(log: Episodes, training: Array) -> list["Array | sparse.csr_array"]:
     """Groups of targets: the reward, what follows it, and the action."""
-    surprise, later = np.nan_to_num(log.reward - np.nanmean(log.reward)), np.zeros(len(log))
+    surprise, later = np.nan_to_num(log.reward - np.nanmean(log.reward[training])), np.zeros(len(log))
     for _ in range(AHEAD):
         later = np.where(log.has_next, np.roll(surprise + later, -1), 0)
     taken = _indicators(log.action, len(log.actions)) if log.dose is None else log.dose[:, None]
@@ -57,7 +62,7 @@ def dummy_codes(frame: pd.DataFrame) -> tuple[list[str], Array] | None:
     declared = frame.attrs.get("one_category", False)  # by a simulator, whose marks may be blurred
     names: list[str] = []
     codes = np.full(len(frame), -1)
-    for name, column in frame.items():
+    for name, column in plain(frame).items():
         if not isinstance(column.dtype, pd.CategoricalDtype):
             values = column.to_numpy(float)
             rows = np.flatnonzero(values)

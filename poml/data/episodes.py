@@ -4,6 +4,7 @@ import hashlib
 import re
 import unicodedata
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from poml.data.media import fingerprints
 from poml.errors import PomlError, require
 
 Array = NDArray[Any]
@@ -97,7 +99,7 @@ class Source:
 class Episodes:
     """Build one with `read_table`, `from_arrays` or `read_minari`, which check their input."""
 
-    observations: pd.DataFrame  # numbers as float64, text as categories
+    observations: pd.DataFrame  # numbers as float64, labels as categories, and images and free text as objects
     episode: Array  # 0 .. N-1
     step: Array  # 0 at an episode's first row; a jump is a gap
     action: Array  # index into `actions`, or NO_ACTION on a closing row
@@ -116,6 +118,9 @@ class Episodes:
     dose: Array | None = None  # of each row, if the action is continuous; `actions` are then a grid of doses
     action_columns: tuple[str, ...] = ()  # if there are several
     unrewarded: Array | None = None  # the action of a row whose outcome is blank; elsewhere NO_ACTION
+    allowed: Array | None = None  # [rows, actions]: which ones a row can get
+    unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added
+    staff: Array | None = None  # what a policy is told that the staff chose, if not what was logged
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -186,6 +191,21 @@ class Episodes:
         }
         return parts or {"action": labels}
 
+    def staff_choice(self) -> Array:
+        """Of each row, in the log's own labels: numbers if they all are, tuples for several columns, or doses.
+
+        A row with no action gets any, as no estimate reads a policy there.
+        """
+        if self.dose is not None:
+            doses = self.dose if self.staff is None else self.staff
+            return np.where(np.isnan(doses), self.grid[len(self.grid) // 2], doses)
+        parts = pd.DataFrame([action.split(JOINT) if self.action_columns else [action] for action in self.actions])
+        for at, column in parts.items():
+            with suppress(ValueError):
+                parts[at] = pd.to_numeric(column)
+        labels = pd.Series(list(parts.itertuples(index=False, name=None))) if self.action_columns else parts[0]
+        return labels.to_numpy()[(self.chosen if self.staff is None else self.staff).clip(0)]
+
     def without(self, names: list[str]) -> "Episodes":
         """Less some covariates that `rest` took, as they turned out to hold a policy."""
         taken = [name for name in names if name in self.covariates and name in self.others]
@@ -194,6 +214,19 @@ class Episodes:
         notes = (*self.notes, f"{', '.join(map(repr, taken))}: the policy's own, so not among the covariates.")
         roles = self.roles | dict.fromkeys(taken, "other")
         return replace(self, covariates=self.covariates.drop(columns=taken), roles=roles, notes=notes)
+
+    def take(self, rows: Array) -> "Episodes":
+        """Some rows, in their order. The episodes that are left are numbered anew."""
+        kept, episode = np.unique(self.episode[rows], return_inverse=True)
+        changes: dict[str, Any] = {"episode": episode, "source": self.source.take(rows), "names": kept}
+        for name in ("step", "action", "reward", "terminated", "dose", "unrewarded", "allowed", "staff"):
+            changes[name] = None if (values := getattr(self, name)) is None else values[rows]
+        for name in ("observations", "proxies", "covariates", "others"):
+            frame = getattr(self, name)
+            changes[name] = frame.iloc[rows].reset_index(drop=True) if frame.shape[1] else frame.iloc[:0]
+        for name in ("names", "cluster", "weight"):
+            changes |= {} if (values := getattr(self, name)) is None else {name: values[kept]}
+        return replace(self, **changes)
 
     def earlier(self, lag: int, since: int = 0) -> Array:
         """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
@@ -211,7 +244,7 @@ class Episodes:
             digest.update(b"" if design is None else design.tobytes())
         for frame in (self.observations, self.proxies, self.covariates):
             for name in frame:
-                digest.update(np.asarray(pd.util.hash_pandas_object(frame[name], index=False)).tobytes())
+                digest.update(fingerprints(frame[name]).tobytes())
         return digest.hexdigest()
 
     def to_frame(self) -> pd.DataFrame:

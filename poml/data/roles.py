@@ -14,6 +14,7 @@ from poml.errors import PomlError, require, require_choice, require_count
 
 Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
+FADING = 0.6  # what the moving average of the older past keeps of itself at each step
 CACHED_ROWS = 8192
 MAX_CELLS = 1_500_000_000
 FEW_ACTIONS = 8  # labels that need not share features
@@ -24,8 +25,8 @@ ACTION = ""  # its name among the embedded columns, which no column has
 class Proxy:
     """The part of the past that joins the log's own proxy columns.
 
-    `lags=None` takes one step more than the target policy remembers. `skip` leaves out the last so many
-    observations, for sensor errors that last, and takes as many steps more.
+    `lags=None` takes one step more than the target policy remembers, and a moving average of the steps before that.
+    `skip` leaves out the last so many observations, for sensor errors that last, and takes as many steps more.
     """
 
     lags: Lags | None = None
@@ -66,6 +67,10 @@ class Layout:
     dummies: list[str] = field(default_factory=list)  # stand for the columns that are their levels
     doses: list[float] | None = None  # of each action, if it is continuous
     joint: bool = False  # whether an action has several columns
+    older: bool = False  # whether the proxy also holds a moving average of the steps before its lags
+    sources: dict[str, list[str]] = field(default_factory=dict)  # the columns that each encoder's features stand for
+    shapes: dict[str, list[int]] = field(default_factory=dict)  # of one row of each encoder's values; none for text
+    encoded_width: int = 0  # of each encoder
 
     @classmethod
     def of(cls, log: Episodes, **history: object) -> "Layout":
@@ -81,11 +86,28 @@ class Layout:
         history |= {"doses": None if log.dose is None else log.grid.tolist(), "joint": bool(log.action_columns)}
         return cls(levels, flagged, observations, proxies, covariates, list(log.actions), **history)  # type: ignore[arg-type]
 
-    def embedding(self, log: Episodes) -> tuple["Layout", dict[str, Array]]:
-        """With many categories, and many past actions, as a few numbers each. Also those of this log's own rows."""
+    def with_encoders(self, sources: dict[str, list[str]], shapes: dict[str, list[int]], width: int) -> "Layout":
+        """With `width` numbers in place of each encoder's columns."""
+        names = {column: name for name, columns in sources.items() for column in columns}
+        roles = {
+            role: list(dict.fromkeys(names.get(each, each) for each in getattr(self, role)))
+            for role in ("observations", "proxies", "covariates")
+        }
+        levels = {name: own for name, own in self.levels.items() if name not in names}
+        flagged = [name for name in self.flagged if name not in names]
+        return replace(
+            self, sources=sources, shapes=shapes, encoded_width=width, levels=levels, flagged=flagged, **roles
+        )  # type: ignore[arg-type]
+
+    def embedding(self, log: Episodes, training: Array) -> tuple["Layout", dict[str, Array]]:
+        """With many categories, and many past actions, as a few numbers each. Also those of this log's own rows.
+
+        They are learned from the rows in the mask `training` alone.
+        """
         layout, codes = self, dict[str, Array]()
         for role in ("observations", "proxies", "covariates"):
             frame = getattr(log, role)
+            frame = frame[[name for name in frame if name in getattr(self, role)]] if self.sources else frame
             many = [name for name in frame if len(self.levels.get(str(name), ())) > embeddings.MANY]
             codes |= {str(name): self._codes(str(name), frame[name]) for name in many}
             if found := embeddings.dummy_codes(frame):
@@ -97,16 +119,17 @@ class Layout:
         many_past = len(self.actions) > FEW_ACTIONS and self.doses is None and not self.memory
         if not (codes or (many_past and self.lags)):
             return self, {}
-        plain = [name for name in layout.observations if name not in codes]
-        seen, targets = layout._encode(log.observations, plain, len(log)), embeddings.outcomes(log)
+        plain = [name for name in layout.observations if name not in codes and name not in self.sources]
+        seen, targets = layout._encode(log.observations, plain, len(log)), embeddings.outcomes(log, training)
         fitted = {
-            name: embeddings.embed(own, len(layout.levels[name]), log, [*targets, seen]) for name, own in codes.items()
+            name: embeddings.embed(own, len(layout.levels[name]), log.episode, [*targets, seen], training)
+            for name, own in codes.items()
         }
         if many_past and self.lags:
             seen = np.hstack([seen, *(fitted[name].rows for name in layout.observations if name in fitted)])
             following = np.roll(seen, -1, 0)
             following[~log.has_next] = np.nan
-            fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log, [following, seen])
+            fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log.episode, [following, seen], training)
         tables = {name: each.table.tolist() for name, each in fitted.items()}
         return replace(layout, embedded=tables), {name: each.rows for name, each in fitted.items()}
 
@@ -121,7 +144,10 @@ class Layout:
         return codes[:, None] == np.arange(len(self.actions))
 
     def matrices(self, log: Episodes, own: Mapping[str, Array] | None = None) -> tuple[Array, Array]:
-        """[rows, d] inputs of the value bridge (O, X) and of the weight bridge (Z, X). `own` is from `embedding`."""
+        """[rows, d] inputs of the value bridge (O, X) and of the weight bridge (Z, X).
+
+        `own` has the numbers of embeddings and encoders.
+        """
         self._check_size(len(log))
         seen = self._encode(log.observations, self.observations, len(log), own)
         context = self._encode(log.covariates, self.covariates, len(log), own)
@@ -133,6 +159,8 @@ class Layout:
         proxy = [self._encode(log.proxies, self.proxies, len(log), own)]
         for lag in range(1, self.lags + 1):
             proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag), lag)
+        if self.older:
+            proxy += [_moving_average(past[name], log, self.lags) for name in self.fields]
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
         return _side_by_side([seen, *shared]), _side_by_side([*proxy, *shared])
@@ -151,6 +179,7 @@ class Layout:
             shared += lagged(seen + context + past["action"], lag)
         for lag in range(1, self.lags + 1):
             proxy += lagged([name for field in self._fields_at(lag) for name in past[field]], lag)
+        proxy += [f"{name}_older" for field in self.fields for name in past[field]] * self.older
         return seen + shared, proxy + seen * (self.unconfounded_step is not None) + shared
 
     def _fields_at(self, lag: int) -> list[str]:
@@ -162,6 +191,7 @@ class Layout:
         """For each number that stands for these columns, the column that it comes from."""
         widths = {name: len(levels) for name, levels in self.levels.items() if yes_no(levels) is None}
         widths |= {name: len(table[0]) for name, table in self.embedded.items()}
+        widths |= dict.fromkeys(self.sources, self.encoded_width)
         return [name for name in names for _ in range(widths.get(name, 1) + (name in self.flagged))]
 
     def _check_size(self, rows: int) -> None:
@@ -177,7 +207,7 @@ class Layout:
     ) -> Array:
         blocks: list[Array] = [np.empty((rows, 0))]
         for name in names:
-            for needed in self.levels[name] if name in self.dummies else [name]:
+            for needed in self.levels[name] if name in self.dummies else self.sources.get(name, [name]):
                 require(needed in frame, f"The bridges read column {needed!r}, which this log lacks. Add it.")
             if own and name in own:
                 blocks.append(own[name])
@@ -219,6 +249,19 @@ def _shifted(blocks: list[Array], earlier: Array, lag: int) -> list[Array]:
     for block in shifted:
         block[np.flatnonzero(unknown)] = np.nan
     return [*shifted, unknown[:, None]]
+
+
+def _moving_average(block: Array, log: Episodes, lags: int) -> Array:
+    """Of the known values more than `lags` steps before each row, back to the episode's start or a gap."""
+    rows = np.arange(len(log))
+    age = rows - np.maximum.accumulate(np.where(np.roll(log.has_next, 1), 0, rows))
+    order, counts = np.argsort(age, kind="stable"), np.bincount(age)
+    average = np.full(block.shape, np.nan, np.float32 if block.dtype == bool else float)
+    for at in np.split(order, counts.cumsum()[:-1])[lags + 1 :]:
+        before, new = average[at - 1], block[at - lags - 1]
+        blend = FADING * before + (1 - FADING) * new
+        average[at] = np.where(np.isnan(before), new, np.where(np.isnan(new), before, blend))
+    return average
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

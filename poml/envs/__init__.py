@@ -6,16 +6,19 @@ from typing import Any
 import gymnasium as gym
 
 from poml.envs.clinic import Clinic, Tangle
-from poml.envs.confounding import Confounded, gymnasium_env
+from poml.envs.confounding import Confounded
 from poml.envs.continuous import ContinuousBandit, Process1d
 from poml.envs.dosing import Demand, Dosing
+from poml.envs.gym_simulator import gymnasium_env
 from poml.envs.messy import Retention, Triage
 from poml.envs.pole import cartpole
 from poml.envs.published import Cui, MiaoQiZhang
 from poml.envs.random_processes import zoo
 from poml.envs.rollouts import Truth, collect, true_value
+from poml.envs.scans import Notes, Scans
 from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
+from poml.envs.therapy import Regimes, Therapy
 
 __all__ = [
     "Clinic",
@@ -27,12 +30,16 @@ __all__ = [
     "Dosing",
     "HiddenStateEnv",
     "MiaoQiZhang",
+    "Notes",
     "Outcome",
     "Process1d",
+    "Regimes",
     "Retention",
+    "Scans",
     "Simulator",
     "Tabular",
     "Tangle",
+    "Therapy",
     "Triage",
     "Truth",
     "binary",
@@ -58,6 +65,7 @@ _PRESETS: dict[str, Any] = {
     "clinic": Clinic,
     "tangle": Tangle,
     "dosing": Dosing,
+    "therapy": Therapy,
 }
 
 

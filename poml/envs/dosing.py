@@ -9,7 +9,7 @@ from numpy.random import Generator
 from poml.data.episodes import Array
 from poml.envs.simulator import DoseSimulator, Outcome, Task
 from poml.errors import require_choice
-from poml.policies import Constant, Function, Policy
+from poml.policies import Constant, Function, Policy, Scale
 
 BEST_DOSE, PER_SEVERITY, HARM = 5.0, 1.0, 0.2
 
@@ -89,5 +89,9 @@ class Demand(DoseSimulator):
         demand, views = state[:, 0], state[:, 1]
         return Outcome(state, rng.normal(action * np.minimum(np.exp((views - action) / 10), 5) - 5 * demand), True)
 
-    def own_target(self) -> Policy:
-        return Constant(25.0)
+    def own_target(self, rule: str = "fixed") -> Policy:
+        """A `fixed` price of 25, or one of the authors' two policies: by the `costs`, or a `discount` on the price."""
+        require_choice("policy.rule", rule, ("fixed", "costs", "discount"))
+        if rule == "costs":
+            return Function(lambda costs: 23 + costs.prod(1), reads_proxy=True)
+        return Constant(25.0) if rule == "fixed" else Scale(0.7, low=10)

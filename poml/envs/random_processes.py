@@ -10,7 +10,7 @@ from scipy.special import softmax
 from poml.data.episodes import Array
 from poml.envs.simulator import DoseSimulator, Outcome, Simulator, draw
 from poml.errors import require_choice, require_count
-from poml.policies import Constant, Function, Policy
+from poml.policies import Constant, Function, Policy, Shift
 
 KINDS = ("plain", "states", "doses", "horizon")
 KIND_BY_LAST_DIGIT = ("plain",) * 7 + KINDS[1:]
@@ -20,7 +20,7 @@ STRAIGHT, SATURATING, SKEWED = range(3)  # how a sensor shows its reading
 
 
 class Zoo(Simulator):
-    """A few hidden numbers drift, and noisy sensors show them. `number` draws all else, the task and the log's size too.
+    """A few hidden numbers drift, and noisy sensors show them. `number` draws all else, and the task.
 
     The state holds the hidden numbers, then the covariates.
     """
@@ -71,7 +71,15 @@ class Zoo(Simulator):
         following = self._next_condition(self.persistence * condition + shares @ self.push, rng)
         return Outcome(np.hstack([following, state[:, self.hidden :]]), rng.normal(mean, self.reward_noise), ended)
 
-    def own_target(self) -> Policy:
+    def own_target(self, with_staff: bool = False) -> Policy:
+        """`with_staff` leans toward their choice, or shifts their dose."""
+        if with_staff:
+            weight = float(self.style not in ("constant", "uniform"))  # of the observation
+            return Function(
+                lambda seen, staff: weight * self._preferences(seen) + 2 * self._shares(staff),
+                temperature=1,
+                reads_action=True,
+            )
         if self.style in ("constant", "uniform"):
             return Constant(self.favourite if self.style == "constant" else None)
         return Function(self._preferences, temperature=1 if self.style == "soft" else 0)
@@ -128,7 +136,9 @@ class DoseZoo(Zoo, DoseSimulator):
         leaning = state[:, : self.hidden] @ (self.taste[1] - self.taste[0])
         return rng.normal(np.tanh(0.4 * (leaning + self._risk(state))), 1.0)
 
-    def own_target(self) -> Policy:
+    def own_target(self, with_staff: bool = False) -> Policy:
+        if with_staff:
+            return Shift(0.4)
         if self.style in ("constant", "uniform"):
             return Constant(0.5, spread=0.7)
         return Function(lambda seen: 0.5 * np.tanh(np.diff(self._preferences(seen)[:, :2])[:, 0]), spread=0.7)

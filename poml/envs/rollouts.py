@@ -7,9 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from poml.data.episodes import Array, Episodes, Source
-from poml.envs.simulator import Simulator, Task
+from poml.envs.simulator import DoseSimulator, Simulator, Task, Told, draw
+from poml.envs.tabular import Tabular
 from poml.errors import require, require_count
-from poml.policies.base import Policy
+from poml.policies import Constant, Policy
 
 NO_BOUND = "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1."
 ROUND = 500  # episodes collected at once until a number of transitions is reached
@@ -81,6 +82,7 @@ def as_episodes(simulator: Simulator, rows: dict[str, Array]) -> Episodes:
         reward=rows["reward"],
         terminated=rows["terminated"],
         source=Source("the simulated log"),
+        notes=simulator.notes,
     )
 
 
@@ -125,7 +127,8 @@ def true_value(
     """Exact where the simulator can say, else by Monte Carlo."""
     require(horizon or gamma < 1, NO_BOUND)
     task = Task(gamma, horizon, burn_in)
-    exact = simulator.exact_value(policy, task)
+    plain = isinstance(simulator, Tabular) or not policy.reads_action  # as a user's own `exact_value` expects
+    exact = simulator.exact_value(policy, task) if plain and not policy.reads_proxy else None
     return monte_carlo(simulator, policy, task, rollouts) if exact is None else Truth(exact)
 
 
@@ -137,15 +140,23 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
     state, alive = simulator.start(rollouts, rng), np.arange(rollouts)
     returns, counted = np.zeros(rollouts), alive
     past: deque[tuple[Array, Array]] = deque(maxlen=depth)
+    is_fixed = type(policy) is Constant and not isinstance(simulator, DoseSimulator)
+    if is_fixed:
+        shares = simulator.target(policy, task, 0, simulator.observe(state[:1], 0, rng)[:, None], np.empty((1, 0)))
     for t in range(lead + steps):
-        seen = simulator.observe(state, t, rng)
+        seen = state if is_fixed else simulator.observe(state, t, rng)  # an image is slow to draw
         if t < lead:
             action = simulator.logged_action(state, t, rng)
+        elif is_fixed:
+            action = draw(shares.repeat(len(state), 0), rng)
         else:
-            counted = alive if t == lead else counted
             taken = np.array([action for _, action in past]).reshape(len(past), len(state)).T
             recent = np.stack([*(o for o, _ in past), seen], 1)
-            action = simulator.target_action(policy, task, t - lead, recent, taken, rng)
+            staff = simulator.logged_action(state, t, rng) if policy.reads_action else None
+            proxies = simulator.frame(simulator.proxy(state, rng), "proxy") if policy.reads_proxy else None
+            told = policy if staff is None and proxies is None else Told(policy, staff, proxies)
+            action = simulator.target_action(told, task, t - lead, recent, taken, rng)
+        counted = alive if t == lead else counted
         outcome = simulator.advance(state, action, t, rng)
         if t >= lead:
             returns[alive] += task.gamma ** (t - lead) * outcome.reward

@@ -1,7 +1,7 @@
 """A process with a hidden state, stepped for many episodes at once."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from poml.data.episodes import NO_ACTION, Array, Episodes, Source
+from poml.data.media import as_cells, is_image_shape
 from poml.data.readers.actions import on_grid
 from poml.errors import PomlError
 from poml.policies.base import Policy, checked
@@ -31,8 +32,32 @@ class Task:
     burn_in: int = 0  # steps of the logged policy before step 0
 
 
+@dataclass(frozen=True, eq=False)
+class Told(Policy):
+    """A policy that is also told each episode's present choice of the staff, or its proxy."""
+
+    policy: Policy
+    staff: Array | None
+    proxies: pd.DataFrame | None = None
+
+    def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        return self.policy.probabilities(self._told(log), burn_in, horizon)
+
+    def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
+        return self.policy.doses(self._told(log), burn_in, horizon)
+
+    def _told(self, log: Episodes) -> Episodes:
+        log = log if self.staff is None else replace(log, staff=self.staff[log.episode])
+        return (
+            log if self.proxies is None else replace(log, proxies=self.proxies.iloc[log.episode].reset_index(drop=True))
+        )
+
+
 class Simulator(ABC):
-    """States and observations are [episodes, d]. `t` counts from the episode's very first step."""
+    """Subclass it with `start`, `advance`, `observe` and `logged_policy`, each for many episodes at once.
+
+    States are [episodes, d]. Observations are too, or images [episodes, …]. `t` counts from an episode's first step.
+    """
 
     n_actions: int = 2
     covariates: int = 0  # how many of the observation's last columns are covariates, which have no error
@@ -40,15 +65,19 @@ class Simulator(ABC):
     max_steps: int | None = None
     warm_up: int = 0  # steps of the logged policy that always come before step 0
     horizon: int | None = None  # the one that the process is defined with, if any
+    notes: tuple[str, ...] = ()  # for the reader of its logs
 
     @abstractmethod
-    def start(self, count: int, rng: Generator) -> Array: ...
+    def start(self, count: int, rng: Generator) -> Array:
+        """[count, d]: the first hidden states."""
 
     @abstractmethod
-    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome: ...
+    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome:
+        """The next states [episodes, d], the rewards [episodes], and which episodes end."""
 
     @abstractmethod
-    def observe(self, state: Array, t: int, rng: Generator) -> Array: ...
+    def observe(self, state: Array, t: int, rng: Generator) -> Array:
+        """What the log holds of each state."""
 
     @abstractmethod
     def logged_policy(self, state: Array, t: int) -> Array:
@@ -89,6 +118,9 @@ class Simulator(ABC):
 
     def frames(self, seen: Array) -> dict[str, Any]:
         """The observations and the covariates, as arguments of `Episodes`."""
+        shape = getattr(getattr(self, "observation_space", None), "shape", None) or seen.shape[1:]
+        if is_image_shape(shape):
+            return {"observations": pd.DataFrame({"obs_image": as_cells(seen.reshape(-1, *shape))})}
         noisy, exact = np.split(seen, [seen.shape[1] - self.covariates], axis=1)
         return {"observations": self.frame(noisy)} | ({"covariates": self.frame(exact, "cov")} if exact.size else {})
 
@@ -111,7 +143,7 @@ class Simulator(ABC):
     def _recent(self, task: Task, step: int, seen: Array, taken: Array) -> Episodes:
         count, length = seen.shape[:2]
         return Episodes(
-            **self.frames(seen.reshape(count * length, -1)),
+            **self.frames(seen.reshape(count * length, *seen.shape[2:])),
             **self.action_fields(np.column_stack([taken, np.full(count, np.nan)]).ravel()),
             episode=np.repeat(np.arange(count), length),
             step=np.tile(np.arange(length) + step + task.burn_in - length + 1, count),

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from poml.data.episodes import Array
-from poml.envs.simulator import Outcome, Simulator, Task, draw
+from poml.envs.simulator import Outcome, Simulator, Task, Told, draw
 from poml.errors import require
 from poml.policies.base import Policy
 
@@ -103,8 +103,12 @@ class Tabular(Simulator):
                 if key not in known:
                     past = np.repeat(np.array(list(laws), int).reshape(len(laws), -1, 2), symbols, 0)
                     seen = np.column_stack([past[:, :, 0], np.tile(np.arange(symbols), len(laws))])
-                    known[key] = self.target(policy, task, step, seen[:, :, None], past[:, :, 1])
-                mass = joint[..., None] * known[key].reshape(len(laws), symbols, 1, -1)
+                    told = (Told(policy, np.full(len(seen), choice)) for choice in range(self.n_actions))
+                    known[key] = np.array(
+                        [self.target(each, task, step, seen[:, :, None], past[:, :, 1]) for each in told]
+                    )
+                by_staff = known[key].reshape(self.n_actions, len(laws), symbols, -1)
+                mass = joint[..., None] * np.einsum("sc,choa->hosa", at(self.logged, t), by_staff)
                 value += task.gamma**step * float((mass * at(self.reward, t)).sum())
             moved = np.einsum("hosa,sa,san->hoan", mass, 1 - at(self.stop, t), at(self.transition, t))
             moved /= moved.sum() if step < 0 else 1  # the value is among episodes that got through the burn-in

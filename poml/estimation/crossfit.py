@@ -1,167 +1,168 @@
-"""Bridges fitted on some episodes, and evaluated on the others."""
+"""Bridges fitted on some episodes, and evaluated on the others. A fold's encoding serves every policy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from poml.data.episodes import Array
-from poml.errors import require
-from poml.estimation.curves import Curves, Tracker
-from poml.estimation.estimand import Estimand, Outputs
-from poml.estimation.shared_steps import penalised_for, pooled_problem, steps_to_pool
-from poml.estimation.stable_weights import stabilised
-from poml.solvers.base import Fit, Solver
-from poml.solvers.monitor import Context, Fitting
-from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
+from poml.data.roles import Layout
+from poml.estimation.bridge_error import rare_events
+from poml.estimation.checks.first_stage import first_stage
+from poml.estimation.checks.reliance import reliance
+from poml.estimation.curves import Curves
+from poml.estimation.estimand import Estimand
+from poml.estimation.fold import Fold, Scored, fit_fold
+from poml.estimation.scores import BLOCKS
+from poml.estimation.splits import Split
+from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.variations import Variations
+from poml.estimators import per_episode, po_mwl, population_scores
+from poml.sampling import as_tensor
+from poml.solvers.base import Solver
+from poml.solvers.monitor import Context
+from poml.solvers.recipe import Recipe
+
+Key = tuple[str, str]  # a policy's name, and the roles
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """One split into folds, with what the bridges give on the episodes that they did not see."""
+    """One policy under one choice of roles and one split into folds. All is from the bridges that did not see it."""
 
+    recipe: Recipe
     fold: Tensor  # [episodes]
-    fits: dict[Side, list[list[Fit]]]  # by fold, then by step
-    outputs: Outputs
-    pools: list[list[int]]  # the steps behind each step's value bridge
-    curves: Curves | None = None
+    folds: list[Scored]
+    readers: list[tuple[Layout, dict[str, nn.Module]]]  # each fold's layout and encoders
+    residuals: Tensor  # δ of each transition
+    weights: Tensor  # b_W of each
+    scores: dict[str, Tensor]  # by estimator
+    errors: Tensor  # [groups, 3·BLOCKS]: see `Scores`
+    variations: Variations | None
+    facts: dict[str, Any]  # that only a fold's own encoding could tell
 
-    def groups(self, estimand: Estimand, most: int) -> tuple[Tensor, int]:
-        """Each episode's group within its fold, and how many each fold has. No cluster is split."""
-        units, folds = estimand.units, int(self.fold.max()) + 1
-        fold = self.fold.new_zeros(int(units.max()) + 1).scatter(0, units, self.fold)
-        rank, count = torch.empty_like(fold), max(1, min(most, len(fold) // folds))
-        rank[fold.argsort(stable=True)] = torch.arange(len(fold), device=rank.device)
-        return rank[units] % count, count
+    @classmethod
+    def join(
+        cls, estimand: Estimand, fold: Tensor, parts: list["_Part"], key: Key, study: Study, recipe: Recipe
+    ) -> "CrossFit":
+        whole, folds = estimand.whole, [part.scored[key] for part in parts]
 
-    def sample(self, estimand: Estimand, most: int) -> tuple[Estimand, "CrossFit"]:
-        """Both on whole episodes with about `most` transitions, which keep their numbers and their rows."""
-        part = estimand.whole.of_episodes(most)
-        if part is estimand.whole or estimand.horizon:
-            return estimand, self
-        kept = torch.isin(estimand.whole.episode, part.start_episode)
-        return replace(estimand, whole=part, cluster=estimand.units), replace(
-            self, outputs=self.outputs | {WEIGHT: self.outputs[WEIGHT][kept]}
+        def joined(pieces: list[Tensor], of: Tensor) -> Tensor:
+            whole = pieces[0].new_empty(len(of), *pieces[0].shape[1:])
+            for index, piece in enumerate(pieces):
+                whole[of == index] = piece
+            return whole
+
+        first = joined([each.first_values for each in folds], fold)
+        residuals, weights = (
+            joined([getattr(each, name) for each in folds], fold[whole.episode]) for name in ("residuals", "weights")
+        )
+        baseline = estimand.constant_values() if recipe.centred else estimand.blank_values()
+        plain = {"dr": first + per_episode(whole, whole.gain * weights * residuals), "mql": first}
+        scores = {name: population_scores(each, whole.start_weight) for name, each in plain.items()}
+        rare = rare_events(
+            whole,
+            estimand.shares * _at_least_marginal(weights, estimand) * whole.chosen,
+            study.groups[:, : len(folds[0].errors)],
+        ) * bool(recipe.lam)
+        errors = torch.cat([torch.stack([each.errors for each in folds]).sum(0), rare], 1)
+        varied, variations = [each.variations for each in folds if each.variations], None
+        if varied:
+            variations = Variations(
+                joined([each.scores for each in varied], fold), torch.stack([each.errors for each in varied]).sum(0)
+            )
+        facts: dict[str, Any] = {
+            "first_stage": torch.tensor([part.first_stage for part in parts]).mean(0).min().clamp(min=0).item()
+        }
+        facts["reliance"] = parts[0].reliance.get(key)
+        scores["mwl"] = po_mwl(weights, whole, baseline)
+        return cls(
+            recipe,
+            fold,
+            [replace(each, residuals=first[:0], weights=first[:0]) for each in folds],
+            [(part.layout, part.encoders) for part in parts],
+            residuals,
+            weights,
+            scores,
+            errors,
+            variations,
+            facts,
         )
 
-    def refill(self, estimand: Estimand, side: Side, choose: Callable[[Fit], nn.Module]) -> Tensor:
-        """A side's outputs, from another bridge of each fit."""
-        output = torch.zeros_like(self.outputs[side])
-        for index, steps in enumerate(self.fits[side]):
-            for t, fit in enumerate(steps):
-                estimand.slots(t, side, self.fold == index).fill(choose(fit), output)
-        return output
+    def by_folds(self) -> list[dict[str, float]]:
+        """The estimates over the first fold, the first two, and so on."""
+        scored = range(len(self.folds))
+        return [{name: float(each[self.fold <= last].mean()) for name, each in self.scores.items()} for last in scored]
 
 
-def assign_folds(episodes: int, folds: int, context: Context) -> Tensor:
-    require(
-        episodes >= 2 * folds,
-        f"The log has {episodes} usable episode(s), too few for folds={folds}: an interval needs at least 2 in each "
-        "fold. Lower folds, or log more episodes.",
-    )
-    return torch.randperm(episodes, generator=context.generator("folds")) % folds
-
-
-def require_clusters(cluster: Array | None, folds: int) -> None:
-    count = 2 * folds if cluster is None else int(cluster.max()) + 1
-    require(
-        count >= 2 * folds,
-        f"The log has {count} cluster(s), too few for folds={folds}: an interval needs at least 2 in each fold. Lower "
-        "folds, or make the column a covariate, for an answer about these very clusters.",
-    )
+@dataclass(frozen=True, eq=False)
+class _Part:
+    layout: Layout
+    encoders: dict[str, nn.Module]
+    scored: dict[Key, Scored]
+    first_stage: list[float]
+    reliance: dict[Key, Any]
 
 
 def cross_fit(
-    estimand: Estimand,
-    solver: Solver,
-    folds: int,
-    context: Context,
-    sides: tuple[Side, ...] = SIDES,
-    track: bool = False,
-) -> CrossFit:
-    """With one fold, the bridges are fitted and evaluated on all episodes. `track` measures curves as they train."""
-    fold = assign_folds(int(estimand.units.max()) + 1, folds, context).to(estimand.whole.row.device)[estimand.units]
-    parts = [_Fold(estimand, solver, fold, index, context) for index in range(folds)]
-    outputs, tracker = estimand.blank(), Tracker(estimand, fold, solver.centred, context) if track else None
-    pools = steps_to_pool(estimand, solver.shares_steps and VALUE in sides)
-    for t, together in _passes(estimand, sides):
-        fittings = context.workers.map(lambda part: part.begin(t, together, pools[t]), parts)  # noqa: B023
-        if tracker:
-            tracker.begin(t, together)
-        _run_in_step(fittings, context, tracker)
-        context.workers.map(lambda part: part.end(t, together, outputs), parts)  # noqa: B023
-        if tracker:
-            tracker.end([[part.fits[side, t] for side in together] for part in parts])
-    require(
-        all(output.isfinite().all() for output in outputs.values()),
-        "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
-        "solver.ridge.",
+    study: Study, solver: Solver, splits: list[Split], context: Context, curves: dict[str, Curves] | None = None
+) -> dict[Key, CrossFit]:
+    """`curves` follow the first fold."""
+    recipe = solver.recipe(len(study.data.row))
+    # What the weights leave unbalanced adds up over a horizon's steps, and their noise only as its root.
+    recipe = replace(recipe, weight_penalty=recipe.weight_penalty / (study.data.design.horizon or 1))
+
+    def part(index: int) -> _Part:
+        own = replace(context.within(index), name=f"{context.name}.fold{index}")
+        return _fit_part(study, solver, recipe, splits[index], own, (curves or {}) if index == 0 else {})
+
+    parts = context.workers.map(part, range(len(splits)))
+    fold = torch.stack([each.held_out for each in splits]).int().argmax(0)
+    return {key: CrossFit.join(study.estimand(*key), fold, parts, key, study, recipe) for key in parts[0].scored}
+
+
+def _fit_part(
+    study: Study, solver: Solver, recipe: Recipe, split: Split, context: Context, curves: dict[str, Curves]
+) -> _Part:
+    held_out, training = split.held_out, split.training
+    layout, raw = study.read(training, split.features)
+    encoding = solver.encode(raw.among(training), recipe, context)
+    encoded = encoding(raw)
+    seen = {PROXIMAL: (encoding, encoded), NAIVE: (encoding.naive(), encoded.seeing(encoded.observation))}
+    if ORACLE in study.roles:
+        state = study.under(ORACLE)
+        own = solver.encode(state.among(training), recipe, context).naive()
+        seen[ORACLE] = own, own(state)
+
+    block, scored, leaned = as_tensor(study.data.design.units % BLOCKS, study.device), {}, {}
+    for name, target in study.targets.items():
+        for roles in study.roles:
+            context.workers.stop_if_asked()
+            estimand, groups = study.aimed(seen[roles][1], name), study.groups[:, : None if roles == PROXIMAL else 1]
+            fold = Fold(
+                held_out, training, seen[roles][0].over(estimand.whole.action_features), solver, recipe, block, groups
+            )
+            place, watch = (
+                replace(context, name=target.title + roles + context.name),
+                roles == PROXIMAL and name in curves,
+            )
+            place = replace(place, report=curves[name].add) if watch else place
+            scored[name, roles] = fit_fold(estimand, fold, place, watch)
+            if watch:
+                leaned[name, roles] = reliance(study.aimed(raw, name), scored[name, roles].bridges, layout)
+    return _Part(
+        layout,
+        split.encoders,
+        scored,
+        first_stage(encoded.among(held_out), encoding, study.data.design.horizon),
+        leaned,
     )
-    fits = {side: [[part.fits[side, t] for t in range(estimand.steps)] for part in parts] for side in sides}
-    return CrossFit(fold, fits, outputs, pools, tracker.conclude(outputs) if tracker else None)
 
 
-def _passes(estimand: Estimand, sides: tuple[Side, ...]) -> list[tuple[int, tuple[Side, ...]]]:
-    """The steps in the order that they are fitted, each with its bridges."""
-    if estimand.horizon is None:
-        return [(0, sides)]
-    return [(t, (side,)) for side in sides for t in range(estimand.steps)[:: -1 if side.backward else 1]]
-
-
-def _run_in_step(fittings: list[Fitting[list[Fit]]], context: Context, tracker: Tracker | None) -> None:
-    """A round at a time, so that the curves are means over all folds. A fold that is a stage ahead waits."""
-    while stages := [fitting.progress.stage for fitting in fittings if fitting.progress]:
-        now = {
-            at: each.progress
-            for at, each in enumerate(fittings)
-            if each.progress and each.progress.stage == min(stages)
-        }
-        if tracker:
-            tracker.record(now)
-        context.workers.map(Fitting.advance, [fittings[at] for at in now])
-
-
-class _Fold:
-    """The bridges that score one fold, as they are fitted on the other folds."""
-
-    def __init__(self, estimand: Estimand, solver: Solver, fold: Tensor, index: int, context: Context) -> None:
-        self.estimand, self.solver, self.held_out = estimand, solver, fold == index
-        self.training = self.held_out if self.held_out.all() else ~self.held_out
-        self.context = replace(context, seed=(*context.seed, index), name=f"{context.name}.fold{index}")
-        self.known = estimand.blank() if estimand.horizon else {}  # on the training episodes, for the next step's fit
-        self.fits: dict[tuple[Side, int], Fit] = {}
-
-    def begin(self, t: int, sides: tuple[Side, ...], pool: list[int]) -> Fitting[list[Fit]]:
-        known = {side: self.known[side] for side in sides if side in self.known}
-        problem = self.estimand.problem(t, known).among(self.training)
-        require(
-            len(problem) and len(problem.start),
-            f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
-        )
-        self.problem, solver = problem.normalised(), self.solver
-        if VALUE in sides and len(pool) > 1:
-            following = self.fits[VALUE, t + 1].bridge if (VALUE, t + 1) in self.fits else None
-            solver = penalised_for(problem, solver)
-            self.problem = pooled_problem(self.estimand, pool, following).among(self.training).normalised()
-        self.fitting = solver.fitting(self.problem, self.context.at(t), sides)
-        self.fitting.advance()
-        return self.fitting
-
-    def end(self, t: int, sides: tuple[Side, ...], outputs: Outputs) -> None:
-        for side, fit in zip(sides, self.fitting.result, strict=True):
-            self.fits[side, t] = fit = self._stabilised(fit) if side is WEIGHT else fit
-            self.estimand.slots(t, side, self.held_out).fill(fit.bridge, outputs[side])
-            if self.known:
-                self.estimand.slots(t, side, self.training).fill(fit.bridge, self.known[side])
-        del self.problem
-
-    def _stabilised(self, fit: Fit) -> Fit:
-        if self.estimand.steps == 1 or not (self.solver.stabilize and self.solver.lam):
-            return fit
-
-        @torch.no_grad()
-        def stable(bridge: nn.Module) -> nn.Module:
-            return stabilised(bridge, WEIGHT.per_transition(bridge, self.problem), self.problem, self.estimand.steps)
-
-        return replace(fit, bridge=stable(fit.bridge), less_penalized=fit.less_penalized and stable(fit.less_penalized))
+def _at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
+    """The prior shrinks the weights of a rare label, which would hide how few rows stand behind it."""
+    whole = estimand.whole
+    if whole.base is None or (whole.action_features and whole.action_features.ordered):
+        return weights
+    logged = whole.action.bincount(whole.weight / whole.weight.sum(), whole.actions)
+    return weights.abs().maximum(((whole.base if whole.base.ndim == 1 else whole.base.mean(0)) / logged)[whole.action])

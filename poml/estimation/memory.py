@@ -4,16 +4,19 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from poml.bases.action_terms import COEFFICIENTS
 from poml.bases.features import MAX_ONE_HOT
 from poml.bases.forms import form_parts
+from poml.data.embeddings import MANY
 from poml.data.episodes import Episodes
-from poml.data.roles import FEW_ACTIONS, Layout
+from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.settings import Settings
-from poml.solvers.metric import MOST_DIRECTIONS, ROWS
+from poml.solvers.encoding import FITTED_ROWS
+from poml.solvers.factors import MOST_COLUMNS, MOST_FACTORS
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.workers import Workers
 
@@ -44,20 +47,17 @@ def affordable_workers(log: Episodes, policies: int, settings: Settings, layout:
 
 def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> dict[str, float]:
     """Bytes, each under the advice that lowers them. The factors count the copies that are alive at the peak."""
-    solver, rows, actions, folds = settings.solver, len(log), len(log.actions), settings.folds
-    seen, proxy = (0, 0) if layout is None else map(len, layout.names())
-    neural = isinstance(solver, NeuralSolver)
-    trained = (
-        min(0.6 * rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
-    )
-    by_action: float = rows * (5 + policies + 2 * settings.baselines + folds * bool(settings.horizon))
-    by_action += trained * (2 * folds + 8 * workers)
-    by_column = rows * (1.5 * seen + 3.5 * proxy + 30) + min(rows, ROWS) * workers * 2 * proxy
-    by_column += trained * folds * (1.5 * seen + 2.5 * proxy + 200) + 20 * proxy**2
-    columns = min(proxy, MOST_DIRECTIONS) if solver.learns_metric else proxy
-    width = columns + (solver.n_features or solver.most_features) + 64 * neural
+    solver, rows, actions = settings.solver, len(log), len(log.actions)
+    recipe = solver.recipe(rows)
+    seen, proxy = (0, 0) if layout is None else map(len, _embedded(layout, recipe.share_labels).names())
+    trained = min(rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
+    by_action = rows * (2 + 2 * policies + workers) + trained * 8 * workers
+    by_column = rows * (1.5 * seen + 2 * proxy + 30) + min(rows, FITTED_ROWS) * workers * 2 * (seen + proxy)
+    by_column += workers * bool(trained) * (rows * (seen + proxy) / 2 + trained * (seen + proxy + 300))
+    covariates = 0 if layout is None else len(layout.encoded(layout.covariates))
+    width = recipe.n_features + (min(seen, MOST_FACTORS + min(covariates, MOST_COLUMNS)) if recipe.factors else proxy)
     width = min(rows, MAX_ONE_HOT, _cells(layout)) if solver.features == "one_hot" else width
-    shared = log.dose is not None or (solver.shares_labels and actions > FEW_ACTIONS)
+    shared = log.dose is not None or recipe.share_labels
     coefficients = form_parts(solver.form) * (width + max(COEFFICIENTS, actions) if shared else width * actions)
     system = "Lower solver.n_features" + ("." if shared else ", or set solver.share_labels=true.")
     return {
@@ -66,7 +66,7 @@ def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | Non
         * by_column,
         f"Most goes to a system of {coefficients:,} coefficients. {system}": 8
         * coefficients**2
-        * (4 * workers + folds * neural),
+        * (6 * workers * (settings.horizon or 1)),
     }
 
 
@@ -98,6 +98,12 @@ def _group_limits() -> Iterator[int]:
 def _table(path: str) -> dict[str, int]:
     rows = (line.split() for line in Path(path).read_text().splitlines())
     return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
+
+
+def _embedded(layout: Layout, embeds: bool) -> Layout:
+    """About as wide as it will be once its many categories are embedded."""
+    many = [name for name, levels in layout.levels.items() if embeds and len(levels) > MANY]
+    return replace(layout, embedded={name: [[0.0] * 8] for name in many})
 
 
 def _cells(layout: Layout | None) -> int:

@@ -1,33 +1,89 @@
-"""The one path: Episodes -> Transitions -> solver -> two bridges -> scores -> Result."""
+"""The one path: Episodes -> Design -> Transitions -> each fold's encoding and bridges -> scores -> Result."""
 
 import time
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 
+from poml.data.allowed import with_allowed
+from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
-from poml.data.transitions import FATES, LEFT_OUT, Transitions, build_transitions, row_fates, rows_needing_a_target
+from poml.data.row_status import LEFT_OUT, STATUSES, rows_needing_a_target
+from poml.data.transitions import Transitions
 from poml.errors import require
-from poml.estimation import tuning
-from poml.estimation.crossfit import assign_folds, require_clusters
-from poml.estimation.dose_response import dose_response
-from poml.estimation.inference import logged_returns
-from poml.estimation.leaks import outcome_columns
+from poml.estimation.checks.evidence import LogFaults
+from poml.estimation.checks.held_out import held_out_score
+from poml.estimation.column_encoders import FEATURES, ColumnEncoder, encoders_for
+from poml.estimation.crossfit import CrossFit, Key, cross_fit
+from poml.estimation.curves import Curves
+from poml.estimation.evaluation import Evaluation, dose_curve
+from poml.estimation.logged import logged_returns
 from poml.estimation.memory import affordable_workers, require_memory
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
-from poml.estimation.variants import PREFIXES, Variant, evaluation_of, roles_of
+from poml.estimation.splits import Split, splits_of
+from poml.estimation.step_weights import drifts
+from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.subgroups import Subgroups
+from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
 from poml.policies.base import Policy, target_matrices
-from poml.sampling import UNBOUNDED
-from poml.solvers.linear import LinearSolver
+from poml.policies.reads import Choices
+from poml.sampling import UNBOUNDED, as_tensor, batch_of
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20
+CURVE = LOGGED  # names the fit behind a dose–response curve, as no policy can have this name
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """What is known once nothing can refuse the input any more."""
+
+    design: Design
+    targets: dict[str, Choices]
+    transitions: dict[Transitions, list[str]]  # policies that read the same share theirs
+    folds: list[Array]  # of each repeat
+    subgroups: Subgroups
+    encoders: dict[str, ColumnEncoder]
+
+
+def prepare(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -> Prepared:
+    require(settings.horizon or settings.gamma < 1 or log.terminated.any(), UNBOUNDED)
+    require(policies, "There is no target policy. Give at least one.")
+    require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
+    horizon, burn_in, log = settings.horizon, settings.burn_in, with_allowed(log, settings.allowed)
+    require_memory(log, len(policies), settings)
+    needed = rows_needing_a_target(log, horizon, burn_in)
+    log, matrices = target_matrices(policies, log, needed, burn_in, horizon)
+    targets = {
+        name: Choices.of(name, policy, matrices[name], log, needed, burn_in, horizon)
+        for name, policy in policies.items()
+    }
+    design, kinds = Design.of(log, horizon, burn_in), defaultdict(list)
+    for name, policy in policies.items():
+        kinds[policy.reads_action and horizon != 1, policy.memory, policy.reads_burn_in or not policy.memory].append(
+            name
+        )
+    transitions = {
+        Transitions.of(design.with_next_actions() if staffed else design, settings.proxy, *kind): names
+        for (staffed, *kind), names in kinds.items()
+    }
+    encoders = encoders_for(log, settings.encoders, torch.device(settings.device))
+    shapes = {name: each.shape for name, each in encoders.items()}
+    sources = {name: each.columns for name, each in encoders.items()}
+    transitions = {
+        replace(data, layout=data.layout.with_encoders(sources, shapes, FEATURES)): names
+        for data, names in transitions.items()
+    }
+    for data in transitions:
+        require_memory(log, len(policies), settings, data.layout)
+    folds = [design.folds(settings.folds, settings.seed + 7919 * repeat) for repeat in range(settings.repeats)]
+    return Prepared(design, targets, transitions, folds, Subgroups.of(design, settings.subgroups), encoders)
 
 
 @torch.inference_mode(False)
@@ -40,116 +96,117 @@ def estimate(
     oracle_state: Array | None = None,
 ) -> Result:
     """`oracle_state` is a simulator's hidden state at each row. Only the oracle reads it."""
-    began, monitor = time.perf_counter(), monitor or Monitor()
-    settings = settings.suited_to(log)
-    log, targets, transitions = prepare(log, policies, settings)
-    variants = ["proximal"] + ["naive"] * settings.baselines + ["oracle"] * (oracle_state is not None)
-    rounds = settings.repeats + (len(tuning.GRID) - 1 if settings.tune else 0)
-    monitor.expect(2 * len(policies) * len(variants) * rounds * settings.folds * (settings.horizon or 1))
-
-    shared: dict[object, dict[Any, Any]] = {}
-    evaluations, leaks = {}, outcome_columns(log)
-    workers = affordable_workers(log, len(policies), settings, next(iter(transitions.values())).layout)
-
-    def fitted(title: str, data: Transitions, pi: Array, track: bool = True) -> dict[str, Variant]:
-        fits = {}
-        for variant in variants:
-            own = shared.setdefault((data, variant), {})
-            context = Context(name=title + variant, monitor=monitor, shared=own, workers=workers)
-            fits[variant] = Variant(roles_of(data, variant, oracle_state), pi, settings, context, track)
-        return fits
-
-    curve, has_curve = None, log.dose is not None and settings.horizon == 1
-    for number, (name, data) in enumerate(transitions.items()):
-        fits = fitted("" if len(policies) == 1 else f"policy{number}.", data, targets.pop(name))
-        evaluations[name] = evaluation_of(fits, data, _farther_proxy(log, data), leaks, settings, workers)
-        if has_curve and curve is None and fits["proximal"].estimand.whole.constant:
-            curve = _curve(log, fits, settings)
-    if has_curve and curve is None:  # no target is constant, so the curve needs a fit of its own
-        curve = _curve(log, fitted("curve.", data, Constant().probabilities(log).to_numpy(), track=False), settings)
-
-    labels = log.episode[data.first] if log.names is None else log.names[log.episode[data.first]]
-    returns, facts = logged_returns(fits["proximal"].estimand, data), _facts(log, data, settings)
-    seconds = {"fit": time.perf_counter() - began}
-    return Result(evaluations, labels, returns, _plain(settings), facts, seconds, data.cluster, curve)
-
-
-def prepare(
-    log: Episodes, policies: Mapping[str, Policy], settings: Settings
-) -> tuple[Episodes, dict[str, Array], dict[str, Transitions]]:
-    """All that can refuse the input. Policies with the same memory share their transitions."""
-    require(settings.horizon or settings.gamma < 1 or log.terminated.any(), UNBOUNDED)
-    require(policies, "There is no target policy. Give at least one.")
-    require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
-    horizon, burn_in = settings.horizon, settings.burn_in
-    require_memory(log, len(policies), settings)
-    log, targets = target_matrices(policies, log, rows_needing_a_target(log, horizon, burn_in), burn_in, horizon)
-    build = partial(
-        build_transitions,
-        log,
-        settings.proxy,
-        horizon=horizon,
-        burn_in=burn_in,
-        share_labels=settings.solver.shares_labels,
-        check=partial(require_memory, log, len(policies), settings),
+    began, monitor, settings = time.perf_counter(), monitor or Monitor(), settings.suited_to(log)
+    prepared = prepare(log, policies, settings)
+    design, first = prepared.design, next(iter(prepared.transitions))
+    roles = (PROXIMAL, *[NAIVE] * settings.baselines, *[ORACLE] * (oracle_state is not None))
+    rounds = settings.repeats * (len(candidates(settings.solver)) if settings.tune else 1)
+    monitor.expect(2 * len(policies) * len(roles) * rounds * settings.folds * (settings.horizon or 1))
+    context = Context(
+        name="", monitor=monitor, workers=affordable_workers(design.log, len(policies), settings, first.layout)
     )
-    kinds = {name: (policy.memory, policy.reads_burn_in or not policy.memory) for name, policy in policies.items()}
-    built = {kind: build(memory=kind[0], reads_burn_in=kind[1]) for kind in set(kinds.values())}
-    assign_folds(int((log.step == burn_in).sum()), settings.folds, Context())
-    require_clusters(next(iter(built.values())).cluster, settings.folds)
-    return log, targets, {name: built[kind] for name, kind in kinds.items()}
+    titles = {name: f"policy{number}." * (len(policies) > 1) for number, name in enumerate(policies)} | {
+        CURVE: "curve."
+    }
 
+    bare = batch_of(first, settings.gamma, 1.0, torch.device(settings.device))
+    splits = [
+        splits_of(first, bare, folds, prepared.encoders, replace(context, seed=(settings.seed, repeat)))
+        for repeat, folds in enumerate(prepared.folds)
+    ]
+    del bare
 
-def _curve(log: Episodes, fits: dict[str, Variant], settings: Settings) -> dict[str, Any]:
-    """The dose–response curve of each variant, on the logged doses of the grid."""
-    counts = np.bincount(log.action[log.action >= 0])
-    curve = {"doses": log.grid[: len(counts)].tolist(), "rows": counts.tolist(), "truth": None}
-    for name, each in fits.items():
-        found = dose_response(each.estimand, each.fits[0], each.solver, settings.level)
-        curve[PREFIXES[name] + "dr"] = found[: len(counts)]
-    return curve
-
-
-def _farther_proxy(log: Episodes, data: Transitions) -> Array | None:
-    """The proxy with one more observation skipped, if it holds past observations and most steps have that much past."""
-    layout, skip = data.layout, data.layout.skip + 1
-    if (
-        "observation" not in layout.fields
-        or layout.lags < skip
-        or layout.memory
-        or np.median(log.step[data.row]) <= skip
-    ):
-        return None
-    return replace(layout, skip=skip, lags=max(layout.lags, skip + 1)).matrices(log, data.embedded)[1]
-
-
-def _facts(log: Episodes, data: Transitions, settings: Settings) -> dict[str, Any]:
-    counts = np.bincount(row_fates(log, settings.horizon, settings.burn_in), minlength=len(FATES))
-    rows = {fate: int(count) for fate, count in zip(FATES, counts, strict=True) if count}
-    lost = [f"{count:,} row(s) left out: {fate}." for fate, count in rows.items() if fate in LEFT_OUT]
-    if np.ndim(data.follow_up) and np.max(data.follow_up) > 1:
-        lost.append(
-            f"Rows that were followed stand for those that were not, with weights up to {np.max(data.follow_up):.3g}. "
-            "This assumes that leaving depends only on the step and on what the row holds."
+    evaluations, curve, has_curve = {}, None, log.dose is not None and settings.horizon == 1
+    for data, names in prepared.transitions.items():
+        study = _study(data, splits[0][0], settings).toward(
+            {name: prepared.targets.pop(name) for name in names}, titles
         )
-    if log.dose is not None and settings.horizon != 1:
-        lost.append(
-            "Doses over time are weakly identified where the dose itself tells much of the hidden state. The estimate "
-            "then stays near the naive one, and its interval can miss with no warning."
+        if has_curve and data is first and not any(target.constant for target in study.targets.values()):
+            extra = study.toward({CURVE: Choices(Constant().probabilities(design.log).to_numpy(), False)}, titles)
+            study = replace(study, targets=study.targets | extra.targets)
+        study = replace(
+            study, roles=roles, state=oracle_state, groups=as_tensor(prepared.subgroups.masks(), study.device)
         )
-    if data.cluster is not None and data.cluster.max() < FEW_CLUSTERS:
-        lost.append(f"With only {data.cluster.max() + 1} clusters, the standard errors are rough.")
+        faults = LogFaults.of(study, prepared.folds[0], settings)
+        for name, (fits, chosen) in _fitted(study, splits, settings, context).items():
+            evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, **chosen)
+            if has_curve and curve is None and study.targets[name].constant:
+                curve = dose_curve(study, fits, settings.level)
+                curve["warnings"] = [warning.code for warning in evaluations[name].warnings]
+
+    episodes = design.log.episode[design.first]
+    return Result(
+        policies={name: evaluations[name] for name in policies},
+        episodes=episodes if log.names is None else log.names[episodes],
+        logged_returns=logged_returns(
+            first if first.design is design else Transitions.of(design, layout=first.layout), settings.gamma
+        ),
+        settings=settings.to_dict(),
+        data=_facts(first, settings),
+        seconds={"fit": time.perf_counter() - began},
+        cluster=design.cluster,
+        curve=curve,
+        subgroups=prepared.subgroups,
+    )
+
+
+def _study(data: Transitions, split: Split, settings: Settings) -> Study:
+    share_labels = settings.solver.recipe(len(data.row)).share_labels
+    study = Study.of(data, settings.gamma, share_labels, torch.device(settings.device), split.features)
+    if settings.horizon:
+        return study
+    auto = settings.step_decay == "auto"
+    return study.decayed(float(settings.gamma if auto and drifts(study) else 1 if auto else settings.step_decay))
+
+
+def _fitted(
+    study: Study, splits: list[list[Split]], settings: Settings, context: Context
+) -> dict[str, tuple[dict[str, list[CrossFit]], dict[str, Any]]]:
+    """Each policy's cross-fits by roles and repeat, with its curves and what tuning tried."""
+    solvers = candidates(settings.solver) if settings.tune else [settings.solver]
+    best: dict[Key, tuple[list[CrossFit], dict[str, Any]]] = {}
+    scores: dict[Key, list[float]] = defaultdict(list)
+    for index, solver in enumerate(solvers):
+        suffix = f".try{index}" * settings.tune
+        monitors = {name: Monitor() if name == CURVE else context.monitor for name in study.targets}
+        curves = {name: Curves(each.title + PROXIMAL + suffix, monitors[name]) for name, each in study.targets.items()}
+        repeats = []
+        for repeat, folds in enumerate(splits):
+            own = replace(context, seed=(settings.seed, repeat), name=suffix + f".repeat{repeat}" * bool(repeat))
+            repeats.append(cross_fit(study, solver, folds, own, None if repeat else curves))
+        for key, fit in repeats[0].items():
+            scores[key].append(held_out_score(study.estimand(*key), fit, study.data.design) if settings.tune else 0.0)
+            lines = curves[key[0]].conclude(fit.by_folds()) if key[1] == PROXIMAL else {}
+            if all(scores[key][-1] < score for score in scores[key][:-1]):
+                best[key] = [each[key] for each in repeats], lines
     return {
-        "episodes": len(data.first),
-        "transitions": len(data.row),
-        "actions": list(log.actions),
-        "rows": rows,
-        "notes": [*log.notes, *lost, *settings.given_up()],
+        name: (
+            {roles: best[name, roles][0] for roles in study.roles},
+            {
+                "curves": best[name, PROXIMAL][1],
+                "tuning": tuning_table(solvers, scores[name, PROXIMAL]) if settings.tune else None,
+            },
+        )
+        for name in study.targets
     }
 
 
-def _plain(settings: Settings) -> dict[str, Any]:
-    plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(settings).items()}
-    del plain["workers"]  # no number depends on it
-    proxy = vars(settings.proxy) | {"fields": list(settings.proxy.fields)}
-    return plain | {"solver": "linear" if isinstance(settings.solver, LinearSolver) else "neural", "proxy": proxy}
+def _facts(data: Transitions, settings: Settings) -> dict[str, Any]:
+    design = data.design
+    counts = np.bincount(design.status, minlength=len(STATUSES))
+    rows = {status: int(count) for status, count in zip(STATUSES, counts, strict=True) if count}
+    notes = [f"{count:,} row(s) left out: {status}." for status, count in rows.items() if status in LEFT_OUT]
+    if (largest := (design.censoring.outcome * design.censoring.onward)[data.row].max()) > 1 + 1e-9:
+        notes.append(
+            f"Rows that were followed stand for those that were not, with weights up to {largest:.3g}. This assumes "
+            "that leaving depends only on the step, on what the row holds and on the row before."
+        )
+    if design.cluster is not None and design.cluster.max() < FEW_CLUSTERS:
+        notes.append(f"With only {design.cluster.max() + 1} clusters, the standard errors are rough.")
+    return {
+        "episodes": len(design.first),
+        "transitions": len(data.row),
+        "actions": list(design.log.actions),
+        "rows": rows,
+        "notes": [*design.log.notes, *notes, *settings.notes()],
+    }

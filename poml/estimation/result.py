@@ -1,50 +1,33 @@
-"""What an evaluation found, and its folder."""
+"""What an evaluation found."""
 
 import itertools
-import math
 import warnings
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet
 from numpy.typing import ArrayLike
 from torch import nn
 
 from poml.data.episodes import Array
 from poml.errors import PomlError, require
-from poml.estimation import saved_bridges
-from poml.estimation.diagnostics import ResultWarning
+from poml.estimation import saved_results
+from poml.estimation.checks.warnings import ResultWarning
+from poml.estimation.evaluation import Evaluation
 from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
-from poml.estimation.saved_bridges import Bridges
-from poml.io.ownership import require_replaceable
-from poml.io.storage import check_format, read_json, write_atomically, write_json
-from poml.io.summary import RESULT_FILE, RESULT_FORMAT, as_html, as_text
+from poml.estimation.saved_results import LOGGED
+from poml.estimation.scores import Scores, joint_level
+from poml.estimation.subgroups import Subgroups, subgroup_table
+from poml.io.summary import RESULT_FORMAT, as_html, as_text
 from poml.networks import Network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-SCORES_FILE = "scores.parquet"
-SCORES_FORMAT = 2  # format 1 has no clusters
-LOGGED = "logged"  # stands for the logged policy wherever a policy is named
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluation:
-    """One target policy."""
-
-    estimates: dict[str, Estimate]
-    warnings: list[ResultWarning]
-    diagnostics: dict[str, Any]
-    curves: dict[str, Any]
-    weights: dict[str, list[float]]  # a histogram of b_W
-    scores: dict[str, Array]  # per episode, for the estimators that have an interval
-    bridges: Bridges
-    truth: dict[str, float] | None = None
+__all__ = ["LOGGED", "Result"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +46,7 @@ class Result:
     seconds: dict[str, float] = field(default_factory=dict)
     cluster: Array | None = None  # the number of each episode's
     curve: dict[str, Any] | None = None  # of a bandit with doses: see `dose_response`
+    subgroups: Subgroups | None = None
 
     def __getitem__(self, policy: str | None) -> Evaluation:
         """A policy by name; None is the first."""
@@ -83,7 +67,7 @@ class Result:
     @property
     def logged(self) -> Estimate:
         """The logged policy's own return."""
-        return Estimate.of(self.logged_returns, self.settings["level"], cluster=self.cluster)
+        return Estimate.of(self._scores(LOGGED), self.settings["level"])
 
     @property
     def ranking(self) -> list[str]:
@@ -91,17 +75,49 @@ class Result:
         return sorted(self.policies, key=lambda name: -self[name].estimates["po_dr"].value)
 
     def difference(self, first: str, second: str | float = LOGGED) -> Difference:
-        """PO-DR of a policy minus that of another, the logged return or a number; paired by episode."""
-        sides = [
-            self.logged_returns if name == LOGGED else self[name].scores["po_dr"] if isinstance(name, str) else name
-            for name in (first, second)
-        ]
+        """PO-DR of a policy minus that of another, the logged return or a number; paired by episode.
+
+        Its `joint_ci` holds together with those of all pairs of policies, or of all policies against `second`.
+        """
+        other = self._scores(second) if isinstance(second, str) else second
+        family = "logged" if LOGGED in (first, second) else "pairs" if isinstance(second, str) else "values"
+        found = Difference.of(self._scores(first) - other, self.settings["level"], self._joint_levels[family])
         fitted = self._fitted(first, second)
-        bridge_se = math.hypot(*(each.estimates["po_dr"].bridge_se for each in fitted))
-        found = Difference.of(sides[0] - sides[1], self.settings["level"], bridge_se, self.cluster)  # type: ignore[arg-type]
-        scale = _confounding_scale(fitted)
-        robustness = None if scale is None else robustness_value(scale, found.value)
-        return replace(found, robustness=robustness, in_doubt=any(each.warnings for each in fitted))
+        found = replace(found, in_doubt=any(each.warnings for each in fitted))
+        if (scale := _confounding_scale(fitted)) is None or found.ci is None:
+            return found
+        clear = max(found.ci[0], -found.ci[1], 0.0)
+        return replace(
+            found, robustness=robustness_value(scale, found.value), interval_robustness=robustness_value(scale, clear)
+        )
+
+    def by(self, column: str) -> pd.DataFrame:
+        """Each policy's value and each difference in each subgroup, one a row.
+
+        `column` is a covariate that is fixed within an episode, or a bandit's action. A column of many numbers is cut
+        at its quartiles. `minus` is empty in the row of a value. The joint intervals of all values hold together, and
+        so do those of all differences.
+        """
+        return pd.DataFrame(self._by(column))
+
+    def _by(self, column: str) -> list[dict[str, Any]]:
+        if self.subgroups is None:
+            raise PomlError("This result was stored without what subgroups need. Evaluate the log again.")
+        scores = {name: (self._scores(name), self[name].errors["po_dr"], self[name].by_action) for name in self.ranking}
+        doubted = {name for name in self.policies if self[name].warnings}
+        return subgroup_table(self.subgroups, column, scores, self._scores(LOGGED), doubted, self.settings["level"])
+
+    def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
+        if name == LOGGED:
+            return Scores(self.logged_returns, self.cluster)
+        return Scores(self[name].scores[estimator], self.cluster, self[name].errors[estimator][0])
+
+    @cached_property
+    def _joint_levels(self) -> dict[str, float]:
+        family = [self._scores(name) for name in (*self.policies, LOGGED)]
+        *own, logged = np.eye(len(family))
+        contrasts = {"values": own, "logged": own - logged, "pairs": [a - b for a, b in itertools.combinations(own, 2)]}
+        return {name: joint_level(family, np.array(each), self.settings["level"]) for name, each in contrasts.items()}
 
     def bounds(self, strength: float, first: str | None = None, second: str | float = 0.0) -> tuple[float, float]:
         """The interval of a value, or of a difference, under leftover confounding of a strength from 0 to 1."""
@@ -117,8 +133,8 @@ class Result:
         each = self[policy]
         if "dr" not in each.scores:
             return None
-        bridge_se = math.hypot(*(each.estimates[key].bridge_se for key in ("dr", "po_dr")))
-        found = Difference.of(each.scores["dr"] - each.scores["po_dr"], self.settings["level"], bridge_se, self.cluster)
+        name = next(iter(self.policies)) if policy is None else policy
+        found = Difference.of(self._scores(name, "dr") - self._scores(name), self.settings["level"])
         return replace(found, in_doubt=bool(each.warnings))
 
     def _fitted(self, first: str, second: str | float) -> list[Evaluation]:
@@ -168,6 +184,7 @@ class Result:
                 {"first": first, "second": second, **self._difference_dict(first, second)}
                 for first, second in itertools.combinations(self.ranking, 2)
             ],
+            "by": {name: self._by(name) for name in self.settings.get("by", ())},
             "settings": self.settings,
             "data": self.data,
             "policies": policies,
@@ -187,61 +204,14 @@ class Result:
 
     def save(self, folder: str | Path, overwrite: bool = False) -> None:
         """Writes the result, the scores and the bridges, for `Result.load`."""
-        folder = Path(folder).expanduser()
-        require_replaceable(folder / name for name in (RESULT_FILE, SCORES_FILE, saved_bridges.FILE))
-        require(
-            overwrite or not (folder / RESULT_FILE).exists(),
-            f"{folder} already holds a result. Choose another folder, or pass overwrite=True.",
-        )
-        columns = {"episode": [str(name) for name in self.episodes], LOGGED: self.logged_returns}
-        columns |= {f"{name}/{key}": scores for name in self.policies for key, scores in self[name].scores.items()}
-        columns |= {} if self.cluster is None else {"cluster": self.cluster}
-        stream = pa.BufferOutputStream()
-        pyarrow.parquet.write_table(pa.table(columns, metadata={"format": str(SCORES_FORMAT)}), stream)
-        write_atomically(folder / SCORES_FILE, stream.getvalue().to_pybytes())
-        saved_bridges.save_bridges(folder / saved_bridges.FILE, {name: self[name].bridges for name in self.policies})
-        write_json(folder / RESULT_FILE, self.to_dict())  # last, as it marks the folder as whole
+        saved_results.save(Path(folder).expanduser(), self, overwrite)
 
     @classmethod
-    def load(cls, folder: str | Path, network: Network | None = None, kernel: nn.Module | None = None) -> "Result":
-        """From `save` or from a run. Bridges with your own network or kernel need it again to be called."""
-        folder = Path(folder).expanduser()
-        stored = read_json(folder / RESULT_FILE, RESULT_FORMAT)
-        try:
-            table = pyarrow.parquet.read_table(folder / SCORES_FILE)
-        except (OSError, pa.ArrowException) as error:
-            raise PomlError(f"{folder / SCORES_FILE} cannot be read ({error}). Copy the whole folder.") from error
-        check_format(folder / SCORES_FILE, (table.schema.metadata or {}).get(b"format", b"").decode(), SCORES_FORMAT)
-        bridges, policies = saved_bridges.load_bridges(folder, network, kernel), {}
-        for name, each in stored["policies"].items():
-            estimates = {
-                key: Estimate(
-                    found["value"],
-                    found.get("se"),
-                    found.get("ci") and tuple(found["ci"]),
-                    bridge_se=found.get("bridge_se", 0.0),
-                )
-                for key, found in each["estimates"].items()
-            }
-            policies[name] = Evaluation(
-                estimates=estimates,
-                warnings=[ResultWarning(warning["code"], warning["message"]) for warning in each["warnings"]],
-                scores={key: table[f"{name}/{key}"].to_numpy() for key in estimates if estimates[key].ci},
-                bridges=bridges[name],
-                **{key: each[key] for key in ("diagnostics", "curves", "weights", "truth")},
-            )
-        episodes, logged = (table[name].to_numpy() for name in ("episode", LOGGED))
-        cluster = table["cluster"].to_numpy() if "cluster" in table.column_names else None
-        return cls(
-            policies,
-            episodes,
-            logged,
-            stored["settings"],
-            stored["data"],
-            stored["seconds"],
-            cluster,
-            stored.get("dose_response"),
-        )
+    def load(
+        cls, folder: str | Path, network: Network | None = None, kernel: nn.Module | None = None, **parts: Any
+    ) -> "Result":
+        """From `save` or from a run. Bridges with your own modules need them again to be called: see `load_bridges`."""
+        return cls(**saved_results.load(Path(folder).expanduser(), network=network, kernel=kernel, **parts))
 
     def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
         return self.difference(first, second).to_dict() | self._bounds_dict(first, second)

@@ -1,15 +1,21 @@
 """Every choice of an evaluation, checked before any work."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import torch
 
+from poml.data.allowed import Allowed
 from poml.data.episodes import Episodes
 from poml.data.roles import Proxy
+from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
+from poml.estimation.column_encoders import Encoders
 from poml.solvers.base import Solver
+from poml.solvers.linear import LinearSolver
 from poml.solvers.workers import Workers, spare_workers
 
 
@@ -31,6 +37,9 @@ class Settings:
     device: str
     workers: int | None = None
     leftover: float | None = None
+    allowed: Allowed | None = None
+    by: str | Sequence[str] | None = None
+    encoders: Encoders | None = None
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -54,6 +63,7 @@ class Settings:
         for name in ("horizon", "workers"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
+        require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
         try:
             torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
@@ -65,21 +75,38 @@ class Settings:
         """A log of single decisions has horizon 1 without being told."""
         return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
 
+    @property
+    def subgroups(self) -> list[str]:
+        """The columns by which the values are shown."""
+        return [self.by] if isinstance(self.by, str) else [str(name) for name in self.by or ()]
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(self).items()}
+        del plain["workers"]  # no number depends on it
+        plain |= {"proxy": vars(self.proxy) | {"fields": list(self.proxy.fields)}, "by": self.subgroups}
+        plain["encoders"] = {str(key): type(each).__name__ for key, each in (self.encoders or {}).items()}
+        return plain | {
+            "solver": "linear" if isinstance(self.solver, LinearSolver) else "neural",
+            "allowed": self.allowed is not None,
+        }
+
     def team(self) -> Workers:
         return Workers(self.workers or spare_workers()) if self._can_share else Workers(1)
 
-    def given_up(self) -> list[str]:
+    def notes(self) -> list[str]:
         """What was asked for, and cannot be done."""
         if self._can_share or (self.workers or 1) == 1:
-            return []
+            return self.solver.notes()
         return [
-            f"workers={self.workers} was lowered to 1. Your own network, kernel, loss or adversary may draw random "
-            "numbers, and a device other than the CPU is not shared between threads."
+            *self.solver.notes(),
+            f"workers={self.workers} was lowered to 1. Your own network, encoder, kernel, loss or adversary may "
+            "draw random numbers, and a device other than the CPU is not shared between threads.",
         ]
 
     @property
     def _can_share(self) -> bool:
-        return self.solver.built_in and torch.device(self.device).type == "cpu"
+        built_in = all(type(each) in (CNN, Words, Pretrained) for each in (self.encoders or {}).values())
+        return built_in and self.solver.is_built_in and torch.device(self.device).type == "cpu"
 
 
 def _within(value: object, low: float, high: float) -> bool:

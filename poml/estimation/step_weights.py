@@ -1,35 +1,42 @@
 """Whether to favour early steps, where the value is earned."""
 
 import math
+from dataclasses import replace
 
 import torch
 
-from poml.estimation.estimand import CHECK_ROWS, Estimand
+from poml.estimation.study import Study
 from poml.estimators import per_episode
 from poml.losses import residual
-from poml.solvers.linear import QuickSolver
+from poml.solvers.linear import LinearSolver, closed_form
 from poml.solvers.monitor import Context
+from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE
 
-SIGNIFICANT, MATERIAL = 14.0, 0.05  # in standard errors, and in spreads of the return
+ROWS = 40_000
+SIGNIFICANT, MATERIAL = 8.0, 0.05  # in standard errors, and in spreads of the return
 
 
-def drifts(estimand: Estimand) -> bool:
+@torch.no_grad()
+def drifts(study: Study) -> bool:
     """Whether the residual of a quick fit, with equal weights, depends on the step number.
 
     Where a bridge exists it does not, and equal weights waste no data. Where a slowly moving part of the state is
-    never observed, late steps describe another world than early ones, and are better weighted by γᵗ.
+    never observed, late steps describe another world than early ones, and are better weighted by γᵗ. The fit is of a
+    random choice among the logged actions, so that one answer serves every policy.
     """
-    drift, noise = _drift(estimand)
-    return drift > SIGNIFICANT * noise and drift > MATERIAL * estimand.whole.return_spread
-
-
-def _drift(estimand: Estimand) -> tuple[float, float]:
-    """The discounted sum of residuals, in units of the return, and its standard error."""
-    whole, values = estimand.whole, estimand.blank()[VALUE]
-    [fit] = QuickSolver().fitting(whole.of_episodes(CHECK_ROWS), Context(), (VALUE,)).finish()
-    estimand.slots(0, VALUE, torch.ones_like(whole.start, dtype=torch.bool)).fill(fit.bridge, values)
-    early = estimand.gamma ** whole.step.double()
-    mass = float(early @ whole.chosen) / estimand.episodes * (1 - estimand.gamma)
-    sums = per_episode(whole, early * residual(whole, values)) / max(mass, 1e-12)
-    return abs(float(sums.mean())), float(sums.std()) / math.sqrt(estimand.episodes)
+    whole = study.whole
+    if study.gamma ** float(whole.weight @ whole.step.double()) > 1 / math.e:  # the weights would hardly differ
+        return False
+    shares = whole.action.bincount(whole.weight, len(study.layout.actions))
+    pi = shares.new_ones(()).expand(len(whole.observation), len(shares))
+    sample = replace(whole, pi=pi, base=shares, constant=True).of_episodes(ROWS).compact()
+    solver = LinearSolver(n_features=16)
+    encoding = solver.encode(sample, recipe := solver.recipe(len(sample)), Context())
+    sample = encoding(sample)
+    bridge = closed_form(VALUE, sample, encoding, Posterior.of(sample, encoding, recipe), recipe)
+    early = study.gamma ** sample.step.double()
+    sums = per_episode(sample, early * residual(sample, bridge(sample.observation, sample.pi)))
+    drift = abs(float(sums.mean()))
+    material = MATERIAL * sample.return_spread * float(early.sum()) / len(sums) * (1 - study.gamma)
+    return drift > SIGNIFICANT * float(sums.std()) / math.sqrt(len(sums)) and drift > material

@@ -110,6 +110,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
     found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
     found += [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
+    found += [_subgroups(name, rows, interval) for name, rows in result.get("by", {}).items()]
     bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
     if bounded:
         rows = [
@@ -144,10 +145,36 @@ def _ranking(result: dict[str, Any], interval: str) -> Grid:
         for rank, name in enumerate(ranking, 1)
     ]
     leads = [pair.get("settled") for pair in result["differences"] if pair["first"] == ranking[0]]
-    verdict = f": {ranking[0]} is best" if all(leads) else ": the log does not settle which is best"
-    title = "Ranking by PO-DR" + (verdict if leads and None not in leads else "")
+    logged, verdict = policies[ranking[0]]["tests"]["logged"], "the log does not settle which is best"
+    if logged.get("settled") and logged["value"] < 0:
+        verdict = "the logged policy beats them all"
+    elif all(leads):
+        verdict = (
+            f"{ranking[0]} is best"
+            if logged.get("settled")
+            else f"{ranking[0]} leads, but may not beat the logged policy"
+        )
+    title = "Ranking by PO-DR" + (f": {verdict}" if leads and None not in leads else "")
     header = ["Rank", "Policy", "Value", "s.e.", interval, "Warnings"]
     return Grid(title, header, [*rows, ["", "logged", *_cells(result["logged"]), ""]])
+
+
+def _subgroups(column: str, rows: list[dict[str, Any]], interval: str) -> Grid:
+    def cells(row: dict[str, Any]) -> list[str]:
+        sign = "in doubt" if row["in_doubt"] else "settled" * row["settled"]
+        name = f"{row['policy']} minus {row['minus']}" if row["minus"] else row["policy"]
+        return [
+            row["group"],
+            f"{row['episodes']:,}",
+            name,
+            digits(row["value"], row["se"]),
+            _span([row["joint_low"], row["joint_high"]], row["se"]),
+            sign,
+        ]
+
+    return Grid(
+        f"By {column}", ["Group", "Episodes", "Policy", "Value", f"Joint {interval}", "Sign"], [*map(cells, rows)]
+    )
 
 
 def _dose_response(curve: dict[str, Any], interval: str) -> Grid:

@@ -3,6 +3,7 @@
 from poml.policies.base import Policy
 from poml.policies.functions import Constant, Function, Schedule, Sigmoid
 from poml.policies.q_network import load_q_network
+from poml.policies.staff import Override, Scale, Shift
 from poml.policies.tables import Chosen, Lookup, Probabilities
 
 __all__ = [
@@ -10,9 +11,12 @@ __all__ = [
     "Constant",
     "Function",
     "Lookup",
+    "Override",
     "Policy",
     "Probabilities",
+    "Scale",
     "Schedule",
+    "Shift",
     "Sigmoid",
     "load_q_network",
 ]

@@ -13,16 +13,37 @@ from poml.data.roles import Lags
 from poml.errors import PomlError, require, require_count
 from poml.policies.doses import dose_probabilities
 
+PROBED_ROWS = 1000
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Policy(ABC):
+    """What every policy can be told. A subclass gives `probabilities`, or `doses`."""
+
     memory: Lags = 0  # how many past steps of observations and actions it reads
     reads_burn_in: bool = True  # whether that memory reaches into the burn-in rows
     timed: bool = False  # whether it reads the step number
+    reads_action: bool = False  # whether it reads what the staff would have chosen
+    reads_proxy: bool = False  # whether it reads a bandit's proxy, in place of the observation
+    reads_observation: bool | None = None  # None finds out where that can be done, and else takes it that it does
 
     def __post_init__(self) -> None:
         if self.memory != "all":
             require_count("A policy's memory", self.memory, 0)
+        require(
+            not (self.reads_proxy and self.reads_observation),
+            "A policy that reads both the observation and the proxy is not identified. Let it read one of them.",
+        )
+
+    @property
+    def is_computed(self) -> bool:
+        """Whether its choices come from what it sees alone, so that it can be asked about other rows."""
+        return False
+
+    @property
+    def can_vary_with_the_staff(self) -> bool:
+        """Whether it can say what it would do under another choice than the logged one."""
+        return True
 
     @abstractmethod
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
@@ -52,7 +73,9 @@ class Policy(ABC):
 
         Steps from before the episode's start are missing values.
         """
-        now = pd.concat([frame for frame in (log.observations, log.covariates) if frame.shape[1]], axis=1)
+        signs = log.proxies if self.reads_proxy else log.observations
+        now = pd.concat([frame for frame in (signs, log.covariates) if frame.shape[1]], axis=1)
+        now = now.drop(columns=list(log.unseen_by_policies))
         parts = [now]
         depth = self.depth(burn_in, horizon)
         if depth:
@@ -75,19 +98,30 @@ def target_matrices(
 ) -> tuple[Episodes, dict[str, Array]]:
     """Each policy's [rows, actions], and the log with any action added that only a policy takes."""
     log = log.without([name for policy in policies.values() for name in policy.own_columns(log)])
-    given = {}
+    given, wanted = {}, needed
     for name, policy in policies.items():
         require(
             horizon or not policy.timed,
             f"Policy {name!r} reads the step number, but without a horizon all steps share one pair of bridges. Set "
             "`horizon`, or make the step a covariate and let the policy read that.",
         )
+        require(
+            not policy.reads_proxy or (horizon == 1 and not burn_in and log.proxies.shape[1]),
+            f"Policy {name!r} reads the proxy, which is identified only in a bandit with proxy columns. Over time, let "
+            "it remember some steps instead: `memory`.",
+        )
+        needed = wanted & (log.chosen >= 0) if policy.reads_action else wanted
+        problem = f"policy {name!r} reads the staff's choice, and this first row has none. Leave its episode out."
+        log.source.refuse(wanted & ~needed & (log.step == burn_in), None, problem)
         if log.dose is None:
             given[name] = checked(policy.probabilities(log, burn_in, horizon), log, needed)
             continue
         doses = policy.doses(log, burn_in, horizon)
         mixture = checked(policy.probabilities(log, burn_in, horizon), log, needed) if doses is None else None
-        given[name], notes = dose_probabilities(name, doses, mixture, log, needed, horizon)
+        sees = reads_observation(policy, log, burn_in, horizon)
+        given[name], notes = dose_probabilities(
+            name, doses, mixture, log, needed, horizon == 1 or policy.reads_action, sees
+        )
         log = replace(log, notes=(*log.notes, *notes))
     for name, frame in given.items():
         for code, action in enumerate(log.actions):
@@ -100,11 +134,34 @@ def target_matrices(
         action
         for frame in given.values()
         for action in frame.columns
-        if action not in log.actions and frame[action][needed].any()
+        if action not in log.actions and frame[action][wanted].any()
     ]
     actions = tuple(dict.fromkeys([*log.actions, *taken]))
     matrices = {name: frame.reindex(columns=actions, fill_value=0.0).to_numpy() for name, frame in given.items()}
+    for name, pi in matrices.items() if log.allowed is not None else ():
+        barred = (pi[:, : len(log.actions)] > 1e-9) & ~log.allowed & (wanted & (log.chosen >= 0))[:, None]  # type: ignore[operator]
+        action = log.actions[barred.any(0).argmax()]
+        problem = f"policy {name!r} takes {action!r}, which is not allowed here. Say what it does there instead."
+        log.source.refuse(barred.sum(1) > 0, None, problem)
     return replace(log, actions=actions), matrices
+
+
+def reads_observation(policy: Policy, log: Episodes, burn_in: int, horizon: int | None) -> bool:
+    """Whether other observations would change its choices. A policy's single column cannot be asked."""
+    if policy.reads_proxy or policy.reads_observation is not None:
+        return bool(policy.reads_observation)
+    if not policy.is_computed:
+        return policy.can_vary_with_the_staff or not policy.reads_action
+
+    def choices(own: Episodes) -> Array:
+        doses = None if own.dose is None else policy.doses(own, burn_in, horizon)
+        return np.asarray(policy.probabilities(own, burn_in, horizon) if doses is None else doses, float)
+
+    for part in (log.take(np.flatnonzero(log.episode <= log.episode[:PROBED_ROWS][-1])), log):  # the first is quick
+        shuffled = part.observations.sample(frac=1, random_state=0, ignore_index=True)
+        if not np.array_equal(choices(part), choices(replace(part, observations=shuffled)), equal_nan=True):
+            return True
+    return False
 
 
 def checked(probabilities: pd.DataFrame, log: Episodes, needed: Array) -> pd.DataFrame:

@@ -18,7 +18,8 @@ def dose_probabilities(
     mixture: pd.DataFrame | None,
     log: Episodes,
     needed: Array,
-    horizon: int | None,
+    may_be_exact: bool,
+    reads_observation: bool,
 ) -> tuple[pd.DataFrame, list[str]]:
     """From each row's mean and spread, or from probabilities of some doses. Also returns notes on what was done.
 
@@ -36,14 +37,14 @@ def dose_probabilities(
         log.source.refuse(needed & ~valid, None, f"the spread of policy {name!r} must be a number of at least 0.")
         mean, spread = (np.where(needed, each, each[needed][0]) for each in doses)
         exact, varies = not spread.all(), bool(np.ptp(mean) or np.ptp(spread))
-    if exact and horizon != 1:
+    if exact and not may_be_exact:
         raise PomlError(
             f"Policy {name!r} gives an exact dose. Over time that is not identified, as no logged episode follows it. "
-            "Give the dose a spread, as in Constant(2.5, spread=0.5) or policy.spread=0.5."
+            "Give the dose a spread, as in Constant(2.5, spread=0.5) or policy.spread=0.5. Or use Shift."
         )
     # A dose that follows the observation is seen only in the rows that happened to get nearly it.
     assert log.dose is not None
-    least = float(np.nanstd(log.dose) * needed.sum() ** -0.25) if exact and varies else 0.0
+    least = float(np.nanstd(log.dose) * needed.sum() ** -0.25) if exact and varies and reads_observation else 0.0
     notes = [f"The doses of policy {name!r} vary by row, and were given a spread of at least {least:.2g}."] * (
         least > 0
     )

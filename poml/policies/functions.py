@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import torch
 from scipy.special import expit, softmax
 
 from poml.data.episodes import Array, Episodes, Source
+from poml.data.media import kind_of
 from poml.data.readers.cells import Column, numbers, yes_no
 from poml.errors import PomlError, require, require_positive
 from poml.policies.base import Policy, as_tuples, certain, require_no_spread
@@ -27,6 +29,9 @@ class Function(Policy):
 
     For an action with several columns it returns a tuple a row, [n, columns], or a tuple of columns.
     For a continuous one it returns doses [n], or their means and spreads as a pair or as [n, 2].
+
+    A lone image column comes as [n, …] in its own shape. Beside other columns, images and text are a DataFrame's cells.
+    With `reads_action`, it is called as f(seen, action), with the staff's choice [n] in the log's own labels.
     """
 
     function: Callable[[Any], Any]
@@ -40,6 +45,10 @@ class Function(Policy):
         super().__post_init__()
         if self.temperature is not None:
             require_positive("A policy's temperature", self.temperature, or_zero=True)
+
+    @property
+    def is_computed(self) -> bool:
+        return True
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
         if self.actions is not None:
@@ -74,6 +83,7 @@ class Function(Policy):
         output = output[:, 0] if output.shape[1:] == (1,) and len(labels) > 1 else output
         if output.ndim == 1:
             by_place = self.actions is not None or (names is None and _gives_places(self.function, output, labels))
+            output = output.astype(int) if by_place and self.actions is None else output
             return certain(_chosen(output, labels, by_place), log)
         require(
             output.shape[1] == len(labels),
@@ -84,7 +94,9 @@ class Function(Policy):
     def _output(self, log: Episodes, burn_in: int, horizon: int | None) -> tuple[Any, Any]:
         """What it returns, and the second of a pair or None."""
         fitted_on = getattr(getattr(self.function, "__self__", None), "feature_names_in_", None)
-        output = self._call(self._inputs(self.view(log, burn_in, horizon), fitted_on))
+        staff = [log.staff_choice()] if self.reads_action else []
+        inputs = self._inputs(self.view(log, burn_in, horizon), fitted_on)
+        output = self._call(inputs if inputs.ndim == 2 else self._shaped(inputs, log, *staff), *staff)
         if isinstance(output, tuple) and [np.shape(part) for part in output] == [(len(log),)] * len(log.action_columns):
             return pd.DataFrame(dict(enumerate(output))), None
         pair = output if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else (output, None)
@@ -95,19 +107,34 @@ class Function(Policy):
         names = self.columns if self.columns is not None else fitted_on
         if names is not None:
             absent = [name for name in names if name not in view]
-            require(not absent, f"The policy reads {absent}, but may read only {list(view)}. Give them a role.")
+            require(
+                not absent,
+                f"The policy reads {absent}, but may read only {list(view)}. Give them a role. "
+                "In a bandit, reads_proxy shows it the proxy. None may read both the observation and the proxy.",
+            )
             view = view[list(names)]
         if self.frame or fitted_on is not None:
             return view
+        if view.shape[1] == 1 and kind_of(view.iloc[:, 0]) == "image":
+            return np.stack(view.iloc[:, 0].to_list())
         columns = [_numbers(column) for _, column in view.items()]
         return view if any(column is None for column in columns) else np.column_stack(columns)  # type: ignore[arg-type]
 
-    def _call(self, inputs: pd.DataFrame | Array) -> Any:
+    def _shaped(self, images: Any, log: Episodes, *staff: Array) -> Array:
+        """Images in their own shape, unless it takes only their pixels in a row."""
+        with suppress(ValueError, IndexError, RuntimeError):
+            output = self._call(images[:3], *(each[:3] for each in staff))
+            shape = np.shape(output[0] if isinstance(output, tuple) else output)
+            if shape[:1] == (len(images[:3]),) and shape[1:] in ((), (1,), (2,), (len(self.actions or log.actions),)):
+                return images
+        return images.reshape(len(images), -1).astype(float)
+
+    def _call(self, inputs: pd.DataFrame | Array, *staff: Array) -> Any:
         module = self.function
         if not isinstance(module, torch.nn.Module):
-            return module(_in_its_space(module, inputs), **_without_exploration(module))
+            return module(_in_its_space(module, inputs), *staff, **_without_exploration(module))
         try:
-            values = torch.tensor(np.asarray(inputs, float))
+            values = [torch.tensor(np.asarray(each, float if each.ndim < 3 else None)) for each in (inputs, *staff)]
         except (TypeError, ValueError):
             raise PomlError(
                 "A torch policy reads numbers, but a column is text. Choose others with `columns`."
@@ -116,13 +143,16 @@ class Function(Policy):
         try:
             with torch.no_grad():
                 like = next(module.eval().parameters(), torch.zeros(()))
-                parts = [module(part.to(like)) for part in values.split(8192)]
+                parts = [
+                    module(*(part.to(like) for part in own))
+                    for own in zip(*(each.split(1024) for each in values), strict=True)
+                ]
             if isinstance(parts[0], tuple):
                 return tuple(None if each[0] is None else _joined(each) for each in zip(*parts, strict=True))
             return _joined(parts)
         except RuntimeError as error:
             raise PomlError(
-                f"The policy's network failed on {values.shape[1]} inputs ({error}). Choose them with `columns`."
+                f"The policy's network failed on {inputs.shape[1]} inputs ({error}). Choose them with `columns`."
             ) from error
         finally:
             module.train(training)
@@ -139,7 +169,7 @@ def _in_its_space(function: Callable[..., Any], inputs: pd.DataFrame | Array) ->
     if space is None or space.shape is None or isinstance(inputs, pd.DataFrame):
         return inputs
     require(
-        inputs.shape[1] == math.prod(space.shape),
+        math.prod(inputs.shape[1:]) == math.prod(space.shape),
         f"The model reads {space}, but it would get {inputs.shape[1]} columns. Choose them with `columns`.",
     )
     return inputs.reshape(len(inputs), *space.shape).astype(space.dtype)
@@ -173,7 +203,7 @@ def _without_exploration(function: Callable[..., Any]) -> dict[str, bool]:
 def _numbers(column: Column) -> Array | None:
     """A column as numbers, if it is numbers, numeric codes, or yes and no."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column.to_numpy(float)
+        return None if column.dtype == object else column.to_numpy(float)
     levels = yes_no(column.cat.categories)
     levels = (
         np.asarray(pd.to_numeric(column.cat.categories.to_numpy(), errors="coerce"), float)
@@ -185,11 +215,6 @@ def _numbers(column: Column) -> Array | None:
 
 def _chosen(output: Array, labels: list[str], by_position: bool) -> Array:
     """Whole numbers are positions where `actions` is given or no label is a number."""
-    output = (
-        output.astype(int)
-        if by_position and np.isin(output, range(len(labels))).all() and output.dtype.kind == "f"
-        else output
-    )
     if output.dtype.kind in "iub" and (by_position or not any(name.lstrip("-").isdigit() for name in labels)):
         if output.dtype.kind == "b" and {"True", "False"} & set(labels):
             return output
@@ -206,11 +231,15 @@ def boltzmann(q: Array, temperature: float) -> Array:
 class Constant(Policy):
     """Always one action: a label, a tuple for several columns, or a dose with a normal `spread`.
 
-    With none given, each action of the log equally often, and doses as often as they were logged.
+    With none given, each allowed action of the log equally often, and doses as often as they were logged.
     """
 
     action: object = None
     spread: float = 0.0
+
+    @property
+    def is_computed(self) -> bool:
+        return True
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
         if self.action is None:
@@ -224,6 +253,8 @@ class Constant(Policy):
         if self.action is not None:
             one = certain(pd.Categorical([log.action_label(self.action)]), log)
             return pd.DataFrame(one.to_numpy().repeat(len(log), 0), columns=one.columns, copy=False)
+        if log.allowed is not None:
+            return pd.DataFrame(log.allowed / log.allowed.sum(1, keepdims=True), columns=log.actions, copy=False)
         counts = np.bincount(log.action[log.action >= 0], minlength=len(log.actions))
         shares = np.ones(len(counts)) if log.dose is None else counts
         return pd.DataFrame(np.tile(shares / shares.sum(), (len(log), 1)), columns=log.actions, copy=False)
@@ -235,6 +266,10 @@ class Sigmoid(Policy):
 
     w: float = 1.0
     bias: float = 1.0
+
+    @property
+    def is_computed(self) -> bool:
+        return True
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         require(len(log.actions) == 2, f"A sigmoid policy has two actions, but the log has {len(log.actions)}.")
@@ -254,6 +289,21 @@ class Schedule(Policy):
         object.__setattr__(self, "memory", "all" if "all" in memories else max(memories))
         object.__setattr__(self, "reads_burn_in", any(policy.reads_burn_in for policy in self.steps if policy.memory))
         object.__setattr__(self, "timed", True)
+        for name in ("reads_action", "reads_proxy"):
+            object.__setattr__(self, name, any(getattr(policy, name) for policy in self.steps))
+        require(
+            not self.reads_action
+            or all(policy.can_vary_with_the_staff or policy.reads_observation is False for policy in self.steps),
+            "In a schedule, a single column that reads the staff's choice must say reads_observation=False.",
+        )
+        require(
+            not self.reads_proxy or len(self.steps) == 1,
+            "Only a bandit's policy may read the proxy, and it has one step.",
+        )
+
+    @property
+    def is_computed(self) -> bool:
+        return all(policy.is_computed for policy in self.steps)
 
     def own_columns(self, log: Episodes) -> list[str]:
         return [name for policy in self.steps for name in policy.own_columns(log)]

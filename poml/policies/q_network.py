@@ -12,8 +12,8 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from poml.bases.activations import ACTIVATIONS
 from poml.errors import PomlError, require, require_choice
+from poml.policies.activations import ACTIVATIONS
 
 LAST = r"out|head|final|last"
 

@@ -1,6 +1,6 @@
 """Policies that are written down: in the log's own columns, or in a lookup table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,16 +19,23 @@ from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
 @dataclass(frozen=True, eq=False)
 class Probabilities(Policy):
-    """The log's columns `<prefix><action>`."""
+    """The log's columns `<prefix><action>`. With `reads_action`, a mapping gives each choice of the staff a prefix."""
 
-    prefix: str = "prob_"
+    prefix: str | Mapping[Any, str] = "prob_"
+
+    @property
+    def can_vary_with_the_staff(self) -> bool:
+        return isinstance(self.prefix, Mapping) or not self.reads_action
 
     def columns(self, log: Episodes) -> list[str]:
-        return list(Header(list(log.others.columns), log.source.name).prefixed(self.prefix))
+        prefixes = self.prefix.values() if isinstance(self.prefix, Mapping) else [self.prefix]
+        return [name for each in prefixes for name in Header(list(log.others.columns), log.source.name).prefixed(each)]
 
     own_columns = columns
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
+        if isinstance(self.prefix, Mapping):
+            return _by_staff(self, self.prefix, Probabilities, log)
         return _probability_columns(log.others, self.prefix, log.source, log)
 
 
@@ -36,13 +43,20 @@ class Probabilities(Policy):
 class Chosen(Policy):
     """The log's column with the action that the policy would take, or a column for each of the action's.
 
-    A dose may have a normal `spread`: a number, or the column that holds one for each row.
+    A dose may have a normal `spread`: a number, or the column that holds one for each row. With `reads_action`, a
+    mapping gives each choice of the staff a column. One column serves only if it did not read the observation too.
     """
 
-    column: str | Sequence[str]
+    column: str | Sequence[str] | Mapping[Any, str]
     spread: float | str = 0.0
 
+    @property
+    def can_vary_with_the_staff(self) -> bool:
+        return isinstance(self.column, Mapping) or not self.reads_action
+
     def own_columns(self, log: Episodes) -> list[str]:
+        if isinstance(self.column, Mapping):
+            return [name for each in self.column.values() for name in Chosen(each).own_columns(log)]
         header = Header(list(log.others.columns), log.source.name)
         spread = header.each(self.spread, "policy.spread") if isinstance(self.spread, str) else []
         return (
@@ -57,8 +71,10 @@ class Chosen(Policy):
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         require_no_spread(self.spread, log)
+        if isinstance(self.column, Mapping):
+            return _by_staff(self, self.column, Chosen, log)
         names = self.own_columns(log)
-        choices = _choices(log.others[names], log)
+        choices = choices_in(log.others[names], log)
         choices.attrs["columns"] = [", ".join(names)] * choices.shape[1]
         return choices
 
@@ -69,9 +85,15 @@ class Lookup(Policy):
 
     A file or DataFrame has key columns, and either `action` or `prob_<action>`. For a single observation column, a
     mapping (or a list, for the keys 0, 1, …) gives each value an action or a mapping of probabilities.
+
+    With `reads_action`, the key column `logged_action` is the staff's choice, and so is the key of a mapping.
     """
 
     table: str | Path | pd.DataFrame | Mapping[Any, Any] | Sequence[Any]
+
+    @property
+    def is_computed(self) -> bool:
+        return True
 
     @cached_property
     def _tables(self) -> dict[bool, Table]:
@@ -97,11 +119,14 @@ class Lookup(Policy):
         joint = bool(log.action_columns)
         table = self._tables[joint] = self._tables.get(joint) or self._read(joint)
         frame, view = table.frame, self.view(log, burn_in, horizon)
+        if self.reads_action:
+            staff = pd.Series(log.staff_choice(), name="logged_action").map(log.action_label)
+            view = staff.to_frame() if isinstance(self.table, Mapping | list | tuple) else view.join(staff)
         source = replace(table.source, decimal=cells.decimal_mark(column for _, column in frame.items()))
         header = Header(list(frame.columns), source.name)
         parts = [own for name in log.action_columns if (own := header.find(name))]
         if outputs := [action] if (action := header.find("action")) else parts:
-            answers = _choices(frame[outputs], log)
+            answers = choices_in(frame[outputs], log)
         else:
             answers, outputs = _probability_columns(frame, "prob_", source, log), list(header.prefixed("prob_"))
         keys = [name for name in frame.columns if name not in outputs]
@@ -113,7 +138,9 @@ class Lookup(Policy):
             answers = answers.reindex(columns=list(dict.fromkeys([*log.actions, *answers])), fill_value=0.0)
         else:
             require(keys, f"{source.name} has no key column. Add the observation columns that the policy reads.")
-            read = Header(list(view.columns), "What the policy sees (see its `memory` and `timed`)").each(keys, "table")
+            read = Header(
+                list(view.columns), "What the policy sees (see its `memory`, `timed` and `reads_action`)"
+            ).each(keys, "table")
         listed = pd.MultiIndex.from_arrays([_keys(frame[name]) for name in keys])
         if listed.has_duplicates:
             raise PomlError(f"{source.at(int(listed.duplicated().argmax()))} repeats an earlier key. Keep one.")
@@ -124,7 +151,20 @@ class Lookup(Policy):
         return given
 
 
-def _choices(columns: pd.DataFrame, log: Episodes) -> pd.DataFrame:
+def _by_staff(policy: Policy, given: Mapping[Any, str], kind: Callable[[str], Policy], log: Episodes) -> pd.DataFrame:
+    """Each row from the columns for its staff's choice."""
+    require(policy.reads_action, "A column for each of the staff's choices needs reads_action=True.")
+    own = {log.action_label(choice): kind(name).probabilities(log) for choice, name in given.items()}
+    choices = np.array(log.actions)[(log.chosen if log.staff is None else log.staff).clip(0)]
+    absent = sorted(set(choices) - set(own))
+    require(not absent, f"The policy has no column for the staff's choice {absent[:1]}. Give one for each.")
+    actions = list(dict.fromkeys(action for frame in own.values() for action in frame))
+    return pd.concat(
+        frame.reindex(columns=actions, fill_value=0.0)[choices == choice] for choice, frame in own.items()
+    ).sort_index()
+
+
+def choices_in(columns: pd.DataFrame, log: Episodes) -> pd.DataFrame:
     known = {part for action in log.actions for part in action.split(JOINT)}
     parts = [
         cells.categories(column.mask(cells.is_missing(column) & ~column.astype(str).isin(known)))

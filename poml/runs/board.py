@@ -1,61 +1,50 @@
-"""What a run shows while it goes: a progress bar and TensorBoard. docs/sweeps.md defines every tag."""
+"""What a run shows in TensorBoard while it goes. docs/sweeps.md defines every tag."""
 
 import re
-import sys
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich.console import Console
 from rich.progress import Progress
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from poml.estimation.checks.warnings import CHECKS
 from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
-from poml.runs.speed import release_memory
-from poml.solvers.monitor import Monitor, State
+from poml.runs.progress import Bar, progress_bar
+from poml.solvers.monitor import State
 
 FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
-CODES = (
-    "outcome_column",
-    "weak_proxy",
-    "poor_overlap",
-    "lasting_errors",
-    "misfit",
-    "needs_network",
-    "not_converged",
-    "out_of_range",
-)
 
 
-class Board(Monitor):
-    def __init__(self, run: Run, progress: Progress, truths: dict[str, float | None]) -> None:
+class Board(Bar):
+    def __init__(
+        self,
+        folder: Path,
+        progress: Progress,
+        truths: dict[str, float | None],
+        checkpoints: Checkpoints | None = None,
+        title: str = "Fitting",
+    ) -> None:
         """`truths` has each policy's true value, if known. It is only drawn: no fit can read it."""
-        # A resumed run replays its curves from the checkpoints, so older points would be doubles.
-        run.drop_events()
-        self.writer: Any = SummaryWriter(str(run.path), purge_step=0, flush_secs=1, filename_suffix=".poml")
-        self.checkpoints, self.truths = Checkpoints(run.checkpoints), list(truths.values())
-        self.progress, self.task = progress, progress.add_task("Fitting")
+        super().__init__(progress, title)
+        self.writer: Any = SummaryWriter(str(folder), purge_step=0, flush_secs=1, filename_suffix=".poml")
+        self.checkpoints, self.truths = checkpoints, list(truths.values())
         self.candidates: dict[tuple[int, int], list[tuple[int, dict[str, float]]]] = defaultdict(list)
         self.notes: list[str] = []
         charts = {name: ["Multiline", [f"^estimate/[a-z_]+{_suffix(number)}$"]] for number, name in enumerate(truths)}
         losses = {side: ["Multiline", [f"^estimator_loss/{side}/"]] for side in ("value", "weight")}
         self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses})
 
-    def expect(self, fits: int) -> None:
-        self.progress.update(self.task, total=fits)
-
-    def advance(self, fits: float) -> None:
-        self.progress.advance(self.task, fits)
-
     def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
-        release_memory()
-        found = FIT.fullmatch(fit)
-        assert found
+        if not (found := FIT.fullmatch(fit)):  # of a learner, before its policy is evaluated
+            self._write(0, step, scalars)
+            return
         policy = int(found["policy"] or 0)
         if found["candidate"] is None:
             self._draw(policy, step, scalars)
@@ -67,18 +56,23 @@ class Board(Monitor):
 
     def save(self, key: str, step: int, state: State) -> None:
         try:
-            self.checkpoints.save(key, step, state)
+            if self.checkpoints:
+                self.checkpoints.save(key, step, state)
         except NotPlainData as error:
             note = (
                 f"No checkpoints are written, as the optimiser, scheduler or network keeps a {error} in its state, and "
                 "poml stores only tensors and plain values. `poml resume` would train from the start."
             )
-            if note not in self.notes:
-                self.notes.append(note)
-                self.progress.console.print(note, markup=False, highlight=False)
+            self.say(note)
+
+    def say(self, note: str) -> None:
+        """Once, above the progress bar."""
+        if note not in self.notes:
+            self.notes.append(note)
+            self.progress.console.print(note, markup=False, highlight=False)
 
     def load(self, key: str) -> State | None:
-        return self.checkpoints.load(key)
+        return self.checkpoints.load(key) if self.checkpoints else None
 
     def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
         for number, each in enumerate(result["policies"].values()):
@@ -88,12 +82,16 @@ class Board(Monitor):
         self.writer.add_text("summary", "\n".join(f"    {line}" for line in as_text(result).splitlines()), 0)
         truth, dr = result["truth"], result["estimates"]["po_dr"]
         metrics = {name: estimate["value"] for name, estimate in result["estimates"].items()}
-        metrics |= {"se": dr["se"], "held_out_score": result["diagnostics"]["held_out_score"]}
-        metrics |= {"warnings": len(result["warnings"]), "seconds": result["seconds"]["fit"]}
-        if truth:
-            metrics["absolute_error"] = abs(dr["value"] - truth["value"])
-        metrics = {f"final/{name}": value for name, value in metrics.items()}
-        for summary in hparams(hyperparameters, metrics):  # add_hparams would open a second event file
+        metrics = {
+            f"final/{name}": value
+            for name, value in (metrics | {"se": dr["se"], "seconds": result["seconds"]["fit"]}).items()
+        }
+        # TensorBoard sorts the table's columns by name, so these come first.
+        answer = {"held_out_score": result["diagnostics"]["held_out_score"], "warnings": len(result["warnings"])}
+        answer |= {"absolute_error": abs(dr["value"] - truth["value"])} if truth else {}
+        metrics |= {f"{group}/{name}": value for name, value in answer.items() for group in ("answer", "final")}
+        # With no summary of the experiment, TensorBoard takes the keys of all runs, and not only the first's.
+        for summary in hparams(hyperparameters, metrics)[1:]:
             self.writer.file_writer.add_summary(summary)
         self._write(0, next(iter(result["policies"].values()))["curves"]["steps"][-1], metrics)
 
@@ -112,7 +110,7 @@ class Board(Monitor):
         last, fired = each["curves"]["steps"][-1], {found["code"] for found in each["warnings"]}
         numbers = {name: value for name, value in each["diagnostics"].items() if isinstance(value, float)}
         self._write(number, last, {f"more/diagnostics/{name}": value for name, value in numbers.items()})
-        self._write(number, last, {f"warnings/{code}": code in fired for code in CODES})
+        self._write(number, last, {f"warnings/{check.__name__}": check.__name__ in fired for check in CHECKS})
         edges, counts = np.array(each["weights"]["edges"]), np.array(each["weights"]["counts"])
         middles = (edges[1:] + edges[:-1]) / 2
         self.writer.add_histogram_raw(
@@ -122,7 +120,11 @@ class Board(Monitor):
 
     def _draw(self, policy: int, step: int, scalars: dict[str, float]) -> None:
         truth = self.truths[policy]
-        self._write(policy, step, scalars if truth is None else scalars | {"estimate/truth": truth})
+        self._write(
+            policy,
+            step,
+            scalars if truth is None or "estimate/po_dr" not in scalars else scalars | {"estimate/truth": truth},
+        )
 
     def _write(self, policy: int, step: int, scalars: dict[str, float]) -> None:
         for tag, value in scalars.items():
@@ -133,17 +135,11 @@ def _suffix(policy: int) -> str:
     return f"/policy{policy}" if policy else ""
 
 
-def progress_bar(quiet: bool = False) -> Progress:
-    """Only a terminal gets one, whatever the environment asks for."""
-    is_terminal = sys.stderr.isatty()
-    console = Console(stderr=True, force_terminal=is_terminal, color_system="auto" if is_terminal else None)
-    return Progress(console=console, transient=True, disable=quiet or not is_terminal)
-
-
 @contextmanager
-def open_board(run: Run, quiet: bool, truths: dict[str, float | None]) -> Iterator[Board]:
-    with progress_bar(quiet) as progress:
-        board = Board(run, progress, truths)
+def open_board(run: Run, truths: dict[str, float | None], title: str) -> Iterator[Board]:
+    run.drop_events()  # a resumed run replays its curves from the checkpoints, so older points would be doubles
+    with progress_bar() as progress:
+        board = Board(run.path, progress, truths, Checkpoints(run.checkpoints), title)
         try:
             yield board
         finally:

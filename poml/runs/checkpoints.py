@@ -1,6 +1,7 @@
 """Training checkpoints: safetensors files with a checksum, the newest two for each bridge.
 
-Format 2 holds nested state, whose shape is JSON in the file's metadata. Format 1 is a flat table of tensors.
+The state is nested, and its shape is JSON in the file's metadata. Formats 1 and 2 are of other solvers, so their
+bridges are fitted anew.
 """
 
 import hashlib
@@ -18,7 +19,7 @@ from torch import Tensor, uint8, zeros
 from poml.io.storage import check_format, write_atomically
 from poml.solvers.monitor import State
 
-FORMAT = 2
+FORMAT = 3
 KEPT = 2
 
 
@@ -49,8 +50,8 @@ class Checkpoints:
                 continue
             check_format(path, metadata.get("format"), FORMAT)
             tree = metadata.get("tree", "")
-            if metadata.get("checksum") == _checksum(tensors, tree):
-                return _unpacked(json.loads(tree), tensors) if tree else tensors
+            if metadata["format"] == str(FORMAT) and metadata.get("checksum") == _checksum(tensors, tree):
+                return _unpacked(json.loads(tree), tensors)
         return None
 
     def _newest_first(self, key: str) -> list[Path]:

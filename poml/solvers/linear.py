@@ -1,80 +1,69 @@
 """Both bridges in closed form."""
 
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
-from poml.bases.features import CHECKED_COLUMNS, OneHot
-from poml.bases.forms import form_parts
-from poml.errors import require_positive
-from poml.kernels import Kernel
+import torch
+from torch import Tensor, nn
+
+from poml.errors import require, require_positive
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import CUTOFF, Fit, Rounds, Solver
+from poml.solvers.base import Fit, Solver
+from poml.solvers.encoding import Encoding
 from poml.solvers.monitor import Context
-from poml.solvers.probes import linear_probe
-from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.system import System, accumulate
-
-FITTED_DIRECTIONS = 10.0  # about so many count in a bridge; the evidence's ridge is that over their squared norm
+from poml.solvers.posterior import SINGULAR, Posterior
+from poml.solvers.recipe import Recipe
+from poml.solvers.sides import VALUE, Side
+from poml.solvers.system import System, as_head
 
 
 @dataclass(frozen=True, kw_only=True)
 class LinearSolver(Solver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
-    cutoff: float = CUTOFF  # singular values below this share of the largest are dropped when lam = 0
-    ridge_growth: float = 3.0  # the most that the penalties grow by, where the value's coefficients are small
+    retired: ClassVar[tuple[str, ...]] = (*Solver.retired, "ridge_growth")
+
+    cutoff: float = Recipe.cutoff  # singular values below this share of the largest are dropped when lam = 0
+    ridge_growth: float = 3.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("solver.cutoff", self.cutoff)
         require_positive("solver.ridge_growth", self.ridge_growth)
 
-    def rounds(self, problem: Batch, context: Context, sides: tuple[Side, ...]) -> Rounds:
-        features = yield from self.kernel_features(problem, linear_probe, context)
-        form, level = self.form_for(problem), problem.level if self.centred else 0.0
+    def recipe(self, transitions: int) -> Recipe:
+        return replace(super().recipe(transitions), cutoff=self.cutoff)
 
-        @cache
-        def system(plain: bool) -> System:
-            return accumulate(problem, features.observation, features.proxy, form, level, plain)
-
-        fits, exact = {}, isinstance(features.observation.maps[0], OneHot)
-        growth = self._growth(system(problem.observed)) if VALUE in sides and not exact else 1.0
-        if VALUE in sides:
-            own = system(problem.observed)
-            solver = replace(self, ridge=self.ridge * growth)
-            head = solver.solve_value(own) if self.lam else self.inverse(own) @ own.reward.flatten()
-            head = head.view(len(own.cross), form_parts(form), -1)
-            fits[VALUE] = Fit(ValueBridge(features.observation, head, level, 1.0, form), doubt=solver.doubt(own))
-        if WEIGHT in sides:
-            own = system(False)
-            solver = replace(self, weight_penalty=self.weight_penalty * growth)
-            heads = solver.solve_weight(own) if self.lam else [own.start.flatten() @ self.inverse(own)] * 2
-            bridge, less_penalized, ungrown = (
-                WeightBridge(features.proxy, head.view(len(own.cross), 1, -1), 0.0, 1.0, False)
-                for head in (*heads, heads[0] if growth == 1 else self.solve_weight(own)[0])
-            )
-            fits[WEIGHT] = Fit(bridge, less_penalized=less_penalized, ungrown=ungrown if growth > 1 else None)
+    def fit(
+        self,
+        problem: Batch,
+        encoding: Encoding,
+        recipe: Recipe,
+        context: Context,
+        sides: tuple[Side, ...],
+        posterior: Posterior,
+        watched: Batch | None = None,
+    ) -> Fit:
         context.monitor.advance(len(sides))
-        return [fits[side] for side in sides]
-
-    def _growth(self, system: System) -> float:
-        """Of the penalties. A value that varies little is easily swamped by the noise of weakly tested directions."""
-        if not (self.lam and self.ridge) or self.ridge_growth <= 1:
-            return 1.0
-        norm = float(self.first_solve(system)[1].square().sum()) / system.spread**2
-        return min(self.ridge_growth, max(1.0, FITTED_DIRECTIONS / (self.ridge * norm or 1e-300)))
-
-    @property
-    def _cutoff(self) -> float:
-        return self.cutoff
+        return Fit({side: closed_form(side, problem, encoding, posterior, recipe) for side in sides}, posterior)
 
 
-@dataclass(frozen=True, kw_only=True)
-class QuickSolver(LinearSolver):
-    """For a fit that only serves a check."""
+def closed_form(side: Side, problem: Batch, encoding: Encoding, posterior: Posterior, recipe: Recipe) -> nn.Module:
+    basis, linear = encoding.of(side).basis, posterior.linear
+    if side is VALUE:
+        system = posterior.of_value.system
+        solved = posterior.value if recipe.lam else _inverse(system, recipe) @ system.reward
+        return ValueBridge(basis, as_head(solved, basis, problem), linear.level, 1.0, linear.form).requires_grad_(False)
+    solved = balancing_weights(linear.starts(problem.start_weight[:, None], problem), posterior, recipe)
+    return WeightBridge(basis, as_head(solved[0], basis, problem), 0.0, 1.0, False).requires_grad_(False)
 
-    most_columns: ClassVar[int | None] = CHECKED_COLUMNS
 
-    kernel: Kernel = field(default_factory=lambda: Kernel(metric="isotropic"))
+def balancing_weights(starts: Tensor, posterior: Posterior, recipe: Recipe) -> Tensor:
+    """[k, ψ]: the weight bridge's coefficients for each of the functionals `starts` [k, θ]."""
+    return posterior.dual.influence(starts)[0] if recipe.lam else starts @ _inverse(posterior.dual.system, recipe)
+
+
+def _inverse(system: System, recipe: Recipe) -> Tensor:
+    require(system.cross.isfinite().all() and system.cross.any(), SINGULAR)
+    return torch.linalg.pinv(system.cross, rtol=recipe.cutoff)

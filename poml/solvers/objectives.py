@@ -1,91 +1,127 @@
-"""What each bridge minimises: its minimax loss, and on a full batch the penalty that the closed form has too."""
+"""What each bridge minimises: its minimax loss, and the penalty that the prior stands for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from poml.adversaries import FeatureAdversary
+from poml.bases.features import Basis
 from poml.errors import require
-from poml.losses import Adversary, Loss
-from poml.networks import Bridge
+from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
+from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch, Pair
-from poml.solvers.base import Solver
-from poml.solvers.last_layer import feature_penalties
-from poml.solvers.sides import Features, Side
-from poml.solvers.system import accumulate
+from poml.solvers.posterior import Posterior, cholesky, inverse_root
+from poml.solvers.sides import VALUE, Side
+from poml.solvers.system import as_head, flat
 
-Penalty = Callable[[Bridge], Tensor | float]
-# Times 1/n, on the hidden layers' squared distance from where they began. Without it they would escape the last
-# layer's ridge by growing.
-HIDDEN_DECAY = 10.0
-DAMPING = 1e-4  # of its mean curvature; flatter directions are not stretched further
+HIDDEN_PRECISION = 1000.0  # of the prior on how far each hidden parameter moves from the warm-up's
+WEIGHT_UNITS = 100.0  # the weights' objective is the estimate's mean squared error, and its least counts as so many
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """With a prior, it is twice a negative log posterior, over `unit`."""
+
     side: Side
+    bridge: Bridge
     minimax_loss: Loss
     adversary: Adversary
-    unit: float  # divides the loss, so that it does not depend on the reward's unit
-    penalty: Penalty
-    doubt: Tensor | None = None  # of a value bridge: see `Solver.doubt`
+    unit: float  # divides the loss, so that the optimiser sees numbers near 1 whatever the rewards' size
+    penalty: Callable[[], Tensor | float] = lambda: 0.0
+    material: float = 0.0  # a smaller fall of the objective is no progress
 
-    def loss(self, bridge: Bridge, pair: Pair) -> Tensor:
-        loss = self.minimax_loss(bridge, pair, self.adversary)
+    def loss(self, pair: Pair) -> Tensor:
+        loss = self.minimax_loss(self.bridge, pair, self.adversary)
         require(
             isinstance(loss, Tensor) and loss.ndim == 0 and (loss.requires_grad or not torch.is_grad_enabled()),
-            f"The {self.side.name} loss must be a tensor of one number that depends on the bridge. Check your own loss "
+            f"The {self.side} loss must be a tensor of one number that depends on the bridge. Check your own loss "
             "or adversary for a missing sum, or for a detach.",
         )
         return loss / self.unit
 
+    @torch.no_grad()
+    def against(self, adversary: Adversary, data: Batch) -> "Objective":
+        """Another adversary has its own units. It is scaled to start at the same loss, so that the penalty fits."""
+        sample = Pair(*[data.subsample(2048).compact()] * 2)
+        loss = po_mql_loss if self.side is VALUE else po_mwl_loss
+        ours, theirs = (float(loss(self.bridge, sample, each)) for each in (self.adversary, adversary))
+        return replace(self, adversary=adversary, unit=self.unit * (theirs / ours if min(ours, theirs) > 0 else 1))
+
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """How a bridge's objective curves along its last layer, without the ¼ that a feature adversary's loss has."""
+    """With frozen hidden layers, an objective is ‖moments‖² + ‖penalty (θ − centre)‖² in the last layer θ."""
 
-    loss: Tensor  # [coefficients, coefficients]
-    ridge: Tensor  # [blocks, m, m]
-    doubt: Tensor | None = None
-
-    def penalty(self, bridge: Bridge, size: float) -> Penalty:
-        """The ridge on the last layer, and the hidden layers' decay."""
-        began = [(each, each.detach().clone()) for each in bridge.hidden.parameters() if each.requires_grad]
-
-        def penalty(bridge: Bridge) -> Tensor:
-            last = bridge.coefficients.flatten(1).double()[:, None]
-            moved = sum((now - then).square().sum() for now, then in began if now.requires_grad)
-            return ((last @ self.ridge * last).sum() + HIDDEN_DECAY * moved / size) / 4
-
-        return penalty
-
-    def precondition(self, bridge: Bridge) -> None:
-        """The moments that carry the return are slow: they curve (1−γ)² as much as others. This evens them out."""
-        assert bridge.preconditioner is not None
-        white = torch.block_diag(*bridge.preconditioner.double())
-        curvature = white @ (self.loss + torch.block_diag(*self.ridge)) @ white.T
-        curvature.diagonal().add_(DAMPING * float(curvature.diagonal().mean()) or 1.0)
-        root = torch.linalg.cholesky(curvature)
-        bridge.preconditioner = torch.linalg.solve_triangular(root, white, upper=False).float()[None]
+    centre: Tensor
+    penalty: Tensor
+    root: Tensor  # of half the curvature
+    excess: float  # of the objective at the centre, over its least
+    chance: float  # how much of the objective is one unit of noise
 
 
-def no_penalty(bridge: Bridge) -> float:
-    """On minibatches the noise of the steps, and stopping early, stand in for one."""
-    return 0.0
+def under_the_prior(
+    side: Side, basis: Basis, tests: Basis, loss: Loss, posterior: Posterior, start: Tensor
+) -> Objective:
+    """A bridge at the prior's centre. It trains in coordinates that even out the objective's curvature.
+
+    The moments that carry the return are slow: they curve (1−γ)² as much as others. `start` [1, θ] is
+    what the weights must balance.
+    """
+    linear, problem = posterior.linear, posterior.linear.problem
+    if side is VALUE:
+        quadratic = _of_value(posterior)
+        adversary = FeatureAdversary(tests, 2 * posterior.of_value.standardiser[None])
+    else:
+        quadratic, prior = _of_weight(posterior, start), posterior.dual.prior
+        adversary = FeatureAdversary(tests, 2 * prior[_head_order(len(prior), tests, problem)].T[None], linear.form)
+    unit = max(quadratic.excess, quadratic.chance)
+    head = as_head(quadratic.root.T @ quadratic.centre / unit**0.5, basis, problem)
+    bridge = (
+        ValueBridge(basis, head, linear.level, 1.0, linear.form)
+        if side is VALUE
+        else WeightBridge(basis, head, 0.0, 1.0, False)
+    )
+    order = _head_order(head.numel(), basis, problem)
+    bridge.preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
+    bridge.hidden.thaw()
+    began = [(each, each.detach().clone()) for each in basis.parameters() if each.requires_grad]
+
+    def penalty() -> Tensor:
+        moved = sum((now - then).square().sum() for now, then in began if now.requires_grad)
+        last = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
+        return (last + HIDDEN_PRECISION * quadratic.chance * moved) / unit
+
+    return Objective(side, bridge, loss, adversary, unit, penalty, quadratic.chance / unit)
 
 
-def value_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Solver) -> Quadratic:
-    system = accumulate(data, bridge.basis, features.proxy, solver.form_for(data), bridge.level, data.observed)
-    penalties = feature_penalties(bridge, data.observation, data).flatten(1)
-    alpha = solver.ridge * solver.misfit(system, penalty=penalties.flatten()) / data.size
-    *_, curvature = system.whitened(solver.lam, solver.mu if solver.lam else data.size)
-    units, doubt = (bridge.scale / data.spread) ** 2, solver.doubt(system, penalties.flatten())
-    return Quadratic(units * curvature, units * alpha * penalties.diag_embed(), doubt)
+def settled(bridge: Bridge, basis: Basis) -> Bridge:
+    """A copy over `basis`, with any preconditioner multiplied in."""
+    head, rest = bridge.coefficients.detach().clone(), (bridge.level, bridge.scale)
+    if isinstance(bridge, ValueBridge):
+        return ValueBridge(basis, head, *rest, bridge.form)
+    return WeightBridge(basis, head, *rest, bool(bridge.positive))
 
 
-def weight_quadratic(bridge: Bridge, data: Batch, features: Features, solver: Solver) -> Quadratic:
-    system = accumulate(data, features.observation, bridge.basis, solver.form_for(data), data.level)
-    (alpha, mu), slopes = solver.weight_penalties(system), system.cross.flatten(0, 1)
-    norm = mu * feature_penalties(bridge, data.proxy, data)[:, 0].diag_embed()
-    return Quadratic(bridge.scale**2 * slopes @ slopes.T, bridge.scale**2 * alpha * (system.proxy_gram + norm))
+def _head_order(size: int, basis: Basis, problem: Batch) -> Tensor:
+    return as_head(torch.arange(size, device=problem.row.device), basis, problem).flatten()
+
+
+def _of_value(posterior: Posterior) -> Quadratic:
+    fit = posterior.of_value
+    penalty, slopes = inverse_root(cholesky(fit.prior @ fit.prior.T)), fit.standardiser @ fit.system.cross
+    root = cholesky(slopes.T @ slopes + penalty.T @ penalty)
+    return Quadratic(fit.centre, penalty, root, float((root.T @ (fit.mean - fit.centre)).square().sum()), 1.0)
+
+
+def _of_weight(posterior: Posterior, start: Tensor) -> Quadratic:
+    """The imbalance times the prior is the squared bias, and the penalty is the variance."""
+    fit = posterior.dual
+    penalty, slopes = inverse_root(fit.standardiser).T, fit.system.cross @ fit.prior
+    root = cholesky(slopes @ slopes.T + penalty.T @ penalty)
+    best, bias = (each[0] for each in fit.influence(start))
+    least = float(bias.square().sum() + (penalty @ best).square().sum())
+    return Quadratic(
+        torch.zeros_like(best), penalty, root, float((root.T @ best).square().sum()), least / WEIGHT_UNITS or 1.0
+    )

@@ -1,131 +1,165 @@
 """Both moments as one linear system, for bridges and adversaries that are linear in features."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from poml.bases.action_terms import Terms
 from poml.bases.chunks import CHUNK
 from poml.bases.features import Basis
-from poml.bases.forms import H_SCALE, expand, form_factors, form_parts, whitener
+from poml.bases.forms import form_factors
 from poml.sampling import Batch
+
+NOISE_ROWS = 4096  # transitions behind the residuals' variance
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """With Φ the features of (O, A) and ψ those of (Z, A), b_V = level·π + θᵀΦ and b_W = ωᵀψ solve
+    """With ψ the test functions, the moment of the value bridge's coefficients θ is `reward` − `cross` θ."""
 
-    cross θ = reward    and    crossᵀ ω = start.
-    """
-
-    cross: Tensor  # [blocks, ψ, blocks · Φ]: E[ψ (Φ − γc π Φ̄(O⁺))ᵀ]
-    reward: Tensor  # [blocks, ψ]: E[ψ π (R − (1 − γc) level)]
-    start: Tensor  # [blocks, Φ]: (1−γ) E[Φ̄(O₀)]
-    proxy_gram: Tensor  # [blocks, ψ, ψ]
+    cross: Tensor  # [ψ, θ]
+    reward: Tensor  # [ψ]
+    gram: Tensor  # [ψ, ψ]: the moments' covariance for residuals of size 1, times `size`
+    sample: Tensor  # [rows, θ + 1]: some transitions' regressors and rewards, whose squares sum to a mean square
     size: float
-    spread: float
-    solved: dict[object, tuple[float, Tensor]] = field(default_factory=dict)  # see `Solver.first_solve`
-    _whitened: dict[tuple[float, float], tuple[Tensor, Tensor, Tensor]] = field(default_factory=dict)
 
-    def whitened(self, lam: float, mu: float) -> tuple[Tensor, Tensor, Tensor]:
-        """`cross` and `reward` in the metric (λΣ + μ/n)⁻¹, and the first times itself."""
-        if (lam, mu) not in self._whitened:
-            white = whitener(self.proxy_gram, lam, mu / self.size)
-            matrix = (white @ self.cross).flatten(0, 1)
-            self._whitened[lam, mu] = (matrix, (white @ self.reward[:, :, None]).flatten(), matrix.T @ matrix)
-        return self._whitened[lam, mu]
+    def noise(self, coefficients: Tensor) -> float:
+        """The variance of the residuals."""
+        return float((self.sample[:, -1] - self.sample[:, :-1] @ coefficients).square().sum())
 
 
-@torch.no_grad()
-def accumulate(
-    problem: Batch, observation: Basis, proxy: Basis, form: str, level: float = 0.0, plain: bool = False
-) -> System:
-    """Sums in float64, a chunk at a time. `plain` leaves the factor π(A|O) out of the residual."""
-    sums = _in_one_block if problem.action_features else _by_action
-    cross, reward, proxy_gram = sums(problem, observation, proxy, form, level, plain)
-    start = problem.reward.new_zeros(problem.actions * form_parts(form), observation.width)
-    for rows, weight in zip(problem.start.split(CHUNK), problem.start_weight.split(CHUNK), strict=True):
-        factors = [problem.in_measure(factor) for factor in form_factors(problem.pi[rows], form)]
-        start += (torch.stack(factors, 2).flatten(1) * weight[:, None]).T @ observation(
-            problem.observation[rows]
-        ).double()
-    if terms := observation.terms:
-        start = terms.gather(start.view(problem.actions, -1, observation.width))
-    return System(cross, reward, start.view(len(cross), -1), proxy_gram, problem.size, problem.spread)
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A value bridge b_V = level·π + Σ θᵀΦ over its form's parts, on one problem."""
+
+    problem: Batch
+    basis: Basis
+    form: str
+    level: float
+
+    @cached_property
+    def terms(self) -> Terms:
+        return terms_of(self.basis, self.problem)
+
+    @cached_property
+    def variances(self) -> Tensor:
+        """[actions]: E[π² | A], by which the factor π scales each action's residuals."""
+        problem = self.problem
+        sums = (problem.action.bincount(problem.weight * each, problem.actions) for each in (problem.chosen**2, 1))
+        variances = next(sums) / next(sums).clamp(min=1e-300)
+        return variances.clamp(min=1e-3 * float(variances.max()) or 1.0)
+
+    def regressors(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Of a compact batch: φ(O), Φ(O,A), γc Σₐ π Φ(O⁺,a), and [x, y] with δ = y − x θ."""
+        terms, phi = self.terms, self.basis(batch.observation)
+        seen, chosen = phi[batch.row], batch.chosen[:, None].to(phi)
+        now, factors = terms.rows(batch.action, seen), form_factors(chosen, self.form)
+        ahead = [now.new_zeros(1, 1)] * len(factors)
+        if batch.discount.any():
+            following, pi = phi[batch.next_row] * batch.discount[:, None].to(phi), batch.pi[batch.next_row]
+            ahead = [
+                terms.rows(batch.in_measure(each, batch.next_row), following) for each in form_factors(pi, self.form)
+            ]
+        both = now.new_empty(len(now), len(factors) * terms.size + 1)
+        for block, factor, later in zip(both.split(terms.size, 1), factors, ahead, strict=False):
+            torch.mul(now, factor, out=block).addcmul_(later, chosen, value=-1)
+        both[:, -1] = batch.chosen * self.surprises(batch)
+        return seen, now, ahead[0], both
+
+    def surprises(self, batch: Batch) -> Tensor:
+        """The rewards, less what `level` expects of them."""
+        return batch.reward - (1 - batch.discount) * self.level
+
+    @torch.no_grad()
+    def starts(self, weights: Tensor, problem: Batch | None = None) -> Tensor:
+        """[k, θ]: what each coefficient adds to Σ weights·v(O₀), for weights [first observations, k]."""
+        problem, total = problem or self.problem, weights.new_zeros(())
+        for rows, own in zip(problem.start.split(CHUNK), weights.split(CHUNK), strict=True):
+            phi, factors = self.basis(problem.observation[rows]), form_factors(problem.pi[rows], self.form)
+            summed = torch.cat([self.terms.rows(problem.in_measure(factor, rows), phi) for factor in factors], 1)
+            total = total + own.T @ summed.double()
+        return total
+
+    @cached_property
+    def first_values(self) -> Tensor:
+        """[1, θ]: what each coefficient adds to (1−γ) E[v(O₀)]."""
+        return self.starts(self.problem.start_weight[:, None])
+
+    @torch.no_grad()
+    def residual_slopes(self, weights: Iterable[Tensor]) -> Tensor:
+        """[k, θ]: what each coefficient takes from E[b_W δ], for k weight bridges [CHUNK, k] a chunk at a time."""
+        total = self.problem.reward.new_zeros(1, 1)
+        for begin, own in zip(range(0, len(self.problem), CHUNK), weights, strict=False):
+            batch = self.problem.select(slice(begin, begin + CHUNK), slice(0)).compact()
+            regressors = self.regressors(batch)[-1]
+            total = total + ((own.T * batch.weight).to(regressors) @ regressors)[:, :-1]
+        return total
+
+    def imbalance(self, weights: Tensor, groups: Tensor) -> Tensor:
+        """[k, θ]: the weight moment of b_W [n], tested by each coefficient's feature, in masks [episodes, k]."""
+        problem = self.problem
+        chunks = zip(problem.episode.split(CHUNK), weights.split(CHUNK), strict=True)
+        slopes = self.residual_slopes(groups[episode] * own[:, None] for episode, own in chunks)
+        return self.starts(groups[problem.start_episode] * problem.start_weight[:, None]) - slopes
+
+    @torch.no_grad()
+    def systems(self, tests: Basis) -> tuple[System, System]:
+        """Tested by features of the proxy; and the naive one of g alone, tested by its own features.
+
+        Chunks are multiplied in the features' precision, and summed in float64.
+        """
+        problem, of_tests = self.problem, terms_of(tests, self.problem)
+        sums, stride = [problem.reward.new_zeros(1, 1)] * 4, -(-len(problem) // NOISE_ROWS)
+        samples: list[list[Tensor]] = [[], [], []]
+        for begin in range(0, len(problem), CHUNK):
+            batch = problem.select(
+                begin + problem.action[begin : begin + CHUNK].argsort(stable=True), slice(0)
+            ).compact()
+            phi, now, ahead, proximal = self.regressors(batch)
+            naive = torch.cat([now - ahead, self.surprises(batch)[:, None].to(now)], 1)
+            weight, variance = batch.weight[:, None].to(now), self.variances[batch.action, None].to(now)
+            psi = tests(batch.z).to(now)
+            products = (
+                of_tests.summed(batch.action, psi * weight, proximal),
+                of_tests.summed(batch.action, psi * (weight * variance), of_tests.rows(batch.action, psi)),
+                *(self.terms.summed(batch.action, phi * weight, each) for each in (naive, now)),
+            )
+            sums = [total + product for total, product in zip(sums, products, strict=True)]
+            kept = (proximal[::stride] / variance[::stride].sqrt(), naive[::stride], weight[::stride])
+            for rows, own in zip(samples, kept, strict=True):
+                rows.append(own.double())
+        *drawn, weight = (torch.cat(rows) for rows in samples)
+        first, second = (
+            System(moments[:, :-1], moments[:, -1], gram, rows * (weight / weight.sum()).sqrt(), self.problem.size)
+            for moments, gram, rows in zip(sums[::2], sums[1::2], drawn, strict=True)
+        )
+        return first, second
 
 
-def _in_one_block(
-    problem: Batch, observation: Basis, proxy: Basis, form: str, level: float, plain: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Where actions share features."""
-    seen, tests, moves = observation.terms, proxy.terms, bool(problem.discount.any())
-    assert seen
-    assert tests
-    sums = problem.reward.new_zeros(tests.size, tests.size + 1 + form_parts(form) * seen.size)
-    for begin in range(0, len(problem), CHUNK // 2):
-        batch = problem.select(slice(begin, begin + CHUNK // 2), slice(0)).compact()
-        psi, phi = _features(batch, observation, proxy)
-        root, chosen = batch.weight.sqrt()[:, None], torch.ones_like(batch.chosen) if plain else batch.chosen
-        psi, mass = tests.rows(batch.action, psi * root.to(psi)), root * chosen[:, None]
-        columns = [psi, (mass * (batch.reward - (1 - batch.discount) * level)[:, None]).to(psi)]
-        now = seen.rows(batch.action, phi[batch.row])
-        following = phi[batch.next_row] * (mass * batch.discount[:, None]).to(phi)
-        for own, ahead in zip(form_factors(chosen, form), form_factors(batch.pi[batch.next_row], form), strict=True):
-            columns.append(now * (root * own[:, None]).to(now))
-            if moves:
-                columns[-1] -= seen.rows(batch.in_measure(ahead), following)
-        sums += psi.T @ torch.cat(columns, 1)
-    proxy_gram, reward, cross = sums[None].tensor_split([tests.size, tests.size + 1], 2)
-    return cross.contiguous(), reward[:, :, 0], proxy_gram.contiguous()
+def terms_of(basis: Basis, problem: Batch) -> Terms:
+    return basis.terms or Terms.apart(problem.actions, basis.width, problem.row.device)
 
 
-def _by_action(
-    problem: Batch, observation: Basis, proxy: Basis, form: str, level: float, plain: bool
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Where each action has a block. Most of a row's features are then 0, and are skipped."""
-    actions, parts, width, tests = problem.actions, form_parts(form), observation.width, proxy.width
-    zeros, moves = problem.reward.new_zeros, bool(problem.discount.any())
-    now, following = (
-        zeros(actions, tests, parts * width),
-        zeros(actions, tests, (1 if form == "h" else actions) * width),
+def as_head(coefficients: Tensor, basis: Basis, problem: Batch) -> Tensor:
+    """[parts · terms] -> [blocks, parts, features], as a bridge keeps them."""
+    return coefficients.view(-1, *basis.blocks(problem.actions)).transpose(0, 1).contiguous()
+
+
+def flat(head: Tensor) -> Tensor:
+    """The inverse of `as_head`."""
+    return head.transpose(0, 1).flatten()
+
+
+def value_moments(problem: Batch, tests: Basis, residuals: Tensor, group: Tensor, count: int) -> Tensor:
+    """[count, ψ]: the value moment of δ [n], tested by features of the proxy, for each `group` of episodes."""
+    terms, columns = (
+        terms_of(tests, problem),
+        (problem.row, problem.action, problem.episode, problem.weight * residuals),
     )
-    proxy_gram, reward = zeros(actions, tests, tests), zeros(actions, tests, 1)
-    for begin in range(0, len(problem), CHUNK):
-        batch = problem.select(begin + problem.action[begin : begin + CHUNK].argsort(stable=True), slice(0)).compact()
-        psi, phi = _features(batch, observation, proxy)
-        root, chosen = batch.weight.sqrt()[:, None], torch.ones_like(batch.chosen) if plain else batch.chosen
-        psi, mass = psi.mul_(root.to(psi.dtype)), root * chosen[:, None]
-        counts = batch.action.bincount(minlength=actions).tolist()
-        add = partial(_add_by_action, psi.split(counts), counts)
-        add(proxy_gram, psi)
-        add(reward, (mass * (batch.reward - (1 - batch.discount) * level)[:, None]).to(psi.dtype))
-        add(now, expand(torch.stack(form_factors(chosen, form), 1) * root, phi.index_select(0, batch.row)))
-        if moves:
-            lead = mass * batch.discount[:, None]
-            ahead = lead if form == "h" else lead * batch.pi[batch.next_row]
-            add(following, expand(ahead, phi.index_select(0, batch.next_row)))
-    cross = -_in_form(following.view(actions, tests, -1, width), actions, form)
-    for action in range(actions):
-        cross[action, :, action] += now[action].view(tests, parts, width)
-    return cross.flatten(2), reward[:, :, 0], proxy_gram
-
-
-def _features(batch: Batch, observation: Basis, proxy: Basis) -> tuple[Tensor, Tensor]:
-    """ψ of each transition and Φ of each row, in one precision."""
-    psi, phi = proxy(batch.z), observation(batch.observation)
-    kind = torch.promote_types(psi.dtype, phi.dtype)
-    return psi.to(kind), phi.to(kind)
-
-
-def _add_by_action(psi: Sequence[Tensor], counts: list[int], sums: Tensor, columns: Tensor) -> None:
-    for total, left, right in zip(sums, psi, columns.split_with_sizes(counts), strict=True):
-        if len(left):
-            total += left.T @ right
-
-
-def _in_form(following: Tensor, actions: int, form: str) -> Tensor:
-    """[actions, ψ, next actions, parts, m]. As π sums to 1, the block of h is the sum of the blocks of π·g."""
-    blocks = [following, H_SCALE * following.sum(2, keepdim=True)] if form == "pi_g+h" else [following]
-    return torch.stack([block.expand(-1, -1, actions, -1) for block in blocks], 3)
+    moments = residuals.new_zeros(count, terms.size)
+    for rows, action, episode, own in zip(*(each.split(CHUNK) for each in columns), strict=True):
+        moments.index_add_(0, group[episode], terms.rows(action, tests(problem.proxy[rows])) * own[:, None])
+    return moments

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor, nn
 
 import poml
 from poml.sampling import Batch, Pair
-from poml.solvers.monitor import Context, Fitting
+from poml.solvers.monitor import Context
+from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.training import Split
 
 RECIPE = poml.NeuralSolver(
     adversary="exact",
@@ -56,10 +55,13 @@ class Rows(NamedTuple):
 
 def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
-    context = Context()
-    features = Fitting(RECIPE.learn_features(problem, problem, context), context, problem.reward.device).finish()
-    training = RECIPE.training(side, problem, Split(problem, Pair(problem, problem)), features, context)
-    bridge, bandwidth, spread = training.bridge, training.objective.adversary.bandwidth, problem.spread
+    encoding, spread = (
+        RECIPE.encode(problem, recipe := RECIPE.recipe(len(problem)), Context()).of_raw_batches(),
+        problem.spread,
+    )
+    posterior, bases = Posterior.of(problem, encoding, recipe), (encoding.of(side).basis, encoding.against(side).basis)
+    objective = RECIPE.objective(side, problem, *bases, encoding, posterior, posterior.linear.first_values, Context())
+    bridge, bandwidth = objective.bridge, objective.adversary.bandwidth
     plain = network(len(bridge.basis.scaler.mean), problem.actions)
     bridge.level, bridge.scale = 0.0, 1.0
     with torch.no_grad():
@@ -67,8 +69,8 @@ def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Tra
     bridge.hidden.get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
 
     def rows(batch: Batch) -> Rows:
-        seen, places = features.observation.scaler(batch.observation), (batch.row, batch.next_row, batch.start)
-        columns = [features.proxy.scaler(batch.z), *(matrix[at] for matrix in (seen, batch.pi) for at in places)]
+        seen, places = encoding.observation.scaler(batch.observation), (batch.row, batch.next_row, batch.start)
+        columns = [encoding.proxy.scaler(batch.z), *(matrix[at] for matrix in (seen, batch.pi) for at in places)]
         return Rows(*(each.float() for each in (*columns, batch.chosen, batch.reward, batch.discount)), batch.action)
 
     def plain_loss(pair: Pair) -> Tensor:
@@ -77,7 +79,7 @@ def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Tra
             return value_loss(plain, first, second, bandwidth) / spread**2
         return weight_loss(plain, first, second, bandwidth, gamma)
 
-    return Trainee(bridge, partial(training.objective.loss, bridge)), Trainee(plain, plain_loss)
+    return Trainee(bridge, objective.loss), Trainee(plain, plain_loss)
 
 
 def network(inputs: int, actions: int) -> nn.Sequential:

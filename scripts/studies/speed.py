@@ -15,7 +15,8 @@ import pandas as pd
 
 import poml
 from poml import envs
-from poml.data.transitions import build_transitions
+from poml.data.design import Design
+from poml.data.transitions import Transitions
 from poml.policies import Sigmoid
 from poml.policies.base import target_matrices
 from scripts.studies.common import ROOT, print_table, unpack_release
@@ -60,7 +61,7 @@ def reader_rows():
     def read() -> None:
         log = poml.read_table(path)
         target_matrices({"target": poml.policies.Probabilities()}, log, np.ones(len(log), bool), 0, None)
-        build_transitions(log)
+        Transitions.of(Design.of(log)).layout.matrices(log)
 
     ours, theirs = (min(seconds(work) for _ in range(2)) for work in (read, lambda: pd.read_csv(path)))
     yield "2,000,000 CSV rows to transitions", f"{ours:.1f} s, {ours / theirs:.1f} times pandas' {theirs:.1f} s"

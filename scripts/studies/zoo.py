@@ -28,7 +28,7 @@ SMALL = "env=process1d env.sigma=0.5 policy.w=2 env.episodes=200 env.steps=25"
 
 
 def stored_log(folder: Path, problem: str, number: int) -> Path:
-    """A table with its target's columns. Beside it are the options that read it, the true value and the error's unit."""
+    """A table with its target's columns. Beside it are its options, the true value and the error's unit."""
     path = folder / "logs" / f"{problem}-{number}.parquet"
     if path.with_suffix(".json").exists():
         return path

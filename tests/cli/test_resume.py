@@ -14,7 +14,6 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 
 from poml.cli import main
 from poml.runs.board import Board
-from poml.solvers.training import Training
 from tests.helpers import QUICK_FLAGS
 
 JOB = [
@@ -26,13 +25,6 @@ JOB = [
     "baselines=false",
 ]
 STORED = Path(__file__).parents[1] / "stored"
-# What the release that wrote each stopped sweep ends on. The second job had not started.
-RELEASED = {
-    "format1": {"0_seed=0": [17.28, 20.9603, 21.431], "1_seed=1": [17.8406, 21.1861, 22.979]},
-    "format2": {"0_seed=0": [16.7631, 14.7514, 20.5156], "1_seed=1": [12.1107, 15.2504, 15.4482]},
-    "format3": {"0_seed=0": [5.5457, 5.9897, 5.7092], "1_seed=1": [6.1226, 5.9257, 6.2568]},
-    "format4": {"0_seed=0": [14.1669, 7.9246, 2.4938], "1_seed=1": [7.6837, 9.5763, -0.2598]},
-}
 
 
 def stop_at(pattern, how, *arguments):
@@ -67,12 +59,12 @@ def whole(tmp_path_factory):
 
 
 def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, whole):
-    first = "run/checkpoints/*fold0*value/*20.safetensors"
+    first = "run/checkpoints/*fold0*value_weight/*20.safetensors"
     assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=3", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
-    assert stop_at("run/checkpoints/*fold1*value/*40.safetensors", signal.SIGINT, "resume", "run") == 130
-    assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 4, "Ctrl-C stops fits that run side by side"
-    newest = max(Path().glob("run/checkpoints/*fold1*value/*.safetensors"))
+    assert stop_at("run/checkpoints/*fold1*value_weight/*40.safetensors", signal.SIGINT, "resume", "run") == 130
+    assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 2, "Ctrl-C stops fits that run side by side"
+    newest = max(Path().glob("run/checkpoints/*fold1*value_weight/*.safetensors"))
     newest.write_bytes(newest.read_bytes()[:1000])
     assert not Path("run/result.json").exists()
     assert cli("resume", "run")[0] == 0
@@ -80,19 +72,24 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, wh
     assert "already finished" in cli("resume", "run")[1]
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_stopped_sweep_of_an_earlier_format_goes_on_from_its_checkpoints(cli, monkeypatch, name):
+@pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4"])
+def test_a_stopped_sweep_of_an_earlier_format_is_finished_with_its_log_config_and_seed(cli, name):
+    """Its first job had checkpoints, and its second had not started."""
     shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
-    restored, restore = [], Training._restore
-    monkeypatch.setattr(Training, "_restore", lambda *parts: restored.append(restore(*parts)))
-    code, out, _ = cli("resume", "stopped_sweep")
-    assert (code, "2 finished, 0 failed" in out, len(restored) >= 2) == (0, True, True)
-    tolerance = 1e-2 if name == "format2" else 1e-3  # where L-BFGS stops on so small a log turns on rounding
-    for job, expected in RELEASED[name].items():
-        found = outcome(f"stopped_sweep/{job}")[0]["estimates"]
-        assert [found[name]["value"] for name in ("po_dr", "po_mql", "po_mwl")] == pytest.approx(
-            expected, rel=tolerance
-        )
+    begun = Path("stopped_sweep/0_seed=0")
+    config, hashes = (begun / "config.yaml").read_text(), json.loads((begun / "status.json").read_text())["hashes"]
+    code, out, error = cli("resume", "stopped_sweep")
+    assert (code, "2 finished, 0 failed" in out, "fitted anew" in error) == (0, True, True)
+    assert ((begun / "config.yaml").read_text(), json.loads((begun / "status.json").read_text())["hashes"]) == (
+        config,
+        hashes,
+    )
+    first, second = (outcome(f"stopped_sweep/{seed}_seed={seed}")[0] for seed in range(2))
+    assert [each["settings"]["seed"] for each in (first, second)] == [0, 1]
+    assert [any("fitted anew" in note for note in each["data"]["notes"]) for each in (first, second)] == [True, False]
+    assert "mixes releases" not in cli("report", "stopped_sweep")[1]
+    shutil.copy(STORED / name / "neural/result.json", begun)
+    assert "mixes releases" in cli("report", "stopped_sweep")[1]
 
 
 class Stop(BaseException):
@@ -113,7 +110,14 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     Path("own_loss.py").write_text("import poml\ndef loss(*parts):\n    return 2 * poml.losses.po_mql_loss(*parts)\n")
     Path("mine/network").mkdir(parents=True)
     Path("mine/network/dropped.yaml").write_text("_target_: tests.solvers.test_neural.own_network\n")
-    job = ["trainer.steps=24", "trainer.eval_every=4", "trainer.warm_up=5", "trainer.frozen_steps=4", *parts]
+    job = [
+        "trainer.steps=24",
+        "trainer.eval_every=4",
+        "trainer.warm_up=5",
+        "trainer.frozen_steps=4",
+        "trainer.patience=0",
+        *parts,
+    ]
     job += ["env.episodes=60", "env.steps=10", "folds=2", "baselines=false", "--config-dir", "mine"]
     assert cli("train", "hydra.run.dir=whole", *job)[0] == 0
     record = Board.record
@@ -126,7 +130,7 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     with monkeypatch.context() as patch, pytest.raises(Stop):  # noqa: PT012
         patch.setattr(Board, "record", stop_late)
         cli("train", "hydra.run.dir=run", *job)
-    assert any(Path().glob("run/checkpoints/*fold1*weight/*"))
+    assert any(Path().glob("run/checkpoints/*fold0*weight/*"))
     assert cli("resume", "run")[0] == 0
     assert outcome("run") == outcome("whole")
 
@@ -134,7 +138,7 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
 def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, whole):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
     job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]
-    room, original = iter(range(28)), Path("log.csv").read_text()
+    room, original = iter(range(16)), Path("log.csv").read_text()
 
     def fill(_):
         if next(room, None) is None:
@@ -148,7 +152,7 @@ def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, wh
     Path("log.csv").write_text(original.replace("\n0,0,", "\n0,-1,"))
     assert "log.csv has changed" in cli("resume", "run")[2]
     Path("log.csv").write_text(original)
-    kept = sorted(Path().glob("run/checkpoints/*fold0*value/*"))
+    kept = sorted(Path().glob("run/checkpoints/*fold0*value_weight/*"))
     assert len(kept) == 2
     assert cli("resume", "run")[0] == 0
     assert outcome("run")[0]["estimates"] == outcome(whole)[0]["estimates"]

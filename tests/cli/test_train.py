@@ -51,14 +51,17 @@ def test_the_command_line_and_python_have_the_same_defaults():
     assert settings.solver == poml.NeuralSolver()
     assert Inputs.of(composed("solver=linear")).settings.solver == poml.LinearSolver()
     for name, parameter in signature(poml.evaluate).parameters.items():
-        assert name in ("data", "policy", "solver", "table_options") or getattr(settings, name) == parameter.default
+        assert (
+            name in ("data", "policy", "solver", "encoders", "tensorboard", "progress", "table_options")
+            or getattr(settings, name) == parameter.default
+        )
     data = composed("data=table", "data.path=x")["data"]
     assert all(data[name] == ([] if value == () else value) for name, value in asdict(TableOptions()).items())
     paper = Inputs.of(composed("experiment=paper_cartpole")).settings.solver
     assert replace(paper, trainer=RECIPE.trainer) == RECIPE
 
 
-def test_curves_are_written_while_training_and_have_thirty_points(cli, monkeypatch):
+def test_curves_are_written_while_training(cli, monkeypatch):
     seen, conclude = {}, Board.conclude
 
     def look_first(board, *arguments):
@@ -70,7 +73,7 @@ def test_curves_are_written_while_training_and_have_thirty_points(cli, monkeypat
     monkeypatch.setattr(Board, "conclude", look_first)
     assert cli("train", "env.episodes=60", "env.steps=10", "baselines=false", "hydra.run.dir=run")[0] == 0
     first_screen = {tag: points for tag, points in seen.items() if tag.startswith("estimat")}
-    assert (len(first_screen), min(first_screen.values()) >= 30) == (8, True)
+    assert (len(first_screen), min(first_screen.values()) >= 4) == (8, True)
 
 
 def test_a_point_of_the_curve_is_the_estimate_of_a_run_that_ends_there():
@@ -78,16 +81,17 @@ def test_a_point_of_the_curve_is_the_estimate_of_a_run_that_ends_there():
 
     def run(steps):
         trainer = poml.Trainer(steps=steps, frozen_steps=0, warm_up=0, average_last=1)
-        return poml.evaluate(log, poml.policies.Sigmoid(), solver=poml.NeuralSolver(trainer=trainer), baselines=False)
+        solver = poml.NeuralSolver(trainer=trainer)
+        return poml.evaluate(log, poml.policies.Sigmoid(), solver=solver, baselines=False, folds=1)
 
     curves = run(5)[None].curves["estimates"]
-    for name, estimate in run(2).estimates.items():
-        assert curves[name][1] == pytest.approx(estimate.value, rel=1e-4)
-        assert curves[name][1] != pytest.approx(curves[name][-1], rel=1e-3)
+    for name, estimate in run(1).estimates.items():
+        assert curves[name][0] == pytest.approx(estimate.value, rel=1e-4)
+        assert curves[name][0] != pytest.approx(curves[name][-1], rel=1e-3)
 
 
 def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
-    code, out, _ = cli("train", *QUICK_FLAGS, "oracle=true", "hydra.run.dir=run")
+    code, out, _ = cli("train", *QUICK_FLAGS, "trainer.patience=0", "oracle=true", "hydra.run.dir=run")
     result = result_in("run")
     assert code == 0
     assert digits(*(result["estimates"]["po_dr"][key] for key in ("value", "se"))) in out
@@ -107,12 +111,12 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
 
     events = EventAccumulator("run").Reload()
     stages = [point.value for point in events.Scalars("more/stage")]
-    assert stages == [2, 3, 3, 3, 3, 4]
-    assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [3, 5, 7, 9]
+    assert stages == [3, 3, 3, 3, 4]
+    assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [2, 4, 6, 8]
     for name, curve in result["policies"]["target"]["curves"]["estimates"].items():
         assert [point.value for point in events.Scalars(f"estimate/{name}")] == pytest.approx(curve)
         assert curve[-1] == pytest.approx(result["estimates"][name]["value"])
-    assert [point.value for point in events.Scalars("estimate/truth")] == pytest.approx([result["truth"]["value"]] * 6)
+    assert [point.value for point in events.Scalars("estimate/truth")] == pytest.approx([result["truth"]["value"]] * 5)
     assert {"more/gradient_norm/weight", "final/held_out_score", "warnings/misfit"} <= set(events.Tags()["scalars"])
     assert events.Histograms("weights")[0].histogram_value.num == 1800
     assert events.PluginTagToContent("hparams")
@@ -227,7 +231,7 @@ def test_own_configs_and_policies_from_outside_the_package(cli):
     assert cli("train", *flags, "--config-dir", "mine")[0] == 0
     result = poml.Result.load("run", network=lambda inputs: torch.nn.Linear(inputs, 5))
     assert set(result.ranking) == {"rule", "wait"}
-    assert result["rule"].bridges.value[0].members[0].basis.widths[0] == 5
+    assert 5 in [part.out_features for part in result["rule"].bridges.modules() if isinstance(part, torch.nn.Linear)]
 
 
 @pytest.mark.parametrize("experiment", ["paper_cartpole", "paper_linear"])

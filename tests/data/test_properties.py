@@ -4,7 +4,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import poml
-from poml.data.transitions import FATES, USED, build_transitions, row_fates
+from poml.data.design import Design
+from poml.data.row_status import KEPT, row_status
+from poml.data.transitions import Transitions
 
 
 @st.composite
@@ -40,16 +42,18 @@ def test_transitions_equal_a_plain_loop_and_every_row_has_a_fate(table, horizon,
             )
 
     log = poml.read_table(table)
-    data = build_transitions(log, horizon=horizon, burn_in=burn_in)
-    seen, past = data.observation[:, 0], np.nan_to_num(data.proxy[:, 0], nan=-1)
+    data = Transitions.of(Design.of(log, horizon, burn_in))
+    seen, past = data.layout.matrices(log)[0][:, 0], np.nan_to_num(data.layout.matrices(log)[1][:, 0], nan=-1)
     found = [
         (past[row], seen[row], log.actions[action], reward, seen[row + 1] if continues else -1)
-        for row, action, reward, continues in zip(data.row, data.action, data.reward, data.continues, strict=True)
+        for row, action, reward, continues in zip(
+            data.row, log.action[data.row], log.reward[data.row], data.continues, strict=True
+        )
     ]
     assert sorted(found) == sorted(expected)
     assert (log.source.rows == seen + 1).all(), "each row knows its place in the input"
     assert sorted(seen) == list(range(len(table)))
-    assert [FATES[fate] for fate in row_fates(log, horizon, burn_in)].count(USED) == len(expected)
+    assert (row_status(log, horizon, burn_in) == KEPT).sum() == len(expected)
 
 
 @given(tables(), st.sampled_from([",.", ";,", ";.", "\t,", "|."]), st.sampled_from(["utf-8-sig", "utf-16", "cp1252"]))

@@ -12,7 +12,8 @@ import pytest
 
 import poml
 from poml.data.description import describe_log
-from poml.data.transitions import build_transitions
+from poml.data.design import Design
+from poml.data.transitions import Transitions
 from poml.policies import Chosen, Constant, Probabilities
 from poml.policies.base import target_matrices
 
@@ -203,7 +204,7 @@ REFUSED = [
 @pytest.mark.parametrize(("change", "options", "message"), REFUSED, ids=[each[2] for each in REFUSED])
 def test_what_is_ambiguous_is_named(change, options, message):
     with pytest.raises(poml.PomlError, match=message):
-        build_transitions(poml.read_table(change(plain()), **options))
+        Transitions.of(Design.of(poml.read_table(change(plain()), **options)))
 
 
 @pytest.mark.parametrize(("logged", "named"), [(["FALSE", "TRUE"], 1), (["no", "yes"], True), ([0, 1], "TRUE")])

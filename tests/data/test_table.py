@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import poml
-from poml.data.transitions import build_transitions
+from poml.data.design import Design
+from poml.data.transitions import Transitions
 from poml.policies import Probabilities
 from poml.policies.base import target_matrices
 
@@ -30,13 +31,13 @@ def meaning(tmp_path, content, **options):
     path.write_bytes(content.encode() if isinstance(content, str) else content)
     log = poml.read_table(path, **options)
     log, targets = target_matrices({"target": Probabilities()}, log, np.ones(len(log), bool), 0, None)
-    data = build_transitions(log)
+    data = Transitions.of(Design.of(log))
     arrays = (
-        data.observation,
-        np.nan_to_num(data.proxy),
+        data.layout.matrices(log)[0],
+        np.nan_to_num(data.layout.matrices(log)[1]),
         data.row,
-        data.action,
-        data.reward,
+        log.action[data.row],
+        log.reward[data.row],
         data.continues,
         targets["target"],
     )

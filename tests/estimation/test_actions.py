@@ -15,13 +15,11 @@ from poml import envs
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.features import kernel_features
 from poml.data.embeddings import embed
-from poml.data.transitions import build_transitions
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
-from poml.sampling import batch_of
-from poml.solvers.system import accumulate
+from poml.solvers.system import Linear
 from scripts.studies.tables import shaped_log
-from tests.helpers import CPU, QUICK
+from tests.helpers import QUICK, study_of
 
 LINEAR = {"solver": "linear", "baselines": False}
 
@@ -41,23 +39,22 @@ def bandit(rows, chances, effects, sites=0, seed=0):
 
 def test_shared_features_give_the_per_action_system_mapped_by_their_terms():
     log = poml.read_table(shaped_log(600, 2, 20, steps=6))
-    pi = softmax(np.outer(log.observations["obs_0"], np.linspace(-1, 1, 20)), 1)
-    data = build_transitions(log)
-    plain = batch_of(data, pi, 0.9, 1.0, CPU)
-    features = ActionFeatures.of(data.layout)
+    study = study_of(log, Function(lambda seen: np.outer(seen[:, 0], np.linspace(-1, 1, 20)), temperature=1), 0.9)
+    plain, features = study.estimand("target").whole, ActionFeatures.of(study.layout)
     seen, proxy = (kernel_features(x, count=60).double() for x in (plain.observation, plain.z))
-    by_action = accumulate(plain, seen, proxy, "pi_g+h", 1.0)
-    seen, proxy = seen.over(features), proxy.over(features)
-    shared = accumulate(replace(plain, action_features=features), seen, proxy, "pi_g+h", 1.0)
+    by_action = Linear(plain, seen, "pi_g+h", 1.0)
+    shared = Linear(replace(plain, action_features=features), seen.over(features), "pi_g+h", 1.0)
+    (own, _), (joint, _) = by_action.systems(proxy), shared.systems(proxy.over(features))
     left, right = (
-        torch.stack([terms.spread(unit.view(parts, -1)).flatten() for unit in torch.eye(parts * terms.size).double()])
-        for terms, parts in ((proxy.terms, 1), (seen.terms, 2))
+        torch.stack([terms.spread(unit[None]).flatten() for unit in torch.eye(terms.size).double()])
+        for terms in (proxy.over(features).terms, shared.terms)
     )
-    assert 0 < len(seen.terms.terms[1][1]) < seen.width
-    torch.testing.assert_close(shared.cross[0], left @ by_action.cross.flatten(0, 1) @ right.T)
-    torch.testing.assert_close(shared.reward[0], left @ by_action.reward.flatten())
-    torch.testing.assert_close(shared.start[0], right @ by_action.start.flatten())
-    torch.testing.assert_close(shared.proxy_gram[0], left @ torch.block_diag(*by_action.proxy_gram) @ left.T)
+    right = torch.block_diag(right, right)
+    assert 0 < len(shared.terms.terms[1][1]) < seen.width
+    torch.testing.assert_close(joint.cross, left @ own.cross @ right.T)
+    torch.testing.assert_close(joint.reward, left @ own.reward)
+    torch.testing.assert_close(shared.first_values, by_action.first_values @ right.T)
+    torch.testing.assert_close(joint.gram, left @ own.gram @ left.T)
 
 
 def test_many_labels_share_strength_and_a_rare_one_widens_the_interval():
@@ -82,14 +79,16 @@ def test_many_sites_confound_until_they_are_a_covariate(tmp_path):
     assert poml.evaluate(dummies, Constant(1), **LINEAR).estimates["po_dr"].value == pytest.approx(1, abs=0.1)
     result.save(tmp_path)
     observation, _ = poml.load_bridges(tmp_path)["target"].inputs(poml.read_table(table))
-    assert observation.shape[1] < 10
+    assert observation.shape[1] < 3 * 10, "a few numbers for each fold"
 
 
 def test_an_embedding_never_holds_its_own_episodes_outcome():
     log = poml.read_table(shaped_log(4000, 1, 2, sites=70, steps=4))
     codes = log.covariates["cov_site"].cat.codes.to_numpy()
     changed = log.reward + 3 * (log.episode == 0)
-    before, after = (embed(codes, 70, log, [reward[:, None]]).rows[:, 0] for reward in (log.reward, changed))
+    before, after = (
+        embed(codes, 70, log.episode, [reward[:, None]], log.step >= 0).rows[:, 0] for reward in (log.reward, changed)
+    )
     moved, neighbours = np.abs(after - before), (codes == codes[0]) & (log.episode > 0)
     assert moved[log.episode == 0].max() < 0.1 * moved[neighbours].min()
 

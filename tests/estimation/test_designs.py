@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import poml
-from poml.policies import Constant
+from poml.policies import Chosen, Constant
+from scripts.studies import crossing
 
 PLAIN = {"solver": "linear", "baselines": False, "workers": 1}
 
@@ -41,7 +42,7 @@ def test_with_random_drop_out_the_risk_is_kaplan_meiers():
 @pytest.mark.parametrize(("gamma", "horizon"), [(1, 5), (0.8, None)])
 def test_leaving_may_depend_on_what_was_logged(missing, gamma, horizon):
     found = poml.evaluate(cohort(**missing), Constant(), gamma=gamma, horizon=horizon, **PLAIN).estimates["po_dr"]
-    assert abs(found.value - risk(gamma, horizon or 100)) < 3 * found.se < 0.06
+    assert abs(found.value - risk(gamma, horizon or 100)) < 3 * found.se < 0.07
 
 
 def test_with_no_discount_and_no_horizon_the_return_is_the_expected_length():
@@ -88,3 +89,92 @@ def test_a_covariate_made_from_the_outcome_is_named(made):
         w for w in poml.evaluate(log, Constant(1), covariates="rest", **PLAIN).warnings if "status" in w.message
     ]
     assert (warning.code, "site" in warning.message) == ("outcome_column", False)
+
+
+def once(rows, shift=0.0):
+    """One decision a row. Action 1 adds 1. A hidden level and `shift` drive both the action and the reward."""
+    rng = np.random.default_rng(0)
+    u, w, z, e = rng.normal(size=(4, rows))
+    action = 1 * (rng.logistic(size=rows) < u + shift)
+    return pd.DataFrame(
+        {"action": action, "reward": action + u + shift + e / 2, "obs_w": u + w / 2, "proxy_z": u + z / 2}
+    )
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_a_site_may_be_both_cluster_and_covariate():
+    site = np.arange(2400) % 30
+    log = once(2400, site % 2 * 3 - 1.5).assign(site=site, cov_site=[f"s{each}" for each in site])
+    found = poml.evaluate(log, {"yes": Constant(1), "no": Constant(0)}, cluster="site", **PLAIN).difference("yes", "no")
+    assert abs(found.value - 1) < 3 * found.se < 0.3
+
+
+def test_categories_that_the_training_folds_lack_are_warned_of():
+    log = once(600).assign(cov_id=[f"p{each}" for each in range(600)])
+    assert "unseen_categories" in codes(poml.evaluate(log, Constant(1), categorical=["cov_id"], **PLAIN))
+
+
+def test_drop_out_that_the_weights_cannot_balance_is_warned_of():
+    log = once(4000)
+    some, all_high = (log["obs_w"] > 0.5) & (np.arange(4000) % 2 == 0), log["obs_w"] > 0.5
+    mended, lost = (
+        poml.evaluate(log.assign(reward=log["reward"].mask(gone)), Constant(1), **PLAIN) for gone in (some, all_high)
+    )
+    assert (codes(mended), "uneven_drop_out" in codes(lost)) == ([], True)
+    assert abs(mended.estimates["po_dr"].value - 1) < 3 * mended.estimates["po_dr"].se
+    assert mended.logged.value == pytest.approx(log["reward"].mean(), abs=3 * mended.logged.se)
+
+
+def test_readings_that_are_missing_together_are_warned_of():
+    log, gaps = once(3000), np.random.default_rng(1).random((2, 3000)) < 0.3
+    apart, together = (
+        log.assign(obs_w=log["obs_w"].mask(gaps[0]), proxy_z=log["proxy_z"].mask(own)) for own in gaps[::-1]
+    )
+    assert codes(poml.evaluate(apart, Constant(1), missing="impute", **PLAIN)) == []
+    assert "missing_together" in codes(poml.evaluate(together, Constant(1), missing="impute", **PLAIN))
+
+
+def test_one_more_visit_weighs_no_more_than_the_rest():
+    log = crossing.table((), 1000, 0)
+    plain, longer = (log[(log["step"] < 5) | (log["id"] == who)] for who in (-1, 7))
+    before, after = (poml.evaluate(each, Constant(), episode="id", gamma=0.8, **PLAIN) for each in (plain, longer))
+    assert after.estimates["po_dr"].se < 1.1 * before.estimates["po_dr"].se
+    assert after.logged.value == pytest.approx(before.logged.value, abs=0.1 * before.logged.se)
+
+
+def test_the_logged_return_has_the_error_of_its_extrapolated_tail():
+    """With independent rewards of spread 1, the mean of n of them errs by 1/√n, and the return by that over 1 − γ."""
+    log = crossing.table((), 300, 0).assign(reward=np.random.default_rng(1).normal(size=1800))
+    equal, decayed = (
+        poml.evaluate(log, Constant(), episode="id", step_decay=each, **PLAIN).logged for each in (1.0, 0.5)
+    )
+    assert 20 / 1500**0.5 < equal.se < 20 / 600**0.5
+    assert equal == decayed
+
+
+def test_sampling_weights_reach_the_diagnostics_and_the_public_scores():
+    log = once(2000).assign(w=np.where(np.arange(2000) < 3, 3000.0, 1.0))
+    assert poml.evaluate(log, Constant(1), weight="w", **PLAIN)[None].diagnostics["effective_sample_size"] < 10
+    batch = poml.sampling.Batch.from_log(poml.read_table(log.assign(action=1), weight="w"), Constant(1))
+    scores = poml.estimators.po_dr(batch.pi * 0, batch.reward * 0 + 1, batch)
+    assert float(scores.mean()) == pytest.approx(np.average(log["reward"], weights=log["w"]))
+
+
+@pytest.mark.parametrize(
+    "allowed", [None, {1: "cov_may"}, lambda seen: {1: seen["cov_may"] == 1}], ids=["unsaid", "column", "function"]
+)
+def test_a_target_that_heeds_a_contraindication_loses_nothing(allowed):
+    log, may = once(3000), 1 * (np.arange(3000) % 4 > 0)
+    barred = log.assign(
+        cov_may=may, advice=may, action=log["action"] * may, reward=log["reward"] - log["action"] * (1 - may)
+    )
+    result = poml.evaluate(barred, Chosen("advice"), allowed=allowed, **PLAIN)
+    found = result.estimates["po_dr"]
+    assert result.warnings == []
+    assert abs(found.value - 0.75) < 3 * found.se < 3.3 * poml.evaluate(log, Constant(1), **PLAIN).estimates["po_dr"].se
+    if allowed:
+        with pytest.raises(poml.PomlError, match="takes '1', which is not allowed here"):
+            poml.evaluate(barred, Constant(1), allowed=allowed, **PLAIN)

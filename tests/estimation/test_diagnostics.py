@@ -1,7 +1,9 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
+import torch
 
 import poml
 from poml import envs
@@ -59,7 +61,9 @@ def test_misfit_fires_on_a_form_that_cannot_hold_the_bridge():
 
 
 def test_not_converged_fires_on_a_run_that_stops_early(process):
-    trainer = poml.Trainer(steps=16, eval_every=4, warm_up=0, schedule="constant", batch_size=256)
+    trainer = poml.Trainer(
+        steps=16, eval_every=4, warm_up=0, schedule="constant", optimizer=partial(torch.optim.SGD, lr=0.02)
+    )
     assert (
         "still moving"
         in warned(process, Sigmoid(), solver=poml.NeuralSolver(trainer=trainer, solve_last_layer=False))[
@@ -91,7 +95,7 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     "solver", [poml.LinearSolver(), replace(QUICK, solve_last_layer=True)], ids=["linear", "neural"]
 )
 def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
-    heavy = run(process, Sigmoid(), solver=replace(solver, mu=3e4))[None]
+    heavy = run(process, Sigmoid(), solver=replace(solver, ridge=30.0))[None]
     truth, shift = envs.true_value(envs.Process1d(), Sigmoid()).value, heavy.diagnostics["penalty_shift"]
     error = heavy.estimates["po_dr"].value - truth
     assert abs(error - shift) < abs(error) / 2
@@ -99,7 +103,7 @@ def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, s
 
 
 def test_tuning_mends_a_bad_ridge_by_the_score_that_each_run_reports(process):
-    policy, bad = Function(lambda o: o[:, 0] < 0.5), poml.LinearSolver(ridge=3)
+    policy, bad = Function(lambda o: o[:, 0] < 0.5), poml.LinearSolver(ridge=30)
     tuned, fixed = run(process, policy, solver=bad, tune=True), run(process, policy, solver=bad)
     table = tuned[None].diagnostics["tuning"]
     [chosen] = [at for at, row in enumerate(table) if row["chosen"]]

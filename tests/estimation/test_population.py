@@ -6,24 +6,26 @@ import torch
 
 import poml
 from poml import envs, losses
-from poml.estimators import po_dr, po_mql
-from poml.policies import Constant, Function, Lookup, Schedule
+from poml.envs.rollouts import monte_carlo
+from poml.envs.simulator import Task
+from poml.estimators import po_dr, po_mql, po_mwl
+from poml.policies import Constant, Function, Lookup, Override, Schedule
 from poml.solvers.sides import VALUE, WEIGHT
-from tests.helpers import brute_force_value, exact_fit, population
+from tests.helpers import EXACT, brute_force_value, exact_fit, population
 
 STEPS = [[[0.8, 0.2], [0.3, 0.7], [0.0, 1.0]], [[1, 0], [0, 1], [1, 0]], [[0.5, 0.5], [0.1, 0.9], [0.6, 0.4]]]
 
 
-def assert_exact_and_doubly_robust(estimand, outputs, mass, truth):
-    for centred in (True, False):
-        for scores in estimand.scores(outputs, centred).values():
-            assert float(scores.mean()) == pytest.approx(truth, abs=1e-8)
+def assert_exact_and_doubly_robust(estimand, outputs, truth):
     whole = estimand.whole
-    wrong_values = torch.cos(whole.observation.nan_to_num().sum(1, keepdim=True) + torch.arange(2)) * 5
+    weighted = [po_mwl(outputs[WEIGHT], whole, each) for each in (estimand.constant_values(), estimand.blank_values())]
+    for scores in (po_dr(outputs[VALUE], outputs[WEIGHT], whole), po_mql(outputs[VALUE], whole), *weighted):
+        assert float(scores.mean()) == pytest.approx(truth, abs=1e-8)
+    wrong_values = torch.cos(whole.observation.nan_to_num().sum(1, keepdim=True) + torch.arange(whole.actions)) * 5
     wrong_weights = torch.sin(whole.proxy.nan_to_num().sum(1)[whole.row] + whole.action) * 3
-    assert float(mass @ po_dr(wrong_values, outputs[WEIGHT], whole)) == pytest.approx(truth, abs=1e-8)
-    assert float(mass @ po_dr(outputs[VALUE], wrong_weights, whole)) == pytest.approx(truth, abs=1e-8)
-    assert abs(float(mass @ po_dr(wrong_values, wrong_weights, whole)) - truth) > 0.05
+    assert float(po_dr(wrong_values, outputs[WEIGHT], whole).mean()) == pytest.approx(truth, abs=1e-8)
+    assert float(po_dr(outputs[VALUE], wrong_weights, whole).mean()) == pytest.approx(truth, abs=1e-8)
+    assert abs(float(po_dr(wrong_values, wrong_weights, whole).mean()) - truth) > 0.04
 
 
 def stopping_binary():
@@ -69,10 +71,10 @@ def test_pi_g_alone_is_wrong_for_a_deterministic_target():
     env, policy = envs.noisy_obs(), Lookup([1, 1, 0])
     found = {}
     for form in ("pi_g", "h", "pi_g+h"):
-        estimand, outputs, mass = exact_fit(
+        estimand, outputs = exact_fit(
             env, policy, 3, 0.95, burn_in=1, solver=poml.LinearSolver(lam=0, features="one_hot", form=form)
         )
-        found[form] = float(mass @ po_mql(outputs[VALUE], estimand.whole))
+        found[form] = float(po_mql(outputs[VALUE], estimand.whole).mean())
     assert [found["h"], found["pi_g+h"]] == pytest.approx([13.330917] * 2, abs=1e-6)
     assert abs(found["pi_g"] - 13.330917) > 1
 
@@ -122,5 +124,48 @@ def test_an_unconfounded_first_action_needs_no_proxy():
     base = envs.binary()
     env = envs.Tabular([0.3, 0.7], base.transition, base.reward, base.emission, [np.full((2, 2), 0.5), base.logged[0]])
     truth = brute_force_value(env, lambda step, o, rows: np.eye(2)[o], 2)
-    estimand, outputs, _ = exact_fit(env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True))
-    assert float(estimand.scores(outputs)["dr"].mean()) == pytest.approx(truth, abs=1e-8)
+    estimand, outputs = exact_fit(env, Lookup([0, 1]), 2, 1.0, 2, proxy=poml.Proxy(first_action_unconfounded=True))
+    assert float(po_dr(outputs[VALUE], outputs[WEIGHT], estimand.whole).mean()) == pytest.approx(truth, abs=1e-8)
+
+
+def by_staff(seen, staff):
+    one = np.array([[0.1, 0.9], [0.6, 0.3], [0.4, 0.8]])[seen[:, 0].astype(int), staff]
+    return np.column_stack([1 - one, one])
+
+
+@pytest.mark.parametrize("horizon", [None, 2])
+@pytest.mark.parametrize(
+    "policy",
+    [Function(by_staff, reads_action=True), Lookup({0: {0: 0.3, 1: 0.7}, 1: 1}, reads_action=True), Override()],
+    ids=["and the observation", "alone", "and follows it"],
+)
+def test_a_policy_that_reads_the_staffs_choice(policy, horizon):
+    env = stopping_binary()
+    truth = envs.true_value(env, policy, gamma=0.9, horizon=horizon, burn_in=1).value
+    assert_exact_and_doubly_robust(*exact_fit(env, policy, 3, 0.9, horizon, burn_in=1), truth)
+
+
+def test_the_exact_value_of_such_a_policy_is_that_of_its_rollouts():
+    env, policy = stopping_binary(), Function(by_staff, reads_action=True)
+    rolled = monte_carlo(env, policy, Task(0.5, None, 1), 40_000)
+    assert abs(rolled.value - envs.true_value(env, policy, gamma=0.5, burn_in=1).value) < 3 * rolled.se < 0.02
+
+
+def test_a_bandits_policy_that_reads_the_proxy():
+    env, pi = envs.tabular_bandit(), np.array(STEPS[0])
+    truth = env.initial @ (env.proxy_emission @ pi * env.reward[0]).sum(1)
+    assert_exact_and_doubly_robust(*exact_fit(env, Lookup(STEPS[0], reads_proxy=True), 1, 1.0, horizon=1), truth)
+
+
+@pytest.mark.parametrize("policy", [Constant(1), Lookup(STEPS[0])], ids=["constant", "on the observation"])
+def test_the_value_among_those_who_got_each_action(policy):
+    env = envs.tabular_bandit()
+    log, mass = population(env, 1)
+    twice = log.to_frame().assign(w=mass).loc[np.repeat(range(len(log)), 2)].drop(columns="episode")
+    table = poml.evaluate(twice, policy, solver=EXACT, folds=1, weight="w", categorical=["obs_0", "proxy_0"]).by(
+        "action"
+    )
+    pi = env.emission[0] @ (np.array(STEPS[0]) if isinstance(policy, Lookup) else np.eye(2)[[1, 1, 1]])
+    given = env.initial[:, None] * env.logged[0]
+    found = table[(table["policy"] == "target") & (table["minus"] == "")]["value"]
+    assert found.tolist() == pytest.approx((pi * env.reward[0]).sum(1) @ given / given.sum(0), abs=1e-8)

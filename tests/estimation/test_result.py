@@ -10,13 +10,12 @@ from scipy import stats
 
 import poml
 from poml import envs
-from poml.estimation.crossfit import cross_fit
+from poml.data.design import Design
+from poml.estimation.scores import BLOCKS
 from poml.io.summary import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
-from poml.solvers.monitor import Context
-from poml.solvers.sides import SIDES
 from scripts.studies import ranking
-from tests.helpers import QUICK, estimand_of, table_of, values
+from tests.helpers import QUICK, table_of, values
 
 CASE = replace(ranking.CASE, steps=30)
 STORED = Path(__file__).parents[1] / "stored" / "format1"
@@ -36,12 +35,16 @@ def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
 
 def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(result):
     first, second = result.ranking[:2]
-    scores = result[first].scores["po_dr"]
-    for other, theirs in ((second, result[second].scores["po_dr"]), ("logged", result.logged_returns), (5.0, 5.0)):
-        plain, ours = stats.ttest_1samp(scores - theirs, 0), result.difference(first, other)
-        parts = [result[name].estimates["po_dr"].bridge_se for name in (first, other) if name in result.policies]
-        se, student = np.linalg.norm([stats.sem(scores - theirs), *parts]), stats.t(plain.df)
-        expected = (*(np.mean(scores - theirs) + se * student.ppf([0.05, 0.95])), 2 * student.sf(abs(ours.value) / se))
+    scores, errors = result[first].scores["po_dr"], result[first].errors["po_dr"][0]
+    others = {second: (result[second].scores["po_dr"], result[second].errors["po_dr"][0])}
+    for other, (theirs, their_errors) in (others | {"logged": (result.logged_returns, 0), 5.0: (5.0, 0)}).items():
+        gaps, moved, ours = scores - theirs, errors - their_errors, result.difference(first, other)
+        blocks = [(gaps - gaps.mean())[block::BLOCKS].sum() / len(gaps) for block in range(BLOCKS)]
+        se, student = (
+            (stats.sem(gaps) ** 2 + max(moved @ moved + 2 * moved[:BLOCKS] @ blocks, 0)) ** 0.5,
+            stats.t(len(gaps) - 1),
+        )
+        expected = (*(gaps.mean() + se * student.ppf([0.05, 0.95])), 2 * student.sf(abs(ours.value) / se))
         assert (*ours.ci, ours.p_value) == pytest.approx(expected)
     assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
 
@@ -64,16 +67,18 @@ def test_the_logged_return_is_plain_for_whole_episodes_and_completed_for_cut_one
 
 
 def test_nothing_of_a_fold_reaches_its_own_bridges():
-    estimand = estimand_of(envs.collect(envs.Process1d(), episodes=60, steps=10), Sigmoid())
-    before = cross_fit(estimand, QUICK, 3, Context())
-    own = estimand.whole.among(before.fold == 0)
-    estimand.whole.observation[torch.cat([own.row, own.next_row]).unique()] *= 3
-    estimand.whole.reward[before.fold[estimand.whole.episode] == 0] += 5
-    after = cross_fit(estimand, QUICK, 3, Context())
-    for side in SIDES:
+    table = table_of(envs.Process1d(), Sigmoid(), episodes=150, steps=6).assign(cov_site=lambda t: t["episode"] % 70)
+    own = Design.of(poml.read_table(table)).folds(3, 0)[table["episode"]] == 0
+    changed = table.assign(obs_0=table["obs_0"] * (1 + 2 * own), reward=table["reward"] + 5 * own)
+    before, after = (
+        poml.evaluate(each, solver=QUICK, baselines=False, categorical=["cov_site"])[None].bridges
+        for each in (table, changed)
+    )
+    assert before.layouts[0] == after.layouts[0]
+    for side in ("value", "weight"):
         old, new = (
-            [torch.cat([x.flatten() for x in steps[0].bridge.state_dict().values()]) for steps in fit.fits[side]]
-            for fit in (before, after)
+            [torch.cat([x.flatten() for x in fold.state_dict().values()]) for fold in getattr(each, side)[0].members]
+            for each in (before, after)
         )
         assert torch.equal(old[0], new[0])
         assert not torch.equal(old[1], new[1])

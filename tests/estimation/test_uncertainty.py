@@ -1,20 +1,21 @@
 """Intervals beyond the scores' spread, robustness values, and what the log settles."""
 
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from scipy.special import expit
 
 import poml
 from poml import envs
-from poml.data.transitions import build_transitions
-from poml.estimation.crossfit import cross_fit
-from poml.estimation.estimand import Estimand
-from poml.estimation.inference import largest_bias
-from poml.policies import Constant
-from poml.solvers.monitor import Context
+from poml.data.design import Design
+from poml.data.transitions import Transitions
+from poml.estimation.inference import Difference, largest_bias
+from poml.estimation.scores import Scores, joint_level
+from poml.policies import Constant, Sigmoid
 from poml.solvers.sides import WEIGHT
+from tests.helpers import QUICK, fit_on_all, study_of
 
 PLAIN = {"solver": "linear", "baselines": False, "workers": 1}
 EFFECT = {"treat": Constant(1), "leave": Constant(0)}
@@ -34,7 +35,7 @@ def test_a_weaker_proxy_widens_the_interval_beyond_the_scores_and_up_to_the_poss
     found = [each.estimates["po_dr"] for each in (strong, weak)]
     assert found[0].bridge_se < 0.7 * found[0].se < found[1].bridge_se
     assert all(each.ci[0] < 1 < each.ci[1] for each in found)
-    few = poml.evaluate(bandit(12, 100).assign(reward=[0, 1] * 6), Constant(1), folds=2, **PLAIN)
+    few = poml.evaluate(bandit(24, 100).assign(reward=[0, 1] * 12), Constant(1), folds=2, **PLAIN)
     assert few.estimates["po_dr"].ci == (0, 1)
 
 
@@ -104,22 +105,55 @@ def test_the_linear_solver_says_when_it_needs_a_network():
 def test_weights_do_not_multiply_over_a_horizon():
     task = envs.MiaoQiZhang(12)
     log = envs.collect(task, episodes=400)
-    pi = task.own_target().probabilities(log).to_numpy()
-    estimand = Estimand.of(build_transitions(log, horizon=12), pi, 1.0, 1.0, torch.device("cpu"))
-
-    def last_spread(stabilize):
-        fit = cross_fit(estimand, poml.LinearSolver(stabilize=stabilize, compress_tails=False), 2, Context(), (WEIGHT,))
-        return float((fit.outputs[WEIGHT] * estimand.whole.chosen)[estimand.members[-1]].std())
-
-    assert last_spread(True) < 3 < 10 < last_spread(False)
+    _, outputs, estimand = fit_on_all(
+        study_of(log, task.own_target(), 1.0, 12), poml.LinearSolver(compress_tails=False)
+    )
+    assert float((outputs[WEIGHT] * estimand.whole.chosen)[estimand.members[-1]].std()) < 3
 
 
 @pytest.mark.parametrize("proxy", [poml.Proxy(), poml.Proxy(skip=1, first_action_unconfounded=True)])
 @pytest.mark.parametrize("memory", [0, 2])
 def test_every_encoded_column_has_its_name(proxy, memory):
     log = envs.collect(envs.Triage(), episodes=20, steps=6)
-    data = build_transitions(log, proxy, burn_in=1, memory=memory)
-    seen, past = data.layout.names()
-    assert (len(seen), len(past)) == (data.observation.shape[1], data.proxy.shape[1])
-    assert np.array_equal(data.observation[:, seen.index("cov_1")], log.covariates["cov_1"])
-    assert np.array_equal(data.proxy[1:5, past.index("reward_lag1")], log.reward[:4])
+    layout = Transitions.of(Design.of(log, burn_in=1), proxy, memory).layout
+    (seen, past), (observation, history) = layout.names(), layout.matrices(log)
+    assert (len(seen), len(past)) == (observation.shape[1], history.shape[1])
+    assert np.array_equal(observation[:, seen.index("cov_1")], log.covariates["cov_1"])
+    assert np.array_equal(history[1:5, past.index("reward_lag1")], log.reward[:4])
+
+
+@pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
+def test_a_small_change_of_policy_is_settled(solver):
+    process, policies = envs.Process1d(), {"one": Sigmoid(), "copy": Sigmoid(), "near": Sigmoid(bias=1.02)}
+    result = poml.evaluate(envs.collect(process, episodes=150, steps=20), policies, solver=solver, baselines=False)
+    found, truths = (
+        result.difference("near", "one"),
+        [envs.true_value(process, policies[name]).value for name in ("near", "one")],
+    )
+    assert result.difference("one", "copy").ci == (0, 0)
+    assert abs(found.value - np.subtract(*truths)) < 3 * found.se < 0.1 * result.estimates["po_dr"].se * 3
+
+
+@pytest.mark.parametrize("columns", [1, 40])
+def test_a_proxy_that_says_nothing_of_the_observation_is_warned_of(columns):
+    rng = np.random.default_rng(1)
+    noise = {f"{role}_{at}": rng.normal(size=600) for role in ("obs", "proxy") for at in range(columns)}
+    result = poml.evaluate(bandit(600)[["action", "reward"]].assign(**noise), Constant(1), **PLAIN)
+    assert "says next to nothing" in {each.code: each.message for each in result.warnings}["weak_proxy"]
+
+
+def test_joint_intervals_of_equal_policies_seldom_settle_a_pair():
+    rng, pairs, wrong = np.random.default_rng(0), np.array([a - b for a, b in combinations(np.eye(10), 2)]), []
+    for _ in range(150):
+        family = [Scores(each) for each in rng.normal(size=(10, 200))]
+        level = joint_level(family, pairs, 0.95)
+        wrong.append(any(Difference.of(a - b, 0.95, level).settled for a, b in combinations(family, 2)))
+    assert 0.01 < np.mean(wrong) < 0.1
+
+
+def test_no_target_is_called_best_when_the_logged_policy_beats_it():
+    log = bandit(1000).assign(reward=lambda t: 3 * t["action"] + 0.1 * t["reward"])
+    result = poml.evaluate(
+        log, {"never": Constant(0), "seldom": lambda seen: np.tile([0.9, 0.1], (len(seen), 1))}, **PLAIN
+    )
+    assert "the logged policy beats them all" in str(result)

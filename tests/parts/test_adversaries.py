@@ -1,5 +1,4 @@
 import math
-from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -7,15 +6,15 @@ import torch
 
 import poml
 from poml import envs, losses
-from poml.adversaries import ExactAdversary, FeatureAdversary, kernel_features
+from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.bases.features import Basis, fit_maps
-from poml.bases.forms import H_SCALE, second_moment, whitener
+from poml.bases.forms import H_SCALE, whitener
 from poml.bases.scaling import Scaler
 from poml.kernels import Matern, median_distance
 from poml.networks import ValueBridge
 from poml.policies import Sigmoid
-from poml.sampling import Batch, Pair, Sampler
-from poml.solvers.system import accumulate
+from poml.sampling import Batch, Pair, Sampler, second_moment
+from poml.solvers.system import Linear, flat
 
 FORMULAS = {
     "rbf": lambda r: math.exp(-r * r / 2),
@@ -146,8 +145,9 @@ def test_the_linear_system_is_the_same_two_moments(problem, form):
         Basis(unscaled(x.shape[1]), fit_maps("fourier", x, 3, Matern("rbf"), 1.0, generator()), True)
         for x in (problem.proxy, problem.observation)
     )
-    system = accumulate(problem, observation, proxy, form, level=3.0)
-    theta = torch.randn(2, len(system.start[0]) // 4, 4, generator=generator()).double()
+    linear = Linear(problem, observation, form, level=3.0)
+    system, _ = linear.systems(proxy)
+    theta = torch.randn(2, system.cross.shape[1] // 8, 4, generator=generator()).double()
     omega = torch.randn(2, 4, generator=generator(1)).double()
     values = ValueBridge(observation, theta, 3.0, 1.0, form)(problem.observation, problem.pi)
     value = losses.value_moment(problem, losses.residual(problem, values))
@@ -156,10 +156,11 @@ def test_the_linear_system_is_the_same_two_moments(problem, form):
         (each.in_form(form).T @ basis(each.points)).view(2, -1)
         for each, basis in ((value, proxy), (weight, observation))
     ]
-    torch.testing.assert_close(tested[0], system.reward - system.cross @ theta.flatten())
-    torch.testing.assert_close(
-        tested[1].flatten(), system.start.flatten() - omega.flatten() @ system.cross.flatten(0, 1)
-    )
+    torch.testing.assert_close(tested[0].flatten(), system.reward - system.cross @ flat(theta))
+    imbalance = linear.first_values[0] - omega.flatten() @ system.cross
+    torch.testing.assert_close(flat(tested[1].view_as(theta)), imbalance)
+    weights, everyone = (proxy(problem.z) * omega[problem.action]).sum(1), torch.ones(len(problem.start), 1, dtype=bool)
+    torch.testing.assert_close(linear.imbalance(weights, everyone)[0], imbalance)
 
 
 def test_two_independent_batches_give_an_unbiased_loss_and_one_batch_does_not(problem):
@@ -171,26 +172,3 @@ def test_two_independent_batches_give_an_unbiased_loss_and_one_batch_does_not(pr
         for choose in (lambda pair: pair, lambda pair: Pair(pair.first, pair.first))
     )
     assert abs(two.mean() - whole) < 3 * two.std() / 600**0.5 < one.mean() - whole
-
-
-def test_kept_features_change_neither_the_loss_nor_the_gradient(problem, monkeypatch):
-    monkeypatch.setattr("poml.bases.features.CHUNK", 50)
-    bridge = ValueBridge.for_data(problem, poml.MLP(4), skip=kernel_features(problem.observation, count=5))
-    torch.nn.init.normal_(bridge.head, generator=generator())
-    adversary = FeatureAdversary.for_value(problem, kernel_features(problem.z, count=5))
-
-    def gradient(pair):
-        return torch.autograd.grad(losses.po_mql_loss(bridge, pair, adversary), list(bridge.parameters()))
-
-    [kept] = Sampler(problem, 1)
-    first, again = gradient(kept), gradient(kept)
-    monkeypatch.undo()
-    for found in (first, again):
-        torch.testing.assert_close(found, gradient(Pair(problem, problem)), rtol=1e-3, atol=3e-4)
-
-
-def test_a_long_log_is_cut_to_whole_episodes_unless_its_late_steps_weigh_little(problem):
-    decayed = replace(problem, weight=problem.weight * 0.5**problem.step).normalised()
-    whole, early = (each.most_telling(150) for each in (problem, decayed))
-    assert (len(whole.start), int(whole.step.max()), len(early.start), int(early.step.max())) == (15, 9, 30, 4)
-    assert early.start_weight.sum() == pytest.approx(decayed.start_weight.sum())

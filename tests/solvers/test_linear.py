@@ -3,11 +3,8 @@ import pytest
 
 import poml
 from poml import envs
-from poml.estimation.crossfit import cross_fit
-from poml.estimation.inference import Estimate
 from poml.policies import Constant, Lookup, Sigmoid
-from poml.solvers.monitor import Context
-from tests.helpers import estimand_of, table_of, values
+from tests.helpers import table_of, values
 
 PLAIN = {"baselines": False, "solver": "linear"}
 
@@ -48,9 +45,7 @@ def test_error_falls_as_one_over_root_n():
     rmse, se = [], []
     for episodes in (100, 900):
         logs = (envs.collect(envs.noisy_obs(), episodes=episodes, steps=20, seed=seed) for seed in range(16))
-        estimands = [estimand_of(log, Lookup([0, 0, 1])) for log in logs]
-        scores = (each.scores(cross_fit(each, poml.LinearSolver(), 2, Context()).outputs)["dr"] for each in estimands)
-        found = [Estimate.of(each.numpy(), 0.95) for each in scores]
+        found = [poml.evaluate(log, Lookup([0, 0, 1]), folds=2, **PLAIN).estimates["po_dr"] for log in logs]
         rmse.append(np.sqrt(np.mean([(each.value - 32.466544) ** 2 for each in found])))
         se.append(np.mean([each.se for each in found]))
     assert 1.8 < rmse[0] / rmse[1] < 5

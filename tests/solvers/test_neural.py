@@ -13,11 +13,10 @@ from poml.kernels import ARD, RBF
 from poml.losses import po_mql_loss
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.sampling import Batch, Sampler
-from poml.solvers.monitor import Context, Fitting
-from poml.solvers.probes import network_probe
-from poml.solvers.sides import SIDES, VALUE
+from poml.solvers.monitor import Context
+from poml.solvers.sides import SIDES, VALUE, WEIGHT
 from scripts.studies import plain_recipe
-from tests.helpers import CPU, MINIBATCH, QUICK, Ward, estimand_of, values
+from tests.helpers import MINIBATCH, QUICK, Ward, estimand_of, fit_on_all, study_of, values
 
 OPTIMIZERS = [kind for kind in vars(torch.optim).values() if getattr(kind, "__base__", None) is torch.optim.Optimizer]
 OPTIMIZERS.append(torch.optim.AdamW)
@@ -39,7 +38,7 @@ def test_the_same_seed_gives_the_same_number_and_the_global_generator_is_left_al
 
 
 def test_the_minimax_loss_alone_removes_the_confounding():
-    """No warm-up and no closed form. One step is far off, so it is the training that gets there."""
+    """No warm-up and no closed form. The bridges start far off, so it is the training that gets there."""
     log, truth = envs.collect(envs.Process1d(), episodes=1200, steps=40), envs.true_value(envs.Process1d(), Sigmoid())
 
     def errors(**trainer):
@@ -48,41 +47,52 @@ def test_the_minimax_loss_alone_removes_the_confounding():
         return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
 
     trained, stops = errors()
-    assert trained.max() < 0.12 < errors(steps=1)[0].max()
-    assert np.max(stops["value"] + stops["weight"]) < 100, "the held-out loss stopped it"
+    assert trained.max() < 0.05 < errors(steps=1, optimizer=partial(torch.optim.SGD, lr=0.0))[0].min()
+    assert np.max(stops["value"] + stops["weight"]) < 40, "the objective settled"
 
 
-def test_training_the_last_layer_reaches_its_closed_form(log):
-    """The closed form is a second implementation of the same objective. It shrinks toward a trained layer of 0."""
-    base = replace(QUICK, trainer=poml.Trainer(steps=12, frozen_steps=12, patience=0, average_last=1, warm_up=0))
-    still = replace(base.trainer, steps=1, optimizer=partial(torch.optim.SGD, lr=0.0))
-    whole = estimand_of(log, Sigmoid()).whole.among(torch.arange(120) < 11).normalised()  # too few to hold any out
-    trained, solved = (
-        solver.fitting(whole, Context(), (VALUE,)).finish()[0].bridge(whole.observation, whole.pi)
-        for solver in (base, replace(base, trainer=still, solve_last_layer=True))
-    )
-    assert (trained - solved).std() < 0.01 * solved.std()
+@pytest.mark.parametrize("share_labels", [True, False])
+def test_training_the_last_layer_reaches_its_closed_form(log, share_labels):
+    """The closed form is a second implementation of the same objective."""
+    base = replace(QUICK, trainer=poml.Trainer(steps=6, frozen_steps=6), share_labels=share_labels)
+    study = study_of(log, Sigmoid(), share_labels=share_labels)
+    trained, solved = (fit_on_all(study, replace(base, solve_last_layer=solves))[1] for solves in (False, True))
+    for side in SIDES:
+        assert (trained[side] - solved[side]).std() < 0.002 * solved[side].std()
 
 
-@pytest.mark.parametrize("drift", [0, 0.95])
-def test_the_learned_metric_finds_two_directions_among_useless_ones(drift):
-    tangle = envs.Tangle(12, drift)
-    whole = Batch.from_log(envs.collect(tangle, episodes=2500, steps=20), tangle.own_target(), gamma=0.9)
-    context = Context()
-    features = Fitting(QUICK.kernel_features(whole, network_probe, context), context, CPU).finish()
-    lengths = (torch.tensor(tangle.rotation) @ features.observation.scaler.metric).norm(dim=1)
-    assert lengths[:2].min() > 2 * lengths[2:].max()
+def test_the_hidden_layers_train_on_through_the_minimax_loss(log):
+    def hidden(frozen_steps):
+        solver = replace(QUICK, trainer=poml.Trainer(steps=6, frozen_steps=frozen_steps, patience=0, warm_up=30))
+        fit = fit_on_all(study_of(log, Sigmoid()), solver)[0][VALUE, 0]
+        return [nn.utils.parameters_to_vector(fit.bridges[side].hidden.parameters()) for side in SIDES]
+
+    assert not any(torch.equal(*pair) for pair in zip(hidden(6), hidden(2), strict=True))
 
 
-@pytest.mark.parametrize("metric", ["learned", "isotropic"])
-def test_the_bandwidth_has_its_effect_under_either_metric(log, metric):
-    def bandwidth(multiple):
-        solver = replace(QUICK, kernel=poml.Kernel(bandwidth=multiple, metric=metric), trainer=poml.Trainer(steps=1))
-        [fit] = solver.fitting(estimand_of(log, Sigmoid()).whole, Context(), (VALUE,)).finish()
-        assert (fit.bridge.basis.scaler.metric is None) == (metric == "isotropic")
-        return fit.bridge.basis.maps[-1].bandwidth
+def test_the_factors_are_the_two_directions_among_useless_ones():
+    tangle = envs.Tangle(12)
+    whole = Batch.from_log(envs.collect(tangle, episodes=500, steps=20), tangle.own_target(), gamma=0.9)
+    solver = poml.LinearSolver()
+    encoder = solver.encode(whole, solver.recipe(len(whole)), Context()).observation.encoder
+    lengths = (encoder(torch.tensor(tangle.rotation)) - encoder(torch.zeros(1, 12).double())).norm(dim=1)
+    assert lengths[:2].min() > 5 * lengths[2:].max()
 
-    assert bandwidth(0.5) == pytest.approx(bandwidth(2) / 4)
+
+def test_the_bandwidth_has_its_effect_under_either_metric(log):
+    def curves(metric, multiple):
+        solver = poml.LinearSolver(kernel=poml.Kernel(bandwidth=multiple, metric=metric))
+        return solver.encode(estimand_of(log, Sigmoid()).whole, solver.recipe(1200), Context()).observation.basis.maps[
+            -1
+        ]
+
+    assert curves("isotropic", 0.5).bandwidth == pytest.approx(curves("isotropic", 2).bandwidth / 4)
+    torch.testing.assert_close(curves("learned", 0.5).metric, 4 * curves("learned", 2).metric)
+
+
+def test_a_learning_rate_changes_nothing_else():
+    plain, slower = (poml.NeuralSolver(trainer=poml.Trainer(lr=lr)).recipe(5000).to_dict() for lr in (None, 0.01))
+    assert slower == plain | {"trainer": plain["trainer"] | {"lr": 0.01}} != plain
 
 
 @pytest.mark.parametrize("solver", [QUICK, MINIBATCH, "linear"], ids=["full batch", "minibatch", "linear"])
@@ -105,13 +115,13 @@ def test_the_callers_torch_modes_change_nothing(log, solver):
 def test_every_optimizer_of_torch_trains_or_says_why_not(log, name):
     def fitted():
         trainer = poml.Trainer(steps=3, eval_every=1, warm_up=0, optimizer=partial(getattr(torch.optim, name), lr=1e-3))
-        return replace(QUICK, trainer=trainer).fitting(estimand_of(log, Sigmoid()).whole, Context(), (VALUE,)).finish()
+        return fit_on_all(study_of(log, Sigmoid()), replace(QUICK, trainer=trainer))[1]
 
     if name in REFUSED:
         with pytest.raises(poml.PomlError, match=REFUSED[name]):
             fitted()
     else:
-        assert fitted()[0].bridge.head.abs().max() > 0
+        assert fitted()[WEIGHT].abs().max() > 0, "the weights start at 0"
 
 
 def test_own_loss_and_adversary_are_the_ones_that_train(log):
@@ -127,14 +137,16 @@ def test_own_loss_and_adversary_are_the_ones_that_train(log):
     solver = replace(QUICK, value_loss=loss, adversary=adversary)
     result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2, workers=2)
     assert set(calls) == {ExactAdversary}
-    assert not any(member.head.any() for member in result[None].bridges.value[0].members), "a zero loss moves nothing"
+    still = replace(solver, trainer=replace(QUICK.trainer, optimizer=partial(torch.optim.SGD, lr=0.0)))
+    untrained = poml.evaluate(log, Sigmoid(), solver=still, baselines=False, folds=2).estimates["po_mql"].value
+    assert result.estimates["po_mql"].value == pytest.approx(untrained), "a zero loss moves nothing"
     assert "workers=2 was lowered to 1" in result.data["notes"][-1]
 
 
 def test_a_kernels_parameters_learn(log):
     kernel = ARD(RBF())
     result = poml.evaluate(log, Sigmoid(), solver=replace(QUICK, kernel=poml.Kernel(kernel)), baselines=False, folds=1)
-    assert result[None].bridges.value[0].members[0].basis.maps[-1].kernel.log_length.abs() > 0.01
+    assert next(part for part in result[None].bridges.modules() if isinstance(part, ARD)).log_length.abs() > 0.01
     assert kernel.log_length == 0
 
 
@@ -162,7 +174,7 @@ def test_the_bridges_do_not_extrapolate(log):
 
 
 def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatch):
-    monkeypatch.setattr("poml.solvers.base.SAMPLE", 100)
+    monkeypatch.setattr("poml.solvers.encoding.SCALED_ROWS", 100)
     rare = np.arange(3000) % 500 == 0
     x = np.random.default_rng(0).normal(size=3000)
     log = poml.from_arrays(
@@ -176,7 +188,7 @@ def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatc
 
 def test_a_loss_that_turns_nan_stops_the_run(log):
     with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
-        poml.evaluate(log, Sigmoid(), solver=replace(QUICK, trainer=poml.Trainer(lr=1e30, warm_up=0)))
+        poml.evaluate(log, Sigmoid(), solver=replace(QUICK, trainer=poml.Trainer(lr=1e30, warm_up=0, batch_size=64)))
 
 
 class Cauchy(nn.Module):
@@ -204,7 +216,7 @@ def test_own_network_and_kernel_are_used_saved_and_loaded(log, tmp_path):
     result.save(tmp_path / "first")
     bare = poml.Result.load(tmp_path / "first")
     proxy = bridges.inputs(log)[1]
-    with pytest.raises(poml.PomlError, match="your own network"):
+    with pytest.raises(poml.PomlError, match=r"your own (network|kernel)"):
         bare[None].bridges.weight[0](proxy)
     bare.save(tmp_path / "second")
     loaded = poml.load_bridges(tmp_path / "second", network=own_network, kernel=Cauchy())["target"]

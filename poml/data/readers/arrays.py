@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from poml.data.episodes import Array, Episodes
+from poml.data.media import as_cells, is_image_shape
 from poml.data.readers.table import read_table
 from poml.errors import PomlError, require
 
@@ -29,7 +30,7 @@ def from_arrays(
     probabilities: Mapping[Any, ArrayLike] | ArrayLike | None = None,
     **options: Any,
 ) -> Episodes:
-    """One entry a step in each array; columns become obs_0, proxy_0, cov_0 and so on.
+    """One entry a step in each array; columns become obs_0, proxy_0, cov_0 and so on. Images become obs_image.
 
     `probabilities` are the target's: by action label, or a matrix for the actions 0, 1, …. With no `episodes`,
     the flags `terminated` and `truncated` end them, as in D4RL, d3rlpy and replay buffers.
@@ -133,4 +134,6 @@ def _columns(prefix: str, block: Any) -> dict[str, Array]:
         return columns
     matrix = np.asarray(block)
     require(matrix.size, f"The array for {prefix}_ columns is empty. Give one entry a step.")
+    if is_image_shape(matrix.shape[1:]):
+        return {f"{prefix}_image": as_cells(matrix)}
     return {f"{prefix}_{at}": column for at, column in enumerate(matrix.reshape(len(matrix), -1).T)}

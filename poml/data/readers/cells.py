@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from poml.data.embeddings import MANY
 from poml.data.episodes import Array, Source, folded, label
 from poml.errors import PomlError
 
@@ -47,6 +48,7 @@ Column = pd.Series
 TEXT: Any = (
     pd.api.types.pandas_dtype("string[pyarrow_numpy]") if pd.__version__ < "2.3" else pd.StringDtype("pyarrow", np.nan)
 )
+SENTENCE = 6  # spaces in a label that is rather free text
 
 
 def decimal_mark(columns: Iterable[Column]) -> str | None:
@@ -148,15 +150,18 @@ def _check_categories(column: Column, source: Source, declared: bool) -> None:
     if count > MAX_CATEGORIES:
         raise PomlError(
             f"{source.name}, column {column.name!r} has {count:,} categories, such as {column.iloc[0]!r}; the limit is "
-            f"{MAX_CATEGORIES:,}. Group rare ones, make it a number, or leave it out."
+            f"{MAX_CATEGORIES:,}. Group rare ones, make it a number, or leave it out. List free text under `text`."
         )
     if declared or count <= FEW:
         return
-    place, mend = f"{source.name}, column {column.name!r}", "or list it under `categorical` if they are categories"
+    place, mend = (
+        f"{source.name}, column {column.name!r}",
+        "list it under `text` if it is free text, or under `categorical` if they are categories",
+    )
     example, texts = column.dropna().iloc[0], _texts(column)[1].dropna()
     if texts.str.fullmatch(DATE).mean() > 0.9:
         raise PomlError(f"{place} holds dates, such as {example!r}. Turn them into numbers, leave it out, {mend}.")
-    if count > MOSTLY_DISTINCT * len(column):
+    if count > MOSTLY_DISTINCT * len(column) or (count > MANY and texts.str.count(r"\s+").median() >= SENTENCE):
         raise PomlError(
             f"{place} has {count:,} labels in {len(column):,} rows, such as {example!r}. Make it a number, leave it "
             f"out with `ignore`, {mend}."

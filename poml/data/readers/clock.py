@@ -129,9 +129,8 @@ def count_steps(times: Array, first: Array, timed: bool, max_gap: float | str | 
 def _is_stride(intervals: Array, timed: bool) -> bool:
     """Whether the shortest interval is a step, of which the others are multiples. One short wait makes no such step."""
     shortest = intervals.min()
-    return (
-        not timed and shortest <= 1000 and not (intervals % shortest).any() and (intervals == shortest).mean() >= USUAL
-    )
+    is_usual = (intervals == shortest).mean() >= USUAL
+    return bool(is_usual and not timed and shortest <= 1000 and not (intervals % shortest).any())
 
 
 def _visits(times: Array, first: Array) -> Array | None:

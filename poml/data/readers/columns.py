@@ -46,6 +46,7 @@ class TableOptions:
     sheet: str | int | None = None  # of an Excel workbook
     action_kind: str = "discrete"  # or "continuous", for a dose or a price
     censored: str | None = None  # in a wide table, the stem of the flags that say who was lost after each action
+    text: Sequence[str] = ()  # free text; with no other role, such a column is an observation
 
     @property
     def actions(self) -> list[str]:
@@ -138,6 +139,10 @@ def assign_roles(
     for group, prefix in PREFIXES.items():
         if named[group] is None:
             groups[group] = [name for name in header.prefixed(prefix) if name not in taken]
+    roleless = [
+        name for name in header.each(options.text, "text") if all(name not in own for own in (taken, *groups.values()))
+    ]
+    groups["observations"] = [*groups["observations"], *roleless]
     if named["covariates"] == "rest":
         taken |= {*groups["observations"], *groups["proxies"], *header.prefixed("prob_")}
         groups["covariates"] = header.each([name for name in header.names if name not in taken], "covariates")

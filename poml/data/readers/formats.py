@@ -94,7 +94,11 @@ def _parquet_parts(folder: Path) -> pd.DataFrame:
 
 def _stata(raw: bytes) -> pd.DataFrame:
     with pd.read_stata(io.BytesIO(raw), convert_categoricals=False, iterator=True) as reader:
-        frame, labels = reader.read(), reader.value_labels()
+        frame, labels = (
+            reader.read(  # type: ignore[attr-defined]
+            ),
+            reader.value_labels(),
+        )
         # Columns may share a set of labels, and pandas has no public name for which one each has.
         sets = dict(zip(frame, getattr(reader, "_lbllist", frame), strict=True))
     frame.attrs["value_labels"] = {name: labels[own] for name, own in sets.items() if own in labels}

@@ -1,13 +1,16 @@
 """A table with one row a step -> checked Episodes."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Array, Episodes, Source
-from poml.data.readers import actions, cells, clock, shapes, wide
+from poml.data.media import fingerprints
+from poml.data.readers import actions, cells, clock, images, shapes, wide
 from poml.data.readers.columns import Header, TableOptions, assign_roles
 from poml.data.readers.endings import with_endings
 from poml.data.readers.files import table_of
@@ -27,23 +30,38 @@ def read_table(table: Any, **options: Any) -> Episodes:
         )
     how = TableOptions(**options)
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
-    read = with_value_labels(table_of(table, expected, how.encoding, how.delimiter, how.sheet), how)
-    read = shapes.without_margins(read, how)
+    read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
+    folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
+    read = shapes.without_margins(with_value_labels(read, how), how)
     read, how = wide.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
     stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
     decimal = stated or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
     header = Header(list(read.frame.columns), read.source.name, vectors)
-    return _episodes(read.frame, header, replace(read.source, decimal=decimal), how, read.notes)
+    source, texts = replace(read.source, decimal=decimal), header.each(how.text, "text")
+    declared = header.each(how.categorical, "categorical")
+
+    def feature(column: cells.Column) -> Any:
+        if column.name in texts:
+            return column.astype(object).fillna("").map(str).astype(object)
+        if column.name not in declared and images.holds_images(column):
+            return images.read(column, arrays, folder, source)
+        return _feature(column, source, column.name in declared, how, read.notes)
+
+    return _episodes(read.frame, header, source, how, read.notes, feature)
 
 
-def _episodes(frame: pd.DataFrame, header: Header, source: Source, how: TableOptions, notes: list[str]) -> Episodes:
+def _episodes(
+    frame: pd.DataFrame,
+    header: Header,
+    source: Source,
+    how: TableOptions,
+    notes: list[str],
+    feature: Callable[[cells.Column], Any],
+) -> Episodes:
     single, groups = assign_roles(header, how, lambda name: len(frame[[name]].drop_duplicates()) > 1)
     declared = header.each(how.categorical, "categorical")
-    features = {
-        group: pd.DataFrame({name: _feature(frame[name], source, name in declared, how, notes) for name in names})
-        for group, names in groups.items()
-    }
+    features = {group: pd.DataFrame({name: feature(frame[name]) for name in names}) for group, names in groups.items()}
     roles = {name: role for role, name in reversed(single.items())}
     chosen = [frame[name] for name in header.each(how.actions, "action")]
     roles |= {str(column.name): "action" for column in chosen}
@@ -197,6 +215,7 @@ def _sequence(
 def _by_content(frames: list[pd.DataFrame]) -> Array:
     """An order that does not depend on the file's, so that neither do the folds."""
     columns = [column for frame in frames for _, column in frame.items()]
+    columns = [pd.Series(fingerprints(column)) if column.dtype == object else column for column in columns]
     keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
     enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
     return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])

@@ -13,9 +13,7 @@ from poml.data.readers.columns import TableOptions
 from poml.data.readers.files import Table
 from poml.data.readers.wide import NUMBERED
 
-NO_ANSWER = (
-    r"(?:.*\b)?(?:missing|unknown|refused|declined|no answer|n/?a|do(?:n.?t| not) know|not (?:applicable|asked))"
-)
+NO_ANSWER = r"(.*\b)?(missing|unknown|refused|declined|no answer|n/?a|do(n.?t| not) know|not (applicable|asked))"
 
 
 def with_value_labels(table: Table, how: TableOptions) -> Table:

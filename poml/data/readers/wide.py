@@ -102,8 +102,8 @@ def _censoring_flag(varying: Stems, frame: pd.DataFrame, how: TableOptions) -> s
     """A stem with no role that is named as a censoring flag, and that changes at most once for each person."""
     for stem, names in varying.items():
         if re.fullmatch(CENSORING_STEMS, folded(stem)) and folded(stem) not in _named(how):
-            marks = frame[[names[time] for time in sorted(names)]].astype(object)
-            marks = marks.mask(marks.apply(cells.is_missing)).to_numpy()
+            flags = frame[[names[time] for time in sorted(names)]].astype(object)
+            marks = flags.mask(flags.apply(cells.is_missing)).to_numpy()
             codes = pd.factorize(marks.ravel())[0].reshape(marks.shape)
             changes = (codes[:, 1:] != codes[:, :-1]) & (codes[:, 1:] >= 0)
             if codes.max() <= 1 and len(np.unique(codes[:, 1:][changes])) <= 1 and _ends_rows(codes, frame):
@@ -150,11 +150,7 @@ def _visits(
     rows = table.source.take(np.arange(len(long)) // times)
     ended = cells.flags(long[ending], rows) == 1 if ending else np.zeros(len(long), bool)
     there = ~after(lost | (ended & acted))
-    ignored = [
-        name
-        for name in long
-        if folded(name) in map(folded, [how.ignore] if isinstance(how.ignore, str) else how.ignore)
-    ]
+    ignored = [stem for name in np.atleast_1d(how.ignore) if (stem := _stem_named(name, stems))]
     seen = filled.drop(columns=[*{reward, ending, flag} - {None}, *ignored]).any(axis=1).to_numpy()
     last = np.where(by_person(acted & there), np.arange(times), -1).max(1, keepdims=True)
     # A reward with no action is a slip, unless it comes after the last action.

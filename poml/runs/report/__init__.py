@@ -52,6 +52,10 @@ def _sweep_report(sweep: Sweep) -> Report:
     warnings = ["Some jobs have no result. The means cover finished jobs only."] * (
         sum(tally.values()) > tally["finished"]
     )
+    if finished["earlier_release"].nunique() > 1:
+        warnings.append(
+            "This sweep mixes releases: an earlier one fitted some jobs, with other solvers. report.csv marks them."
+        )
     grids, figures = [], {}
     if len(stopped):
         grids.append(

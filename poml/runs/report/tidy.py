@@ -27,6 +27,7 @@ FIELDS = [
     "error",
     "seconds",
     "curve_mse",
+    "earlier_release",
 ]
 
 
@@ -43,6 +44,7 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
             "seconds": result["seconds"]["fit"],
             "curve_mse": _curve_error(result.get("dose_response"), key),
+            "earlier_release": "recipe" not in each["diagnostics"],
         }
         for name, each in result["policies"].items()
         for key, estimate in each["estimates"].items()

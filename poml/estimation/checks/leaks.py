@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.data.media import plain
 
 ROWS = 20_000
 LEAST = 10  # rows on each side of a flag
@@ -19,7 +20,7 @@ def outcome_columns(log: Episodes) -> list[str]:
     outcomes = [pd.Series(each[rows]).rank().to_numpy() for each in (log.reward, log.terminated)]
     return [
         str(name)
-        for frame in (log.covariates, log.proxies)
+        for frame in map(plain, (log.covariates, log.proxies))
         for name, column in frame.iloc[rows if frame.shape[1] else []].items()
         if any(_tells(values, ranks) for values in _readings(column) for ranks in outcomes)
     ]

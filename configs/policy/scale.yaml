@@ -1,0 +1,4 @@
+kind: scale
+by: ??? # multiplies the staff's dose
+low: null
+high: null

@@ -1,0 +1,107 @@
+"""The one place that decides the folds, and what each episode and row weighs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from poml.data.censoring import Censoring
+from poml.data.episodes import Array, Episodes
+from poml.data.media import plain
+from poml.data.row_status import BURN_IN, UNSTARTED, row_status
+from poml.errors import require
+
+UNSEEN_SHARE = 0.05  # of held-out episodes with a category that their training folds lack
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """From the log's clusters, sampling weights and drop-out. Its episodes are those that reach the first step."""
+
+    log: Episodes
+    horizon: int | None
+    burn_in: int
+    status: Array  # of each row: see `row_status`
+    first: Array  # [episodes] the row at which each one's value is taken
+    mass: Array  # [episodes] each one's share of the population
+    cluster: Array | None  # [episodes] numbered from 0
+    censoring: Censoring
+
+    @classmethod
+    def of(cls, log: Episodes, horizon: int | None = None, burn_in: int = 0) -> "Design":
+        status, step = row_status(log, horizon, burn_in), log.step - burn_in
+        first, final = np.flatnonzero(step == 0), np.inf if horizon is None else horizon - 1
+        mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
+        cluster = None if log.cluster is None else np.unique(log.cluster[log.episode[first]], return_inverse=True)[1]
+        after_ending = np.roll(log.terminated & log.has_next, 1)
+        at_risk = (status != UNSTARTED) & (status != BURN_IN) & (step <= final) & ~after_ending
+        censoring = Censoring.of(log, at_risk, ~log.terminated & (step < final))
+        return cls(log, horizon, burn_in, status, first, mass / (mass.sum() or 1), cluster, censoring)
+
+    def with_next_actions(self) -> "Design":
+        """For a policy that reads the staff's choice: a transition also needs that of its next row."""
+        log, weights = self.log, self.censoring
+        goes_on = log.has_next & ~log.terminated & (log.step - self.burn_in < (self.horizon or np.inf) - 1)
+        onward = weights.onward * np.where(goes_on, np.roll(weights.action, -1), 1)
+        status = row_status(log, self.horizon, self.burn_in, next_action=True)
+        return replace(self, status=status, censoring=replace(weights, onward=onward))
+
+    def take(self, rows: Array) -> "Design":
+        """The rows of some whole episodes, with the weights that they have here."""
+        log, kept = self.log.take(rows), np.isin(self.first, rows)
+        cluster = None if self.cluster is None else np.unique(self.cluster[kept], return_inverse=True)[1]
+        weights = replace(
+            self.censoring,
+            **{name: getattr(self.censoring, name)[rows] for name in ("action", "outcome", "onward", "usual")},
+        )
+        first, mass = np.flatnonzero(log.step == self.burn_in), self.mass[kept] / (self.mass[kept].sum() or 1)
+        return replace(
+            self, log=log, status=self.status[rows], first=first, mass=mass, cluster=cluster, censoring=weights
+        )
+
+    @property
+    def units(self) -> Array:
+        """The number of each episode's cluster, or its own where there are none. Units are independent."""
+        return np.arange(len(self.first)) if self.cluster is None else self.cluster
+
+    def episode_of(self, rows: Array) -> Array:
+        return np.searchsorted(self.first, rows, "right") - 1
+
+    def censoring_weights(self, rows: Array) -> Array:
+        """How many transitions each stands for.
+
+        Without a horizon a step's total is free, so it is left at what was followed. A lone late visit then weighs 1.
+        """
+        weights = self.censoring.outcome[rows] * self.censoring.onward[rows]
+        return weights if self.horizon else weights * self.censoring.usual[rows]
+
+    def folds(self, count: int, seed: int) -> Array:
+        """Each episode's fold. Clusters stay whole, unless a covariate names them: no bridge could adjust for that."""
+        episodes, units = len(self.first), int(self.units.max(initial=-1)) + 1
+        require(
+            episodes >= 2 * count,
+            f"The log has {episodes} usable episode(s), too few for folds={count}: an interval needs at least 2 in "
+            "each fold. Lower folds, or log more episodes.",
+        )
+        require(
+            units >= 2 * count,
+            f"The log has {units} cluster(s), too few for folds={count}: an interval needs at least 2 in each fold. "
+            "Lower folds, or make the column a covariate, for an answer about these very clusters.",
+        )
+        rng = np.random.default_rng(seed)
+        fold = (rng.permutation(units) % count)[self.units]
+        if self.cluster is not None and self.unseen_categories(fold)[0] > UNSEEN_SHARE:
+            fold[np.lexsort((rng.permutation(episodes), self.cluster))] = np.arange(episodes) % count
+        return fold
+
+    def unseen_categories(self, fold: Array) -> tuple[float, list[str]]:
+        """The share of episodes that begin with a covariate's level which no other fold has, and those covariates."""
+        unseen, names = np.zeros(len(fold), bool), list[str]()
+        for name, column in plain(self.log.covariates).items() if fold.any() else ():
+            codes, levels = pd.factorize(column.iloc[self.first], use_na_sentinel=False)
+            if isinstance(column.dtype, pd.CategoricalDtype) or len(levels) == 2:
+                counts = np.zeros((len(levels), fold.max() + 1), int)
+                np.add.at(counts, (codes, fold), 1)
+                alone = counts[codes, fold] == counts.sum(1)[codes]
+                unseen, names = unseen | alone, names + [str(name)] * bool(alone.any())
+        return float(self.mass @ unseen), names

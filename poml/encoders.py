@@ -1,0 +1,138 @@
+"""Encoders: modules that map a column's raw values to features [rows, d].
+
+An image column comes as a float tensor [rows, …] in its own shape and units. Text comes as a list of strings, and
+plain columns as a tensor [rows, columns]. `poml.evaluate(encoders=…)` takes these, or any `torch.nn.Module`.
+"""
+
+import re
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from itertools import pairwise
+from typing import Any
+from zlib import crc32
+
+import torch
+from torch import Tensor, nn
+
+from poml.errors import PomlError, require, require_count
+
+__all__ = ["CNN", "Frozen", "Pretrained", "Words"]
+
+LAST_SIDE = 8  # an image is halved until no side is longer
+NEGATIONS = r"no|not|never|without|denies|denied|neither|nor|none|.*n['’]t"
+LONGEST = 2000  # words of a text that are read
+
+
+class CNN(nn.Module):
+    """A small network for images of `shape`, which may be left to poml. It gives 2·`width` features.
+
+    Two more channels tell each pixel's place. The features are each channel's mean and maximum.
+    """
+
+    def __init__(self, shape: Sequence[int] | None = None, width: int = 32) -> None:
+        super().__init__()
+        require_count("encoder.width", width, 2)
+        self.shape, self.width = shape and list(shape), width
+        if shape is None:
+            return
+        self.channels_last = len(shape) == 3 and shape[2] < shape[0]
+        channels, *sides = self._as_planes(torch.empty(1, *shape)).shape[1:]
+        self.scaling = nn.BatchNorm2d(channels, affine=False, momentum=None)
+        self.stack, side = nn.Sequential(nn.Conv2d(channels + 2, width // 2, 4, 2, 1), nn.ReLU()), max(sides) // 2
+        sizes = [width // 2]
+        while side > LAST_SIDE:
+            self.stack.extend([nn.Conv2d(sizes[-1], width, 3, 2, 1), nn.ReLU()])
+            side, sizes = -(-side // 2), [*sizes, width]
+        self.stack.extend([nn.Conv2d(sizes[-1], width, 3, 1, 1), nn.ReLU()])
+
+    def forward(self, images: Tensor) -> Tensor:
+        """[rows, *shape] -> [rows, 2·width]."""
+        require(self.shape, "This CNN has no shape yet. Give CNN(shape), or pass it to poml.evaluate.")
+        planes = self.scaling(self._as_planes(images))
+        places = torch.meshgrid(*(torch.linspace(-1, 1, side).to(planes) for side in planes.shape[2:]), indexing="ij")
+        planes = torch.cat([planes, torch.stack(places).expand(len(planes), -1, -1, -1)], 1)
+        maps = self.stack(planes.contiguous(memory_format=torch.channels_last))
+        return torch.cat([maps.mean((2, 3)), maps.amax((2, 3))], 1)
+
+    def _as_planes(self, images: Tensor) -> Tensor:
+        return images[:, None] if images.ndim == 3 else images.movedim(3, 1) if self.channels_last else images
+
+
+class Words(nn.Module):
+    """Text as the sum of `width` learned numbers for each word and pair of words. It needs no download.
+
+    Terms share `buckets` rows by a hash. After an English negation, words are other terms until the clause ends.
+    """
+
+    def __init__(self, width: int = 16, buckets: int = 8192) -> None:
+        super().__init__()
+        require_count("encoder.width", width)
+        require_count("encoder.buckets", buckets)
+        self.width, self.buckets = width, buckets
+        self.bag, self.mix = (
+            nn.EmbeddingBag(buckets, width, mode="sum"),
+            nn.Sequential(nn.Linear(width, width), nn.SiLU()),
+        )
+        nn.init.zeros_(self.bag.weight)  # so that a word that training never met counts for nothing
+
+    def forward(self, texts: Sequence[str]) -> Tensor:
+        """[rows] -> [rows, 2·width]."""
+        terms, device = [_terms(text) for text in texts], self.bag.weight.device
+        hashes = torch.tensor([each for own in terms for each in own], dtype=torch.long, device=device)
+        offsets = torch.tensor([0, *map(len, terms[:-1])], device=device).cumsum(0)
+        sums = self.bag(hashes % self.buckets, offsets) / 8
+        return torch.cat([sums, self.mix(sums)], 1)
+
+
+class Pretrained(nn.Module):
+    """Text through a frozen sentence-transformers `model`: a name on the hub, or a folder. No remote code runs.
+
+    It needs the extra poml-ope[text]. Stored bridges keep only the name.
+    """
+
+    def __init__(self, model: str = "sentence-transformers/all-MiniLM-L6-v2") -> None:
+        super().__init__()
+        self.model = str(model)
+        self.register_buffer("place", torch.zeros(0), persistent=False)  # follows the device
+
+    def forward(self, texts: Sequence[str]) -> Tensor:
+        """[rows] -> [rows, the model's width]."""
+        model = _sentence_model(self.model, str(self.get_buffer("place").device))
+        return model.encode(list(texts), convert_to_tensor=True, show_progress_bar=False).float().clone()
+
+
+class Frozen(nn.Module):
+    """`module`, which poml then leaves as it is. A module with no trainable parameter needs no such wrapper."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, values: Any) -> Tensor:
+        """What `module` gives."""
+        return self.module(values)
+
+
+@lru_cache(1 << 16)
+def _terms(text: str) -> list[int]:
+    words, negated = [], False
+    for word in re.findall(r"\w+(?:['’]\w+)?|[.,;:!?]", text.casefold())[:LONGEST]:
+        negated = negated and word not in ".,;:!?" and word != "but"
+        words.append(f"not {word}" if negated else word)
+        negated = negated or bool(re.fullmatch(NEGATIONS, word))
+    return [crc32(term.encode(errors="replace")) for term in (*words, *map(" ".join, pairwise(words)))]
+
+
+@cache
+def _sentence_model(name: str, device: str) -> Any:
+    try:
+        from sentence_transformers import SentenceTransformer
+    except ImportError as error:
+        raise PomlError("A pretrained text encoder needs the extra: install poml-ope[text].") from error
+    try:
+        return SentenceTransformer(name, device=device, trust_remote_code=False, model_kwargs={"use_safetensors": True})
+    except (OSError, ValueError) as error:
+        reason = " ".join(str(error).split())[:200]
+        raise PomlError(
+            f"The model {name!r} cannot be loaded ({reason}). Give one with safetensors weights."
+        ) from error

@@ -1,0 +1,178 @@
+"""Any Gymnasium environment with discrete actions, as a simulator."""
+
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pkgutil import resolve_name
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy import sparse
+
+from poml.data.embeddings import MANY
+from poml.data.episodes import Array
+from poml.data.media import is_image_shape
+from poml.envs.confounding import Blur, flat_space, flatten, softmax_policy
+from poml.envs.simulator import Outcome, Simulator
+from poml.errors import PomlError, require, require_count
+from poml.policies.q_network import load_q_network
+
+USUAL_NOISE = 0.1  # on an environment that hides nothing by itself
+UNCONFOUNDED = "The logged actions are uniform, so nothing is confounded. Set env.logged or env.weights."
+
+
+class GymSimulator(Simulator):
+    """The hidden state is `info["state"]` where there is one, and else the observation before it is blurred.
+
+    A state's last column is the number of the copy that it lives in.
+    """
+
+    def __init__(
+        self,
+        id: str,
+        noise: float | None,
+        mask: Sequence[int],
+        logged: Callable[[Array], Array] | None,
+        arguments: Mapping[str, Any],
+        pixels: int | None,
+    ) -> None:
+        self.id, self.pixels, self.logged = id, pixels, logged
+        self.arguments = {**arguments, **({"render_mode": "rgb_array"} if pixels else {})}
+        self.copies, self.shown = [env := self._new()], dict[int, Any]()
+        if not isinstance(env.action_space, gym.spaces.Discrete):
+            raise PomlError(f"{id} has the action space {env.action_space}; poml needs discrete actions.")
+        self.n_actions, self.first_action = int(env.action_space.n), int(env.action_space.start)
+        seen, self.hides = env.observation_space, "state" in env.reset(seed=0)[1]
+        self.is_image = bool(pixels) or is_image_shape(seen.shape or ())
+        self.states = int(seen.n) if isinstance(seen, gym.spaces.Discrete) and not (self.hides or pixels) else 0
+        self.blur = Blur(USUAL_NOISE * (not self.hides and not self.is_image) if noise is None else noise, mask)
+        self.observation_space = (
+            gym.spaces.Box(0, 255, (2, pixels, pixels), np.uint8)
+            if pixels
+            else seen
+            if self.is_image
+            else flat_space(env)
+        )
+        self.notes = () if logged else (UNCONFOUNDED,)
+
+    @property
+    def actions(self) -> tuple[str, ...]:
+        return tuple(str(self.first_action + at) for at in range(self.n_actions))
+
+    def start(self, count: int, rng: Generator) -> Array:
+        self.copies += [self._new() for _ in range(count - len(self.copies))]
+        seeds, self.frames_before = rng.integers(2**62, size=count).tolist(), dict[int, Array]()
+        return np.array([self._state(slot, *self.copies[slot].reset(seed=seed)) for slot, seed in enumerate(seeds)])
+
+    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome:
+        slots = state[:, -1].astype(int)
+        steps = [self.copies[slot].step(int(a) + self.first_action) for slot, a in zip(slots, action, strict=True)]
+        states = [self._state(slot, step[0], step[4]) for slot, step in zip(slots, steps, strict=True)]
+        reward, terminated, truncated = (np.array([step[at] for step in steps]) for at in (1, 2, 3))
+        return Outcome(np.array(states), reward.astype(float), terminated, truncated)
+
+    def observe(self, state: Array, t: int, rng: Generator) -> Array:
+        slots = state[:, -1].astype(int)
+        if self.pixels:
+            return np.array([self._drawn(slot, self.pixels) for slot in slots])
+        if self.is_image:
+            images = np.array([self.shown[slot] for slot in slots])
+            return self.blur(images, rng).astype(np.float32) if self.blur != Blur() else images
+        return self.blur(np.array([flatten(self.copies[slot], self.shown[slot]) for slot in slots]), rng)
+
+    def stored(self, seen: Array) -> Array:
+        """Of many states, each row marks one. So its place and its value are all that is kept."""
+        return np.column_stack([np.abs(seen).argmax(1), seen.sum(1)]) if self.states > MANY else seen
+
+    def restored(self, state: Array) -> Array:
+        return np.eye(self.states)[state[:, 0].astype(int)] if self.states > MANY else state
+
+    def frames(self, seen: Array) -> dict[str, Any]:
+        if self.states <= MANY or seen.shape[1] == self.states:
+            return super().frames(seen)
+        marks = sparse.csc_matrix(
+            (seen[:, 1], (np.arange(len(seen)), seen[:, 0].astype(int))), (len(seen), self.states)
+        )
+        columns = (pd.arrays.SparseArray(marks[:, [at]].toarray()[:, 0], fill_value=0.0) for at in range(self.states))
+        frame = pd.DataFrame({f"obs_{at}": column for at, column in enumerate(columns)})
+        frame.attrs["one_category"] = True
+        return {"observations": frame}
+
+    def visible_state(self, state: Array) -> Array:
+        return state[:, :-1]
+
+    def logged_policy(self, state: Array, t: int) -> Array:
+        if self.logged is None:
+            return np.full((len(state), self.n_actions), 1 / self.n_actions)
+        found = np.asarray(self.logged(self.visible_state(state)), float)
+        if found.shape == (len(state),):
+            found = 1.0 * (found[:, None] == np.arange(self.n_actions) + self.first_action)
+        require(
+            found.shape == (len(state), self.n_actions) and np.allclose(found.sum(1), 1, atol=1e-4),
+            f"env.logged gave shape {found.shape}. It gets the states [episodes, d] of all episodes at once, and must "
+            f"return their actions, or probabilities [episodes, {self.n_actions}] that sum to 1.",
+        )
+        return found
+
+    def _new(self) -> gym.Env[Any, Any]:
+        try:
+            return gym.make(self.id, **self.arguments)
+        except (gym.error.Error, ImportError, TypeError) as error:
+            raise PomlError(f"env.id={self.id} cannot be made: {error}") from error
+
+    def _state(self, slot: int, observation: Any, info: dict[str, Any]) -> Array:
+        self.shown[slot] = np.copy(observation) if isinstance(observation, np.ndarray) else observation
+        require(
+            "state" in info or not self.hides, f"{self.id} gives info['state'] at a reset. Give it at each step too."
+        )
+        return np.append(
+            np.asarray(info["state"], float) if self.hides else flatten(self.copies[slot], observation), slot
+        )
+
+    def _drawn(self, slot: int, side: int) -> Array:
+        """The frame before and the present one, in grey, as one frame shows no movement."""
+        from PIL import Image
+
+        os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+        try:
+            picture = Image.fromarray(np.ascontiguousarray(self.copies[slot].render()))  # type: ignore[call-overload]
+        except gym.error.DependencyNotInstalled as error:
+            raise PomlError(f"{self.id} cannot draw its frames: {error}") from error
+        frame = np.asarray(
+            picture.reduce(math.ceil(min(picture.size) / side / 4))
+            .convert("L")
+            .resize((side, side), Image.Resampling.BOX)
+        )
+        before, self.frames_before[slot] = self.frames_before.get(slot, frame), frame
+        return np.stack([before, frame])
+
+
+def gymnasium_env(
+    id: str,
+    noise: float | None = 0.0,
+    mask: Sequence[int] = (),
+    weights: str | None = None,
+    temperature: float = 1.0,
+    logged: str | Callable[[Array], Array] | None = None,
+    arguments: Mapping[str, Any] | None = None,
+    pixels: int | None = None,
+    **more: Any,
+) -> GymSimulator:
+    """A simulator of the environment `id`, made with `arguments` and with any others that are given.
+
+    `logged` maps hidden states [episodes, d] to actions or probabilities, and may be named as module:name. Without it
+    the logged policy is a softmax of the Q-network in `weights`, or else uniform. With `pixels`, the observation is
+    the last two rendered frames, at that many pixels a side. `noise=None` blurs only what hides nothing by itself.
+    """
+    require(not (logged and weights), "There is one logged policy. Set env.logged or env.weights.")
+    if pixels is not None:
+        require_count("env.pixels", pixels, 8)
+    try:
+        policy = resolve_name(logged) if isinstance(logged, str) else logged
+    except (ImportError, AttributeError, ValueError) as error:
+        raise PomlError(f"env.logged={logged} cannot be imported ({error}). Give it as module:name.") from error
+    policy = softmax_policy(load_q_network(weights), temperature) if weights else policy
+    return GymSimulator(id, noise, mask, policy, {**(arguments or {}), **more}, pixels)

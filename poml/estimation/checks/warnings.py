@@ -1,0 +1,198 @@
+"""When not to trust an estimate, in plain words. Each check is named by its code, and yields its sentences."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from poml.estimation.checks.evidence import Evidence
+
+UNPINNED, DOUBTFUL = 0.9, 0.35  # shares of the estimate's variance that only the prior bounds
+IMBALANCE, IMBALANCE_Z = 0.2, 3.0  # a weight moment this far from 0 has no usable solution
+THIN_SHARE, THIN_COUNT = 0.008, 30.0
+UNLOGGED_SHARE, UNLOGGED_DOSES = 1e-3, 0.01  # of the target's actions; a normal spread always has some tail
+MOST_NAMED = 5
+MISFIT_Z = 4.0
+ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
+CURVED = 0.1  # of the reward's variance
+PROXY_GAP = 2.0  # standard errors between the estimates under two proxies
+SHIFT, SHIFT_Z = 1.5, 2.5  # in standard errors of PO-DR, and in the shift's own
+
+
+@dataclass(frozen=True)
+class ResultWarning:
+    """A reason not to believe an interval. `code` is stable, and `message` says what to try."""
+
+    code: str
+    message: str
+
+
+def outcome_column(evidence: Evidence) -> Iterator[str]:
+    if evidence.log.leaks:
+        yield (
+            f"{', '.join(map(repr, evidence.log.leaks))} tells its own row's reward or ending, so it seems to be made "
+            "from the outcome. Only what was known before the action may have a role. List it under `ignore`."
+        )
+
+
+def copied_action(evidence: Evidence) -> Iterator[str]:
+    if evidence.copies:
+        yield (
+            "The policy's column seems to be made from the logged action. It then knows what the staff saw, and this "
+            "estimate is biased. Say so with reads_action=True, or use Override, Shift or Scale."
+        )
+
+
+def uneven_drop_out(evidence: Evidence) -> Iterator[str]:
+    if evidence.log.unbalanced:
+        yield (
+            f"After weighting, the rows that were followed still differ from all rows in {evidence.log.unbalanced[0]}. "
+            "Some kinds of row are hardly ever followed, or the model of leaving misses a rule. Add that rule as a "
+            "covariate, or leave those episodes out."
+        )
+
+
+def unseen_categories(evidence: Evidence) -> Iterator[str]:
+    share, names = evidence.log.unseen
+    if share:
+        yield (
+            f"{share:.0%} of the episodes have a category of {', '.join(map(repr, names[:MOST_NAMED]))} that no other "
+            "fold has, so no bridge adjusts for it. Group the rare categories, or leave that column out."
+        )
+
+
+def missing_together(evidence: Evidence) -> Iterator[str]:
+    if share := evidence.log.missing_together:
+        yield (
+            f"The observation and the proxy are missing together, in {share:.0%} of the rows. Those keep all their "
+            "confounding. Leave them out if they are like the rest, or give the proxy a column that is always there."
+        )
+
+
+def repeated_reading(evidence: Evidence) -> Iterator[str]:
+    for name, share in evidence.log.repeated.items():
+        yield f"In {share:.0%} of the rows, the same {name!r} is both observation and proxy, so those stay confounded."
+    if evidence.log.repeated:
+        yield "Give the proxy another reading. If it is carried over from step to step, raise proxy.skip."
+
+
+def weak_proxy(evidence: Evidence) -> Iterator[str]:
+    """Ordinary weakness only widens the interval."""
+    if evidence.faint:
+        yield (
+            f"The proxy says next to nothing of the observation: it explains {evidence.first_stage:.1%} at best. So "
+            "this is about the naive estimate, which is right only if nothing hidden drove the actions."
+        )
+    elif _unpinned(evidence) and not _unreached(evidence):
+        yield (
+            "No weights on the proxy make the log look like the target, as those on the observation do. So the log "
+            "does not pin the value down, and it can be far outside the interval."
+        )
+    else:
+        return
+    yield "Give both more that reflects the hidden state: past actions and rewards (proxy.fields), or more columns."
+
+
+def poor_overlap(evidence: Evidence) -> Iterator[str]:
+    least = UNLOGGED_DOSES if evidence.doses else UNLOGGED_SHARE
+    unlogged = {name: share for name, share in evidence.unlogged.items() if share > least}
+    thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
+    if unlogged or (thin and not _unpinned(evidence)) or _unreached(evidence):
+        yield (
+            "The target goes where the log has little or nothing: the effective sample size is "
+            f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
+        )
+        for name in sorted(unlogged, key=unlogged.__getitem__, reverse=True)[:MOST_NAMED]:
+            action = f"A dose {name}" if evidence.doses else f"Action {name!r}"
+            yield f"{action} was never logged, yet the target takes it {unlogged[name]:.1%} of the time."
+        yield "Evaluate a policy nearer to the logged one, or log more of what this one does."
+
+
+def lasting_errors(evidence: Evidence) -> Iterator[str]:
+    gap = evidence.gap
+    if gap and abs(gap.value) > PROXY_GAP * (gap.se or 0) + _rounding(evidence):
+        yield (
+            f"With the last observation left out of the proxy, a quick estimate moves by {gap.value:+.3g}, against a "
+            f"standard error of {gap.se:.2g}. The sensors' errors seem to last from step to step, which makes that "
+            f"observation an invalid proxy. Set proxy.skip={evidence.skip + 1}."
+        )
+
+
+def misfit(evidence: Evidence) -> Iterator[str]:
+    shift, se = evidence.shift, evidence.estimates["po_dr"].se or 0
+    if abs(shift.value) > max(SHIFT * se / evidence.tightness, SHIFT_Z * (shift.se or 0)) + _rounding(evidence):
+        yield (
+            f"The prior holds the estimate back: with a far smaller solver.ridge, PO-DR moves by {-shift.value:+.3g}. "
+            "Lower solver.ridge, or set tune=true."
+        )
+    if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING:
+        yield (
+            f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
+            "interval leaves out that bias. If you raised solver.ridge or narrowed solver.form, go back to the "
+            "defaults. Else the observations miss part of the hidden state, or a column has the wrong role."
+        )
+    if evidence.log.drifts:
+        yield (
+            "The residuals drift with the step number, so early steps were given more weight. Something that changes "
+            "with time is not among the columns: add it as a covariate, or set a horizon."
+        )
+
+
+def needs_network(evidence: Evidence) -> Iterator[str]:
+    if evidence.log.curved > CURVED:
+        yield (
+            f"Products of columns explain {evidence.log.curved:.0%} of the reward's variance. Among many columns, the "
+            "linear solver follows such curves only in part, and leaves some confounding. Use solver=neural."
+        )
+
+
+def not_converged(evidence: Evidence) -> Iterator[str]:
+    if math.isinf(evidence.movement):
+        yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
+    elif abs(evidence.movement) > (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
+        yield (
+            f"Training ran out of steps with the estimate still moving: by {evidence.movement:+.3g} in the last "
+            "quarter. Raise trainer.steps, or lower trainer.lr if the curves swing."
+        )
+
+
+def out_of_range(evidence: Evidence) -> Iterator[str]:
+    (low, high), found = evidence.bounds, evidence.estimates["po_dr"]
+    if not low - _rounding(evidence) <= found.value <= high + _rounding(evidence):
+        yield (
+            f"PO-DR is {found.value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}. Raise "
+            "solver.ridge, or give the proxy more."
+        )
+
+
+CHECKS = (
+    outcome_column,
+    copied_action,
+    uneven_drop_out,
+    unseen_categories,
+    missing_together,
+    repeated_reading,
+    weak_proxy,
+    poor_overlap,
+    lasting_errors,
+    misfit,
+    needs_network,
+    not_converged,
+    out_of_range,
+)
+
+
+def warnings_of(evidence: Evidence) -> list[ResultWarning]:
+    return [ResultWarning(check.__name__, " ".join(found)) for check in CHECKS if (found := list(check(evidence)))]
+
+
+def _unpinned(evidence: Evidence) -> bool:
+    unbalanced = evidence.weight.size > IMBALANCE and evidence.weight.z > IMBALANCE_Z
+    return evidence.prior_share > (DOUBTFUL if unbalanced else UNPINNED)
+
+
+def _unreached(evidence: Evidence) -> bool:
+    return _unpinned(evidence) and evidence.naive_prior_share > evidence.prior_share / 2
+
+
+def _rounding(evidence: Evidence) -> float:
+    return 1e-6 * max(map(abs, evidence.bounds))

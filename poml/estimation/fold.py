@@ -1,0 +1,127 @@
+"""One fold, from top to bottom: a policy's bridges are fitted on the other folds, and score this one."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from poml.errors import require
+from poml.estimation.bridge_error import BridgeError
+from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.scores import BLOCKS
+from poml.estimation.variations import Variations, varied
+from poml.losses import residual
+from poml.networks import Encoded
+from poml.solvers.base import Fit, Solver
+from poml.solvers.encoding import Encoding
+from poml.solvers.monitor import Context
+from poml.solvers.posterior import Posterior
+from poml.solvers.recipe import Recipe
+from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
+from poml.solvers.system import value_moments
+
+WATCHED_ROWS = 6000  # transitions behind a point of the curves
+
+
+@dataclass(frozen=True, eq=False)
+class Fold:
+    """What a fold's fits have in common, whatever the policy."""
+
+    held_out: Tensor  # [episodes], a mask
+    training: Tensor  # all episodes if there is only one fold
+    encoding: Encoding
+    solver: Solver
+    recipe: Recipe
+    block: Tensor  # [episodes]: no cluster is split
+    groups: Tensor  # [episodes, groups]: a mask of everyone, then of each subgroup
+
+
+@dataclass(frozen=True, eq=False)
+class Scored:
+    """One policy's bridges, and what they give on the episodes that they did not see."""
+
+    bridges: dict[Side, list[nn.Module]]  # of each step, on the raw matrices
+    first_values: Tensor  # v(O₀) of each held-out episode
+    residuals: Tensor  # δ of each held-out transition
+    weights: Tensor  # b_W of each
+    errors: Tensor  # [groups, 2·BLOCKS]: see `BridgeError`
+    shift: Tensor  # see `BridgeError.penalty_shift`
+    variations: Variations | None
+    choices: list[dict[str, Any]]  # of each step, as the data made them
+    movement: float  # see `Fit`
+
+
+def fit_bridges(
+    estimand: Estimand, fold: Fold, context: Context, watch: bool
+) -> tuple[dict[tuple[Side, int], Fit], Outputs]:
+    """Each step's, and what they give on all episodes. With `watch`, training is followed on the held-out ones."""
+    outputs, fits, steps = estimand.blank(), dict[tuple[Side, int], Fit](), range(estimand.steps)
+    # A horizon's values run backward from its end. Its weights then run forward.
+    passes = [(t, (VALUE,)) for t in reversed(steps)] + [(t, (WEIGHT,)) for t in steps]
+    for t, sides in passes if len(steps) > 1 else [(0, SIDES)]:
+        whole = estimand.problem(t, {VALUE: outputs[VALUE]} if VALUE in sides else outputs)
+        problem = whole.among(fold.training)
+        require(
+            len(problem) and len(problem.start),
+            f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
+        )
+        problem = problem.normalised()
+        posterior = Posterior.of(problem, fold.encoding, fold.recipe) if VALUE in sides else fits[VALUE, t].posterior
+        watched = whole.among(fold.held_out) if watch and fold.recipe.plan else None
+        watched = watched.of_episodes(WATCHED_ROWS).normalised().compact() if watched and len(watched.start) else None
+        fit = fold.solver.fit(problem, fold.encoding, fold.recipe, context.at(t), sides, posterior, watched)
+        for side in sides:
+            fits[side, t] = fit
+            estimand.fill(outputs, t, side, fit.bridges[side])
+    require(
+        all(output.isfinite().all() for output in outputs.values()),
+        "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
+        "solver.ridge.",
+    )
+    return fits, outputs
+
+
+def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = False) -> Scored:
+    """`estimand` is encoded."""
+    fits, outputs = fit_bridges(estimand, fold, context, watch)
+    whole, steps = estimand.whole, range(estimand.steps)
+    residuals, scored, rows = residual(whole, outputs[VALUE]), fold.held_out[whole.episode], whole.start[fold.held_out]
+    errors, shift = residuals.new_zeros(fold.groups.shape[1], 2 * BLOCKS), residuals.new_zeros(1 + BLOCKS)
+    choices, variations = [], None
+    for t, members in enumerate(estimand.members):
+        posterior, problem = fits[VALUE, t].posterior, estimand.problem(t, outputs)
+        train, held_out = posterior.linear.problem, problem.among(fold.held_out)
+        own = fold.training[problem.episode]
+        moments = value_moments(train, fold.encoding.proxy.basis, residuals[members][own], fold.block, BLOCKS)
+        error = BridgeError.of(posterior, moments * bool(fold.recipe.lam), context)
+        weights = outputs[WEIGHT][members][fold.held_out[problem.episode]]
+        imbalance = estimand.unit(t) * replace(posterior.linear, problem=held_out).imbalance(weights, fold.groups)
+        if fold.recipe.lam:
+            errors, shift = errors + error(imbalance), shift + error.penalty_shift(imbalance[0])
+        if estimand.horizon == 1:
+            variations = varied(
+                held_out, outputs[VALUE], residuals[scored], posterior, fold.encoding, fold.recipe, error
+            )
+        choices.append(_choices(posterior) | {f"{side}_step": fits[side, t].stopped_at for side in SIDES})
+    encoders = {side: fold.encoding.of(side).encoder for side in SIDES}
+    return Scored(
+        bridges={side: [Encoded(encoders[side], fits[side, t].bridges[side]) for t in steps] for side in SIDES},
+        first_values=whole.over_actions(outputs[VALUE][rows], rows),
+        residuals=residuals[scored],
+        weights=outputs[WEIGHT][scored],
+        errors=errors,
+        shift=shift,
+        variations=variations,
+        choices=choices,
+        movement=max((fit.movement for fit in fits.values()), key=abs),
+    )
+
+
+def _choices(posterior: Posterior) -> dict[str, Any]:
+    """With the share of the first values' variance that the prior holds, with the proxy and with nothing hidden."""
+    shares, start = {}, posterior.linear.first_values
+    for name, fit in (("prior_share", posterior.proximal), ("naive_prior_share", posterior.naive)):
+        own = start[:, : len(fit.prior)]
+        by_prior = fit.influence(own)[1]
+        shares[name] = float(by_prior.square().sum() / (by_prior * (own @ fit.prior)).sum().clamp(min=1e-300))
+    return {"prior": posterior.scales, "noise": posterior.of_value.noise**0.5} | shares

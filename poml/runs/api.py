@@ -1,0 +1,153 @@
+"""The Python entry point. It needs no Hydra, and writes no file unless it is asked to."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+import torch
+
+from poml.data.allowed import Allowed
+from poml.data.episodes import Episodes
+from poml.data.readers.table import read_table
+from poml.data.roles import Proxy
+from poml.errors import require, require_choice
+from poml.estimation.column_encoders import Encoders
+from poml.estimation.pipeline import estimate
+from poml.estimation.result import Result
+from poml.estimation.settings import Settings
+from poml.policies.base import Policy
+from poml.policies.functions import Constant, Function
+from poml.policies.tables import Probabilities
+from poml.runs.progress import Bar, progress_bar
+from poml.solvers.base import Solver
+from poml.solvers.linear import LinearSolver
+from poml.solvers.monitor import Monitor
+from poml.solvers.neural import NeuralSolver
+
+SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver}
+Target = Policy | Callable[[Any], Any]
+
+
+def evaluate(
+    data: Episodes | pd.DataFrame | str | Path | Any,
+    policy: Target | Mapping[str, Target] | None = None,
+    *,
+    gamma: float = 0.95,
+    horizon: int | None = None,
+    burn_in: int = 0,
+    solver: Solver | Literal["neural", "linear"] = "neural",
+    proxy: Proxy = Proxy(),
+    folds: int = 3,
+    repeats: int = 1,
+    level: float = 0.95,
+    null_value: float | None = None,
+    step_decay: float | Literal["auto"] = "auto",
+    baselines: bool = True,
+    tune: bool = False,
+    seed: int = 0,
+    device: str = "cpu",
+    workers: int | None = None,
+    leftover: float | None = None,
+    allowed: Allowed | None = None,
+    by: str | Sequence[str] | None = None,
+    encoders: Encoders | None = None,
+    tensorboard: str | Path | None = None,
+    progress: bool = False,
+    **table_options: Any,
+) -> Result:
+    """Estimates what a policy, or each of several by name, would earn.
+
+    Args:
+        data: A table, a path, or `Episodes`.
+        policy: One of `poml.policies`, a callable, or a mapping from names to those. With none, the log's
+            `prob_<action>` columns are the target, or for doses `Constant()`.
+        gamma: The discount.
+        horizon: A number of steps. None is the discounted return without end.
+        burn_in: First rows of each episode that serve only as history.
+        solver: `neural`, `linear`, or a `NeuralSolver` or `LinearSolver`.
+        proxy: The part of the past that is the proxy.
+        folds: Of cross-fitting; 1 turns it off.
+        repeats: New splits into folds, whose scores are averaged.
+        level: Of the intervals.
+        null_value: A value to test each estimate against.
+        step_decay: A transition at step t weighs this to the power t.
+        baselines: Whether the naive estimators run too.
+        tune: Whether the held-out score chooses the ridge and the bandwidth.
+        seed: Of the folds and of all training.
+        device: A torch device that supports float64.
+        workers: Fits at a time. No number depends on it.
+        leftover: A strength of leftover confounding, from 0 to 1, to give bounds for.
+        allowed: Which actions a row can get: a prefix of columns, a list of them, a column for each action, or a
+            function of what a policy sees that gives [rows, actions].
+        by: Covariates, or a bandit's action, by whose subgroups the values are printed.
+        encoders: A module or a factory for a column, a role, `image` or `text`. See `poml.encoders`.
+        tensorboard: A folder for the live curves.
+        progress: Whether to show a progress bar.
+        **table_options: For `read_table`.
+    """
+    if not isinstance(solver, Solver):
+        require_choice("solver", solver, tuple(SOLVERS))
+        solver = SOLVERS[solver]()
+    settings = Settings(
+        gamma=gamma,
+        horizon=horizon,
+        burn_in=burn_in,
+        solver=solver,
+        proxy=proxy,
+        folds=folds,
+        repeats=repeats,
+        level=level,
+        null_value=null_value,
+        step_decay=step_decay,
+        baselines=baselines,
+        tune=tune,
+        seed=seed,
+        device=str(device),
+        workers=workers,
+        leftover=leftover,
+        allowed=allowed,
+        by=by,
+        encoders=encoders,
+    )
+    log = log_of(data, table_options)
+    default = Probabilities() if log.dose is None else Constant()
+    named = policy if isinstance(policy, Mapping) else {"target": default if policy is None else policy}
+    policies = {str(name): _as_policy(name, each) for name, each in named.items()}
+    return watched(lambda monitor: estimate(log, policies, settings, monitor), list(policies), tensorboard, progress)
+
+
+def log_of(data: Any, table_options: dict[str, Any]) -> Episodes:
+    if not isinstance(data, Episodes):
+        return read_table(data, **table_options)
+    require(not table_options, f"The log is already read, so {list(table_options)} cannot apply. Remove them.")
+    return data
+
+
+def watched(
+    work: Callable[[Monitor], Result], names: list[str], tensorboard: str | Path | None, progress: bool
+) -> Result:
+    """Does the work under a progress bar and a TensorBoard writer, as far as they are asked for."""
+    with progress_bar(not progress, progress) as bar:
+        if tensorboard is None:
+            return work(Bar(bar))
+        from poml.runs.board import Board  # slow to import
+
+        board = Board(Path(tensorboard).expanduser(), bar, dict.fromkeys(names))
+        with closing(board.writer):
+            result = work(board)
+            board.conclude(result.to_dict(), {key: result.settings[key] for key in ("solver", "gamma", "seed")})
+        return result
+
+
+def _as_policy(name: str, target: Target) -> Policy:
+    if isinstance(target, Policy):
+        return target
+    is_module = isinstance(target, torch.nn.Module) and not hasattr(target, "action_space")
+    if hasattr(target, "predict") and not is_module:  # a model of an RL library
+        return Function(target.predict)
+    require(
+        callable(target), f"Policy {name!r} is a {type(target).__name__}. Give a callable, or one of poml.policies."
+    )
+    return Function(target)

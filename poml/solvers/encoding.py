@@ -1,0 +1,230 @@
+"""What a fold's bridges read. It is fitted on the training episodes, and it serves every target policy."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.chunks import in_chunks
+from poml.bases.curves import Curves
+from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Learned, Nystrom, fit_maps
+from poml.bases.scaling import Scaler
+from poml.kernels import RBF, median_distance
+from poml.sampling import Batch
+from poml.solvers import factors
+from poml.solvers.monitor import Context
+from poml.solvers.recipe import Recipe
+from poml.solvers.regression import canonical_correlation, least_squares, ridge
+from poml.solvers.sides import VALUE, WEIGHT, Side
+
+FITTED_ROWS, SCALED_ROWS, CURVE_ROWS = 40_000, 4096, 2048  # behind an encoder, its scaler and its kernel features
+CURVED_PROXY = 24  # columns, up to which the first stage has kernel features too
+FIRST_STAGE_CURVES, MOST_COMPARED = 32, 48
+LEAST_ROWS = 30  # a kernel feature must hold so many rows' worth of the variance
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """One bridge's `encoder` of its raw matrix, and the `basis` of features on what that gives."""
+
+    scaler: Scaler  # of the raw matrix; the encoder begins with it
+    encoder: nn.Module
+    basis: Basis
+    groups: list[str]  # of each map of the basis, as the prior knows it
+    kernel: nn.Module
+
+    def among(self, features: Tensor, *groups: str) -> Tensor:
+        """The columns of some groups, or the last `MOST_COMPARED` of them."""
+        return features[:, [at for at, label in enumerate(self.labels()) if label in groups][-MOST_COMPARED:]]
+
+    def labels(self) -> list[str]:
+        """The group of each feature."""
+        named = zip(self.groups, self.basis.widths, strict=True)
+        return ["constant"] * self.basis.intercept + [group for group, width in named for _ in range(width)]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """Each side's features serve one bridge, and the other's adversary."""
+
+    observation: Inputs
+    proxy: Inputs
+    first_stage: float = 1.0  # see `strength`
+
+    def of(self, side: Side) -> Inputs:
+        return self.observation if side is VALUE else self.proxy
+
+    def against(self, side: Side) -> Inputs:
+        return self.proxy if side is VALUE else self.observation
+
+    @torch.no_grad()
+    def strength(self, encoded: Batch) -> float:
+        """How much of a factor's variance the proxy explains at best, given the action and the covariates."""
+        if not len(encoded):
+            return 0.0
+        sample = encoded.subsample(2 * CURVE_ROWS)
+        seen, past = self.observation.basis(sample.observation[sample.row]), self.proxy.basis(sample.z)
+        known = torch.cat([self.observation.among(seen, "covariates"), factors.taken_of(sample)], 1)
+        left, right = (
+            own.among(each, "factors", "learned") for own, each in ((self.observation, seen), (self.proxy, past))
+        )
+        found, chance = canonical_correlation(left, right, known)
+        return found - chance
+
+    def naive(self) -> "Encoding":
+        return replace(self, proxy=self.observation)
+
+    def with_bases(self, trained: dict[Side, Basis]) -> "Encoding":
+        """With the features that training left."""
+        observation, proxy = (
+            replace(
+                own,
+                basis=basis,
+                groups=own.groups
+                if len(basis.maps) == len(own.groups) and not isinstance(basis.maps[0], Learned)
+                else ["learned"],
+            )
+            if basis
+            else own
+            for own, basis in ((self.observation, trained.get(VALUE)), (self.proxy, trained.get(WEIGHT)))
+        )
+        return replace(self, observation=observation, proxy=proxy)
+
+    def over(self, actions: ActionFeatures | None) -> "Encoding":
+        """With other features of the actions."""
+        return self.with_bases({side: self.of(side).basis.over(actions) for side in (VALUE, WEIGHT)})
+
+    def of_raw_batches(self) -> "Encoding":
+        """With each encoder inside its basis, as a user's own loss or adversary may read the log's columns."""
+        sides = []
+        for own in (self.observation, self.proxy):
+            basis = Basis(own.encoder, own.basis.maps, own.basis.intercept, own.basis.actions, own.basis.widths)
+            sides.append(replace(own, encoder=Chain(), basis=basis))
+        return replace(self, observation=sides[0], proxy=sides[1])
+
+    @torch.no_grad()
+    def __call__(self, batch: Batch) -> Batch:
+        observation = in_chunks(self.observation.encoder, batch.observation)
+        proxy = observation if batch.observed else in_chunks(self.proxy.encoder, batch.proxy)
+        return replace(batch, observation=observation, proxy=proxy)
+
+
+def fit_encoding(train: Batch, recipe: Recipe, context: Context) -> Encoding:
+    sample = shuffled(train, None if recipe.features == "one_hot" else FITTED_ROWS, context)
+    seen, past = (_scaler(matrix, train, sample, recipe) for matrix in (train.observation, train.proxy))
+    scaled = {VALUE: in_chunks(seen, sample.observation[sample.row]), WEIGHT: in_chunks(past, sample.z)}
+    if not recipe.factors:
+        encoding = Encoding(
+            _plain(VALUE, seen, scaled[VALUE], sample, recipe, context),
+            _plain(WEIGHT, past, scaled[WEIGHT], sample, recipe, context),
+        )
+    else:
+        encoding = _by_factors(seen, past, scaled[VALUE].float(), scaled[WEIGHT].float(), sample, recipe, context)
+    return replace(encoding, first_stage=encoding.strength(encoding(sample.subsample(2 * CURVE_ROWS).compact())))
+
+
+def shuffled(train: Batch, most: int | None, context: Context) -> Batch:
+    """Transitions in random order, in which the heavier come first as often as they should."""
+    noise = torch.empty(len(train), dtype=torch.float64).exponential_(generator=context.generator("sample"))
+    order = (noise.to(train.weight) / train.weight).argsort()
+    if most is None or len(train) <= most:
+        return train.select(order, slice(0)).normalised()
+    sample = train.select(order[:most], slice(0))
+    chance = -(-sample.weight * (noise.to(train.weight) / train.weight)[order[most]]).expm1()
+    return replace(sample, weight=sample.weight / chance).normalised()
+
+
+def _scaler(matrix: Tensor, train: Batch, sample: Batch, recipe: Recipe) -> Scaler:
+    """A column that varies only in rows beyond the sample, as a rare category does, gets a row that shows it."""
+    rows = matrix[sample.row[:SCALED_ROWS]]
+    known, rare = rows.nanmean(0).nan_to_num(), []
+    for column in ((rows - known).nan_to_num().abs() <= 1e-12 * known.abs()).all(0).nonzero()[:, 0].tolist():
+        rare.append(train.row[(matrix[train.row, column] - known[column]).nan_to_num().abs().argmax(0, keepdim=True)])
+    rows = torch.cat([rows, *(matrix[row] for row in rare)])
+    return Scaler.fit(rows, recipe.standardize, recipe.clip, recipe.compress_tails)
+
+
+def _plain(side: Side, scaler: Scaler, scaled: Tensor, sample: Batch, recipe: Recipe, context: Context) -> Inputs:
+    """The paper's features, of all the scaled columns."""
+    kernel = recipe.kernel.function().to(scaled.device).float().requires_grad_(False).eval()
+    bandwidth = recipe.kernel.width(WEIGHT if side is VALUE else VALUE, scaled)
+    maps = fit_maps(recipe.features, scaled, recipe.n_features, kernel, bandwidth, context.generator(side))
+    basis = _basis(maps, scaled, sample, recipe)
+    groups = ["curves" if len(maps) > 1 and isinstance(part, Nystrom) else "factors" for part in maps]
+    # With no prior, the noise of float32 would be fitted.
+    return Inputs(scaler, scaler, basis if recipe.lam else basis.double(), groups, kernel)
+
+
+def _by_factors(
+    of_seen: Scaler, of_past: Scaler, seen: Tensor, past: Tensor, sample: Batch, recipe: Recipe, context: Context
+) -> Encoding:
+    """The observation becomes its factors, the proxy its forecast of them, and both keep the covariates."""
+    weight, signs = sample.weight, factors.signs_of(sample)
+    noisy, own = (matrix.shape[1] - sample.covariates for matrix in (seen, past))
+    known = factors.telling(seen[:, noisy:], signs, weight)
+    covariates, read = seen[:, noisy + known], factors.telling(seen[:, :noisy], signs, weight)
+    leading = torch.cat([signs, seen[:, read[:: len(read) // 32 + 1]]], 1)
+    told = factors.telling(past[:, :own], leading, weight)
+
+    loadings, strength = seen.new_zeros(seen.shape[1], 0).double(), weight.new_zeros(0)
+    if noisy:
+        directions, strength = factors.factors(seen[:, read], torch.cat([past[:, told], signs], 1), covariates, weight)
+        loadings = loadings.new_zeros(seen.shape[1], len(strength)).index_copy(0, read, directions)
+        loadings[noisy + known] = -least_squares(covariates, seen[:, read] @ directions.float(), weight)[:-1]
+    to_factors = _unit_scale(torch.cat([loadings, loadings.new_zeros(1, len(strength))]), seen, weight)
+    found = Affine(to_factors)(seen)
+
+    columns = torch.cat([told, own + known])
+    parts: list[nn.Module] = [Chain()]
+    if 0 < past.shape[1] <= CURVED_PROXY:
+        metric = torch.eye(past.shape[1]).to(past) / median_distance(past)
+        parts.append(Curves.fit(RBF(), metric, past[:CURVE_ROWS], min(FIRST_STAGE_CURVES, recipe.n_features), 1e-3))
+    predictors = in_chunks(Beside(parts), past)
+    columns = torch.cat([columns, torch.arange(past.shape[1], predictors.shape[1] + 1, device=past.device)])
+    taken = factors.taken_of(sample)  # the tests are each action's own, so the forecast is given the action
+    first_stage = ridge(torch.cat([taken, predictors[:, columns[:-1]]], 1), found, weight)[taken.shape[1] :]
+    to_forecasts = first_stage.new_zeros(predictors.shape[1] + 1, len(strength)).index_copy(0, columns, first_stage)
+    to_forecasts = _unit_scale(to_forecasts, predictors, weight)
+
+    lengths = (strength / strength[-1:].clamp(min=1e-12)).sqrt()
+    metric = torch.block_diag(
+        lengths.diag(), factors.covariate_directions(covariates, torch.cat([signs, found], 1), weight)
+    )
+    sides = []
+    for side, scaler, before, inputs, matrix, first in (
+        (VALUE, of_seen, [], seen, to_factors, noisy),
+        (WEIGHT, of_past, [Beside(parts)], predictors, to_forecasts, own),
+    ):
+        last = Affine(torch.cat([matrix, torch.eye(len(matrix)).to(matrix)[:, first + known]], 1))
+        encoded = last(inputs[:CURVE_ROWS])
+        maps: list[nn.Module] = [Columns(0, len(strength)), Columns(len(strength), encoded.shape[1])]
+        kernel = recipe.kernel.function().to(encoded.device).float()
+        own_metric = metric / recipe.kernel.width(WEIGHT if side is VALUE else VALUE, encoded @ metric.float())
+        with context.seeded("kernel", encoded.device):
+            factors.train_kernel(kernel, encoded @ own_metric.float(), signs, context.generator("kernel"))
+        kernel.requires_grad_(False).eval()
+        if recipe.features == "auto":
+            maps.append(Curves.fit(kernel, own_metric, encoded, recipe.n_features, LEAST_ROWS / sample.size))
+        elif recipe.features != "linear":
+            points = Affine(torch.cat([own_metric, own_metric.new_zeros(1, own_metric.shape[1])]))
+            [part] = fit_maps(recipe.features, points(encoded), recipe.n_features, kernel, 1.0, context.generator(side))
+            maps.append(Chain([points, part]))
+        groups = ["factors", "covariates", "curves"][: len(maps)]
+        sides.append(
+            Inputs(scaler, Chain([scaler, *before, last]), _basis(maps, encoded, sample, recipe), groups, kernel)
+        )
+    return Encoding(sides[0], sides[1])
+
+
+def _unit_scale(matrix: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
+    """An affine map, changed so that its outputs have mean 0 and variance 1."""
+    outputs = Affine(matrix)(inputs).double()
+    mean = weight @ outputs
+    centred = torch.cat([matrix[:-1], matrix[-1:] - mean])
+    return centred / (weight @ (outputs - mean).square()).sqrt().clamp(min=1e-4)
+
+
+def _basis(maps: list[nn.Module], encoded: Tensor, sample: Batch, recipe: Recipe) -> Basis:
+    widths = [part(encoded[:2]).shape[1] for part in maps]
+    return Basis(Chain(), maps, recipe.intercept, sample.action_features, widths)

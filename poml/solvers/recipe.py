@@ -1,0 +1,42 @@
+"""A solver's settings with nothing left open. The result keeps them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from poml.kernels import Kernel
+from poml.solvers.trainer import Plan
+
+USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as posterior.py states it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Most fields are the solver's settings of the same name."""
+
+    kernel: Kernel
+    features: str
+    n_features: int
+    factors: bool  # whether the columns are reduced to the directions that show the hidden state
+    standardize: bool
+    compress_tails: bool
+    clip: bool  # whether inputs are held to the range that the fit saw
+    intercept: bool
+    form: str
+    lam: float
+    mu: float
+    ridge: float
+    weight_penalty: float
+    share_labels: bool
+    cutoff: float = 1e-10
+    solve_last_layer: bool = True
+    plan: Plan | None = None
+
+    @property
+    def centred(self) -> bool:
+        """Whether the value bridge is fitted around the best constant, and not around 0."""
+        return self.intercept and self.form != "h"
+
+    def to_dict(self) -> dict[str, Any]:
+        kernel = vars(self.kernel) | {"name": self.kernel.name if isinstance(self.kernel.name, str) else "your own"}
+        plain = {name: value for name, value in vars(self).items() if isinstance(value, bool | int | float | str)}
+        return plain | {"kernel": kernel} | ({} if self.plan is None else {"trainer": self.plan.to_dict()})
