@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     from poml.estimation.result import Result
     from poml.estimation.saved_bridges import load_bridges
     from poml.kernels import Kernel
+    from poml.learning.honest import Learning
+    from poml.learning.policy import LearnedPolicy, load_policy
     from poml.networks import MLP
-    from poml.runs.api import evaluate
+    from poml.runs.api import evaluate, learn
     from poml.solvers.linear import LinearSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.trainer import Trainer
@@ -24,6 +26,8 @@ __all__ = [
     "MLP",
     "Episodes",
     "Kernel",
+    "LearnedPolicy",
+    "Learning",
     "LinearSolver",
     "NeuralSolver",
     "PomlError",
@@ -37,7 +41,9 @@ __all__ = [
     "evaluate",
     "from_arrays",
     "kernels",
+    "learn",
     "load_bridges",
+    "load_policy",
     "losses",
     "networks",
     "policies",
@@ -58,6 +64,10 @@ _HOMES = {
     "Result": "estimation.result",
     "Trainer": "solvers.trainer",
     "evaluate": "runs.api",
+    "learn": "runs.api",
+    "Learning": "learning.honest",
+    "LearnedPolicy": "learning.policy",
+    "load_policy": "learning.policy",
     "from_arrays": "data.readers.arrays",
     "load_bridges": "estimation.saved_bridges",
     "read_minari": "data.readers.arrays",

@@ -7,10 +7,21 @@ from pathlib import Path
 
 import poml
 from poml.cli.help import COMMANDS, command_help, overview
+from poml.cli.output import ignore_output
 from poml.errors import PomlError, require, suggestion
 
 
 def main(arguments: list[str] | None = None) -> int:
+    try:
+        code = _run(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:  # as after `| head`
+        ignore_output()
+        return 0
+    return code
+
+
+def _run(arguments: list[str] | None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a console that lacks a character must not fail a finished run
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
@@ -27,17 +38,25 @@ def main(arguments: list[str] | None = None) -> int:
             f"There is no command {command!r}.{suggestion(command, COMMANDS)} Choose one of {', '.join(COMMANDS)}.",
         )
         return _dispatch(command, rest)
+    except BrokenPipeError:
+        raise
     except (PomlError, OSError, MemoryError) as error:
         from poml.runs.folder import describe
 
         print(f"poml: {describe(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("poml: Stopped. `poml resume FOLDER` goes on with a run or a sweep.", file=sys.stderr)
+    except KeyboardInterrupt as stop:
+        print(" ".join(["poml: Stopped.", *getattr(stop, "__notes__", ())]), file=sys.stderr)
         return 130
 
 
 def _dispatch(command: str, rest: list[str]) -> int:
+    if command == "apply":
+        require(len(rest) in (2, 3), "Give a run and a table: poml apply RUN TABLE [out=FILE].")
+        from poml.cli.apply import apply
+
+        apply(*rest)
+        return 0
     if command in ("resume", "report"):
         require(len(rest) == 1, f"Give one folder: poml {command} FOLDER.")
         rest = [os.path.expanduser(rest[0])]

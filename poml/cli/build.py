@@ -19,6 +19,8 @@ from poml.envs.pole import Q_NETWORKS
 from poml.errors import PomlError, require, require_choice, suggestion
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
+from poml.learning.learner import Wishes
+from poml.learning.policy import load_policy
 from poml.policies import (
     Chosen,
     Constant,
@@ -76,6 +78,14 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
     parts["encoders"] = {key: _encoder(own, key) for key, own in (config.get("encoder") or {}).items() if own}
     plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
     return Settings(**plain)
+
+
+def wishes_from(config: Config) -> Wishes | None:
+    """None unless the command learns. A class with a `_target_` is built like a network."""
+    if "learner" not in config:
+        return None
+    kind = config["learner"]["kind"]
+    return make(Wishes, "learner", config["learner"] | {"kind": _network(kind) if isinstance(kind, dict) else kind})
 
 
 def solver_from(config: Config) -> Solver:
@@ -198,6 +208,7 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "shift": Shift,
     "scale": Scale,
     "override": _override,
+    "learned": load_policy,
 }
 
 

@@ -1,10 +1,12 @@
 """Help that needs no heavy import."""
 
+import textwrap
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1]
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 
+FITTING = ("train", "learn")  # the commands that leave a run folder, and that can sweep
 COMMANDS = {
     "train": """Estimate what a policy would earn, from a simulator or from your own log.
 
@@ -21,6 +23,23 @@ usage: poml train [key=value ...] [-m] [--config-dir FOLDER]
   --config-dir  also look for your own configs in FOLDER
 
 The results go to outputs/, or to hydra.run.dir=FOLDER (hydra.sweep.dir for a sweep).
+""",
+    "learn": """Learn a policy, and value it on episodes that had no part in that.
+
+usage: poml learn [key=value ...] [-m] [--config-dir FOLDER]
+
+  poml learn env=therapy
+  poml learn data=table data.path=logs.csv gamma=0.9 learner.kind=linear
+  poml learn env=therapy learner.budget='{1:0.2}'
+  poml learn -m env=therapy learner.kind=tree,linear,network
+
+It takes the options of `poml train`. `poml learn --cfg job` lists its own.
+""",
+    "apply": """Print a learned policy's action for each row of a table.
+
+usage: poml apply RUN TABLE [out=FILE]
+
+RUN is a folder of `poml learn`, or a policy's file. FILE is .csv or .parquet.
 """,
     "check": """Print what poml reads from a log, and every row that it leaves out. Trains nothing.
 
@@ -66,10 +85,11 @@ def overview() -> str:
 
 
 def command_help(command: str) -> str:
-    if command != "train":
+    if command not in FITTING:
         return COMMANDS[command].rstrip()
     groups = sorted({path.parent for path in CONFIGS.glob("*/*.yaml")})
     choices = [f"  {group.name}: {', '.join(sorted(path.stem for path in group.glob('*.yaml')))}" for group in groups]
+    choices = [textwrap.fill(line, 80, subsequent_indent="    ") for line in choices]
     return "\n".join(
         [
             COMMANDS[command],

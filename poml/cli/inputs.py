@@ -20,7 +20,8 @@ from poml.envs import Simulator, true_value
 from poml.envs.rollouts import NO_BOUND, as_episodes, simulate
 from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
-from poml.io.ownership import file_hash
+from poml.io.ownership import POLICY_FILE, file_hash
+from poml.learning.learner import Wishes
 from poml.policies import Constant, Policy
 from poml.runs.cache import cached
 
@@ -31,12 +32,13 @@ class Inputs:
     simulator: Simulator | None
     settings: Settings
     policies: dict[str, Policy]
+    wishes: Wishes | None
 
     @classmethod
     def of(cls, config: build.Config) -> "Inputs":
         simulator = build.simulator_from(config)
         policies = {name: build.policy_from(spec, simulator) for name, spec in build.policy_specs(config).items()}
-        return cls(config, simulator, build.settings_from(config, simulator), policies)
+        return cls(config, simulator, build.settings_from(config, simulator), policies, build.wishes_from(config))
 
     @classmethod
     def checked(cls, config: build.Config) -> "Inputs":
@@ -80,6 +82,17 @@ class Inputs:
     def truth(self, name: str) -> dict[str, float] | None:
         return self._true_value(self.policies[name], build.policy_specs(self.config)[name])
 
+    def learned_truth(self, policy: Policy) -> dict[str, float] | None:
+        """No config describes it, so it is not cached. A simulator knows nothing of costs."""
+        if self.simulator is None or (self.wishes and self.wishes.cost is not None):
+            return None
+        return asdict(true_value(self.simulator, policy, **self._task))
+
+    @property
+    def _task(self) -> dict[str, Any]:
+        task = {key: getattr(self.settings, key) for key in ("gamma", "horizon", "burn_in")}
+        return task | {"rollouts": self.config["env"].get("rollouts", 20_000)}
+
     def true_curve(self) -> dict[str, list[float]] | None:
         """Of a bandit with doses, where the simulator says to score it."""
         doses = [float(dose) for dose in getattr(self.simulator, "curve_doses", ())]
@@ -90,8 +103,7 @@ class Inputs:
         simulator = self.simulator
         if simulator is None:
             return None
-        task = {key: getattr(self.settings, key) for key in ("gamma", "horizon", "burn_in")}
-        task["rollouts"] = self.config["env"].get("rollouts", 20_000)
+        task = self._task
         key = self._key([self._process, spec, task])
         found = cached(
             self._cache([self._process, spec]),
@@ -149,5 +161,5 @@ def _files(settings: Any, key: str = "") -> Iterator[Path]:
             yield Path(str(module.__file__))
     elif isinstance(settings, str) and len(settings) < 250 and ("." in settings or key == "path"):
         path = Path(settings).expanduser()
-        parts = sorted(path.rglob("*.parq*")) if key == "path" and path.is_dir() else [path]
+        parts = sorted([*path.rglob("*.parq*"), *path.glob(POLICY_FILE)]) if key == "path" and path.is_dir() else [path]
         yield from (part for part in parts if part.is_file())

@@ -13,6 +13,8 @@ from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
+from poml.io.summary import learning_text
+from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.runs.board import open_board
 from poml.runs.folder import Run, sole_use
 from poml.runs.speed import prepare_process, release_memory
@@ -47,7 +49,7 @@ def run_job(
             run.fail(error)
             raise
     if varied is None:
-        return f"{result}\n\nSaved in {run.path}"
+        return f"{learning_text(result.to_dict()) if inputs.wishes else result}\n\nSaved in {run.path}"
     return "; ".join(
         f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings)
         for each in result.policies.values()
@@ -61,10 +63,18 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
     run.pin_inputs(inputs.file_hashes() | {"The log": log.digest()})
     release_memory()
     read = time.perf_counter()
-    truths = {name: inputs.truth(name) for name in inputs.policies}
+    truths = (
+        dict.fromkeys([LEARNED, NAIVE]) if inputs.wishes else {name: inputs.truth(name) for name in inputs.policies}
+    )
     seconds = {"data": read - began, "truth": time.perf_counter() - read}
     with open_board(run, {name: truth["value"] if truth else None for name, truth in truths.items()}, title) as board:
-        result = estimate(log, inputs.policies, inputs.settings, board, state)
+        if inputs.wishes:
+            found = learn_and_value(log, inputs.wishes, inputs.settings, board)
+            found.policy.save(run.path)
+            own = {LEARNED: found.policy, NAIVE: found.naive}
+            result, truths = found.result, {name: each and inputs.learned_truth(each) for name, each in own.items()}
+        else:
+            result = estimate(log, inputs.policies, inputs.settings, board, state)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)
         if run.status["format"] < SOLVERS_SINCE:

@@ -3,7 +3,8 @@
 import math
 import os
 import sys
-from contextlib import ExitStack, chdir, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, chdir, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from yaml import YAMLError, safe_load
 
 import poml
 from poml.cli import upgrade
-from poml.cli.help import CONFIGS
+from poml.cli.help import CONFIGS, FITTING
+from poml.cli.output import say
 from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, task_overrides, uses_slurm
 from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
@@ -54,11 +56,14 @@ _launches: list[Launch] = []
 
 def run_hydra(command: str, arguments: list[str]) -> int:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise, so that the message can be ours
-    require(command == "train" or not is_sweep(arguments), f"Only `poml train` sweeps, not `poml {command}`.")
+    require(
+        command in FITTING or not is_sweep(arguments),
+        f"Only `poml train` and `poml learn` sweep, not `poml {command}`.",
+    )
     saved, sys.argv = sys.argv, ["poml", *for_hydra(arguments)]
     _launches.append(launch := Launch())
     try:
-        with launch.held:
+        with launch.held, _naming_the_way_back(lambda: launch.sweep.path if launch.sweep else None):
             _enter_hydra(command, launch)
         if launch.single:
             _run_single(command, *launch.single)
@@ -85,10 +90,14 @@ def resume(folder: Path) -> int:
     with chdir(record["cwd"] if Path(record["cwd"]).is_dir() else "."):
         if sweep.exists:
             words = [word for word in record["arguments"] if not word.lstrip("+").startswith("hydra.sweep.dir=")]
-            return run_hydra("train", [*words, f"hydra.sweep.dir={folder}", f"++hydra.job.env_set.{RESUMING}=yes"])
+            return run_hydra(
+                record.get("command", "train"),
+                [*words, f"hydra.sweep.dir={folder}", f"++hydra.job.env_set.{RESUMING}=yes"],
+            )
         from poml.cli.job import run_job
 
-        print(run_job(_stored(run), run, record["overrides"], resuming=True))
+        with _naming_the_way_back(lambda: folder):
+            say(run_job(_stored(run), run, record["overrides"], resuming=True))
     return 0
 
 
@@ -106,6 +115,7 @@ class PlanSweep(Callback):
             launch.sweep, launch.on_slurm = open_sweep(config, launch.held), uses_slurm(config)
         except Exception as error:
             raise Refusal from error
+        say(f"A sweep of {launch.sweep.plan['jobs']} jobs, in {launch.sweep.path}")
 
 
 def _enter_hydra(command: str, launch: Launch) -> None:
@@ -143,7 +153,7 @@ def _job(config: DictConfig) -> float | None:
     try:
         if not (resuming and run.state == "finished"):
             own = _stored(run) if resuming else plain(config)
-            print(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}", flush=True)
+            say(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}")
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
             run.fail(error, overrides=overrides, sweep=plan.get("id"))
@@ -156,12 +166,23 @@ def _run_single(command: str, config: DictConfig, run: Run, overrides: list[str]
     settings = plain(config)  # before the slow imports, so that a wrong config is refused at once
     from poml.cli import job, tools
 
-    if command != "train":
+    if command not in FITTING:
         getattr(tools, command)(settings)
     elif not (is_requeued(run.status) and run.status["overrides"] == overrides):
-        print(job.run_job(settings, run, overrides))
+        with _naming_the_way_back(lambda: run.path if run.state == "unfinished" else None):
+            say(job.run_job(settings, run, overrides))
     else:
         resume(run.path)
+
+
+@contextmanager
+def _naming_the_way_back(folder: Callable[[], Path | None]) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as stop:
+        if path := folder():
+            stop.add_note(f"To go on: poml resume {typed(path)}")
+        raise
 
 
 def _stored(run: Run) -> dict[str, Any]:
@@ -172,5 +193,5 @@ def _stored(run: Run) -> dict[str, Any]:
 def _close(sweep: Sweep) -> int:
     tally = sweep.tally()
     unfinished = f", {tally['unfinished']} unfinished" if tally["unfinished"] else ""
-    print(f"{tally['finished']} finished, {tally['failed']} failed{unfinished}. See: poml report {typed(sweep.path)}")
+    say(f"{tally['finished']} finished, {tally['failed']} failed{unfinished}. See: poml report {typed(sweep.path)}")
     return tally["failed"] + tally["unfinished"]

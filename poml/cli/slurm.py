@@ -1,5 +1,6 @@
 """What Hydra's Slurm launcher leaves open: a machine with no Slurm, one with no accounting, and a job that is lost."""
 
+import os
 import shutil
 import subprocess
 import time
@@ -9,19 +10,29 @@ from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
 from poml.errors import require
 
 POLL = 5  # seconds
+PATIENCE = 3600  # seconds that squeue may keep failing, as while its controller restarts
 
 
 class QueueWatcher(SlurmInfoWatcher):
     """Asks the queue, which every cluster has. Without accounting, a cancelled job would be waited for without end."""
 
+    _failing_since: float | None = None
+
     def update(self) -> None:
         self._last_status_check = time.time()
-        listing = subprocess.run(
-            ["squeue", "--me", "--array", "--noheader", "--format=%i"], capture_output=True, text=True
-        )
+        # A user's filters, or a hidden partition, would make a live job look ended.
+        unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
+        command = ["squeue", "--me", "--all", "--array", "--noheader", "--format=%i"]
+        listing = subprocess.run(command, capture_output=True, text=True, env=unfiltered)
         if listing.returncode == 0:
-            queued = set(listing.stdout.split())
+            queued, self._failing_since = set(listing.stdout.split()), None
             self._info_dict |= {job: {"State": "RUNNING" if job in queued else "ENDED"} for job in self._registered}
+            return
+        self._failing_since = self._failing_since or time.time()
+        require(
+            time.time() - self._failing_since < PATIENCE,
+            f"squeue keeps failing: {listing.stderr.strip()[:200]}. The jobs may still run; see `poml report`.",
+        )
 
     def wait(self) -> None:
         while not all(self.is_done(job, mode="force") for job in self._registered):

@@ -16,6 +16,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, flag_override
 from omegaconf.errors import OmegaConfBaseException
 
+from poml.cli.help import FITTING
 from poml.cli.words import plain_message, restored, unquoted
 from poml.errors import PomlError, require
 from poml.runs.folder import Sweep, is_requeued, sole_use
@@ -28,8 +29,8 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     """`held` keeps the folder until the sweep ends."""
     settings, arguments = config.hydra, sys.argv[1:]
     require(
-        settings.job.config_name == "train",
-        "That experiment is a sweep, which only `poml train` runs. Add hydra.mode=RUN for one job of it.",
+        settings.job.config_name in FITTING,
+        "That experiment is a sweep, for `poml train` or `poml learn`. Add hydra.mode=RUN for one job of it.",
     )
     if uses_slurm(config):
         from poml.cli import slurm
@@ -39,7 +40,9 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     if search:
         _prepare_search(config)
     listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
-    parsed = OverridesParser.create().parse_overrides([*listed, *task_overrides(settings)])
+    parsed = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(
+        [*listed, *task_overrides(settings)]
+    )
     values = {each.key_or_group: list(_choices(each)) for each in parsed}
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
@@ -50,8 +53,11 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     _check_jobs(config, list(values.values()))
     held.enter_context(sole_use(sweep.path))
     sweep.require_free(config.overwrite is True)  # another may have come and gone meanwhile
-    jobs = settings.sweeper.n_trials if search else math.prod(map(len, values.values()))
-    sweep.begin(arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
+    jobs = math.prod(map(len, values.values()))
+    if search:  # a grid sampler ends with its grid
+        trials = settings.sweeper.n_trials
+        jobs = min(trials, jobs) if settings.sweeper.sampler._target_.endswith("GridSampler") else trials
+    sweep.begin(settings.job.config_name, arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
     return sweep
 
 

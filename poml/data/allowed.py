@@ -20,9 +20,11 @@ def with_allowed(log: Episodes, allowed: Allowed | None) -> Episodes:
     if allowed is None:
         return log
     require(log.dose is None, "`allowed` is for actions with labels. Limit a dose in the policy itself.")
-    table = pd.concat([frame for frame in (log.observations, log.covariates, log.others) if frame.shape[1]], axis=1)
-    table = table.loc[:, ~table.columns.duplicated()]
-    columns = _called(allowed, log) if callable(allowed) else _named(allowed, table, log)
+    if callable(allowed):
+        columns = flags_of(allowed, _joined(log.observations, log.covariates), log.actions)
+    else:
+        table = _joined(log.observations, log.covariates, log.others)
+        columns = {action: table[name] for action, name in _named(allowed, log).items()}
     permitted, added = np.ones((len(log), len(log.actions)), bool), {}
     for name, column in columns.items():
         action = log.action_label(name)
@@ -43,8 +45,18 @@ def with_allowed(log: Episodes, allowed: Allowed | None) -> Episodes:
     return replace(log, covariates=covariates, allowed=permitted, unseen_by_policies=tuple(added))
 
 
-def _named(allowed: str | Sequence[str] | Mapping[Any, str], table: pd.DataFrame, log: Episodes) -> dict[Any, Any]:
-    header = Header(list(table.columns), log.source.name)
+def allowed_columns(log: Episodes, allowed: Allowed | None) -> dict[str, str] | Callable[[Any], Any] | bool:
+    """The rule as a policy keeps it: each action's column, or the function."""
+    return False if allowed is None else allowed if callable(allowed) else _named(allowed, log)
+
+
+def _joined(*frames: pd.DataFrame) -> pd.DataFrame:
+    table = pd.concat([frame for frame in frames if frame.shape[1]], axis=1)
+    return table.loc[:, ~table.columns.duplicated()]
+
+
+def _named(allowed: str | Sequence[str] | Mapping[Any, str], log: Episodes) -> dict[str, str]:
+    header = Header(list(dict.fromkeys(map(str, [*log.observations, *log.covariates, *log.others]))), log.source.name)
     if isinstance(allowed, str):
         allowed = {action: name for name, action in header.prefixed(allowed).items()} or [allowed]
     if not isinstance(allowed, Mapping):
@@ -61,12 +73,11 @@ def _named(allowed: str | Sequence[str] | Mapping[Any, str], table: pd.DataFrame
         require(
             name not in log.observations, f"{name!r} limits the action, so it is no observation. Make it a covariate."
         )
-    return {action: table[name] for action, name in names.items()}
+    return {log.action_label(action): name for action, name in names.items()}
 
 
-def _called(rule: Callable[[Any], Any], log: Episodes) -> dict[Any, Any]:
+def flags_of(rule: Callable[[Any], Any], seen: pd.DataFrame, actions: Sequence[str]) -> dict[Any, Any]:
     """It gets what a policy sees: as a DataFrame, or as an array if it indexes by position."""
-    seen = pd.concat([frame for frame in (log.observations, log.covariates) if frame.shape[1]], axis=1)
     try:
         found = rule(seen)
     except pd.errors.InvalidIndexError:
@@ -74,9 +85,9 @@ def _called(rule: Callable[[Any], Any], log: Episodes) -> dict[Any, Any]:
     if not isinstance(found, Mapping | pd.DataFrame):
         flags: Array = np.asarray(found)
         require(
-            flags.shape == (len(log), len(log.actions)),
-            f"`allowed` returned shape {flags.shape}. It must give [rows, actions] for {list(log.actions)[:20]}, or a "
+            flags.shape == (len(seen), len(actions)),
+            f"`allowed` returned shape {flags.shape}. It must give [rows, actions] for {list(actions)[:20]}, or a "
             "mapping from some actions to a flag for each row.",
         )
-        found = dict(zip(log.actions, flags.T, strict=True))
-    return {name: pd.Series(np.broadcast_to(flags, len(log)), name="allowed") for name, flags in found.items()}
+        found = dict(zip(actions, flags.T, strict=True))
+    return {name: pd.Series(np.broadcast_to(flags, len(seen)), name="allowed") for name, flags in found.items()}

@@ -1,5 +1,6 @@
 """The one place that decides the folds, and what each episode and row weighs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,10 +89,18 @@ class Design:
             f"The log has {units} cluster(s), too few for folds={count}: an interval needs at least 2 in each fold. "
             "Lower folds, or make the column a covariate, for an answer about these very clusters.",
         )
-        rng = np.random.default_rng(seed)
-        fold = (rng.permutation(units) % count)[self.units]
+        return self._dealt(np.random.default_rng(seed), lambda rank: rank % count)
+
+    def held_out(self, share: float, seed: int) -> Array:
+        """A mask of about that share of the episodes, by the same rule."""
+        rng = np.random.default_rng([seed, 1])
+        return self._dealt(rng, lambda rank: ((rank + 1) * share // 1 > rank * share // 1) * 1) > 0
+
+    def _dealt(self, rng: np.random.Generator, part: Callable[[Array], Array]) -> Array:
+        episodes = len(self.first)
+        fold = part(rng.permutation(int(self.units.max()) + 1))[self.units]
         if self.cluster is not None and self.unseen_categories(fold)[0] > UNSEEN_SHARE:
-            fold[np.lexsort((rng.permutation(episodes), self.cluster))] = np.arange(episodes) % count
+            fold[np.lexsort((rng.permutation(episodes), self.cluster))] = part(np.arange(episodes))
         return fold
 
     def unseen_categories(self, fold: Array) -> tuple[float, list[str]]:

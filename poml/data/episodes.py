@@ -83,6 +83,11 @@ class Source:
             more = f" ({where.sum():,} rows in all)" if where.sum() > 1 else ""
             raise PomlError(f"{self.at(int(where.argmax()), column)}{more}: {problem}")
 
+    def refuse_columns(self, absent: list[str]) -> None:
+        raise PomlError(
+            f"{self.name} has no column {', '.join(map(repr, absent[:10]))}, which the policy reads. Add it."
+        )
+
     def listing(self, rows: Array) -> str:
         """Row numbers as ranges, such as 2-5, 9."""
         numbers = np.unique(rows + 1 if self.rows is None else self.rows[rows])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -95,9 +95,8 @@ class Layout:
         }
         levels = {name: own for name, own in self.levels.items() if name not in names}
         flagged = [name for name in self.flagged if name not in names]
-        return replace(
-            self, sources=sources, shapes=shapes, encoded_width=width, levels=levels, flagged=flagged, **roles
-        )  # type: ignore[arg-type]
+        changed: dict[str, Any] = {"sources": sources, "shapes": shapes, "levels": levels, "flagged": flagged, **roles}
+        return replace(self, encoded_width=width, **changed)
 
     def embedding(self, log: Episodes, training: Array) -> tuple["Layout", dict[str, Array]]:
         """With many categories, and many past actions, as a few numbers each. Also those of this log's own rows.

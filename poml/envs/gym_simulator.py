@@ -138,7 +138,7 @@ class GymSimulator(Simulator):
 
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
         try:
-            picture = Image.fromarray(np.ascontiguousarray(self.copies[slot].render()))  # type: ignore[call-overload]
+            picture = Image.fromarray(np.ascontiguousarray(self.copies[slot].render()))
         except gym.error.DependencyNotInstalled as error:
             raise PomlError(f"{self.id} cannot draw its frames: {error}") from error
         frame = np.asarray(

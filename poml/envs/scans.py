@@ -26,8 +26,8 @@ RESPONSE = (
     ("an unclear response to the drug", "the drug may help", "improved a little on treatment"),
     ("a good response to the drug", "the drug does help", "improved clearly on treatment"),
 )
-IDLE = ("Family visited", "No pain reported by the visitor", "Asked about the weather", "Moved to another room")
-IDLE += ("Did not finish lunch", "Seen by the night team", "The radio is not working well", "Paperwork is in order")
+IDLE = ["Family visited", "No pain reported by the visitor", "Asked about the weather", "Moved to another room"]
+IDLE += ["Did not finish lunch", "Seen by the night team", "The radio is not working well", "Paperwork is in order"]
 
 
 class _Seen(Therapy):

@@ -19,7 +19,6 @@ from torch import Tensor, nn
 from poml.bases.features import Affine, Chain, Columns
 from poml.data.episodes import Episodes, folded
 from poml.data.media import kind_of
-from poml.data.roles import Layout
 from poml.encoders import CNN, Frozen, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
@@ -94,10 +93,10 @@ def encoders_for(log: Episodes, given: Encoders | None, device: torch.device) ->
     return found
 
 
-def maker_of(given: Encoders, name: str, columns: list[str], layout: Layout) -> Callable[[int], nn.Module] | None:
-    """For loading: what makes the user's own module that a stored layout's encoder was."""
-    roles = {each: role for role in ROLES for own in getattr(layout, role) for each in layout.sources.get(own, [own])}
-    shape = layout.shapes[name]
+def maker_of(
+    given: Encoders, columns: list[str], shape: list[int], roles: dict[str, str]
+) -> Callable[[int], nn.Module] | None:
+    """For loading: what makes the user's own module that encoded some columns."""
     keys = [key for key in given if list(_columns(key, roles)) == columns] or ["image" if shape else "text"]
     return (lambda _: _made(given[keys[0]], shape)) if keys[0] in given else None
 

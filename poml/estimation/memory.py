@@ -1,8 +1,6 @@
 """About how much memory a fit will take, so that one that cannot finish is refused before it starts."""
 
 import math
-import os
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +13,7 @@ from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.settings import Settings
+from poml.solvers.cgroups import memory_left
 from poml.solvers.encoding import FITTED_ROWS
 from poml.solvers.factors import MOST_COLUMNS, MOST_FACTORS
 from poml.solvers.neural import NeuralSolver
@@ -72,7 +71,7 @@ def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | Non
 
 def free_memory() -> float:
     """The least that the machine, a container, Slurm or `ulimit` leaves. Only Linux tells."""
-    limits = [math.inf]
+    limits = [memory_left()]
     with suppress(OSError, KeyError, ValueError):
         limits.append(_table("/proc/meminfo")["MemAvailable:"] * 1024)
         import resource
@@ -81,18 +80,7 @@ def free_memory() -> float:
         for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(cap - used[name] * 1024)
-        limits += [cap - used["RssAnon:"] * 1024 for cap in _group_limits()]
     return max(0.0, min(limits))
-
-
-def _group_limits() -> Iterator[int]:
-    """Of this process's control groups, and of those above them."""
-    for line in Path("/proc/self/cgroup").read_text().splitlines():
-        _, controller, group = line.split(":", 2)
-        name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
-        folder = Path("/sys/fs/cgroup", controller, group.lstrip("/"))
-        files = [each / name for each in (folder, *folder.parents) if name and os.access(each / name, os.R_OK)]
-        yield from (int(text) for file in files if (text := file.read_text().strip()).isdigit())
 
 
 def _table(path: str) -> dict[str, int]:

@@ -66,12 +66,11 @@ def prepare(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -
     }
     design, kinds = Design.of(log, horizon, burn_in), defaultdict(list)
     for name, policy in policies.items():
-        kinds[policy.reads_action and horizon != 1, policy.memory, policy.reads_burn_in or not policy.memory].append(
-            name
-        )
+        needs_next_action = policy.reads_action and horizon != 1
+        kinds[needs_next_action, policy.memory, policy.reads_burn_in or not policy.memory].append(name)
     transitions = {
-        Transitions.of(design.with_next_actions() if staffed else design, settings.proxy, *kind): names
-        for (staffed, *kind), names in kinds.items()
+        Transitions.of(design.with_next_actions() if staffed else design, settings.proxy, memory, reads): names
+        for (staffed, memory, reads), names in kinds.items()
     }
     encoders = encoders_for(log, settings.encoders, torch.device(settings.device))
     shapes = {name: each.shape for name, each in encoders.items()}
@@ -118,7 +117,7 @@ def estimate(
 
     evaluations, curve, has_curve = {}, None, log.dose is not None and settings.horizon == 1
     for data, names in prepared.transitions.items():
-        study = _study(data, splits[0][0], settings).toward(
+        study = study_of(data, splits[0][0], settings).toward(
             {name: prepared.targets.pop(name) for name in names}, titles
         )
         if has_curve and data is first and not any(target.constant for target in study.targets.values()):
@@ -150,7 +149,7 @@ def estimate(
     )
 
 
-def _study(data: Transitions, split: Split, settings: Settings) -> Study:
+def study_of(data: Transitions, split: Split, settings: Settings) -> Study:
     share_labels = settings.solver.recipe(len(data.row)).share_labels
     study = Study.of(data, settings.gamma, share_labels, torch.device(settings.device), split.features)
     if settings.horizon:

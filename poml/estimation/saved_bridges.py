@@ -1,33 +1,21 @@
-"""Fitted bridges, and their file: safetensors, with the architecture as JSON. Loading runs no code."""
+"""Fitted bridges, and their file."""
 
-import copy
-import inspect
-import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
 from torch import Tensor, nn
 
-from poml.bases.action_terms import ActionFeatures
-from poml.bases.curves import Curves
-from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Fourier, Learned, Nystrom, OneHot, Projected, Raw
-from poml.bases.measure import Measure
-from poml.bases.scaling import Scaler
+from poml.bases.features import Columns
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
-from poml.encoders import CNN, Pretrained, Words
-from poml.errors import PomlError, require
-from poml.estimation.column_encoders import Encoders, features_of, maker_of
-from poml.io.storage import check_format, write_atomically
-from poml.kernels import RBF, Laplace, Matern
-from poml.networks import Blind, Counted, Encoded, Layers, Mean, Network, Truncated, ValueBridge, WeightBridge
+from poml.errors import require
+from poml.estimation.column_encoders import ROLES, Encoders, features_of, maker_of
+from poml.estimation.saved_modules import ModuleFile
+from poml.networks import Encoded, Mean, Network
 from poml.solvers.sides import SIDES, Side
 
 # Format 4 has one layout for all folds, and no encoders. Format 3 also compresses no tails.
@@ -35,36 +23,6 @@ from poml.solvers.sides import SIDES, Side
 # `skip` and no `Truncated`.
 FORMAT = 5
 FILE = "bridges.safetensors"
-# These class names and their constructors' arguments are the stored format.
-PARTS = (
-    ActionFeatures,
-    Affine,
-    Basis,
-    Beside,
-    Blind,
-    CNN,
-    Chain,
-    Columns,
-    Counted,
-    Curves,
-    Encoded,
-    Fourier,
-    Layers,
-    Learned,
-    Matern,
-    Mean,
-    Measure,
-    Nystrom,
-    OneHot,
-    Projected,
-    Pretrained,
-    Raw,
-    Scaler,
-    Truncated,
-    ValueBridge,
-    WeightBridge,
-    Words,
-)
 
 
 class Bridges(nn.Module):
@@ -78,7 +36,7 @@ class Bridges(nn.Module):
         value: Iterable[nn.Module],
         weight: Iterable[nn.Module],
         layouts: list[Layout],
-        encoders: Iterable[Iterable[nn.Module]] = (),
+        encoders: Iterable[Iterable[nn.Module]],
     ) -> None:
         super().__init__()
         self.encoders = nn.ModuleList(map(nn.ModuleList, encoders))  # of each layout, in the order of its sources
@@ -126,9 +84,9 @@ class Bridges(nn.Module):
         columns = pd.concat(
             [frame for frame in (log.observations, log.proxies, log.covariates) if frame.shape[1]], axis=1
         )
-        for layout, encoders in zip_longest(self.layouts, self.encoders, fillvalue=()):
+        for layout, encoders in zip(self.layouts, self.encoders, strict=True):
             own = {}
-            for (name, sources), encoder in zip(layout.sources.items(), encoders, strict=True):
+            for (name, sources), encoder in zip(layout.sources.items(), encoders.children(), strict=True):
                 require({*sources} <= {*columns}, f"The bridges read column {name!r}, which this log lacks. Add it.")
                 own[name] = features_of(encoder, columns[sources], device).cpu().numpy()
             matrices.append(layout.matrices(log, own))
@@ -139,48 +97,13 @@ class Bridges(nn.Module):
         return observation, proxy
 
 
-class Unknown(nn.Module):
-    """Holds the weights of a user's own module that was not passed to the loader."""
-
-    def __init__(self, role: str, weights: dict[str, Tensor]) -> None:
-        super().__init__()
-        self.role, self.weights = role, weights
-
-    def forward(self, *inputs: Tensor) -> Tensor:
-        raise PomlError(f"These bridges use your own {self.role}. Pass it when loading them: {self.role}=....")
-
-
 def save_bridges(path: Path, bridges: Mapping[str, Bridges]) -> None:
-    tensors: dict[str, Tensor] = {}
-
-    def describe(part: Any) -> Any:
-        if isinstance(part, Tensor):
-            tensors[key := str(len(tensors))] = part.detach().cpu().clone(memory_format=torch.contiguous_format)
-            return {"tensor": key}
-        if isinstance(part, nn.ModuleList):
-            return [describe(member) for member in part]
-        if not isinstance(part, nn.Module):
-            return part
-        kind = Matern if type(part) in (RBF, Laplace) else type(part)
-        described: dict[str, Any] = {"type": kind.__name__ if kind in PARTS else None}
-        if kind in PARTS:
-            names = inspect.signature(kind).parameters if "__init__" in vars(kind) else ()
-            described["arguments"] = {name: describe(getattr(part, name)) for name in names}
-        if kind in (Layers, CNN, Words) or kind not in PARTS:
-            weights = part.weights if isinstance(part, Unknown) else part.state_dict()
-            described["weights"] = {name: describe(tensor) for name, tensor in weights.items()}
-        return described
-
+    file, parts = ModuleFile(), ("value", "weight", "encoders")
     policies = {
-        name: {
-            "value": describe(each.value),
-            "weight": describe(each.weight),
-            "layouts": [*map(asdict, each.layouts)],
-            "encoders": describe(each.encoders),
-        }
+        name: {part: file.describe(getattr(each, part)) for part in parts} | {"layouts": [*map(asdict, each.layouts)]}
         for name, each in bridges.items()
     }
-    write_atomically(path, save(tensors, {"format": str(FORMAT), "policies": json.dumps(policies)}))
+    file.write(path, FORMAT, "policies", policies)
 
 
 def load_bridges(
@@ -191,51 +114,22 @@ def load_bridges(
     encoders: Encoders | None = None,
 ) -> dict[str, Bridges]:
     """Each policy's bridges, from a result's folder. Pass your own networks, kernel or encoders again, as they were."""
-    path = Path(path).expanduser()
-    path = path / FILE if path.is_dir() else path
-    try:
-        with safe_open(path, "pt") as file:
-            metadata, tensors = file.metadata() or {}, {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
-    except (OSError, SafetensorError) as error:
-        raise PomlError(f"{path} cannot be read as bridges ({error}). Give a finished run's folder.") from error
-    check_format(path, metadata.get("format"), FORMAT)
-    kinds = {kind.__name__: kind for kind in PARTS}
-
-    def build(part: Any, role: str = "", inputs: int = 0, networks: Network | None = None) -> Any:
-        if isinstance(part, list):
-            return [build(member, role, inputs, networks) for member in part]
-        if not isinstance(part, dict) or "tensor" in part:
-            return tensors[part["tensor"]] if isinstance(part, dict) else part
-        weights = {name: build(tensor) for name, tensor in part.get("weights", {}).items()}
-        if part["type"] is None:
-            given = kernel if role == "kernel" else networks
-            module = copy.deepcopy(given) if given is None or isinstance(given, nn.Module) else given(inputs)
-            if module is None:
-                return Unknown(role, weights)
-        else:
-            own = part["arguments"]
-            module = kinds[part["type"]](
-                **{
-                    name: build(own[name], role if role == "encoders" else name, own.get("inputs", 0), networks)
-                    for name in own
-                }
-            )
-        if weights:
-            module.load_state_dict(weights)
-        return module
+    path, file = Path(path).expanduser(), ModuleFile(kernel=kernel)
+    policies = file.read(path / FILE if path.is_dir() else path, FORMAT, "policies")
 
     def bridges_of(stored: dict[str, Any]) -> Bridges:
-        layouts = [Layout(**own) for own in stored.get("layouts") or [stored["layout"]]]
-        given = [maker_of(encoders or {}, *source, layouts[0]) for source in layouts[0].sources.items()]
-        own = [
-            [build(each, "encoders", 0, make) for each, make in zip(fold, given, strict=True)]
-            for fold in stored.get("encoders", ())
+        first, *_ = layouts = [Layout(**own) for own in stored.get("layouts") or [stored["layout"]]]
+        roles = {each: role for role in ROLES for own in getattr(first, role) for each in first.sources.get(own, [own])}
+        makers = [
+            maker_of(encoders or {}, columns, first.shapes[name], roles) for name, columns in first.sources.items()
         ]
-        value, weight = (
-            build(stored["value"], "", 0, network),
-            build(stored["weight"], "", 0, weight_network or network),
+        own = [
+            [file.build(*each, "encoders") for each in zip(fold, makers, strict=True)]
+            for fold in stored.get("encoders", [[]])
+        ]
+        return Bridges(
+            file.build(stored["value"], network), file.build(stored["weight"], weight_network or network), layouts, own
         )
-        return Bridges(value, weight, layouts, own)
 
     with torch.random.fork_rng([]):
-        return {name: bridges_of(each) for name, each in json.loads(metadata["policies"]).items()}
+        return {name: bridges_of(each) for name, each in policies.items()}

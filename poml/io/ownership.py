@@ -16,15 +16,16 @@ from poml.io.storage import write_atomically, write_json
 
 RECORD, RECORD_FORMAT = ".poml-written.json", 1
 MARK = "# Written by poml.\n"
+POLICY_FILE = "policy.safetensors"
 LARGEST_HEADER = 1 << 28
 
 
 def is_ours(path: Path) -> bool:
     with suppress(OSError, ValueError, TypeError, AttributeError):
         recorded = _record(path.parent).get(path.name)
-        if recorded or path.name not in BY_CONTENT:
-            return bool(recorded) and recorded == file_hash(path)
-        return BY_CONTENT[path.name](path)
+        if recorded:
+            return recorded == file_hash(path)
+        return BY_CONTENT.get(path.name, _policy)(path)
     return False
 
 
@@ -90,10 +91,15 @@ def _scores(path: Path) -> bool:
     return b"format" in schema.metadata and schema.names[:2] == ["episode", "logged"]
 
 
-def _bridges(path: Path) -> bool:
+def _policy(path: Path) -> bool:
+    """It may have any name."""
+    return _tensors(path, "policy")
+
+
+def _tensors(path: Path, key: str = "policies") -> bool:
     with path.open("rb") as file:
         header = json.loads(file.read(min(int.from_bytes(file.read(8), "little"), LARGEST_HEADER)))
-    return {"format", "policies"} <= header.get("__metadata__", {}).keys()
+    return {"format", key} <= header.get("__metadata__", {}).keys()
 
 
 def _sweep(path: Path) -> bool:
@@ -106,7 +112,7 @@ BY_CONTENT: dict[str, Callable[[Path], bool]] = {
     "status.json": lambda path: bool(_status(path)),
     "sweep.json": _sweep,
     "scores.parquet": _scores,
-    "bridges.safetensors": _bridges,
+    "bridges.safetensors": _tensors,
     "config.yaml": lambda path: _marked(path, "\nstep_decay:", "\nnull_value:"),
     "traceback.txt": lambda path: _marked(path, "Traceback", "poml"),
     # Hydra writes these two for a sweep.

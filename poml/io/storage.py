@@ -38,3 +38,9 @@ def read_json(path: Path, newest: int) -> dict[str, Any]:
 def check_format(path: Path, found: object, newest: int) -> None:
     require(str(found).isdigit(), f"{path} has no format number, so poml did not write it.")
     require(int(str(found)) <= newest, f"{path} has format {found}, but this poml reads up to {newest}. Upgrade poml.")
+
+
+def inert(cell: object) -> object:
+    """For a CSV file: a spreadsheet would run text that begins like a formula."""
+    is_formula = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell

@@ -2,6 +2,7 @@
 
 import io
 import math
+import shutil
 import textwrap
 from dataclasses import dataclass
 from html import escape
@@ -9,7 +10,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 RESULT_FILE = "result.json"
@@ -25,7 +26,8 @@ TITLES = {
     "oracle_mql": "oracle MQL",
     "oracle_mwl": "oracle MWL",
 }
-WIDTH = 100
+WIDTH, WIDEST = 80, 140  # of text: where no terminal says, and at most
+WIDEST_CELL = 28  # a longer one is folded where space is short
 LISTED_DOSES = 10
 LEANED_ON = 5  # columns that are printed for each role
 
@@ -37,17 +39,37 @@ class Grid:
     title: str
     header: list[str]
     rows: list[list[str]]
+    keys: int = 1  # the first columns, which say what a row is about
 
     def text(self) -> str:
-        table = Table(
-            *(Column(Text(name)) for name in self.header), box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False
-        )
+        """A table that is too wide is cut into several, each with the key columns."""
+        widths = [
+            2 + max(*map(len, name.split() or [""]), *(min(len(row[at]), WIDEST_CELL) for row in self.rows), 0)
+            for at, name in enumerate(self.header)
+        ]
+        blocks = [list(range(min(self.keys + 1, len(widths))))]
+        for at in range(self.keys + 1, len(widths)):
+            if sum(widths[each] for each in (*blocks[-1], at)) > terminal_width() + 2:
+                blocks.append(list(range(self.keys)))
+            blocks[-1].append(at)
+        return f"{wrapped(self.title)}\n" + "\n\n".join(map(self._block, blocks))
+
+    def _block(self, columns: list[int]) -> str:
+        # Rich would shrink every column alike. Only a header or a long cell may be folded.
+        least = {at: min(max((len(row[at]) for row in self.rows), default=0), WIDEST_CELL) for at in columns}
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+        is_tight = sum(2 + max(size, len(self.header[at])) for at, size in least.items()) > terminal_width() + 2
+        for at, size in least.items():
+            width = max(size, *map(len, self.header[at].split() or [""])) if is_tight else None
+            table.add_column(Text(self.header[at]), overflow="fold", max_width=width)
         for row in self.rows:
-            table.add_row(*(Text(cell) for cell in row))
-        console = Console(file=io.StringIO(), width=240, color_system=None, force_terminal=False, force_jupyter=False)
+            table.add_row(*(Text(row[at]) for at in columns))
+        console = Console(
+            file=io.StringIO(), width=terminal_width(), color_system=None, force_terminal=False, force_jupyter=False
+        )
         with console.capture() as captured:
             console.print(table)
-        return "\n".join([self.title, *(line.rstrip() for line in captured.get().splitlines())])
+        return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
     def html(self, heading: str = "h2") -> str:
         rows = [("th", self.header), *(("td", row) for row in self.rows)]
@@ -189,10 +211,89 @@ def _dose_response(curve: dict[str, Any], interval: str) -> Grid:
 def _contrast(name: str, each: dict[str, Any]) -> list[str]:
     """Older results have neither a verdict nor a robustness value."""
     if each.get("in_doubt"):
-        return [name, *_cells(each), "", "in doubt: see the warnings", ""]
-    sign = {True: "settled", False: "too close to tell", None: ""}[each.get("settled")]
+        return [name, *_cells(each), "", "in doubt", ""]
+    sign = {True: "settled", False: "too close", None: ""}[each.get("settled")]
     p_value, robustness = "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}", each.get("robustness")
     return [name, *_cells(each), p_value, sign, "" if robustness is None else f"{robustness:.1%}"]
+
+
+def verdict(result: dict[str, Any]) -> str:
+    """Of a learned policy: whether to adopt it."""
+    own = result["policies"]["learned"]
+    lead, name = (
+        own["tests"]["logged"],
+        "its value after costs" if result["data"]["learning"]["net_of_costs"] else "its value",
+    )
+    if own["warnings"]:
+        return f"Keep the present practice: the estimate of {name} is warned of."
+    if lead["settled"] and lead["value"] > 0:
+        return f"The learned policy beats the present practice, by {digits(lead['value'], lead['se'])}."
+    return "Keep the present practice: the log does not show that the learned policy earns more."
+
+
+def learning_grids(result: dict[str, Any]) -> list[Grid]:
+    facts, interval = result["data"]["learning"], f"{100 * result['settings']['level']:g}% interval"
+    rows = [
+        [
+            name,
+            *_cells(each["estimates"]["po_dr"])[::2],
+            *_cells(each["tests"]["logged"])[::2],
+            f"{facts['departs'][name]:.0%}",
+        ]
+        for name, each in result["policies"].items()
+    ]
+    title = f"Values{' after costs' * facts['net_of_costs']}, on {facts['held_out']:,} episodes not used for learning"
+    found = [
+        Grid(
+            title,
+            ["Policy", "Value", interval, "Lead", interval, "Departs"],
+            [*rows, ["logged", *_cells(result["logged"])[::2], "", "", ""]],
+        )
+    ]
+    gains = any("gain" in leaf for leaf in facts["leaves"])
+    leaves = [
+        [
+            " and ".join(leaf["if"]) or "always",
+            leaf["action"],
+            f"{leaf['share']:.0%}",
+            "" if leaf["departs"] is None else f"{leaf['departs']:.0%}",
+        ]
+        + (_cells(leaf["gain"])[::2] if "gain" in leaf else ["", ""] * gains)
+        for leaf in facts["leaves"]
+    ]
+    return found + [
+        Grid(
+            "The tree's leaves, on those episodes",
+            ["If", "Action", "Rows", "Departs"] + ["Gain", interval] * gains,
+            leaves,
+        )
+    ] * bool(leaves)
+
+
+def rule_lines(result: dict[str, Any]) -> list[str]:
+    titles = {"learned": "The rule", "naive": "The naive learner would have chosen"}
+    return [
+        f"{titles[name]}:\n{textwrap.indent(rule, '  ')}" for name, rule in result["data"]["learning"]["rules"].items()
+    ]
+
+
+def learning_text(result: dict[str, Any]) -> str:
+    first, *naive = rule_lines(result)
+    parts = [verdict(result), first, *(grid.text() for grid in learning_grids(result)), *naive, _closing(result)]
+    return "\n\n".join(map(wrapped, parts))
+
+
+def wrapped(text: str) -> str:
+    """To the terminal's width, a line at a time."""
+    width = terminal_width()
+    return "\n".join(
+        line if len(line) <= width else textwrap.fill(line, width, subsequent_indent="    ")
+        for line in text.splitlines()
+    )
+
+
+def terminal_width() -> int:
+    return max(40, min(WIDEST, shutil.get_terminal_size((WIDTH, 24)).columns))
 
 
 def warning_lines(result: dict[str, Any]) -> list[str]:
@@ -204,16 +305,26 @@ def warning_lines(result: dict[str, Any]) -> list[str]:
 
 
 def as_text(result: dict[str, Any]) -> str:
-    notes = [f"Note: {note}" for note in result["data"]["notes"]]
+    return "\n\n".join([wrapped(headline(result)), *(grid.text() for grid in grids(result)), wrapped(_closing(result))])
+
+
+def _closing(result: dict[str, Any]) -> str:
     warnings = [f"Warning {line}" for line in warning_lines(result)] or ["No warnings."]
-    closing = "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in notes + warnings)
-    return "\n\n".join([headline(result), *(grid.text() for grid in grids(result)), closing])
+    return "\n".join([*(f"Note: {note}" for note in result["data"]["notes"]), *warnings])
 
 
 def as_html(result: dict[str, Any]) -> str:
     """For a notebook. The class names keep MathJax from reading a label's dollar signs."""
     style = "background: #fff4e0; color: #1c2430; border-left: 4px solid #d98200; padding: .5em .8em"
     parts = [f"<p>{escape(headline(result))}</p>"]
+    if "learning" in result["data"]:
+        rules = (f"<pre>{escape(line)}</pre>" for line in rule_lines(result))
+        parts = [
+            f"<p><b>{escape(verdict(result))}</b></p>",
+            *rules,
+            *(grid.html("h4") for grid in learning_grids(result)),
+            *parts,
+        ]
     parts += [f'<p style="{style}">Warning {escape(line)}</p>' for line in warning_lines(result)] or [
         "<p>No warnings.</p>"
     ]

@@ -34,7 +34,7 @@ class Function(Policy):
     With `reads_action`, it is called as f(seen, action), with the staff's choice [n] in the log's own labels.
     """
 
-    function: Callable[[Any], Any]
+    function: Callable[..., Any]
     actions: Sequence[object] | None = None  # labels of the outputs; by default the log's, sorted
     columns: Sequence[str] | None = None
     temperature: float | None = None

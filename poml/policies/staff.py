@@ -88,7 +88,7 @@ class Override(Policy):
     def _overrides(self, log: Episodes, burn_in: int, horizon: int | None) -> "pd.Series[Any]":
         if isinstance(self.rule, str):
             return log.others[self.own_columns(log)[0]]
-        found = [None] * len(log) if self.rule is None else self.rule(self.view(log, burn_in, horizon))
+        found: Any = [None] * len(log) if self.rule is None else self.rule(self.view(log, burn_in, horizon))
         require(
             np.ndim(found) and len(found) == len(log), "An override's rule must give an action, or None, for each row."
         )

@@ -1,7 +1,9 @@
 """The Python entry point. It needs no Hydra, and writes no file unless it is asked to."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+import inspect
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,17 +19,20 @@ from poml.estimation.column_encoders import Encoders
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
+from poml.learning.honest import LEARNED, NAIVE, Learning, learn_and_value
+from poml.learning.learner import Wishes
+from poml.learning.policy import load_policy
+from poml.networks import Network
 from poml.policies.base import Policy
 from poml.policies.functions import Constant, Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
 from poml.solvers.base import Solver
 from poml.solvers.linear import LinearSolver
-from poml.solvers.monitor import Monitor
 from poml.solvers.neural import NeuralSolver
 
 SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver}
-Target = Policy | Callable[[Any], Any]
+Target = Policy | Callable[[Any], Any] | str | Path
 
 
 def evaluate(
@@ -61,8 +66,8 @@ def evaluate(
 
     Args:
         data: A table, a path, or `Episodes`.
-        policy: One of `poml.policies`, a callable, or a mapping from names to those. With none, the log's
-            `prob_<action>` columns are the target, or for doses `Constant()`.
+        policy: One of `poml.policies`, a callable, a learned policy's file, or a mapping from names to those.
+            With none, the log's `prob_<action>` columns are the target, or for doses `Constant()`.
         gamma: The discount.
         horizon: A number of steps. None is the discounted return without end.
         burn_in: First rows of each episode that serve only as history.
@@ -87,35 +92,67 @@ def evaluate(
         progress: Whether to show a progress bar.
         **table_options: For `read_table`.
     """
-    if not isinstance(solver, Solver):
-        require_choice("solver", solver, tuple(SOLVERS))
-        solver = SOLVERS[solver]()
-    settings = Settings(
-        gamma=gamma,
-        horizon=horizon,
-        burn_in=burn_in,
-        solver=solver,
-        proxy=proxy,
-        folds=folds,
-        repeats=repeats,
-        level=level,
-        null_value=null_value,
-        step_decay=step_decay,
-        baselines=baselines,
-        tune=tune,
-        seed=seed,
-        device=str(device),
-        workers=workers,
-        leftover=leftover,
-        allowed=allowed,
-        by=by,
-        encoders=encoders,
-    )
+    settings = _settings(locals())
     log = log_of(data, table_options)
     default = Probabilities() if log.dose is None else Constant()
     named = policy if isinstance(policy, Mapping) else {"target": default if policy is None else policy}
     policies = {str(name): _as_policy(name, each) for name, each in named.items()}
-    return watched(lambda monitor: estimate(log, policies, settings, monitor), list(policies), tensorboard, progress)
+    with watching(list(policies), tensorboard, progress) as monitor:
+        result = estimate(log, policies, settings, monitor)
+        monitor.finish(result)
+    return result
+
+
+def learn(
+    data: Episodes | pd.DataFrame | str | Path | Any,
+    kind: Literal["tree", "linear", "network"] | Network = "tree",
+    *,
+    reads: Sequence[str] | None = None,
+    reads_action: bool = False,
+    reads_proxy: bool = False,
+    cost: Mapping[Any, float] | float | None = None,
+    budget: Mapping[Any, float] | None = None,
+    depth: int = 3,
+    held_out: float = 0.25,
+    turns: int = 5,
+    **options: Any,
+) -> Learning:
+    """Learns a policy on some episodes, and says on the others what it is worth.
+
+    Args:
+        data: A table, a path, or `Episodes`.
+        kind: `tree`, `linear` or `network`. A module, or a factory from the number of inputs, maps the standardised
+            inputs [rows, d] to features [rows, m], from which a linear layer scores the actions.
+        reads: The columns that it may read. By default the observations and the covariates.
+        reads_action: Whether it also reads the staff's choice, and so learns when to override it.
+        reads_proxy: Whether it reads a bandit's proxy in place of the observation.
+        cost: What each action costs, in units of the reward. For a dose, what one unit costs.
+        budget: The largest share of the log's rows that may get each action.
+        depth: Of a tree.
+        held_out: The share of the episodes, or of the clusters, that only serves to value the policy.
+        turns: How often the policy and its bridges are fitted to each other. A bandit needs one.
+        **options: Those of `evaluate` and of `read_table`.
+    """
+    given = locals()
+    wishes = Wishes(**{field.name: given[field.name] for field in fields(Wishes)})
+    require("policy" not in options, "`learn` takes no policy. Compare it afterwards, with `evaluate`.")
+    bound = inspect.signature(evaluate).bind(data, **options)
+    bound.apply_defaults()
+    settings, log = _settings(bound.arguments), log_of(data, bound.arguments["table_options"])
+    with watching([LEARNED, NAIVE], bound.arguments["tensorboard"], bound.arguments["progress"]) as monitor:
+        found = learn_and_value(log, wishes, settings, monitor)
+        monitor.finish(found.result)
+    return found
+
+
+def _settings(given: Mapping[str, Any]) -> Settings:
+    solver = given["solver"]
+    if not isinstance(solver, Solver):
+        require_choice("solver", solver, tuple(SOLVERS))
+        solver = SOLVERS[solver]()
+    own: dict[str, Any] = {field.name: given[field.name] for field in fields(Settings)}
+    own.update(solver=solver, device=str(given["device"]))
+    return Settings(**own)
 
 
 def log_of(data: Any, table_options: dict[str, Any]) -> Episodes:
@@ -125,25 +162,25 @@ def log_of(data: Any, table_options: dict[str, Any]) -> Episodes:
     return data
 
 
-def watched(
-    work: Callable[[Monitor], Result], names: list[str], tensorboard: str | Path | None, progress: bool
-) -> Result:
-    """Does the work under a progress bar and a TensorBoard writer, as far as they are asked for."""
+@contextmanager
+def watching(names: list[str], tensorboard: str | Path | None, progress: bool) -> Iterator[Bar]:
+    """A progress bar and a TensorBoard writer, as far as they are asked for."""
     with progress_bar(not progress, progress) as bar:
         if tensorboard is None:
-            return work(Bar(bar))
+            yield Bar(bar)
+            return
         from poml.runs.board import Board  # slow to import
 
         board = Board(Path(tensorboard).expanduser(), bar, dict.fromkeys(names))
         with closing(board.writer):
-            result = work(board)
-            board.conclude(result.to_dict(), {key: result.settings[key] for key in ("solver", "gamma", "seed")})
-        return result
+            yield board
 
 
 def _as_policy(name: str, target: Target) -> Policy:
     if isinstance(target, Policy):
         return target
+    if isinstance(target, str | Path):
+        return load_policy(target)
     is_module = isinstance(target, torch.nn.Module) and not hasattr(target, "action_space")
     if hasattr(target, "predict") and not is_module:  # a model of an RL library
         return Function(target.predict)

@@ -13,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from poml.estimation.checks.warnings import CHECKS
+from poml.estimation.result import Result
 from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
@@ -73,6 +74,9 @@ class Board(Bar):
 
     def load(self, key: str) -> State | None:
         return self.checkpoints.load(key) if self.checkpoints else None
+
+    def finish(self, result: Result) -> None:
+        self.conclude(result.to_dict(), {key: result.settings[key] for key in ("solver", "gamma", "seed")})
 
     def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
         for number, each in enumerate(result["policies"].values()):

@@ -17,13 +17,21 @@ from filelock import FileLock, Timeout
 
 import poml
 from poml.errors import PomlError, require
-from poml.io.ownership import MARK, is_ours, remove_ours, require_replaceable
+from poml.io.ownership import MARK, POLICY_FILE, is_ours, remove_ours, require_replaceable
 from poml.io.storage import read_json, write_atomically, write_json
 from poml.io.summary import RESULT_FILE
 
 FORMAT = 5  # the files of earlier formats look the same, but their runs had other solvers: see poml/cli/upgrade.py
 STATUS_FILE, SWEEP_FILE, CONFIG_FILE, TRACEBACK_FILE = "status.json", "sweep.json", "config.yaml", "traceback.txt"
-RUN_FILES = (RESULT_FILE, "scores.parquet", "bridges.safetensors", CONFIG_FILE, TRACEBACK_FILE, STATUS_FILE)
+RUN_FILES = (
+    RESULT_FILE,
+    "scores.parquet",
+    "bridges.safetensors",
+    POLICY_FILE,
+    CONFIG_FILE,
+    TRACEBACK_FILE,
+    STATUS_FILE,
+)
 SWEEP_FILES = ("multirun.yaml", "optimization_results.yaml", SWEEP_FILE)
 CHECKPOINT = re.compile(
     r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
@@ -151,7 +159,7 @@ class Sweep:
             f"{self.path} already holds {held}. Use `poml resume`, another folder, or overwrite=true.",
         )
 
-    def begin(self, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
+    def begin(self, command: str, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
         """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
         # Earlier formats did not mark a sweep's jobs, which then are the runs right below it.
         before = [run for run in self.runs if self.exists and (run.status.get("sweep") or run.path.parent == self.path)]
@@ -161,7 +169,14 @@ class Sweep:
         for run in before:
             run.discard()
         remove_ours(self.path / name for name in SWEEP_FILES)
-        plan = {"id": uuid.uuid4().hex, "arguments": arguments, "varied": varied, "jobs": jobs, "search": search}
+        plan = {
+            "id": uuid.uuid4().hex,
+            "arguments": arguments,
+            "varied": varied,
+            "jobs": jobs,
+            "search": search,
+            "command": command,
+        }
         write_json(self.path / SWEEP_FILE, _origin() | plan)
 
     @property

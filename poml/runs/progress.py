@@ -6,6 +6,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
+from poml.estimation.result import Result
 from poml.solvers.monitor import Monitor
 
 
@@ -20,6 +21,9 @@ class Bar(Monitor):
 
     def advance(self, fits: float) -> None:
         self.progress.advance(self.task, fits)
+
+    def finish(self, result: Result) -> None:
+        """The work is done."""
 
 
 def progress_bar(quiet: bool = False, asked: bool = False) -> Progress:

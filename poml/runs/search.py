@@ -29,5 +29,5 @@ def best_trial(sweep: Sweep) -> list[str]:
     single = ["hydra.mode=RUN"] * any(word.lstrip("+").startswith("experiment=") for word in overrides)
     return [
         f"Best trial: {best.path.name}, with a held-out score of {scores[best]:.3g}. To repeat it:",
-        shlex.join(["poml", "train", *overrides, *single, *folders]),
+        shlex.join(["poml", sweep.plan.get("command", "train"), *overrides, *single, *folders]),
     ]

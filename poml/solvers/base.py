@@ -27,7 +27,7 @@ class Fit:
     bridges: dict[Side, nn.Module]
     posterior: Posterior  # of the value bridge's last layer
     stopped_at: int | None = None  # the training step that they are from
-    movement: float = 0.0  # of the watched estimate in the last quarter of a training that ran out of steps
+    movement: float = 0.0  # that the estimate still had when training ran out of steps
 
 
 @dataclass(frozen=True, kw_only=True)

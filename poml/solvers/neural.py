@@ -25,6 +25,7 @@ from poml.solvers.objectives import Objective, settled, under_the_prior
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
+from poml.solvers.system import flat
 from poml.solvers.trainer import Plan, Trainer
 from poml.solvers.training import Point, Training, minimax, snapshots
 
@@ -132,12 +133,16 @@ class NeuralSolver(Solver):
             side: Mean(each[side] for each in members) if self.trainer.average_last else members[0][side]
             for side in sides
         }
-        stopped = all(each.stopped for each in trainings)
+        movements = [0.0] if all(each.stopped for each in trainings) else [_movement(points)]
+        # Small fixed steps hardly move the curves. The closed form tells how far the value bridge has yet to go.
+        if movements[0] and sides[0] is VALUE and trainings[0].best and not recipe.solve_last_layer:
+            left = posterior.value - flat(members[0][VALUE].coefficients)
+            movements.append(float(start @ left / problem.start_weight.sum()))
         return Fit(
             {side: each.requires_grad_(False) for side, each in mean.items()},
             posterior,
             max(each.step for each in trainings),
-            0.0 if stopped else _movement(points),
+            max(movements, key=abs),
         )
 
     def objective(
@@ -154,7 +159,7 @@ class NeuralSolver(Solver):
         """A new bridge over `basis`, and what it minimises against test functions over `tests`."""
         loss, form = self.value_loss if side is VALUE else self.weight_loss, posterior.linear.form
         if not (self.is_the_papers or (side is WEIGHT and self.positive_weights)):
-            objective = under_the_prior(side, copy.deepcopy(basis), tests, loss, posterior, start)
+            objective = under_the_prior(side, copy.deepcopy(basis), tests, loss, posterior, start, self.plan.batch_size)
         else:
             bridge = self._network_alone(side, data, basis.scaler, form, context)
             adversary: Adversary = FeatureAdversary(tests, None, form)

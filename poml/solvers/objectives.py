@@ -1,5 +1,6 @@
 """What each bridge minimises: its minimax loss, and the penalty that the prior stands for."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -62,7 +63,7 @@ class Quadratic:
 
 
 def under_the_prior(
-    side: Side, basis: Basis, tests: Basis, loss: Loss, posterior: Posterior, start: Tensor
+    side: Side, basis: Basis, tests: Basis, loss: Loss, posterior: Posterior, start: Tensor, batch_size: int | None
 ) -> Objective:
     """A bridge at the prior's centre. It trains in coordinates that even out the objective's curvature.
 
@@ -77,14 +78,17 @@ def under_the_prior(
         quadratic, prior = _of_weight(posterior, start), posterior.dual.prior
         adversary = FeatureAdversary(tests, 2 * prior[_head_order(len(prior), tests, problem)].T[None], linear.form)
     unit = max(quadratic.excess, quadratic.chance)
-    head = as_head(quadratic.root.T @ quadratic.centre / unit**0.5, basis, problem)
+    # A minibatch says little about the directions that all rows barely determine, so those are stretched less.
+    extra = max(problem.size / (batch_size or math.inf) - 1, 0) * quadratic.penalty.T @ quadratic.penalty
+    root = cholesky(quadratic.root @ quadratic.root.T + extra)
+    head = as_head(root.T @ quadratic.centre / unit**0.5, basis, problem)
     bridge = (
         ValueBridge(basis, head, linear.level, 1.0, linear.form)
         if side is VALUE
         else WeightBridge(basis, head, 0.0, 1.0, False)
     )
     order = _head_order(head.numel(), basis, problem)
-    bridge.preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
+    bridge.preconditioner = (inverse_root(root) * unit**0.5)[order][:, order][None]
     bridge.hidden.thaw()
     began = [(each, each.detach().clone()) for each in basis.parameters() if each.requires_grad]
 

@@ -19,8 +19,11 @@ def effective_size(weight: Tensor) -> float:
     return float(weight.sum() ** 2 / weight.square().sum())
 
 
-def ridge(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
-    """[columns + 1, targets], with the offset last. Generalised cross-validation picks each target's penalty."""
+def ridge(x: Tensor, y: Tensor, weight: Tensor, together: bool = False) -> Tensor:
+    """[columns + 1, targets], with the offset last. Generalised cross-validation picks each target's penalty.
+
+    With `together`, they share one.
+    """
     mean_x, mean_y = weight @ x.double(), weight @ y.double()
     x, y = x - mean_x.to(x), y - mean_y.to(y)
     variances, axes = torch.linalg.eigh(products(x, x, weight))
@@ -28,6 +31,7 @@ def ridge(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     shrunk = 1 / (variances + RIDGES.to(variances)[:, None])
     left = weight @ y.double().square() - (shrunk * (2 - variances * shrunk)) @ pull.square()
     freedom = (1 - 1.4 * (shrunk @ variances) / effective_size(weight)).clamp(min=1e-3)  # 1.4 guards against too little
+    left = left.sum(1, keepdim=True) if together else left
     slopes = axes @ (shrunk[(left / freedom[:, None].square()).argmin(0)].T * pull)
     return torch.cat([slopes, (mean_y - mean_x @ slopes)[None]])
 

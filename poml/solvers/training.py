@@ -20,6 +20,7 @@ from poml.solvers.trainer import Plan
 
 SETTLED = 0.02  # a smaller share of the objective is no progress
 OVERSHOOT = 1e4  # times the first loss
+STEEPEST = 4.0  # with no line search, the gradient is clipped to this; the last layer's starts at about 2
 CHECKPOINT_EVERY = 10  # steps, at the least
 Point = dict[str, float]
 
@@ -35,6 +36,8 @@ class Training:
         self.losses: list[float] = []  # at each point
         self.thawed_at = 0 if plan.frozen_steps == 0 or not objective.material else None  # a number of points
         self.kept: list[list[Tensor]] = []  # the parameters at the points that are averaged
+        self.best: list[Tensor] = []  # and at the lowest objective, as fixed steps can overshoot in the hidden layers
+        self.lowest = math.inf
         self._last: tuple[Tensor, Tensor] | None = None
 
     @property
@@ -74,13 +77,14 @@ class Training:
     def state(self) -> State:
         state: State = {"optimizer": self.optimizer.state_dict(), "scheduler": self.scheduler.state_dict()}
         state["bridge"] = self.objective.bridge.state_dict()
-        return state | {name: getattr(self, name) for name in ("losses", "thawed_at", "kept")}
+        return state | {name: getattr(self, name) for name in ("losses", "thawed_at", "kept", "best", "lowest")}
 
     def restore(self, state: State) -> None:
         self.objective.bridge.load_state_dict(state["bridge"])
         self.optimizer.load_state_dict(state["optimizer"])
         self.scheduler.load_state_dict(state["scheduler"])
         self.losses, self.thawed_at, self.kept = state["losses"], state["thawed_at"], state["kept"]
+        self.best, self.lowest = state["best"], state["lowest"]
 
     def _fell_within(self, points: int) -> bool:
         before, since = self.losses[:-points], self.losses[-points:]
@@ -112,6 +116,10 @@ class Training:
             self.optimizer.zero_grad()
             loss = self.objective.loss(pair) + self.objective.penalty()
             loss.backward()
+            if self.objective.material and not isinstance(self.optimizer, LBFGS):
+                torch.nn.utils.clip_grad_norm_(self.parameters, STEEPEST)
+                if not self.plan.batch_size and loss.item() < self.lowest:
+                    self.lowest, self.best = loss.item(), [each.detach().clone() for each in self.parameters]
             # A line search that overshoots to infinity ends in NaN, but it finds its way back from a plateau.
             ceiling = OVERSHOOT * (abs(self.losses[0]) + 1) if self.losses else math.inf
             if isinstance(self.optimizer, LBFGS) and self.losses and not loss < ceiling:
@@ -148,9 +156,9 @@ def minimax(trainings: list[Training], watched: Batch | None, context: Context) 
 
 
 def snapshots(training: Training) -> Iterable[Bridge]:
-    """The bridge as it was at each of the points that are averaged, or as it ended."""
+    """The bridge as it was at each of the points that are averaged, or else at its best or last."""
     training.optimizer.zero_grad()
-    for values in training.kept or [[each.detach() for each in training.parameters]]:
+    for values in training.kept or [training.best or [each.detach() for each in training.parameters]]:
         with torch.no_grad():
             for parameter, value in zip(training.parameters, values, strict=True):
                 parameter.copy_(value)

@@ -8,6 +8,8 @@ from typing import TypeVar
 
 import torch
 
+from poml.solvers.cgroups import cores_allowed
+
 T = TypeVar("T")
 R = TypeVar("R")
 MOST = 3  # Python runs one thread at a time between tensor operations, which caps the gain
@@ -16,7 +18,7 @@ MOST = 3  # Python runs one thread at a time between tensor operations, which ca
 def spare_workers() -> int:
     """One for each of the default three folds, which also keeps two cores evenly busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return MOST if cores >= 2 * torch.get_num_threads() else 1
+    return MOST if min(cores, cores_allowed()) >= 2 * torch.get_num_threads() else 1
 
 
 class Workers:

@@ -19,34 +19,32 @@ from poml.data.design import Design
 from poml.data.transitions import Transitions
 from poml.policies import Sigmoid
 from poml.policies.base import target_matrices
-from scripts.studies.common import ROOT, print_table, unpack_release
+from scripts.studies.common import ROOT, print_table
 from scripts.studies.steps import seconds, step_rows
 from scripts.studies.tables import shaped_log
 
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
-ENOUGH = 4.5  # the first release is stopped once it has taken so many times as long
 POLE = ["env=cartpole_noise", "env.rollouts=100"]
 WATCHER = """
-import contextlib, json, resource, subprocess, sys
-with contextlib.suppress(subprocess.TimeoutExpired):
-    subprocess.run(sys.argv[2:], check=True, stdout=subprocess.DEVNULL, timeout=json.loads(sys.argv[1]))
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def command(*arguments: str, source: Path = ROOT, limit: float | None = None) -> tuple[float, float]:
+def command(*arguments: str) -> tuple[float, float]:
     """Wall seconds and peak megabytes of one process. A small parent starts it, as peaks are inherited."""
-    began, words = time.perf_counter(), [sys.executable, "-c", WATCHER, json.dumps(limit), sys.executable, *arguments]
-    peak = subprocess.check_output(words, cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(source)})
+    began, words = time.perf_counter(), [sys.executable, "-c", WATCHER, sys.executable, *arguments]
+    peak = subprocess.check_output(words, cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(ROOT)})
     return time.perf_counter() - began, int(peak) / 1024
 
 
-def train(*flags: str, **how) -> tuple[dict[str, float] | None, float]:
-    """Its seconds, or None if it was stopped at a `limit`."""
+def train(*flags: str) -> tuple[dict[str, float], float]:
+    """Its seconds, and its peak megabytes."""
     run = Path(tempfile.mkdtemp(dir=FOLDER))
-    _, peak = command("-m", "poml", "train", *flags, "baselines=false", f"hydra.run.dir={run}", "cache_dir=null", **how)
-    return json.loads((run / "result.json").read_text())["seconds"] if (run / "result.json").exists() else None, peak
+    _, peak = command("-m", "poml", "train", *flags, "baselines=false", f"hydra.run.dir={run}", "cache_dir=null")
+    return json.loads((run / "result.json").read_text())["seconds"], peak
 
 
 def table(*shape: int) -> list[str]:
@@ -89,20 +87,17 @@ def label_rows():
         yield f"{solver}, 80 actions and 600 sites", f"{many['fit']:.1f} s, {ratio}, {peak:.0f} MB"
 
 
-def release_rows():
-    """The default solver, against the first release's."""
-    old = unpack_release(FOLDER)
+def size_rows():
     taxi = next(name for name in gymnasium.registry if name.startswith("Taxi"))
     jobs = {
-        "46,000 rows, 47 columns, 25 actions": table(48_400, 47, 25),
-        "200,000 rows, 50 columns, 10 actions": table(202_000, 50, 10, 0, 101),
-        "Taxi": ["env=gymnasium", f"env.id={taxi}", "env.rollouts=20"],
+        "200,000 rows, 50 columns, 10 actions": lambda: table(202_000, 50, 10, 0, 101),
+        "Taxi": lambda: ["env=gymnasium", f"env.id={taxi}", "env.rollouts=20"],
+        "30,000 rows, 2,000 columns": lambda: table(30_000, 2000, 2),
+        "scans": lambda: ["env=scans", "env.rollouts=100"],
     }
     for name, job in jobs.items():
-        ours, peak = train(*job)
-        before, _ = train(*job, source=old, limit=ENOUGH * ours["fit"] + ours["data"] + ours["truth"] + 15)
-        ratio = f"{before['fit'] / ours['fit']:.1f}" if before else f"over {ENOUGH}"
-        yield name, f"{ours['fit']:.1f} s, {ratio} times faster, {peak:.0f} MB"
+        ours, peak = train(*job())
+        yield name, f"{ours['fit']:.1f} s, {peak:.0f} MB"
 
 
 def other_rows():
@@ -119,7 +114,7 @@ PARTS = {
     "cartpole": cartpole_rows,
     "reader": reader_rows,
     "labels": label_rows,
-    "release": release_rows,
+    "sizes": size_rows,
     "other": other_rows,
 }
 

@@ -104,7 +104,7 @@ def test_the_clean_file_literally(tmp_path):
     assert (actions, row, action) == (("café", "wait"), [0, 1, 2, 3], [1, 0, 0, 1])
     assert (reward, continues, pi[1]) == ([1.5, -2.25, 0.5, 3], [True, False, True, True], [0.9, 0.1])
     assert observation[0] == [0.25, 0, 1, 1]
-    assert proxy[:2] == [[0, 0, 0, 0, 0, 0, 0, 1], [0.25, 0, 1, 1, 0, 1, 1.5, 0]]
+    assert [each[:8] for each in proxy[:2]] == [[0, 0, 0, 0, 0, 0, 0, 1], [0.25, 0, 1, 1, 0, 1, 1.5, 0]]
 
 
 BAD = [

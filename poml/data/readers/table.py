@@ -219,3 +219,20 @@ def _by_content(frames: list[pd.DataFrame]) -> Array:
     keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
     enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
     return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])
+
+
+def read_rows(table: Any, texts: list[str]) -> tuple[pd.DataFrame, Source]:
+    """Rows that need no action and no reward, for a learned policy. Images are read, and `texts` are kept as text."""
+    read, arrays = images.set_aside(table_of(table, [], None, None, None))
+    folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
+    read, _ = shapes.with_vectors_spread(with_value_labels(read, TableOptions()))
+    source = replace(
+        read.source, decimal=read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
+    )
+    frame = read.frame.copy(deep=False)
+    for name, column in read.frame.items():
+        if name in texts:
+            frame[name] = column.astype(object).fillna("").map(str).astype(object)
+        elif images.holds_images(column):
+            frame[name] = images.read(column, arrays, folder, source)
+    return frame, source

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from poml.estimation.checks.evidence import Evidence
 
-UNPINNED, DOUBTFUL = 0.9, 0.35  # shares of the estimate's variance that only the prior bounds
+UNPINNED, DOUBTFUL = 0.9, 0.5  # shares of the estimate's variance that only the prior bounds
 IMBALANCE, IMBALANCE_Z = 0.2, 3.0  # a weight moment this far from 0 has no usable solution
 THIN_SHARE, THIN_COUNT = 0.008, 30.0
 UNLOGGED_SHARE, UNLOGGED_DOSES = 1e-3, 0.01  # of the target's actions; a normal spread always has some tail
@@ -150,8 +150,8 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
         yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
     elif abs(evidence.movement) > (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
         yield (
-            f"Training ran out of steps with the estimate still moving: by {evidence.movement:+.3g} in the last "
-            "quarter. Raise trainer.steps, or lower trainer.lr if the curves swing."
+            f"Training ran out of steps with the estimate still moving, by about {evidence.movement:+.3g}. Raise "
+            "trainer.steps, or lower trainer.lr if the curves swing."
         )
 
 

@@ -1,0 +1,1 @@
+"""Learning a policy: its classes, the scores that it learns from, and its honest value."""
