@@ -11,9 +11,11 @@ from poml.io import plots, summary
 from poml.io.storage import read_json
 from poml.io.summary import Grid
 from poml.runs.folder import Run, Sweep, typed
+from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, what_mattered
 from poml.runs.report.figures import measure_figure, setting_text
 from poml.runs.report.page import Report
 from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows, trust_statistics
+from poml.runs.report.tree import tree_figure
 from poml.runs.search import best_trial
 
 
@@ -38,8 +40,12 @@ def _run_report(folder: Path) -> Report:
         "weights": plots.weights_figure(result),
     }
     figures = ({"dose_response": plots.dose_response_figure(result)} if "dose_response" in result else {}) | figures
-    table = pd.DataFrame(result_rows(result))
-    return Report(f"poml run: {folder.resolve().name}", lines, warnings, summary.grids(result), table, figures)
+    table, grids = pd.DataFrame(result_rows(result)), summary.grids(result)
+    if learning := result["data"].get("learning"):
+        lines = [summary.verdict(result), *summary.rule_lines(result)[bool(learning["leaves"]) :], *lines]
+        grids = summary.learning_grids(result) + grids
+        figures = ({"tree": tree_figure(learning["leaves"])} if learning["leaves"] else {}) | figures
+    return Report(f"poml run: {folder.resolve().name}", lines, warnings, grids, table, figures)
 
 
 def _sweep_report(sweep: Sweep) -> Report:
@@ -67,11 +73,13 @@ def _sweep_report(sweep: Sweep) -> Report:
         cells = cell_statistics(finished, factors)
         known = bool(cells["mse"].notna().any())
         names = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
-        figures = {
+        found = answers(finished, factors)
+        lines, warnings = what_mattered(found, factors) + lines, warnings + explained_warnings(finished)
+        figures = {"answer": answer_figure(found, factors)} | {
             name: measure_figure(cells, factors, measure)
             for name, measure in (names | {"held_out_score": "held_out_score"}).items()
         }
-        grids += _cell_grids(cells, factors, known)
+        grids = [answer_grid(found, factors), *grids, *_cell_grids(cells, factors, known)]
         if known:
             grids.append(_trust_grid(trust_statistics(finished[finished["truth"].notna()], factors), factors))
     return Report(f"poml sweep: {sweep.path.resolve().name}", lines, warnings, grids, table, figures)
@@ -101,7 +109,7 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
             row.append(number(cell["covered"], ".0%"))
         own = cell["estimator"] == "po_dr"
         rows.append(row + ([number(cell["warned"], ".0%"), number(cell["held_out_score"], ".2g")] if own else ["", ""]))
-    grids = [Grid("Each cell, over its seeds", header, rows)]
+    grids = [Grid("Each cell, over its seeds", header, rows, len(factors) + 1)]
     if known and factors:
         means = cells["mse"].map(log).groupby(cells["estimator"], sort=False).mean()
         overall = [[summary.TITLES[str(name)], f"{mean:.2f}"] for name, mean in means.items()]
@@ -126,4 +134,4 @@ def _trust_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
         + ["" if pd.isna(cell[key]) else format(cell[key], form) for key, form in columns.values()]
         for cell in cells.to_dict("records")
     ]
-    return Grid("PO-DR's intervals and warnings", [*factors, *columns], rows)
+    return Grid("PO-DR's intervals and warnings", [*factors, *columns], rows, len(factors))

@@ -46,6 +46,9 @@ def measure_figure(cells: pd.DataFrame, factors: list[str], measure: str) -> Fig
             axes.set(xlabel=across, ylabel=LABELS[measure], xlim=(-0.3, len(ticks) - 0.7))
             # Matplotlib's own wrapping reads dollar signs as mathematics.
             axes.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium")
+        for axes in all_axes[1:]:
+            axes.sharey(all_axes[0])
+            axes.autoscale(axis="y")
         if len(groups) > MOST_PANELS:
             figure.suptitle(f"The first {MOST_PANELS} of {len(groups)} panels; the table has all")
         add_legend(figure)

@@ -12,10 +12,12 @@ from matplotlib.figure import Figure
 
 from poml.io.ownership import RECORD, write_recorded
 from poml.io.plots import plain_text
-from poml.io.summary import Grid
+from poml.io.storage import inert
+from poml.io.summary import Grid, wrapped
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
+p { white-space: pre-wrap; margin: .4em 0 }
 h2 { font-size: 1.1em; margin: 1.6em 0 .4em } img { max-width: 100% } div { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25em .6em; border-bottom: 1px solid #dde2e8; white-space: pre }
@@ -24,7 +26,6 @@ section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
 OPENING = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>'
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,8 @@ class Report:
     figures: dict[str, Figure] = field(default_factory=dict)
 
     def text(self) -> str:
-        parts = ["\n".join(self.lines), *(grid.text() for grid in self.grids), "\n".join(self.warnings)]
+        lines = [line if line.startswith("poml ") else wrapped(line) for line in self.lines]  # a command stays whole
+        parts = ["\n".join(lines), *(grid.text() for grid in self.grids), wrapped("\n".join(self.warnings))]
         return "\n\n".join(part for part in parts if part)
 
     def write(self, folder: Path) -> Path:
@@ -45,11 +47,15 @@ class Report:
             f"{name}.{kind}": _drawn(figure, kind) for name, figure in self.figures.items() for kind in ("pdf", "png")
         }
         body = [f"<h1>{escape(self.title)}</h1>", *(f"<p>{escape(line)}</p>" for line in self.lines)]
-        body += [f'<p class="warning">{escape(line)}</p>' for line in self.warnings]
         pictures = [_picture(figure, name, files[f"{name}.png"]) for name, figure in self.figures.items()]
-        body += [f"<section>{''.join(pictures[:2])}</section>", *(grid.html() for grid in self.grids), *pictures[2:]]
+        grids, said = [grid.html() for grid in self.grids], [escape(line) for line in self.warnings]
+        # The answer comes first: the first picture, what is warned of, and the first table.
+        body += [*pictures[:1], *(f'<p class="warning">{line}</p>' for line in said), *grids[:1]]
+        body += [f"<section>{''.join(pictures[1:])}</section>", *grids[1:]]
         head = f"{OPENING}{escape(self.title)}</title><style>{STYLE}</style>"
-        files["report.csv"] = self.table.rename(columns=_inert).map(_inert).to_csv(index=False).encode()
+        files["report.csv"] = (
+            self.table.drop(columns="messages").rename(columns=inert).map(inert).to_csv(index=False).encode()
+        )
         files["report.html"] = "\n".join([head, *body]).encode()
         write_recorded(folder, files, _unrecorded(folder))
         return folder / "report.html"
@@ -82,8 +88,3 @@ def _picture(figure: Figure, name: str, content: bytes) -> str:
     title = name.replace("_", " ").capitalize().replace("mse", "MSE")
     source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 80)
     return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'
-
-
-def _inert(cell: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS) else cell

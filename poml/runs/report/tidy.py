@@ -28,6 +28,8 @@ FIELDS = [
     "seconds",
     "curve_mse",
     "earlier_release",
+    "logged",
+    "messages",
 ]
 
 
@@ -45,6 +47,8 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "seconds": result["seconds"]["fit"],
             "curve_mse": _curve_error(result.get("dose_response"), key),
             "earlier_release": "recipe" not in each["diagnostics"],
+            "logged": result["logged"]["value"],
+            "messages": {warning["code"]: warning["message"] for warning in each["warnings"]},
         }
         for name, each in result["policies"].items()
         for key, estimate in each["estimates"].items()

@@ -1,0 +1,96 @@
+"""What a sweep found: each cell's estimate against the truth or the logged return, and which setting mattered."""
+
+from collections import Counter
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from poml.io.plots import add_legend, plain_text, style
+from poml.io.summary import Grid, digits
+from poml.runs.report.figures import setting_text
+
+MOST_DRAWN = 60
+
+
+def answers(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
+    """One row a cell. The interval is that of a typical run: its ends are means over the cell's seeds."""
+    runs = finished.assign(all="all runs").astype(dict.fromkeys(("se", "ci_low", "ci_high"), float))
+    own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
+    cells = own[["value", "se", "ci_low", "ci_high", "truth", "logged"]].mean()
+    codes = own["warnings"].agg(lambda each: " ".join(sorted({code for run in each for code in run.split()})))
+    return cells.assign(naive=naive["value"].mean(), warnings=codes).reset_index()
+
+
+def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
+    against = _reference(cells)
+    rows = [
+        [
+            *(setting_text(cell[key]) for key in factors),
+            digits(cell["value"], cell["se"]),
+            ""
+            if pd.isna(cell["ci_low"])
+            else " to ".join(digits(cell[end], cell["se"]) for end in ("ci_low", "ci_high")),
+            digits(cell[against], cell["se"]),
+            cell["warnings"],
+        ]
+        for cell in cells.to_dict("records")
+    ]
+    return Grid("The answer", [*factors, "PO-DR", "Interval", against.capitalize(), "Warnings"], rows, len(factors))
+
+
+def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
+    """The range of each setting's means, the largest first. With a true value, it is that of the error."""
+    known = _reference(cells) == "truth"
+    measure, half_width = cells["value"] - (cells["truth"] if known else 0), (cells["ci_high"] - cells["ci_low"]) / 2
+    means = {key: measure.groupby(cells[key], dropna=False).mean() for key in factors}
+    ranges = sorted(((float(each.max() - each.min()), key) for key, each in means.items()), reverse=True)
+    if not ranges:
+        return []
+    moves = ", ".join(f"{key} by {size:.2g}" for size, key in ranges)
+    lines = [f"What moved the {'error' if known else 'estimate'}: {moves}."]
+    if half_width.notna().any():
+        matter = [key for size, key in ranges if size > half_width.median()]
+        lines.append(
+            f"A typical interval is ±{half_width.median():.2g}, so "
+            + (f"{' and '.join(matter)} mattered." if matter else "no setting mattered much.")
+        )
+    return lines
+
+
+def explained_warnings(finished: pd.DataFrame) -> list[str]:
+    """Each code once, with its first run's message."""
+    own = finished[finished["estimator"] == "po_dr"]
+    counts = Counter(code for each in own["warnings"] for code in each.split())
+    first = {
+        code: (run, text) for run, said in own[["run", "messages"]].to_numpy()[::-1] for code, text in said.items()
+    }
+    return [
+        f"{code}, in {count} of {len(own)} estimates. As in {first[code][0]}: {first[code][1]}"
+        for code, count in counts.most_common()
+    ]
+
+
+def answer_figure(cells: pd.DataFrame, factors: list[str]) -> Figure:
+    shown, against = cells.head(MOST_DRAWN), _reference(cells)
+    rows, colour = range(len(shown)), style("po_dr")["color"]
+    names = [", ".join(f"{key}={setting_text(cell[key], 4)}" for key in factors) for cell in shown.to_dict("records")]
+    with plain_text():
+        figure = Figure(figsize=(9, 1.6 + 0.28 * len(shown)), layout="constrained")
+        axes = figure.add_subplot()
+        axes.hlines(rows, shown["ci_low"], shown["ci_high"], color=colour, linewidth=2)
+        axes.plot(shown["value"], rows, "o", color=colour, label="PO-DR and its interval")
+        if shown["naive"].notna().any():
+            axes.plot(shown["naive"], rows, "o", color="0.45", markerfacecolor="white", label="naive DR")
+        label = "true value" if against == "truth" else "logged policy"
+        axes.plot(shown[against], rows, "|", color="black", markersize=16, markeredgewidth=1.5, label=label)
+        warned = [" (warned)" * bool(codes) for codes in shown["warnings"]]
+        axes.set_yticks(rows, [(name[:70] or "all runs") + mark for name, mark in zip(names, warned, strict=True)])
+        axes.set(xlabel="value", ylim=(len(shown) - 0.5, -0.5))
+        if len(cells) > MOST_DRAWN:
+            axes.set_title(f"The first {MOST_DRAWN} of {len(cells)} cells; the table has all")
+        add_legend(figure)
+    return figure
+
+
+def _reference(cells: pd.DataFrame) -> str:
+    return "truth" if cells["truth"].notna().all() else "logged"
