@@ -50,6 +50,21 @@ def test_the_actions_page(run_page):
     assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
 
 
+def test_the_encoders_page(run_page):
+    effect = run_page("docs/encoders.md").difference("all", "none")
+    assert abs(effect.value - 1) < 3 * effect.se < 1.2
+
+
+def test_the_staff_page(run_page):
+    same = run_page("docs/staff.md").difference("same")
+    assert abs(same.value) < 3 * same.se + 1e-6
+
+
+def test_the_learning_page(run_page):
+    assert run_page("docs/learning.md").difference("learned").value > 0
+    assert len(Path("advice.csv").read_text().splitlines()) == len(Path("new.csv").read_text().splitlines())
+
+
 def test_the_settings_page_lists_every_key():
     page, absent = (ROOT / "docs/settings.md").read_text(), []
     for path in (ROOT / "configs").rglob("*.yaml"):

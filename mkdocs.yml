@@ -1,0 +1,33 @@
+site_name: poml
+site_dir: outputs/site
+strict: true
+theme:
+  name: material
+  font: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            show_signature_annotations: true
+            merge_init_into_class: true
+nav:
+  - index.md
+  - tutorial.md
+  - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
+  - diagnostics.md
+  - Running: [sweeps.md, settings.md]
+  - Method: [method.md, parts.md, results.md]
+  - Reference: [reference.md, api.md, contributing.md]
