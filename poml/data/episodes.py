@@ -137,10 +137,12 @@ class Episodes:
 
     @property
     def count(self) -> int:
+        """The number of episodes."""
         return int(self.episode[-1]) + 1
 
     @property
     def is_bandit(self) -> bool:
+        """Whether each episode is one decision."""
         return len(self) == self.count and bool((self.terminated | (self.action == NO_ACTION)).all())
 
     @property
@@ -154,6 +156,7 @@ class Episodes:
         return np.append((np.diff(self.episode) == 0) & (np.diff(self.step) == 1), False)
 
     def column_of(self, role: str) -> str:
+        """The table's own name for a role's column."""
         return next((name for name, own in self.roles.items() if own == role), role)
 
     @property

@@ -19,6 +19,8 @@ NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
 
 @dataclass(frozen=True)
 class Truth:
+    """A true value, and its Monte Carlo error, which is 0 where it is exact."""
+
     value: float
     se: float = 0.0
 

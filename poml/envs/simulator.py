@@ -17,6 +17,8 @@ from poml.policies.base import Policy, checked
 
 
 class Outcome(NamedTuple):
+    """One step of many episodes: the next states [episodes, d], and arrays [episodes]."""
+
     state: Array
     reward: Array
     terminated: Array | bool = False
@@ -84,9 +86,11 @@ class Simulator(ABC):
         """[episodes, actions] probabilities, which read the hidden state."""
 
     def logged_action(self, state: Array, t: int, rng: Generator) -> Array:
+        """[episodes]: a draw from the logged policy."""
         return draw(self.logged_policy(state, t), rng)
 
     def target_action(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array, rng: Generator) -> Array:
+        """[episodes]: a draw from `policy`, given what was `seen` and `taken` so far."""
         return draw(self.target(policy, task, step, seen, taken), rng)
 
     def action_fields(self, action: Array) -> dict[str, Any]:
@@ -110,6 +114,7 @@ class Simulator(ABC):
         return state
 
     def exact_value(self, policy: Policy, task: Task) -> float | None:
+        """The true value, if it is known without rollouts."""
         return None
 
     def own_target(self) -> Policy:
@@ -125,10 +130,12 @@ class Simulator(ABC):
         return {"observations": self.frame(noisy)} | ({"covariates": self.frame(exact, "cov")} if exact.size else {})
 
     def frame(self, values: Array, prefix: str = "obs") -> pd.DataFrame:
+        """Values [rows, columns] as named columns of a log."""
         return pd.DataFrame(values.astype(float), columns=[f"{prefix}_{at}" for at in range(values.shape[1])])
 
     @property
     def actions(self) -> tuple[str, ...]:
+        """The actions' labels."""
         return tuple(map(str, range(self.n_actions)))
 
     def target(self, policy: Policy, task: Task, step: int, seen: Array, taken: Array) -> Array:

@@ -21,7 +21,13 @@ ROLE_OF_GROUP = {"observations": "observation", "proxies": "proxy", "covariates"
 
 
 def read_table(table: Any, **options: Any) -> Episodes:
-    """Reads a file, or a pandas, Polars or Arrow table. `options` are the fields of `TableOptions`."""
+    """Reads a file, or a pandas, Polars or Arrow table. It has one row a step.
+
+    These `options` name columns: `episode`, `step`, `action`, `reward`, `terminated`, `truncated`, `censored`,
+    `cluster` and `weight`. These are lists of columns: `observations`, `proxies`, `covariates`, `categorical`, `text`
+    and `ignore`. The others are `action_kind`, `ends`, `missing`, `max_gap`, `time_format`, `encoding`, `delimiter`,
+    `decimal` and `sheet`. docs/data.md explains each.
+    """
     known = [field.name for field in fields(TableOptions)]
     for name in options:
         require(
