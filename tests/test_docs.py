@@ -33,9 +33,11 @@ def run_page(cli):
 
 
 def test_readme(run_page):
-    linear = run_page("README.md").estimates["po_dr"]
+    result = run_page("README.md")
     [path] = Path().glob("outputs/*/result.json")
-    neural = json.loads(path.read_text())["estimates"]["po_dr"]
+    stored = json.loads(path.read_text())
+    linear, neural = result.estimates["po_dr"], stored["estimates"]["po_dr"]
+    assert result.warnings == stored["warnings"] == []
     assert abs(linear.value - 12.498) < 3 * linear.se
     assert abs(neural["value"] - 12.498) < 3 * neural["se"]
 
