@@ -136,7 +136,7 @@ class NeuralSolver(Solver):
         movements = [0.0] if all(each.stopped for each in trainings) else [_movement(points)]
         # Small fixed steps hardly move the curves. The closed form tells how far the value bridge has yet to go.
         if movements[0] and sides[0] is VALUE and trainings[0].best and not recipe.solve_last_layer:
-            left = posterior.value - flat(members[0][VALUE].coefficients)
+            left = posterior.value - flat(objectives[0].bridge.coefficients.detach())
             movements.append(float(start @ left / problem.start_weight.sum()))
         return Fit(
             {side: each.requires_grad_(False) for side, each in mean.items()},

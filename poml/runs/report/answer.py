@@ -35,7 +35,9 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
         ]
         for cell in cells.to_dict("records")
     ]
-    return Grid("The answer, in numbers", [*factors, "PO-DR", "Interval", against.capitalize(), "Warnings"], rows, len(factors))
+    return Grid(
+        "The answer, in numbers", [*factors, "PO-DR", "Interval", against.capitalize(), "Warnings"], rows, len(factors)
+    )
 
 
 def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
