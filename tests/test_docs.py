@@ -42,6 +42,7 @@ def test_readme(run_page):
     assert abs(neural["value"] - 12.498) < 3 * neural["se"]
 
 
+@pytest.mark.long
 def test_the_parts_page(run_page):
     """Its examples hold their own assertions about the true value."""
     assert run_page("docs/parts.md").warnings == []
@@ -79,6 +80,7 @@ def test_the_settings_page_lists_every_key():
     assert absent == []
 
 
+@pytest.mark.long
 def test_tutorial(run_page):
     result = run_page("docs/tutorial.md")
     stated = re.findall(r"([\d.]+) for `(\w+)`", (ROOT / "docs/tutorial.md").read_text())

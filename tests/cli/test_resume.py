@@ -58,6 +58,7 @@ def whole(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, whole):
     first = "run/checkpoints/*fold0*value_weight/*20.safetensors"
     assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=3", "hydra.run.dir=run") == -signal.SIGKILL
@@ -158,6 +159,7 @@ def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, wh
     assert outcome("run")[0]["estimates"] == outcome(whole)[0]["estimates"]
 
 
+@pytest.mark.long
 def test_a_killed_sweep_redoes_only_unfinished_jobs(cli, whole):
     sweep = ["train", "-m", *JOB, "solver=linear,neural"]
     stop_at("sweep/1_*/checkpoints/*/*.safetensors", signal.SIGKILL, *sweep, "hydra.sweep.dir=sweep")
@@ -171,6 +173,7 @@ def test_a_killed_sweep_redoes_only_unfinished_jobs(cli, whole):
 
 
 @pytest.mark.parametrize("place", [["hydra.run.dir=run"], ["-m", "hydra.sweep.dir=run"]], ids=["run", "sweep"])
+@pytest.mark.long
 def test_a_command_that_slurm_starts_again_goes_on_by_itself(cli, monkeypatch, whole, place):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     record, steps = Board.record, []

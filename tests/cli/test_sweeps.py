@@ -20,6 +20,7 @@ def estimates(folder):
 @pytest.mark.parametrize(
     "launcher", [["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"], ["hydra/launcher=submitit_local"]]
 )
+@pytest.mark.long
 def test_a_launcher_changes_no_result_and_survives_a_failed_job(cli, launcher):
     sweep = ["train", "-m", *SMALL, "baselines=false", "kernel.bandwidth=-1,0.5"]
     code, out, error = cli(*sweep, *launcher, "hydra.sweep.dir=other")
@@ -68,7 +69,12 @@ def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
     assert table.groupby("state")["run"].nunique().to_dict() == {"failed": 2, "finished": 2}
     assert page.count("env.sigma is -1") == 2
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}, "self-contained"
-    assert {path.stem for path in Path("s/report").glob("*.png")} == {"relative_bias", "relative_mse", "held_out_score"}
+    assert {path.stem for path in Path("s/report").glob("*.png")} == {
+        "answer",
+        "relative_bias",
+        "relative_mse",
+        "held_out_score",
+    }
 
 
 def test_users_labels_stay_text(cli):
@@ -90,6 +96,7 @@ def test_users_labels_stay_text(cli):
 
 
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in CONFIGS.glob("experiment/*_small.yaml")))
+@pytest.mark.long
 def test_each_reproduction_has_a_small_preset(cli, experiment):
     assert cli("train", f"experiment={experiment}", "baselines=false", "oracle=false", "hydra.sweep.dir=s")[0] == 0
     rows = sweep_rows(Sweep(Path("s")))[0].query("estimator == 'po_dr'")

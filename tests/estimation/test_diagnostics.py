@@ -29,6 +29,7 @@ def test_a_sound_case_gets_no_warning(process):
     assert warned(process, Sigmoid()) == {}
 
 
+@pytest.mark.long
 def test_weak_proxy_fires_until_the_previous_action_joins_the_proxy():
     log, policy = envs.collect(envs.noisy_obs(), episodes=1000, steps=100), Lookup([0, 0, 1])
     assert "proxy.fields" in warned(log, policy, proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
@@ -102,6 +103,7 @@ def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, s
     assert any(warning.code == "misfit" and f"moves by {-shift:+.3g}" in warning.message for warning in heavy.warnings)
 
 
+@pytest.mark.long
 def test_tuning_mends_a_bad_ridge_by_the_score_that_each_run_reports(process):
     policy, bad = Function(lambda o: o[:, 0] < 0.5), poml.LinearSolver(ridge=30)
     tuned, fixed = run(process, policy, solver=bad, tune=True), run(process, policy, solver=bad)

@@ -41,6 +41,7 @@ def test_with_full_observation_the_estimator_is_lstdq():
     assert values(result) == pytest.approx([lstdq] * 6, rel=1e-8)
 
 
+@pytest.mark.long
 def test_error_falls_as_one_over_root_n():
     rmse, se = [], []
     for episodes in (100, 900):

@@ -150,6 +150,7 @@ def test_a_kernels_parameters_learn(log):
     assert kernel.log_length == 0
 
 
+@pytest.mark.long
 def test_defaults_on_a_table_that_no_built_in_environment_made():
     policy, names = Function(Ward.preferences, temperature=0), {"0": "wait", "1": "fluids", "2": "surgery"}
     log = envs.collect(Ward(), episodes=6000, steps=30)

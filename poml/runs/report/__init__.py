@@ -54,7 +54,8 @@ def _sweep_report(sweep: Sweep) -> Report:
     factors = [key for key in varied if key not in SEEDS] + (["policy"] if finished["policy"].nunique() > 1 else [])
     counts = ", ".join(f"{count} {state}" for state, count in tally.items())
     lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}."]
-    lines += best_trial(sweep) if sweep.exists and sweep.plan.get("search") else []
+    is_search = sweep.exists and sweep.plan.get("search")
+    lines += best_trial(sweep) if is_search else []
     warnings = ["Some jobs have no result. The means cover finished jobs only."] * (
         sum(tally.values()) > tally["finished"]
     )
@@ -74,7 +75,8 @@ def _sweep_report(sweep: Sweep) -> Report:
         known = bool(cells["mse"].notna().any())
         names = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
         found = answers(finished, factors)
-        lines, warnings = what_mattered(found, factors) + lines, warnings + explained_warnings(finished)
+        lines = lines if is_search else what_mattered(found, factors) + lines  # a search's answer is its best trial
+        warnings += explained_warnings(finished)
         figures = {"answer": answer_figure(found, factors)} | {
             name: measure_figure(cells, factors, measure)
             for name, measure in (names | {"held_out_score": "held_out_score"}).items()
