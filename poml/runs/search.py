@@ -28,6 +28,7 @@ def best_trial(sweep: Sweep) -> list[str]:
     overrides = best.status["overrides"]
     single = ["hydra.mode=RUN"] * any(word.lstrip("+").startswith("experiment=") for word in overrides)
     return [
-        f"Best trial: {best.path.name}, with a held-out score of {scores[best]:.3g}. To repeat it:",
+        f"Best trial: {best.path.name}. To repeat it:",
         shlex.join(["poml", sweep.plan.get("command", "train"), *overrides, *single, *folders]),
+        f"Its held-out score is {scores[best]:.3g}.",
     ]
