@@ -1,8 +1,7 @@
-"""The one prior, and what the moments make of it. Both solvers minimise this penalty.
+"""What the moments make of the prior. Both solvers minimise this penalty.
 
-The value bridge's coefficients θ are normal around those of the naive bridge, with one scale for each group of
-features. The moments are normal around 0. The weight bridge is the dual: the weights that the posterior mean gives
-to the residuals.
+The moments are normal around 0. The weight bridge is the dual: the weights that the posterior mean gives to the
+residuals.
 """
 
 import math
@@ -12,31 +11,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from poml.bases.forms import H_SCALE
 from poml.errors import require
 from poml.sampling import Batch
 from poml.solvers.encoding import Encoding, Inputs
+from poml.solvers.prior import correction, numbered, sizes_of, stated_prior
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.system import Linear, System, terms_of
 
-# The standard deviation of a coefficient of g that all actions share, of one that is an action's own, and of h. The
-# first is in units of the reward's spread times the effective horizon, and the others of that times its root.
-PRIOR = {
-    "constant": (10.0, 1.0, 0.12),
-    "factors": (0.5, 0.3, 0.12),
-    "covariates": (0.3, 0.1, 0.02),
-    "curves": (0.15, 0.2, 0.12),
-    "learned": (0.3, 1.5, 0.12),
-}
-# The proximal bridge lies within these shares of the naive one. Each is a fixed share, plus one for each unit of the
-# proxy's weakness.
-CORRECTION = (
-    (0.1, 0.1),  # of the constants' and the factors' scales
-    (0.2, 0.2),  # of all other scales
-    (0.2, 1.0),  # of the shared slopes, all at once
-    (0.2, 1.0),  # of the actions' own slopes, all at once
-)
-WEAKEST = 4.0
 NAIVE_COUNT, CORRECTION_COUNT = 3.0, 0.3  # a stated scale counts as so many coefficients
 UPDATES = 4
 TEST_PENALTY = {"constant": 1e-4, "factors": 0.03, "covariates": 0.03, "curves": 1.0, "learned": 0.03}  # times mu
@@ -112,7 +93,7 @@ class Posterior:
         level = problem.level if recipe.centred else 0.0
         linear = Linear(problem, encoding.observation.basis, form, level)
         proximal, naive = linear.systems(encoding.proxy.basis)
-        names, group, stated = _stated(linear, encoding.observation)
+        names, group, stated = stated_prior(linear, encoding.observation)
         least, size = 1e-6 * problem.spread**2, linear.terms.size
         looseness = math.sqrt(USUAL_RIDGE / max(recipe.ridge, 1e-7))
 
@@ -125,7 +106,7 @@ class Posterior:
 
         # The proximal bridge, around it.
         start = torch.nn.functional.pad(first.mean * (form != "h"), (0, len(stated) - size))
-        prior, parts = _correction(start, stated * growth, naive, linear, encoding)
+        prior, parts = correction(start, stated * growth, naive, linear, encoding)
         kinds, penalties = _test_penalties(encoding.proxy, problem, recipe)
         second = Gaussian(
             proximal, _whitener(proximal, penalties, recipe), start, prior, max(proximal.noise(start), least)
@@ -138,7 +119,7 @@ class Posterior:
         dual = (
             second if recipe.weight_penalty == 1 else replace(second, prior=second.prior / recipe.weight_penalty**0.5)
         )
-        scales = second.prior.norm(dim=1) * _sizes(linear)
+        scales = second.prior.norm(dim=1) * sizes_of(linear)
         return cls(
             linear, first, second, dual, {name: float(scales[group == at].mean()) for at, name in enumerate(names)}
         )
@@ -163,59 +144,13 @@ def inverse_root(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, torch.eye(len(root)).to(root), upper=False)
 
 
-def _sizes(linear: Linear) -> Tensor:
-    """The usual size of what multiplies each coefficient's feature."""
-    factors = {"pi_g+h": (1.0, H_SCALE)}.get(linear.form, (1.0,))
-    return torch.cat([linear.terms.scales * factor for factor in factors])
-
-
-def _numbered(keys: list[str], like: Tensor) -> tuple[list[str], Tensor]:
-    numbers = {name: at for at, name in enumerate(dict.fromkeys(keys))}
-    return list(numbers), torch.tensor([numbers[key] for key in keys], device=like.device)
-
-
-def _stated(linear: Linear, inputs: Inputs) -> tuple[list[str], Tensor, Tensor]:
-    """The prior's groups, each coefficient's group, and its standard deviation before the data have a say."""
-    problem, terms, labels = linear.problem, linear.terms, inputs.labels()
-    own = (~terms.shared & terms.shared.any()).tolist()
-    kinds = [(labels[column], int(each)) for column, each in zip(terms.columns.tolist(), own, strict=True)]
-    kinds += [(label, 2) for label, _ in kinds] * (linear.form == "pi_g+h")
-    units = [problem.return_spread**2 / problem.spread, *[problem.return_spread] * 2]
-    stated = problem.reward.new_tensor([PRIOR[label][kind] * units[kind] for label, kind in kinds])
-    names, group = _numbered([f"{label}, {('shared', 'own', 'h')[kind]}" for label, kind in kinds], stated)
-    return names, group, stated / _sizes(linear)
-
-
-def _correction(
-    naive: Tensor, scales: Tensor, system: System, linear: Linear, encoding: Encoding
-) -> tuple[Tensor, Tensor]:
-    """The prior [θ, θ + 2] around the naive bridge, and the part of `CORRECTION` that each of its columns is.
-
-    Noise in the observation flattens the naive bridge's slopes. If the proxy is as noisy, their correlation ρ tells
-    how much: the true slopes are steeper by 1/ρ − 1. That is the proxy's weakness.
-    """
-    weakness = min(max(encoding.first_stage, 1e-6) ** -0.5 - 1, WEAKEST)
-    labels = encoding.observation.labels()
-    labels = [labels[column] for column in linear.terms.columns.tolist()] * (len(naive) // linear.terms.size)
-    size, shared = linear.terms.size, linear.terms.shared
-    # Steeper slopes come with the constants and covariates that keep the mean residual at 0.
-    exact = torch.tensor([label in ("constant", "covariates") for label in labels[:size]], device=naive.device)
-    slopes, cross = (naive[:size] * ~exact)[:, None] * torch.stack([shared, ~shared], 1), system.cross[exact]
-    slopes[exact] = -torch.linalg.pinv(cross[:, exact], rtol=1e-5) @ cross @ slopes
-    parts = torch.tensor([*(label not in ("constant", "factors") for label in labels), 2, 3], device=naive.device)
-    shares = naive.new_tensor([fixed + more * weakness for fixed, more in CORRECTION])
-    return torch.cat([scales.diag(), torch.nn.functional.pad(slopes, (0, 0, 0, len(naive) - size))], 1) * shares[
-        parts
-    ], parts
-
-
 def _test_penalties(inputs: Inputs, problem: Batch, recipe: Recipe) -> tuple[Tensor, Tensor]:
     """Each test function's group, and its penalty before the data have a say."""
     terms, labels = terms_of(inputs.basis, problem), inputs.labels()
     own = [labels[column] for column in terms.columns.tolist()]
     penalties = problem.reward.new_tensor([TEST_PENALTY[label] for label in own]) * recipe.mu * terms.scales**2
     keys = [f"{label} {shared}" for label, shared in zip(own, terms.shared.tolist(), strict=True)]
-    return torch.where(terms.columns < inputs.basis.intercept, 0, 1 + _numbered(keys, penalties)[1]), penalties
+    return torch.where(terms.columns < inputs.basis.intercept, 0, 1 + numbered(keys, penalties)[1]), penalties
 
 
 def _whitener(system: System, penalties: Tensor, recipe: Recipe) -> Tensor:

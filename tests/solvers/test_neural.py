@@ -236,3 +236,11 @@ def test_the_papers_recipe_has_the_plain_loss_and_gradients(side):
     mine, theirs = (torch.autograd.grad(loss, each.hidden) for loss, each in zip(losses, (ours, plain), strict=True))
     for a, b in zip(mine, theirs, strict=True):
         assert np.linalg.norm(a - b) < 1e-3 * np.linalg.norm(b)
+
+
+def test_a_learned_curve_of_the_covariates_leaves_the_confounding_corrected():
+    process = envs.MiaoQiZhang()
+    policy, task = process.own_target(), {"gamma": 1.0, "horizon": 3}
+    logs = [envs.collect(process, episodes=512, seed=seed) for seed in range(3)]
+    found = [poml.evaluate(log, policy, baselines=False, **task).estimates["po_dr"].value for log in logs]
+    assert sum(found) / 3 == pytest.approx(envs.true_value(process, policy, **task).value, abs=0.06)
