@@ -28,14 +28,23 @@ def lines(x: Tensor, scores: Tensor, weight: Tensor) -> nn.Module:
     return Affine(ridge(x, scores, weight, together=True))
 
 
-def smoother(x: Tensor, weight: Tensor, curved: bool) -> Callable[[Tensor], Callable[[Tensor], Tensor]]:
-    """A quick regression on these rows, which stands in for the class while the policy and its bridges take turns."""
+def smoother(x: Tensor, weight: Tensor, curved: bool) -> Callable[[Tensor, Tensor], nn.Module]:
+    """A quick regression of scores on these rows, which shrinks toward that of a centre.
+
+    It stands in for the class while the policy and its bridges take turns.
+    """
     parts: list[nn.Module] = [Chain()]
     if curved:
         sample = x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))[:CURVE_ROWS]]
         parts.append(Curves.fit(RBF(), torch.eye(x.shape[1]) / median_distance(sample), sample, CURVES, 1e-3))
     features = in_chunks(Beside(parts), x)
-    return lambda scores: Chain([Beside(parts), lines(features, scores, weight)])
+
+    def smooth(scores: Tensor, centre: Tensor) -> nn.Module:
+        first = ridge(features, centre, weight, together=True)
+        rest = ridge(features, scores - Affine(first)(features), weight, together=True)
+        return Chain([Beside(parts), Affine(first + rest)])
+
+    return smooth
 
 
 def network(x: Tensor, scores: Tensor, weight: Tensor, episode: Tensor, hidden: Network, context: Context) -> nn.Module:

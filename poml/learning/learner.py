@@ -20,7 +20,7 @@ from poml.solvers.monitor import Context
 
 CLASSES = ("tree", "linear", "network")
 SHARPEST = 3.0  # the last turn's softmax, in units of the scores' spread; a sharper one would waste rows
-NOISY_SHARE = 0.3  # of a tree's scores that is not smoothed, so that it can find an edge
+NOISY_SHARE = 0.2  # of the scores that is not smoothed, so that a class can find an edge
 DOSE_RANGE = 0.02  # the share of the logged doses at each end that is never advised
 
 
@@ -80,22 +80,25 @@ class Learner:
         for turn in range(1, turns + 1):
             self.context.workers.stop_if_asked()
             own = pi[torch.arange(len(log)), torch.as_tensor(log.chosen.clip(0)) * paired].numpy()
-            found, value = self.scorer(
+            found = self.scorer(
                 Choices(own, self.scorer.plug_in and not whole.observed, pi.flatten(1).numpy() if paired else None)
             )
-            total, counted = total + turn * (found - found.mean(1, keepdim=True)).cpu(), counted + turn
-            self.context.report("learning", 1, {"value": value})
+            both = torch.stack([found.scores, found.centre]).cpu()
+            total, counted = total + turn * (both - both.mean(2, keepdim=True)), counted + turn
+            self.context.report("learning", 1, {"value": found.value})
             self.context.monitor.advance(2 / turns)
-            fitted = smooth(total / counted)(every.flatten(0, 1)).double().view(pi.shape)
+            scores, centre = total / counted
+            fitted = smooth(scores, centre)(every.flatten(0, 1)).double().view(pi.shape)
             prices = self._prices(fitted[rows, torch.as_tensor(log.chosen)[rows] * paired], open_to[rows], mass)
             sharpness = (
                 SHARPEST * turn / max(turns - 1, 1) / float(fitted[rows].square().mean().sqrt().clamp(min=1e-12))
             )
             pi = ((fitted - prices) * sharpness).masked_fill(~open_to[:, None], -torch.inf).softmax(2)
 
-        scores, allowed = total / counted, self._allowed()
-        if wishes.kind == "tree":
+        allowed = self._allowed()
+        if not self.scorer.plug_in:
             scores = torch.lerp(fitted[rows].flatten(0, 1), scores, NOISY_SHARE)
+        if wishes.kind == "tree":
             scores = _where_open(
                 scores, open_to[rows].repeat_interleave(len(logs), 0), allowed[rows].repeat_interleave(len(logs), 0)
             )

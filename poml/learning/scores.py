@@ -3,20 +3,30 @@
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand
 from poml.estimation.fold import Fold, fit_bridges
 from poml.estimation.study import Study
 from poml.estimation.target import Target
 from poml.estimators import po_mql
+from poml.networks import ValueBridge
 from poml.policies.reads import Choices
 from poml.sampling import Batch
 from poml.solvers.monitor import Context
+from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, WEIGHT
+from poml.solvers.system import as_head
 
 LOOSER = 0.01  # times the ridge: these weights must balance every function, and not only what a value needs
 DOSE_SMOOTHING = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class ActionScores:
+    scores: Tensor  # [transitions · choices, actions]
+    centre: Tensor  # the same, calm but confounded: what to believe where the scores are too noisy to tell
+    value: float  # of the present policy, on these episodes
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +44,9 @@ class Scorer:
         return self.fold.training[self.encoded.episode]
 
     @torch.no_grad()
-    def __call__(self, policy: Choices) -> tuple[Tensor, float]:
-        """[transitions · choices, actions], and the present policy's value on these episodes.
+    def __call__(self, policy: Choices) -> ActionScores:
+        """The value bridge's own values would mislead a policy that reads the observation, as they share its noise.
 
-        A policy that reads the observation shares its noise with the value bridge, whose own values would mislead it.
         So its scores are Γ(a) = b_W · 1{A = a} · (R + γ c v(O⁺) − m), for a baseline m.
         """
         study, target = self.study, Target.of("", policy, self.study.whole, [])
@@ -47,17 +56,23 @@ class Scorer:
         fits, outputs = fit_bridges(estimand, fold, Context(), watch=False)
         value = float(po_mql(outputs[VALUE], whole.among(fold.training)).mean())
 
-        def g(pi: float) -> Tensor:
-            at = replace(estimand, whole=replace(whole, pi=whole.pi.new_full((), pi).expand_as(whole.pi)))
-            found = at.blank()
-            for t in range(at.steps):
-                at.fill(found, t, VALUE, fits[VALUE, t].bridges[VALUE])
-            return found[VALUE][whole.row]
-
         choice, kept = whole.action // actions, fold.training[whole.episode]
-        own = (g(1) - g(0)).unflatten(1, (-1, actions))[torch.arange(len(whole)), choice]
+
+        def g(bridges: list[nn.Module]) -> Tensor:
+            """[transitions, actions]: what multiplies π in each step's bridge."""
+            found = []
+            for pi in (1, 0):
+                at = replace(estimand, whole=replace(whole, pi=whole.pi.new_full((), pi).expand_as(whole.pi)))
+                found.append(at.blank())
+                for t, bridge in enumerate(bridges):
+                    at.fill(found[-1], t, VALUE, bridge)
+            table = (found[0][VALUE] - found[1][VALUE])[whole.row]
+            return table.unflatten(1, (-1, actions))[torch.arange(len(whole)), choice]
+
+        steps = [fits[VALUE, t] for t in range(estimand.steps)]
+        own = g([each.bridges[VALUE] for each in steps])
         if self.plug_in:
-            return own[kept], value
+            return ActionScores(own[kept], torch.zeros_like(own[kept]), value)
         recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * LOOSER)
         weights = fit_bridges(estimand, replace(fold, recipe=recipe), Context(), watch=False)[1][WEIGHT]
         assert target.measure is not None
@@ -70,7 +85,8 @@ class Scorer:
         spread = torch.stack([self._spread(each) for each in base])[choice, whole.action % actions]
         if target.choices > 1:  # a row counts as if the staff had made each choice, as often as they did
             own = own * (whole.logged[whole.row] == choice)[:, None] * target.choices  # type: ignore[index]
-        return (own + (weights * surprise)[:, None] * spread)[kept], value
+        naive = g([_naive_bridge(each.posterior) for each in steps])
+        return ActionScores((own + (weights * surprise)[:, None] * spread)[kept], naive[kept], value)
 
     def _spread(self, base: Tensor) -> Tensor:
         """[actions, actions]: a label tells only of itself, and a dose also of those near it."""
@@ -80,3 +96,10 @@ class Scorer:
         codes = features.codes.double()
         gram = (codes.T * base) @ codes
         return codes @ torch.linalg.solve(gram + DOSE_SMOOTHING * torch.eye(len(gram)).to(gram), codes.T)
+
+
+def _naive_bridge(posterior: Posterior) -> nn.Module:
+    linear = posterior.linear
+    return ValueBridge(
+        linear.basis, as_head(posterior.naive.mean, linear.basis, linear.problem), linear.level, 1.0, "pi_g"
+    )

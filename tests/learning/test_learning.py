@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import poml
 from poml import envs
+from poml.learning.classes import smoother
 from poml.learning.tree import Tree
 from poml.policies import Lookup
 
@@ -161,3 +162,11 @@ def test_a_sweep_of_learners_is_resumed_as_one(cli):
     assert cli("resume", "sweep")[0] == cli("report", "sweep")[0] == 0
     assert before["truth"]
     assert json.loads(path.read_text())["estimates"] == before["estimates"]
+
+
+@pytest.mark.parametrize(("noise", "slope"), [(0, -1), (1000, 2)])
+def test_scores_overrule_their_centre_unless_they_are_noise(noise, slope):
+    x, errors = torch.randn(2, 2000, 1, generator=torch.Generator().manual_seed(0)).double()
+    errors = errors - x * (x.T @ errors) / (x.T @ x)
+    smooth = smoother(x, torch.full((2000,), 1 / 2000).double(), curved=False)(noise * errors - x, 2 * x)
+    assert float(smooth(torch.tensor([[0.0], [1.0]])).diff(dim=0)) == pytest.approx(slope, abs=0.3)
