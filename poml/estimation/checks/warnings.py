@@ -15,7 +15,7 @@ MISFIT_Z = 4.0
 ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
 CURVED = 0.1  # of the reward's variance
 PROXY_GAP = 2.0  # standard errors between the estimates under two proxies
-SHIFT, SHIFT_Z = 1.5, 2.5  # in standard errors of PO-DR, and in the shift's own
+SHIFT, SHIFT_Z = 1.0, 2.5  # in standard errors of PO-DR, and in the shift's own
 
 
 @dataclass(frozen=True)
