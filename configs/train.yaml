@@ -26,6 +26,7 @@ folds: 3 # 1 turns cross-fitting off
 repeats: 1 # new splits into folds, whose scores are averaged
 level: 0.95
 null_value: null # a value to test the estimate against
+encoder_steps: 0 # for which encoders train on through the minimax loss
 leftover: null # a strength of leftover confounding, from 0 to 1, to print bounds for
 allowed: null # which actions a row can get: a prefix of columns, a list of them, or a column for each action
 by: null # covariates, or a bandit's action, by whose subgroups the values are shown
@@ -36,7 +37,7 @@ oracle: false
 seed: 0
 device: cpu
 threads: 1 # of torch, in each fit
-workers: null # fits at a time; null is 3 given two cores, or 1 in a sweep
+workers: null # fits at a time; null is 3 given two cores, or 1 in a sweep or on a long log
 cache_dir: outputs/cache # simulated logs and true values; null turns it off
 overwrite: false
 

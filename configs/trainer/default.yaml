@@ -10,5 +10,5 @@ eval_every: null
 average_last: 0
 patience: null
 frozen_steps: null
-max_rows: 60000
+max_rows: 30000
 patient_rows: 120000 # has no effect

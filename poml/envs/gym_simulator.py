@@ -83,6 +83,10 @@ class GymSimulator(Simulator):
             return self.blur(images, rng).astype(np.float32) if self.blur != Blur() else images
         return self.blur(np.array([flatten(self.copies[slot], self.shown[slot]) for slot in slots]), rng)
 
+    def release(self) -> None:
+        while len(self.copies) > 1:
+            self.copies.pop().close()
+
     def stored(self, seen: Array) -> Array:
         """Of many states, each row marks one. So its place and its value are all that is kept."""
         return np.column_stack([np.abs(seen).argmax(1), seen.sum(1)]) if self.states > MANY else seen

@@ -60,6 +60,7 @@ def simulate(
         count = episodes or ROUND
         _run(simulator, np.arange(begun, begun + count), steps or 0, burn_in, rng, columns)
         begun, logged = begun + count, sum(int((~np.isnan(part)).sum()) for part in columns["action"])
+    simulator.release()
     order = np.argsort(np.concatenate(columns["episode"]), kind="stable")
     rows = {name: np.concatenate(columns.pop(name))[order] for name in list(columns)}
     if transitions is not None and logged > transitions:

@@ -97,6 +97,9 @@ class Simulator(ABC):
         """A log's actions, with NaN on closing rows, as arguments of `Episodes`."""
         return {"action": np.nan_to_num(action, nan=NO_ACTION).astype(int), "actions": self.actions}
 
+    def release(self) -> None:  # noqa: B027  (most simulators hold nothing)
+        """Frees what its episodes held, once a log is complete."""
+
     def stored(self, seen: Array) -> Array:
         """Observations as a simulated log keeps them. `frames` reads this form too."""
         return seen

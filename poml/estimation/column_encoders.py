@@ -40,14 +40,19 @@ CHUNK_VALUES = 1 << 19
 class ColumnEncoder:
     """Some columns of one role, and their encoder as the user gave it."""
 
+    name: str  # that stands for the columns
     role: str
     columns: list[str]
     shape: list[int]  # of one row's values; none for text
     given: Any
     frozen: tuple[nn.Module, Tensor] | None  # if it has nothing to learn: itself, and its features of every row
+    trainable: list[str]  # its parameters
+    steps: int  # of minimax training, after the regression
 
     @classmethod
-    def of(cls, name: str, role: str, frame: pd.DataFrame, given: Any, device: torch.device) -> "ColumnEncoder":
+    def of(
+        cls, name: str, role: str, frame: pd.DataFrame, given: Any, steps: int, device: torch.device
+    ) -> "ColumnEncoder":
         """It is tried on two rows, so that a mistake shows at once."""
         sample = raw_values(_cells(frame.iloc[:2]), device)
         shape = list(sample.shape[1:]) if isinstance(sample, Tensor) else []
@@ -61,13 +66,12 @@ class ColumnEncoder:
                 f"The encoder of {name!r} fails ({error}). Give a torch.nn.Module, or a function that makes one. It "
                 f"must map {values} to [rows, features]."
             ) from error
-        learns = any(each.requires_grad for each in module.parameters())
-        return cls(
-            role, list(map(str, frame)), shape, given, None if learns else (module, features_of(module, frame, device))
-        )
+        trainable = [key for key, each in module.named_parameters() if each.requires_grad]
+        frozen = None if trainable else (module, features_of(module, frame, device))
+        return cls(name, role, list(map(str, frame)), shape, given, frozen, trainable, steps * bool(trainable))
 
 
-def encoders_for(log: Episodes, given: Encoders | None, device: torch.device) -> dict[str, ColumnEncoder]:
+def encoders_for(log: Episodes, given: Encoders | None, steps: int, device: torch.device) -> dict[str, ColumnEncoder]:
     """By the name that stands for their columns. A key of `given` is a column, several, a role, `image` or `text`."""
     given, roles = dict(given or {}), {str(name): role for role in ROLES for name in getattr(log, role)}
     kinds = {name: kind_of(getattr(log, role)[name]) for name, role in roles.items()}
@@ -87,9 +91,8 @@ def encoders_for(log: Episodes, given: Encoders | None, device: torch.device) ->
     found = {}
     for columns, encoder in wanted.items():
         name = columns[0] if len(columns) == 1 else f"{columns[0]} to {columns[-1]}"
-        found[name] = ColumnEncoder.of(
-            name, roles[columns[0]], getattr(log, roles[columns[0]])[list(columns)], encoder, device
-        )
+        role = roles[columns[0]]
+        found[name] = ColumnEncoder.of(name, role, getattr(log, role)[list(columns)], encoder, steps, device)
     return found
 
 
@@ -130,13 +133,18 @@ def raw_values(cells: Any, device: torch.device) -> Any:
 @torch.no_grad()
 def features_of(module: nn.Module, frame: pd.DataFrame, device: torch.device) -> Tensor:
     """Of every row. A text that many rows have is encoded once."""
-    cells, places = _cells(frame), slice(None)
+    places = slice(None)
     if kind_of(frame.iloc[:, 0]) == "text":
-        places, cells = pd.factorize(cells)
-    chunks = np.array_split(cells, -(-len(cells) // min(1024, max(1, CHUNK_VALUES // np.size(cells[0])))))
-    features = torch.cat([module.eval()(raw_values(each, device)).flatten(1).float() for each in chunks])
+        places, frame = pd.factorize(_cells(frame))[0], frame.drop_duplicates()
+    features = torch.cat([module.eval()(raw_values(each, device)).flatten(1).float() for each in chunks_of(frame)])
     require(features.isfinite().all(), f"The encoder of {frame.columns[0]!r} gives NaN. Fill in what is missing.")
     return features[places]
+
+
+def chunks_of(frame: pd.DataFrame) -> list[Any]:
+    """Its cells, so many rows at a time as keep the memory small."""
+    cells = _cells(frame)
+    return np.array_split(cells, -(-len(cells) // min(1024, max(1, CHUNK_VALUES // np.size(cells[0])))))
 
 
 def _cells(frame: pd.DataFrame) -> Any:

@@ -16,6 +16,7 @@ from poml.estimation.scores import BLOCKS, Scores
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
 from poml.estimators import population_scores
 from poml.solvers.sides import SIDES
+from poml.solvers.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,14 @@ class Evaluation:
 
     @classmethod
     def of(
-        cls, study: Study, name: str, fits: dict[str, list[CrossFit]], level: float, faults: LogFaults, **chosen: Any
+        cls,
+        study: Study,
+        name: str,
+        fits: dict[str, list[CrossFit]],
+        level: float,
+        faults: LogFaults,
+        workers: Workers,
+        **chosen: Any,
     ) -> "Evaluation":
         """`fits` has the repeats under each choice of roles. `chosen` has the curves, and what tuning tried."""
         estimand, cluster, estimates, scores, errors = study.estimand(name), study.data.design.cluster, {}, {}, {}
@@ -55,7 +63,7 @@ class Evaluation:
             errors["po_dr"] = np.vstack([errors["po_dr"], np.pad(own, ((0, 0), (0, BLOCKS)))])
 
         fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
-        evidence = Evidence.gather(study, name, fit, estimates, faults)
+        evidence = Evidence.gather(study, name, fit, estimates, faults, workers)
         diagnostics = evidence.summary() | {
             "step_decay": study.step_decay,
             "tuning": chosen["tuning"],

@@ -21,6 +21,7 @@ from poml.solvers.workers import Workers
 
 GB = 1e9
 FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
+FOR_WORKERS = 0.3 * GB  # the most that further workers may add unasked
 
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
@@ -38,9 +39,10 @@ def require_memory(log: Episodes, policies: int, settings: Settings, layout: Lay
 
 
 def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> Workers:
-    """Unless a number was asked for, one fit at a time where several would not fit."""
+    """Unless a number was asked for, one fit at a time where several would need much more, or would not fit."""
     team = settings.team()
-    fits = FIXED + sum(needs(log, policies, settings, layout, team.count).values()) <= free_memory()
+    alone, together = (sum(needs(log, policies, settings, layout, count).values()) for count in (1, team.count))
+    fits = FIXED + together <= free_memory() and together - alone <= FOR_WORKERS
     return team if fits or settings.workers else Workers(1)
 
 

@@ -72,7 +72,7 @@ def prepare(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -
         Transitions.of(design.with_next_actions() if staffed else design, settings.proxy, memory, reads): names
         for (staffed, memory, reads), names in kinds.items()
     }
-    encoders = encoders_for(log, settings.encoders, torch.device(settings.device))
+    encoders = encoders_for(log, settings.encoders, settings.encoder_steps, torch.device(settings.device))
     shapes = {name: each.shape for name, each in encoders.items()}
     sources = {name: each.columns for name, each in encoders.items()}
     transitions = {
@@ -128,7 +128,7 @@ def estimate(
         )
         faults = LogFaults.of(study, prepared.folds[0], settings)
         for name, (fits, chosen) in _fitted(study, splits, settings, context).items():
-            evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, **chosen)
+            evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, context.workers, **chosen)
             if has_curve and curve is None and study.targets[name].constant:
                 curve = dose_curve(study, fits, settings.level)
                 curve["warnings"] = [warning.code for warning in evaluations[name].warnings]

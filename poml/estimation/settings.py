@@ -40,6 +40,7 @@ class Settings:
     allowed: Allowed | None = None
     by: str | Sequence[str] | None = None
     encoders: Encoders | None = None
+    encoder_steps: int = 0
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -56,7 +57,7 @@ class Settings:
             self.leftover is None or _within(self.leftover, 0, 1 - 1e-9),
             f"leftover is {self.leftover!r}; give a share from 0 to below 1, such as 0.02.",
         )
-        for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0)):
+        for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0), ("encoder_steps", 0)):
             require_count(name, getattr(self, name), least)
         for name in ("baselines", "tune"):
             require_choice(name, getattr(self, name), (True, False))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.column_encoders import ColumnEncoder, fit_encoder
+from poml.estimation.encoder_minimax import train_on
 from poml.sampling import Batch, as_tensor
 from poml.solvers.monitor import Context
 
@@ -42,6 +43,8 @@ def splits_of(
             fitted[name] = fit_encoder(encoder, design.log, train, context.within(index, number))
         modules = {name: module for name, (module, _) in fitted.items()}
         features = {name: own.cpu().numpy() for name, (_, own) in fitted.items()}
+        for name in (name for name, encoder in encoders.items() if encoder.steps):
+            features[name] = train_on(encoders[name], modules[name], features, data, train, context.within(index))
         return Split(as_tensor(held_out, device), as_tensor(training & ~taught, device), modules, features)
 
     return context.workers.map(split, range(folds.max() + 1))

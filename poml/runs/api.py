@@ -58,6 +58,7 @@ def evaluate(
     allowed: Allowed | None = None,
     by: str | Sequence[str] | None = None,
     encoders: Encoders | None = None,
+    encoder_steps: int = 0,
     tensorboard: str | Path | None = None,
     progress: bool = False,
     **table_options: Any,
@@ -88,6 +89,7 @@ def evaluate(
             function of what a policy sees that gives [rows, actions].
         by: Covariates, or a bandit's action, by whose subgroups the values are printed.
         encoders: A module or a factory for a column, a role, `image` or `text`. See `poml.encoders`.
+        encoder_steps: For which the encoders train on through the minimax loss, after their regression.
         tensorboard: A folder for the live curves.
         progress: Whether to show a progress bar.
         **table_options: For `read_table`.

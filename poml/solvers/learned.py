@@ -26,7 +26,7 @@ from poml.solvers.warm_up import Lessons, regress
 
 MOST_WARM_UP = 800  # steps, unless trainer.warm_up says otherwise
 WORTH_FORECASTING = 0.005  # of a target's variance
-BATCH, ROUND, PATIENT_ROWS = 256, 30, 8000  # for so many rows, one more round may pass with no gain
+BATCH, ROUND, PATIENT_ROWS = 256, 15, 8000  # for so many rows, one more round may pass with no gain
 MOST_FEATURES = 8
 FULL_SIZE, SMALLEST = 0.03, 0.1  # features that explain so much have norm 1, and none have less than this
 DOUBLINGS = 5  # so a return sums 32 rewards

@@ -71,12 +71,7 @@ def under_the_prior(
     what the weights must balance.
     """
     linear, problem = posterior.linear, posterior.linear.problem
-    if side is VALUE:
-        quadratic = _of_value(posterior)
-        adversary = FeatureAdversary(tests, 2 * posterior.of_value.standardiser[None])
-    else:
-        quadratic, prior = _of_weight(posterior, start), posterior.dual.prior
-        adversary = FeatureAdversary(tests, 2 * prior[_head_order(len(prior), tests, problem)].T[None], linear.form)
+    quadratic = _of_value(posterior) if side is VALUE else _of_weight(posterior, start)
     unit = max(quadratic.excess, quadratic.chance)
     # A minibatch says little about the directions that all rows barely determine, so those are stretched less.
     extra = max(problem.size / (batch_size or math.inf) - 1, 0) * quadratic.penalty.T @ quadratic.penalty
@@ -97,7 +92,15 @@ def under_the_prior(
         last = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
         return (last + HIDDEN_PRECISION * quadratic.chance * moved) / unit
 
-    return Objective(side, bridge, loss, adversary, unit, penalty, quadratic.chance / unit)
+    return Objective(side, bridge, loss, adversary_of(side, tests, posterior), unit, penalty, quadratic.chance / unit)
+
+
+def adversary_of(side: Side, tests: Basis, posterior: Posterior) -> FeatureAdversary:
+    """It measures the value moment in units of its noise, and the weight moment by the prior."""
+    if side is VALUE:
+        return FeatureAdversary(tests, 2 * posterior.of_value.standardiser[None])
+    linear, prior = posterior.linear, posterior.dual.prior
+    return FeatureAdversary(tests, 2 * prior[_head_order(len(prior), tests, linear.problem)].T[None], linear.form)
 
 
 def settled(bridge: Bridge, basis: Basis) -> Bridge:

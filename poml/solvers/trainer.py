@@ -59,7 +59,7 @@ class Trainer:
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
     patience: int | None = None  # points with no material fall of the objective before it stops; 0 runs all steps
     frozen_steps: int | None = None  # only the last layer trains for this many steps; None is until its loss settles
-    max_rows: int = 60_000  # without minibatches, a longer log is cut to about this many transitions
+    max_rows: int = 30_000  # without minibatches, a longer log is cut to about this many transitions
     optimizer: OptimizerFactory | None = None
     scheduler: SchedulerFactory | None = None
     patient_rows: int = 120_000  # still accepted, and read by nothing

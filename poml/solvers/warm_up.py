@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from poml.bases.features import Affine
 from poml.solvers.monitor import Context
 
-HELD_OUT = 2048
-PROGRESS = 0.002  # a smaller share of the targets' variance is no gain
+HELD_OUT = 1024
+PROGRESS = 0.004  # a smaller share of the targets' variance is no gain
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from scripts.studies.common import Case, parser, print_table, seeds
 PROCESSES = {"scans": envs.Scans(), "sensors": envs.Therapy(), "notes": envs.Notes(), "grades": envs.Notes(False)}
 
 
-def row(name: str, numbers: range, truth: float) -> list[object]:
+def row(name: str, numbers: range, truth: float, steps: int) -> list[object]:
     case = Case(PROCESSES[name], {"never": Constant(0)}, 1500, 20, {"gamma": 0.9})
     runs = []
     for seed in numbers:
-        result = case.run(seed, solver="neural", baselines=True, workers=1)
+        result = case.run(seed, solver="neural", baselines=True, workers=1, encoder_steps=steps)
         ours, naive = result.estimates["po_dr"], result.estimates["dr"]
         covered = ours.ci[0] <= truth <= ours.ci[1]
         runs.append([ours.value - truth, naive.value - truth, covered, bool(result.warnings), result.seconds["fit"]])
@@ -26,7 +26,8 @@ def row(name: str, numbers: range, truth: float) -> list[object]:
 if __name__ == "__main__":
     options = parser(__doc__, 10)
     options.add_argument("cases", nargs="*", default=list(PROCESSES))
+    options.add_argument("--steps", type=int, default=0, help="of minimax training of the encoders")
     given = options.parse_args()
     truth = envs.true_value(envs.Therapy(), Constant(0), gamma=0.9, rollouts=200_000).value
     header = ["Observation", "Bias", "RMSE", "Naive RMSE", "Covered", "Warned", "Seconds"]
-    print_table(header, (row(name, seeds(given), truth) for name in given.cases))
+    print_table(header, (row(name, seeds(given), truth, given.steps) for name in given.cases))

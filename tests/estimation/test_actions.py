@@ -195,7 +195,7 @@ def test_a_dose_is_never_guessed(doses):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells the free memory")
 def test_a_log_that_cannot_fit_is_refused_before_any_fit():
-    log = poml.read_table(shaped_log(400_000, 1, 1000))
+    log = poml.read_table(shaped_log(500_000, 1, 1000))
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (20 << 30, before[1]))
     try:

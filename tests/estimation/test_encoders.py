@@ -13,7 +13,7 @@ from PIL import Image
 
 import poml
 from poml.encoders import Frozen, Pretrained
-from poml.estimation import column_encoders
+from poml.estimation import column_encoders, encoder_minimax
 from poml.policies import Constant, Function
 
 POLICIES = {"all": Constant(1), "none": Constant(0)}
@@ -187,3 +187,19 @@ def test_evaluate_writes_curves(tmp_path):
     )
     points = EventAccumulator(str(tmp_path)).Reload().Scalars("estimate/po_dr")
     assert points[-1].value == pytest.approx(result.estimates["po_dr"].value)
+
+
+@pytest.mark.parametrize("roles", [{}, {"observations": ["proxy_sign"], "proxies": ["obs_seen"]}])
+def test_an_encoder_trains_on_through_its_bridges_minimax_loss(roles, monkeypatch):
+    steps, gradient = [], encoder_minimax._gradient
+
+    def recorded(side, problem, *rest):
+        steps.append((problem.proxy if roles else problem.observation, gradient(side, problem, *rest)))
+        return steps[-1][1]
+
+    monkeypatch.setattr(encoder_minimax, "_gradient", recorded)
+    monkeypatch.setattr(encoder_minimax, "LEARNING_RATE", 1e-5)
+    assert_right(evaluate(clinic("image"), encoder_steps=2, workers=1, **roles))
+    assert len(steps) == 4
+    for (before, slopes), (after, _) in (steps[:2], steps[2:]):
+        assert ((after - before) * slopes).sum() < 0

@@ -24,6 +24,7 @@ from poml.estimation.study import Study
 from poml.solvers.linear import LinearSolver
 from poml.solvers.recipe import USUAL_RIDGE
 from poml.solvers.sides import VALUE, WEIGHT
+from poml.solvers.workers import Workers
 
 FAINT = 0.01  # the share of the observation's variance that the proxy explains, in its best direction
 
@@ -80,7 +81,7 @@ class Evidence:
 
     @classmethod
     def gather(
-        cls, study: Study, name: str, fit: CrossFit, estimates: dict[str, Estimate], log: LogFaults
+        cls, study: Study, name: str, fit: CrossFit, estimates: dict[str, Estimate], log: LogFaults, workers: Workers
     ) -> "Evidence":
         estimand, design = study.estimand(name), study.data.design
         whole, first_stage = estimand.whole, fit.facts["first_stage"]
@@ -110,7 +111,7 @@ class Evidence:
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(estimand, fit),
             movement=max((each.movement for each in fit.folds), key=abs),
-            gap=gap_to_farther_proxy(study, name, fit),
+            gap=gap_to_farther_proxy(study, name, fit, workers),
             skip=study.layout.skip,
             copies=study.targets[name].copies,
             doses=study.layout.doses is not None,

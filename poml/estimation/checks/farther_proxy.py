@@ -15,12 +15,13 @@ from poml.estimation.study import NAIVE, PROXIMAL, Study
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
+from poml.solvers.workers import Workers
 
 ROWS = 60_000  # of the log, behind the comparison
 WORTH_COMPARING = 3.0  # standard errors of the value moment, tested by the farther proxy
 
 
-def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit) -> Estimate | None:
+def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit, workers: Workers) -> Estimate | None:
     """A quick PO-DR with one more observation skipped, minus the same with the present proxy.
 
     None where the proxy holds no past observation, or where the fit passes the farther proxy's tests too. Lasting
@@ -47,11 +48,13 @@ def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit) -> Estimate | N
         return None
     folds, target = sample.design.folds(2, 0), study.targets[name].at(rows)
 
+    context = Context(workers=workers)
+
     def quick(own: Layout, *roles: str) -> list[Scores]:
         small = Study.of(replace(sample, layout=own), study.gamma, True, study.device).decayed(study.step_decay)
         small = replace(small, targets={name: target}, roles=roles)
         fits = cross_fit(
-            small, LinearSolver(n_features=16), splits_of(sample, small.whole, folds, {}, Context()), Context()
+            small, LinearSolver(n_features=16), splits_of(sample, small.whole, folds, {}, context), context
         ).values()
         # The priors' errors are left out: they pull toward the naive answer, and a gap counts only away from it.
         return [
