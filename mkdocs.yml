@@ -23,6 +23,7 @@ plugins:
             separate_signature: true
             show_signature_annotations: true
             merge_init_into_class: true
+            extensions: [scripts/field_comments.py]
 nav:
   - index.md
   - tutorial.md

@@ -42,7 +42,11 @@ class Moment:
 
 
 class ExactAdversary(nn.Module):
-    """The unit ball of an RKHS, the paper's adversary: Σₐ uₐᵀ K u′ₐ. Its cost is the square of the batch size."""
+    """The unit ball of an RKHS, the paper's adversary: Σₐ uₐᵀ K u′ₐ. Its cost is the square of the batch size.
+
+    `scaler` maps points [n, d] to those that `kernel` compares, once they are divided by `bandwidth`. `form` is that of
+    the value bridge. `for_value` and `for_weight` choose these from a batch.
+    """
 
     def __init__(
         self,
@@ -107,6 +111,8 @@ class FeatureAdversary(nn.Module):
     """Test functions that are linear in features φ, penalised by λE[f²] + μ‖f‖²: ¼ Σₐ Mₐᵀ (λΣₐ + μI)⁻¹ M′ₐ.
 
     Mₐ = Σᵢ uᵢₐ φ(xᵢ), and Σₐ is the features' second moment. Its cost is linear in the batch size.
+
+    `basis` is φ, which maps points [n, d] to [n, m], as from `kernel_features`. `form` is that of the value bridge.
     """
 
     whitener: Tensor | None

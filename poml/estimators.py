@@ -15,7 +15,15 @@ __all__ = ["po_dr", "po_mql", "po_mwl"]
 
 
 def po_mql(value: nn.Module | Tensor, batch: Batch) -> Tensor:
-    """v(O₀)."""
+    """v(O₀).
+
+    Args:
+        value: The value bridge, or its outputs [rows, actions].
+        batch: The episodes to score.
+
+    Returns:
+        [episodes]: the scores, whose mean is the estimate.
+    """
     return population_scores(_first_values(value, batch), batch.start_weight)
 
 
@@ -24,6 +32,14 @@ def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = N
 
     That makes it PO-DR with a fixed value bridge, `baseline`. By default this is the best constant, so that shifting
     the rewards adds no noise. Zeros [rows, actions] give the plain formula.
+
+    Args:
+        weight: The weight bridge, or b_W [n] of each transition.
+        batch: The episodes to score.
+        baseline: [rows, actions].
+
+    Returns:
+        [episodes]: the scores, whose mean is the estimate.
     """
     return po_dr(batch.level * batch.pi if baseline is None else baseline, weight, batch)
 
@@ -32,6 +48,14 @@ def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -
     """v(O₀) + Σₜ b_W δ, weighted so that its mean is E[v(O₀)] + E[b_W δ] / (1−γ).
 
     Its standard error is the scores' standard deviation over the root of their number.
+
+    Args:
+        value: The value bridge, or its outputs [rows, actions].
+        weight: The weight bridge, or b_W [n] of each transition.
+        batch: The episodes to score.
+
+    Returns:
+        [episodes]: the scores, whose mean is the estimate.
     """
     values = value if isinstance(value, Tensor) else in_chunks(value, batch.observation, batch.pi)
     weights = weight if isinstance(weight, Tensor) else pick(in_chunks(weight, batch.z), batch.action)

@@ -21,7 +21,10 @@ NEAREST = 1e-30  # squared distance; at 0 its root has no gradient
 
 
 class Matern(nn.Module):
-    """The Matérn family, by name: `laplace` (smoothness ½), `matern` (3/2), `matern52`, and `rbf` in the limit."""
+    """The Matérn family, by name: `laplace` (smoothness ½), `matern` (3/2), `matern52`, and `rbf` in the limit.
+
+    Each `name` maps points [n, d] and [m, d] to [n, m].
+    """
 
     def __init__(self, name: str = "matern") -> None:
         super().__init__()
@@ -61,7 +64,10 @@ class Laplace(Matern):
 
 
 class ARD(nn.Module):
-    """Another kernel with a learnable length scale for each of `inputs` columns, or with one for all of them."""
+    """Another kernel with a learnable length scale for each of `inputs` columns, or with one for all of them.
+
+    `kernel` maps points [n, d] and [m, d] to [n, m], and so does this.
+    """
 
     def __init__(self, kernel: nn.Module, inputs: int = 1) -> None:
         super().__init__()
@@ -88,11 +94,11 @@ class Kernel:
     """
 
     name: str | nn.Module = "rbf"
-    bandwidth: float = 1.0
+    bandwidth: float = 1.0  # a multiple of the median distance
     value_bandwidth: float | None = None  # of the value bridge's adversary, on the proxy
     weight_bandwidth: float | None = None  # of the weight bridge's adversary, on the observation
     relative: bool = True  # bandwidths are multiples of the median distance
-    metric: str = "auto"
+    metric: str = "auto"  # auto, learned or isotropic
 
     def __post_init__(self) -> None:
         if isinstance(self.name, str):
@@ -116,7 +122,10 @@ class Kernel:
 
 
 def median_distance(points: Tensor) -> float:
-    """The median distance among the first 300 points, leaving out ties, which would make it 0 for discrete data."""
+    """The median distance among the first 300 points, leaving out ties, which would make it 0 for discrete data.
+
+    `points` is [n, d].
+    """
     distances = torch.pdist(points[:300]) if points.shape[1] else points.new_zeros(0)
     distances = distances[distances > 0]
     return float(distances.median()) if len(distances) else 1.0

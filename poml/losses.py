@@ -15,7 +15,16 @@ Loss = Callable[[nn.Module, Pair, Adversary], Tensor]
 
 
 def po_mql_loss(value: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
-    """max over f of E[δ f(Z,A)]², in squared units of the reward."""
+    """max over f of E[δ f(Z,A)]², in squared units of the reward.
+
+    Args:
+        value: Maps observations [n, d] and π [n, actions] to b_V [n, actions].
+        pair: Two batches, whose moments are multiplied.
+        adversary: Maps two moments to a scalar, as those of `poml.adversaries` do.
+
+    Returns:
+        A scalar.
+    """
 
     def moment(batch: Batch) -> Moment:
         if batch.observed:
@@ -29,6 +38,14 @@ def po_mwl_loss(weight: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
     """max over f of (E[b_W (γc π f̄(O⁺) − f(O,A))] + (1−γ) E[f̄(O₀)])².
 
     A bridge with positive weights is normalised in each batch, as in the paper.
+
+    Args:
+        weight: Maps proxies [n, d] to b_W [n, actions].
+        pair: Two batches, whose moments are multiplied.
+        adversary: Maps two moments to a scalar, as those of `poml.adversaries` do.
+
+    Returns:
+        A scalar.
     """
 
     def moment(batch: Batch) -> Moment:
@@ -39,19 +56,28 @@ def po_mwl_loss(weight: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
 
 
 def residual(batch: Batch, values: Tensor) -> Tensor:
-    """δ = π (R + γc v(O⁺)) − b_V(O,A) of each transition, from `values` [rows, actions], which is b_V at each row."""
+    """δ = π (R + γc v(O⁺)) − b_V(O,A) of each transition, from `values` [rows, actions], which is b_V at each row.
+
+    It gives [n], for the n transitions of `batch`.
+    """
     following = batch.over_actions(values).index_select(0, batch.next_row)
     return batch.chosen * (batch.reward + batch.discount * following) - _at_logged_action(batch, values)
 
 
 def value_moment(batch: Batch, delta: Tensor) -> Moment:
-    """f ↦ E[δ f(Z,A)]."""
+    """f ↦ E[δ f(Z,A)].
+
+    `delta` [n] is δ of each transition of `batch`.
+    """
     blank = delta.new_zeros(len(batch), batch.actions, dtype=batch.weight.dtype)
     return Moment(batch.z, blank.scatter(1, batch.action[:, None], (batch.weight * delta)[:, None]))
 
 
 def weight_moment(batch: Batch, weights: Tensor) -> Moment:
-    """f ↦ E[b_W (γc π f̄(O⁺) − f(O,A))] + (1−γ) E[f̄(O₀)], from `weights`, which is b_W(Z,A) of each transition."""
+    """f ↦ E[b_W (γc π f̄(O⁺) − f(O,A))] + (1−γ) E[f̄(O₀)], from `weights`, which is b_W(Z,A) of each transition.
+
+    It is [n], for the n transitions of `batch`.
+    """
     mass = batch.weight * weights
     arriving = mass.new_zeros(len(batch.pi)).index_add(0, batch.start, batch.start_weight)
     arriving = arriving.index_add(0, batch.next_row, mass * batch.discount * batch.chosen)

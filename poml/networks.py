@@ -37,9 +37,9 @@ class Layers(nn.Module):
 class MLP:
     """The hidden layers of a bridge. Any callable from a number of inputs to a module can stand in for it."""
 
-    width: int = 64
-    depth: int = 2
-    activation: str = "silu"
+    width: int = 64  # of each hidden layer
+    depth: int = 2  # how many there are
+    activation: str = "silu"  # or relu, tanh, gelu, elu
 
     def __post_init__(self) -> None:
         require_count("network.width", self.width)
@@ -87,7 +87,11 @@ class Bridge(nn.Module):
 
 
 class ValueBridge(Bridge):
-    """b_V(o, ·) = π·g + h, or one of the two alone, by `form`."""
+    """b_V(o, ·) = π·g + h, or one of the two alone, by `form`.
+
+    Build one with `for_data`. `basis` gives the features, and `head` [blocks, parts, features] is the last layer.
+    Outputs are `level` plus the last layer's, in units of `scale`.
+    """
 
     def __init__(self, basis: Basis, head: Tensor, level: float, scale: float, form: str) -> None:
         super().__init__(basis, head, level, scale)
@@ -127,7 +131,10 @@ class ValueBridge(Bridge):
 
 
 class WeightBridge(Bridge):
-    """b_W(z, ·), signed unless `positive`."""
+    """b_W(z, ·), signed unless `positive`.
+
+    Build one with `for_data`. `basis`, `head`, `level` and `scale` are as in `ValueBridge`.
+    """
 
     def __init__(self, basis: Basis, head: Tensor, level: float, scale: float, positive: bool) -> None:
         super().__init__(basis, head, level, scale)

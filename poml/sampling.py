@@ -52,16 +52,16 @@ class Batch:
     pi: Tensor  # [rows, actions]: the target policy
     row: Tensor  # [n]: where each transition's O and Z are
     next_row: Tensor  # where its O⁺ is
-    action: Tensor
-    reward: Tensor
+    action: Tensor  # [n]: its place among the log's labels
+    reward: Tensor  # [n]
     discount: Tensor  # γc
     weight: Tensor
     gain: Tensor  # what its b_W δ counts for in its episode's score
-    step: Tensor
-    episode: Tensor
+    step: Tensor  # [n]: its place in its episode
+    episode: Tensor  # [n]
     start: Tensor  # [N]: where each episode's O₀ is
     start_weight: Tensor
-    start_episode: Tensor
+    start_episode: Tensor  # [N]
     covariates: int = 0  # how many of the last columns of both matrices are covariates
     observed: bool = False  # Z = O, as for the naive estimators
     action_features: ActionFeatures | None = None  # None gives each action its own copy of every feature
@@ -268,11 +268,11 @@ class Sampler:
     confounded answer. With none, each is all the data, which L-BFGS needs.
     """
 
-    data: Batch
+    data: Batch  # what it draws from
     steps: int
     batch_size: int | None = None
     start_batch_size: int = 64  # first observations in each batch
-    generator: torch.Generator | None = None
+    generator: torch.Generator | None = None  # of the draws
 
     def __post_init__(self) -> None:
         require_count("steps", self.steps)

@@ -274,6 +274,8 @@ def kernel_features(
 
     Points are standardised, and the bandwidth is a multiple of their median distance. The kernel is RBF by default.
     `kind` is as for `solver.features`: with few distinct points, `auto` gives their indicators.
+
+    `points` is [n, d], and `generator` draws the centres among them.
     """
     require_count("count", count)
     require_positive("bandwidth", bandwidth)

@@ -108,14 +108,14 @@ class Episodes:
     episode: Array  # 0 .. N-1
     step: Array  # 0 at an episode's first row; a jump is a gap
     action: Array  # index into `actions`, or NO_ACTION on a closing row
-    reward: Array
-    terminated: Array
-    actions: tuple[str, ...]
-    proxies: pd.DataFrame = field(default_factory=pd.DataFrame)
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    reward: Array  # [rows]
+    terminated: Array  # [rows]: whether the row's step ends its episode
+    actions: tuple[str, ...]  # the labels
+    proxies: pd.DataFrame = field(default_factory=pd.DataFrame)  # the columns of Z
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # the columns of X, which both bridges read
     others: pd.DataFrame = field(default_factory=pd.DataFrame)  # unparsed; a policy may name some
     names: Array | None = None  # the user's label of each episode
-    source: Source = Source()
+    source: Source = Source()  # where it was read from, for messages
     roles: dict[str, str] = field(default_factory=dict)  # column name -> role, for `poml check`
     notes: tuple[str, ...] = ()  # what the reader decided or skipped
     cluster: Array | None = None  # the number of each episode's site, household or user

@@ -30,8 +30,8 @@ class Proxy:
     """
 
     lags: Lags | None = None
-    fields: tuple[str, ...] = FIELDS
-    first_action_unconfounded: bool = False
+    fields: tuple[str, ...] = FIELDS  # what it holds of each past step
+    first_action_unconfounded: bool = False  # the first observation then serves as its own proxy
     skip: int = 0
 
     def __post_init__(self) -> None:

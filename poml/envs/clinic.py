@@ -23,10 +23,10 @@ class Clinic(Simulator):
     `sticky` makes a sensor's error last two steps, and `reads` lets staff see the sensors. Each breaks an assumption.
     """
 
-    sensors: int = 4
-    covariates: int = 0
-    n_actions: int = 2
-    hidden: int = 2
+    sensors: int = 4  # columns of the observation
+    covariates: int = 0  # columns with no error
+    n_actions: int = 2  # treatments
+    hidden: int = 2  # numbers in the condition
     greedy: bool = False  # whether the target is deterministic
     late: bool = False  # whether the only reward is a 0 or 1 at the end
     sticky: float = 0.0
@@ -104,7 +104,7 @@ class Tangle(Simulator):
     With `drift`, the useless columns keep that share of their value from step to step.
     """
 
-    sensors: int = 16
+    sensors: int = 16  # columns of the observation, with the useless ones
     drift: float = 0.0
     design: int = 0  # the seed of the rotation
 

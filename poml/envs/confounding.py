@@ -33,7 +33,13 @@ class Blur:
 
 
 class Confounded(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Shows a noisy or masked observation, and moves the true one to `info["state"]`."""
+    """Shows a noisy or masked observation, and moves the true one to `info["state"]`.
+
+    Args:
+        env: Any Gymnasium environment.
+        noise: The standard deviation that is added to each number.
+        mask: The places of the numbers that are hidden.
+    """
 
     def __init__(self, env: gym.Env[Any, Any], noise: float = 0.0, mask: Sequence[int] = ()) -> None:
         gym.utils.RecordConstructorArgs.__init__(self, noise=noise, mask=mask)

@@ -69,7 +69,10 @@ class Process1d(Simulator):
 
 
 class ContinuousBandit(Simulator):
-    """S ~ N(0, 1) is seen twice with noise σ. R = 2 − 2S + A (1 + S/2) + N(0, 0.5²); P(A = 1) = sigmoid(S)."""
+    """S ~ N(0, 1) is seen twice with noise σ. R = 2 − 2S + A (1 + S/2) + N(0, 0.5²); P(A = 1) = sigmoid(S).
+
+    `sigma` is σ.
+    """
 
     observation_space = UNBOUNDED
     horizon = 1

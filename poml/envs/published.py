@@ -69,7 +69,7 @@ class Cui(_Published):
 class MiaoQiZhang(_Published):
     """The finite-horizon task of Miao, Qi and Zhang (NeurIPS 2022)."""
 
-    horizon: int = 3
+    horizon: int = 3  # steps
     epsilon: float = 0.2  # how often the target takes the other action
 
     def __post_init__(self) -> None:

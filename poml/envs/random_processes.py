@@ -168,6 +168,8 @@ def zoo(number: int = 0, kind: str | None = None) -> Zoo:
     """A random process, with its own target, `gamma`, `episodes` and `steps`.
 
     `kind` is plain, states, doses or horizon. By default numbers that end in 7, 8 and 9 are of the last three.
+
+    The same `number` always gives the same process.
     """
     require_count("env.number", number, 0)
     require_choice("env.kind", kind, (None, *KINDS))

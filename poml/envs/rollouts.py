@@ -21,8 +21,8 @@ NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
 class Truth:
     """A true value, and its Monte Carlo error, which is 0 where it is exact."""
 
-    value: float
-    se: float = 0.0
+    value: float  # the expected return
+    se: float = 0.0  # its standard error
 
 
 def collect(
@@ -34,7 +34,10 @@ def collect(
     burn_in: int = 0,
     seed: int = 0,
 ) -> Episodes:
-    """A log of the logged policy: `steps` steps after `burn_in`, until `episodes` or `transitions` is reached."""
+    """A log of the logged policy: `steps` steps after `burn_in`, until `episodes` or `transitions` is reached.
+
+    It is drawn from `simulator` with `seed`, and holds no hidden state.
+    """
     return as_episodes(simulator, simulate(simulator, episodes, steps, transitions, burn_in, seed))
 
 
@@ -127,7 +130,16 @@ def true_value(
     burn_in: int = 0,
     rollouts: int = 20_000,
 ) -> Truth:
-    """Exact where the simulator can say, else by Monte Carlo."""
+    """Exact where the simulator can say, else by Monte Carlo.
+
+    Args:
+        simulator: The process.
+        policy: The target.
+        gamma: The discount.
+        horizon: A number of steps. None is the discounted return without end.
+        burn_in: Steps of the logged policy before the target takes over.
+        rollouts: Episodes behind a Monte Carlo value.
+    """
     require(horizon or gamma < 1, NO_BOUND)
     task = Task(gamma, horizon, burn_in)
     plain = isinstance(simulator, Tabular) or not policy.reads_action  # as a user's own `exact_value` expects

@@ -38,7 +38,10 @@ class _Seen(Therapy):
 
 
 class Scans(_Seen):
-    """A lesion grows with severity, and is hollow in those who respond. Its place, the light and a streak vary."""
+    """A lesion grows with severity, and is hollow in those who respond. Its place, the light and a streak vary.
+
+    Each scan is [`side`, `side`] pixels.
+    """
 
     def __init__(self, side: int = 24) -> None:
         super().__init__()

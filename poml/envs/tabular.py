@@ -21,6 +21,8 @@ class Tabular(Simulator):
     """initial [S], transition [S, A, S], reward [S, A], emission [S, O], logged [S, A], stop [S, A], proxy [S, Z].
 
     `stop` is the probability of terminating. All but `initial` and `proxy` may have a leading time axis, which repeats.
+
+    `warm_up` steps of the logged policy come before step 0. `horizon` is the number of steps, if it has one.
     """
 
     def __init__(
@@ -129,21 +131,30 @@ def _noisy(size: int, wrong: float) -> Array:
 
 
 def binary(epsilon: float = 0.25, flip: float = 0.2) -> Tabular:
-    """The observation and the logged action each differ from the state with probability ε."""
+    """The observation and the logged action each differ from the state with probability ε.
+
+    `epsilon` is ε. `flip` is the chance that the state changes.
+    """
     require(0 <= epsilon <= 1 and 0 <= flip <= 1, "env.epsilon and env.flip are probabilities; give 0 to 1.")
     flips = np.repeat(_noisy(2, flip)[:, None], 2, 1)
     return Tabular([0.5, 0.5], flips, [[0, 0], [0, 1]], _noisy(2, epsilon), _noisy(2, epsilon))
 
 
 def noisy_obs(epsilon: float = 0.2) -> Tabular:
-    """From Bennett and Kallus, "Proximal Reinforcement Learning"."""
+    """From Bennett and Kallus, "Proximal Reinforcement Learning".
+
+    The observation shows another of the three states with probability `epsilon`.
+    """
     transition, reward = np.eye(3)[np.array([[1, 0], [0, 2], [0, 1]])], np.array([[3, 0], [1, -2], [8, -2]])
     logged = [[0.8, 0.2], [0.8, 0.2], [0.2, 0.8]]
     return Tabular([0.5, 0.3, 0.2], transition, reward, _noisy(3, epsilon), logged, warm_up=1)
 
 
 def time_varying(stop: float = 0.05) -> Tabular:
-    """Two states, three observations; dynamics, rewards, noise and the logged policy repeat every three steps."""
+    """Two states, three observations; dynamics, rewards, noise and the logged policy repeat every three steps.
+
+    Each step ends its episode with probability `stop`.
+    """
     keep = np.array([[[0.9, 0.7], [0.8, 0.9]], [[0.7, 0.9], [0.9, 0.8]], [[0.85, 0.8], [0.75, 0.9]]])
     transition = np.where(np.eye(2, dtype=bool)[:, None, :], keep[..., None], 1 - keep[..., None])
     reward = [[[1, 0], [2, 4]], [[0, -1], [3, 4]], [[1, 2], [5, 3]]]

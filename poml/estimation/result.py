@@ -38,15 +38,15 @@ class Result:
     `result[name]` has each one's, and `ranking` and `difference` compare them.
     """
 
-    policies: dict[str, Evaluation]
+    policies: dict[str, Evaluation]  # each one's estimates, warnings, diagnostics and bridges
     episodes: Array  # their labels, in the order of the scores
-    logged_returns: Array
-    settings: dict[str, Any]
-    data: dict[str, Any]
-    seconds: dict[str, float] = field(default_factory=dict)
+    logged_returns: Array  # [episodes]: the scores of the logged policy
+    settings: dict[str, Any]  # as they were given
+    data: dict[str, Any]  # counts of episodes, transitions and rows, with notes
+    seconds: dict[str, float] = field(default_factory=dict)  # that each stage took
     cluster: Array | None = None  # the number of each episode's
     curve: dict[str, Any] | None = None  # of a bandit with doses: see `dose_response`
-    subgroups: Subgroups | None = None
+    subgroups: Subgroups | None = None  # the columns that `by` may take
 
     def __getitem__(self, policy: str | None) -> Evaluation:
         """A policy by name; None is the first."""

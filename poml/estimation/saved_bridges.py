@@ -113,7 +113,15 @@ def load_bridges(
     weight_network: Network | None = None,
     encoders: Encoders | None = None,
 ) -> dict[str, Bridges]:
-    """Each policy's bridges, from a result's folder. Pass your own networks, kernel or encoders again, as they were."""
+    """Each policy's bridges, from a result's folder. Pass your own networks, kernel or encoders again, as they were.
+
+    Args:
+        path: The folder.
+        network: The solver's, if it was your own.
+        kernel: The same of a kernel module.
+        weight_network: The same of the weight bridge's network.
+        encoders: As they were given to `evaluate`.
+    """
     path, file = Path(path).expanduser(), ModuleFile(kernel=kernel)
     policies = file.read(path / FILE if path.is_dir() else path, FORMAT, "policies")
 

@@ -42,7 +42,7 @@ class Learning:
     `result` has the policies "learned" and "naive", valued on episodes that had no part in learning either.
     """
 
-    policy: LearnedPolicy
+    policy: LearnedPolicy  # the learned one, with `predict` and `predict_proba`
     result: Result
     naive: LearnedPolicy | None = None  # what the same learner finds if it takes nothing to be hidden
 

@@ -36,13 +36,13 @@ class LearnedPolicy(Policy):
     `poml.evaluate` takes it like any policy. A missing value counts as the mean, and so does an unseen category.
     """
 
-    reader: Reader
+    reader: Reader  # turns a table's columns into the rule's inputs
     rule: Tree | nn.Module  # a module gives the scores [rows, actions]
     support: Support | None  # a tree has it in its leaves
     prices: list[float]  # on each action's score, for a budget
-    actions: list[str]
+    actions: list[str]  # the labels, or the doses of its grid
     action_columns: list[str]  # where the staff's choice is in new rows
-    is_dose: bool = False
+    is_dose: bool = False  # whether the action is continuous
     shapes: dict[str, list[int]] = field(default_factory=dict)  # of each encoder's values
     allowed: dict[str, str] | Callable[[Any], Any] | bool = False  # True stands for a function, which no file holds
 
@@ -178,7 +178,13 @@ class LearnedPolicy(Policy):
 
 
 def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
-    """From `save`, or from the folder of `poml learn`. No code runs. Pass your own network or encoders again."""
+    """From `save`, or from the folder of `poml learn`. No code runs. Pass your own network or encoders again.
+
+    Args:
+        path: The file, or its folder.
+        network: The class that `learn` was given, if it was your own.
+        encoders: As they were given to `learn`.
+    """
     file = ModuleFile()
     stored = file.read(_file(path), FORMAT, "policy")
     sources, rule, support = stored.pop("sources"), stored.pop("rule"), stored.pop("support")

@@ -34,9 +34,9 @@ class Function(Policy):
     With `reads_action`, it is called as f(seen, action), with the staff's choice [n] in the log's own labels.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Any]  # of the observations and covariates [n, d]
     actions: Sequence[object] | None = None  # labels of the outputs; by default the log's, sorted
-    columns: Sequence[str] | None = None
+    columns: Sequence[str] | None = None  # those that it gets, in order
     temperature: float | None = None
     frame: bool = False
     spread: float = 0.0  # of a dose, where the function gives none
@@ -234,7 +234,7 @@ class Constant(Policy):
     With none given, each allowed action of the log equally often, and doses as often as they were logged.
     """
 
-    action: object = None
+    action: object = None  # in the log's own labels
     spread: float = 0.0
 
     @property
@@ -264,8 +264,8 @@ class Constant(Policy):
 class Sigmoid(Policy):
     """Two actions: the second has probability sigmoid(bias − w·o), for the first observation column o."""
 
-    w: float = 1.0
-    bias: float = 1.0
+    w: float = 1.0  # the slope
+    bias: float = 1.0  # the logit at o = 0
 
     @property
     def is_computed(self) -> bool:
@@ -281,7 +281,7 @@ class Sigmoid(Policy):
 class Schedule(Policy):
     """One policy for each step; the last goes on to the end."""
 
-    steps: Sequence[Policy]
+    steps: Sequence[Policy]  # from step 0
 
     def __post_init__(self) -> None:
         require(self.steps, "A schedule needs at least one policy.")

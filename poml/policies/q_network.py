@@ -23,6 +23,8 @@ def load_q_network(path: str | Path, name: str | None = None, activation: str = 
 
     The keys are a torch state dict's (`fc1.weight`, `fc1.bias`, …), or `<name>_w1`, `<name>_b1`, … for x·w + b. Where
     a state dict holds several networks, `name` is the prefix of one; a target network is left out by itself.
+
+    The `activation` stands between the layers. The module maps observations [n, d] to Q-values [n, actions].
     """
     require_choice("policy.activation", activation, tuple(ACTIVATIONS))
     tensors = _read(Path(path).expanduser())

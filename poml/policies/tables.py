@@ -21,7 +21,7 @@ from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 class Probabilities(Policy):
     """The log's columns `<prefix><action>`. With `reads_action`, a mapping gives each choice of the staff a prefix."""
 
-    prefix: str | Mapping[Any, str] = "prob_"
+    prefix: str | Mapping[Any, str] = "prob_"  # of the columns' names
 
     @property
     def can_vary_with_the_staff(self) -> bool:
@@ -47,7 +47,7 @@ class Chosen(Policy):
     mapping gives each choice of the staff a column. One column serves only if it did not read the observation too.
     """
 
-    column: str | Sequence[str] | Mapping[Any, str]
+    column: str | Sequence[str] | Mapping[Any, str]  # a name, one for each column of the action, or by choice
     spread: float | str = 0.0
 
     @property
@@ -83,8 +83,9 @@ class Chosen(Policy):
 class Lookup(Policy):
     """A table from what the policy sees to what it does.
 
-    A file or DataFrame has key columns, and either `action` or `prob_<action>`. For a single observation column, a
-    mapping (or a list, for the keys 0, 1, …) gives each value an action or a mapping of probabilities.
+    A `table` that is a file or a DataFrame has key columns, and either `action` or `prob_<action>`. For a single
+    observation column, a mapping (or a list, for the keys 0, 1, …) gives each value an action or a mapping of
+    probabilities.
 
     With `reads_action`, the key column `logged_action` is the staff's choice, and so is the key of a mapping.
     """

@@ -40,21 +40,21 @@ class Solver(ABC):
         "share_steps",
     )  # still accepted, and read by nothing
 
-    kernel: Kernel = field(default_factory=Kernel)
-    features: str = "auto"
+    kernel: Kernel = field(default_factory=Kernel)  # behind the features of the bridges and the adversaries
+    features: str = "auto"  # or one_hot, linear, fourier, nystrom
     n_features: int | None = None  # None follows the amount of data
-    form: str = "pi_g+h"
-    lam: float = 1.0
-    mu: float = 30.0
-    ridge: float = USUAL_RIDGE
+    form: str = "pi_g+h"  # of the value bridge; or pi_g, h
+    lam: float = 1.0  # the adversary's penalty on E[f²]; 0 also turns the prior off
+    mu: float = 30.0  # the adversary's penalty on its norm
+    ridge: float = USUAL_RIDGE  # the precision of the prior
     weight_penalty: float = 1.0  # multiplies the ridge for the weight bridge
-    least_rows: int = 3000
-    stabilize: bool = True
-    standardize: bool = True
-    intercept: bool = True
+    least_rows: int = 3000  # has no effect
+    stabilize: bool = True  # has no effect
+    standardize: bool = True  # whether the columns are scaled
+    intercept: bool = True  # whether the value bridge is centred on the best constant
     share_labels: bool | None = None  # actions share features, and many categories are embedded
-    share_steps: bool | None = None
-    compress_tails: bool | None = None
+    share_steps: bool | None = None  # has no effect
+    compress_tails: bool | None = None  # of heavy-tailed columns; None does so except under a fixed recipe
 
     def __post_init__(self) -> None:
         require_choice("solver.features", self.features, KINDS)

@@ -25,7 +25,7 @@ class LinearSolver(Solver):
     retired: ClassVar[tuple[str, ...]] = (*Solver.retired, "ridge_growth")
 
     cutoff: float = Recipe.cutoff  # singular values below this share of the largest are dropped when lam = 0
-    ridge_growth: float = 3.0
+    ridge_growth: float = 3.0  # has no effect
 
     def __post_init__(self) -> None:
         super().__post_init__()

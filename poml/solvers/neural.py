@@ -44,10 +44,10 @@ class NeuralSolver(Solver):
 
     network: Network = field(default_factory=MLP)
     weight_network: Network | None = None
-    trainer: Trainer = field(default_factory=Trainer)
+    trainer: Trainer = field(default_factory=Trainer)  # how each bridge is trained
     adversary: str | AdversaryFactory = "features"
     solve_last_layer: bool | None = None  # in closed form, after training; None does so where training needs it
-    positive_weights: bool = False
+    positive_weights: bool = False  # the paper's weight bridge, which is normalised in each batch
     value_loss: Loss = po_mql_loss
     weight_loss: Loss = po_mwl_loss
 

@@ -53,7 +53,7 @@ class Trainer:
     start_batch_size: int = 64  # first observations in each minibatch
     lr: float | None = None  # overrides the optimiser's own
     warm_up: int | None = None  # the most steps of regression before minimax; None is 800
-    warm_up_lr: float = 2e-2
+    warm_up_lr: float = 2e-2  # its learning rate
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
     eval_every: int | None = None  # steps between the points of the curves
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last

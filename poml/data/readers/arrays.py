@@ -34,6 +34,20 @@ def from_arrays(
 
     `probabilities` are the target's: by action label, or a matrix for the actions 0, 1, …. With no `episodes`,
     the flags `terminated` and `truncated` end them, as in D4RL, d3rlpy and replay buffers.
+
+    Args:
+        observations: [steps, …]. Images keep their shape.
+        actions: [steps] labels or doses, or [steps, columns].
+        rewards: [steps].
+        episodes: [steps]: each step's episode.
+        steps: [steps]: its place in that episode.
+        terminated: [steps]: whether the step ends its episode.
+        truncated: [steps]: whether the record stops there, while the episode goes on.
+        next_observations: Shaped like `observations`. With them, the last step of a record is used too.
+        proxies: [steps, d].
+        covariates: [steps, d].
+        probabilities: [steps, actions], or [steps] by label.
+        **options: For `read_table`.
     """
     single = {"episode": episodes, "step": steps, "action": actions, "reward": rewards, "terminated": terminated}
     single["truncated"] = truncated
@@ -63,7 +77,10 @@ def from_arrays(
 
 
 def read_minari(dataset: Any, **options: Any) -> Episodes:
-    """A local Minari data set: the object, its id, or its folder. Nothing is downloaded."""
+    """A local Minari data set: the object, its id, or its folder. Nothing is downloaded.
+
+    `dataset` is any of those, and `options` are for `read_table`.
+    """
     dataset = _open(dataset) if isinstance(dataset, str | Path) else dataset
     space = dataset.action_space
     is_dose = isinstance(space, gym.spaces.Box) and gym.spaces.flatdim(space) == 1
