@@ -18,7 +18,7 @@ from scripts.studies.common import parser, print_table, seeds
 
 DROP_OUT = ("rows_stop", "closing_row", "blank_outcome")
 FEATURES = ("sites", *DROP_OUT, "weights", "missing", "categories", "endings", "horizon", "memory", "policies", "doses")
-FEATURES += ("wide", "staff", "allowed")
+FEATURES += ("wide", "staff", "allowed", "images", "notes")
 APART = [*itertools.combinations(DROP_OUT, 2)]
 GAMMA, HORIZON, STEPS = 0.7, 3, 5
 NOISE, MISSING, ENDING, BARRED, PUSH = 0.4, 0.15, 0.15, 0.25, 0.5
@@ -72,6 +72,8 @@ def table(on: Collection[str], episodes: int, seed: int) -> pd.DataFrame:
         leaves = coin(risk * (step > 0 and not set(on).isdisjoint(DROP_OUT)))
         blank = leaves & ("rows_stop" not in on)
         own = {"step": step, "obs_o": seen, "action": np.where(blank & ("closing_row" in on), np.nan, action)}
+        own |= {"obs_scan": list(rng.normal(state[:, None, None], 2, (episodes, 4, 4)))} if "images" in on else {}
+        own |= {"obs_note": np.where(state ^ coin(0.2), "Has a fever.", "Has no fever.")} if "notes" in on else {}
         rows.append(
             pd.DataFrame(fixed | own | {"reward": np.where(blank, np.nan, reward), "terminated": 1 * (ends & ~blank)})[
                 there
@@ -82,7 +84,7 @@ def table(on: Collection[str], episodes: int, seed: int) -> pd.DataFrame:
 
 
 def as_wide(long: pd.DataFrame) -> pd.DataFrame:
-    varying = ["obs_o", "action", "reward", "terminated"]
+    varying = [*long.filter(like="obs_"), "action", "reward", "terminated"]
     wide = long.pivot(index="id", columns="step", values=varying)
     wide.columns = [f"{stem}_{step}" for stem, step in wide.columns]
     return long.drop(columns=[*varying, "step"]).groupby("id").first().join(wide).reset_index()
@@ -133,6 +135,7 @@ def run(on: Collection[str], seed: int, episodes: int = 2000, solver="linear") -
     options = {"episode": "id", "missing": "impute", "burn_in": 1, "gamma": GAMMA, "baselines": False, "workers": 1}
     given = {"sites": {"cluster": "site"}, "weights": {"weight": "w"}, "horizon": {"horizon": HORIZON}}
     given |= {"doses": {"action_kind": "continuous"}, "allowed": {"allowed": {1: "cov_may_1"}}}
+    given |= {"notes": {"text": ["obs_note"]}}
     for feature in on:
         options |= given.get(feature, {})
     return poml.evaluate(as_wide(log) if "wide" in on else log, policies(on), solver=solver, seed=seed, **options)

@@ -20,6 +20,7 @@ TOGETHER = [
     "closing_row weights endings memory wide horizon allowed",
     "blank_outcome sites missing memory doses policies wide",
     "rows_stop horizon memory missing policies staff categories",
+    "images notes closing_row weights horizon policies wide",
 ]
 
 
@@ -33,7 +34,7 @@ def test_features_that_meet_give_the_exact_value(features, solver):
 
 
 def test_the_study_crosses_every_pair():
-    assert len(crossing.cells()) == 15 * 14 // 2 - 3
+    assert len(crossing.cells()) == 17 * 16 // 2 - 3
 
 
 def study(seed, *features):
