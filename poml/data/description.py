@@ -8,7 +8,7 @@ import pandas as pd
 from poml.data.episodes import NO_ACTION, Episodes
 from poml.data.media import kind_of
 from poml.data.row_status import LEFT_OUT, STATUSES, row_status
-from poml.io.summary import WIDTH, Grid
+from poml.io.grid import WIDTH, Grid
 
 LISTED = 40  # actions
 

@@ -7,7 +7,7 @@ from typing import Any
 from scipy.special import stdtr
 
 from poml.estimation.scores import Scores, margin
-from poml.io.summary import digits
+from poml.io.grid import digits
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ from poml.learning.learner import Wishes
 from poml.learning.policy import load_policy
 from poml.networks import Network
 from poml.policies.base import Policy
-from poml.policies.functions import Constant, Function
+from poml.policies.formulas import Constant
+from poml.policies.functions import Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
 from poml.solvers.base import Solver

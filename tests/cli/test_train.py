@@ -18,7 +18,7 @@ import poml.cli.launch
 from poml.cli.help import COMMANDS, CONFIGS
 from poml.cli.inputs import Inputs
 from poml.data.readers.columns import TableOptions
-from poml.io.summary import digits
+from poml.io.grid import digits
 from poml.runs.board import Board
 from scripts.studies.plain_recipe import RECIPE
 from tests.helpers import QUICK_FLAGS

@@ -12,7 +12,7 @@ import poml
 from poml import envs
 from poml.data.design import Design
 from poml.estimation.scores import BLOCKS
-from poml.io.summary import digits
+from poml.io.grid import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from scripts.studies import ranking
 from tests.helpers import QUICK, table_of, values

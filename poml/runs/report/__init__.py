@@ -8,8 +8,8 @@ import pandas as pd
 
 from poml.errors import require
 from poml.io import plots, summary
+from poml.io.grid import Grid, digits
 from poml.io.storage import read_json
-from poml.io.summary import Grid
 from poml.runs.folder import Run, Sweep, typed
 from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, what_mattered
 from poml.runs.report.figures import measure_figure, setting_text
@@ -101,10 +101,10 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
     for cell in cells.assign(scale=cells["se"].ffill()).to_dict("records"):
         row = [*(setting_text(cell[key]) for key in factors), summary.TITLES[cell["estimator"]], str(cell["runs"])]
         error = cell["value_se"] if cell["value_se"] > 0 else cell["scale"]  # of the mean, or of the one run
-        row += [summary.digits(cell["value"], error), number(cell["se"], ".2g")]
+        row += [digits(cell["value"], error), number(cell["se"], ".2g")]
         if known:
             row += [
-                "" if pd.isna(cell["truth"]) else summary.digits(cell["truth"], error),
+                "" if pd.isna(cell["truth"]) else digits(cell["truth"], error),
                 number(log(cell["bias"]), ".2f"),
                 number(log(cell["mse"]), ".2f"),
             ]

@@ -5,8 +5,8 @@ from collections import Counter
 import pandas as pd
 from matplotlib.figure import Figure
 
+from poml.io.grid import Grid, digits
 from poml.io.plots import add_legend, plain_text, style
-from poml.io.summary import Grid, digits
 from poml.runs.report.figures import setting_text
 
 MOST_DRAWN = 60

@@ -10,10 +10,10 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
+from poml.io.grid import Grid, wrapped
 from poml.io.ownership import RECORD, write_recorded
 from poml.io.plots import plain_text
 from poml.io.storage import inert
-from poml.io.summary import Grid, wrapped
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
