@@ -135,7 +135,8 @@ def features_of(module: nn.Module, frame: pd.DataFrame, device: torch.device) ->
     """Of every row. A text that many rows have is encoded once."""
     places = slice(None)
     if kind_of(frame.iloc[:, 0]) == "text":
-        places, frame = pd.factorize(_cells(frame))[0], frame.drop_duplicates()
+        places = pd.factorize(_cells(frame))[0]
+        frame = frame.iloc[np.unique(places, return_index=True)[1]]
     features = torch.cat([module.eval()(raw_values(each, device)).flatten(1).float() for each in chunks_of(frame)])
     require(features.isfinite().all(), f"The encoder of {frame.columns[0]!r} gives NaN. Fill in what is missing.")
     return features[places]

@@ -73,7 +73,7 @@ def _require_blind_column(name: str, policy: Policy, pi: Array, log: Episodes) -
     if policy.is_computed or policy.reads_observation is False or policy.reads_proxy:
         return
     acted = log.chosen >= 0
-    advice = pd.DataFrame((pi @ log.grid)[acted] if log.dose is not None else pi[acted][:, :FEW_ACTIONS])
+    advice = (pi @ log.grid)[acted] if log.dose is not None else pi[acted][:, :FEW_ACTIONS]
     action = pd.get_dummies(log.chosen[acted]).to_numpy(float) if log.dose is None else log.dose[acted, None]
     known, seen = (
         pd.get_dummies(plain(frame).assign(one=1)[acted]).astype(float).fillna(0).to_numpy()
@@ -88,7 +88,8 @@ def _require_blind_column(name: str, policy: Policy, pi: Array, log: Episodes) -
         ]
     )
     before, after = (
-        np.square(advice - x @ np.linalg.lstsq(x, advice)[0]).sum(axis=None) for x in (known, np.hstack([known, seen]))
+        np.square(advice - x @ np.linalg.lstsq(x, advice, rcond=None)[0]).sum()
+        for x in (known, np.hstack([known, seen]))
     )
     require(
         before - after <= before * (0.05 + 3 * seen.shape[1] / len(seen)) + 1e-9 * len(seen),

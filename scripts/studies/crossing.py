@@ -72,7 +72,7 @@ def table(on: Collection[str], episodes: int, seed: int) -> pd.DataFrame:
         leaves = coin(risk * (step > 0 and not set(on).isdisjoint(DROP_OUT)))
         blank = leaves & ("rows_stop" not in on)
         own = {"step": step, "obs_o": seen, "action": np.where(blank & ("closing_row" in on), np.nan, action)}
-        own |= {"obs_scan": list(rng.normal(state[:, None, None], 2, (episodes, 4, 4)))} if "images" in on else {}
+        own |= {"obs_scan": list(rng.normal(state[:, None, None], 4, (episodes, 8, 8)))} if "images" in on else {}
         own |= {"obs_note": np.where(state ^ coin(0.2), "Has a fever.", "Has no fever.")} if "notes" in on else {}
         rows.append(
             pd.DataFrame(fixed | own | {"reward": np.where(blank, np.nan, reward), "terminated": 1 * (ends & ~blank)})[

@@ -16,7 +16,7 @@ from poml.data.readers.files import Table
 from poml.errors import PomlError
 
 MOST_PIXELS, MOST_BYTES = 1024 * 1024, 8e9  # of one image, and of a column of files
-MARK = "\0image "  # begins the cell that stands for an array while the table is read
+MARK = "\ue000image "  # begins the cell that stands for an array; not NUL, at which pandas 2 cuts a string's hash
 PATH = rf"(?is).+\.(png|jpe?g)|{MARK}\d+"
 
 
