@@ -63,6 +63,7 @@ def test_the_staff_page(run_page):
     assert abs(same.value) < 3 * same.se + 1e-6
 
 
+@pytest.mark.long
 def test_the_learning_page(run_page):
     assert run_page("docs/learning.md").difference("learned").value > 0
     assert len(Path("advice.csv").read_text().splitlines()) == len(Path("new.csv").read_text().splitlines())

@@ -14,6 +14,7 @@ from poml.solvers import cgroups
 SMALL = ["solver=linear", "env.episodes=40", "env.steps=8", "baselines=false", "hydra.sweep.dir=sweep"]
 
 
+@pytest.mark.long
 def test_a_glob_is_swept_and_the_report_opens_with_the_answer(cli):
     code, out, _ = cli("train", "-m", *SMALL, "kernel=glob(*,exclude=matern)", "gamma=0.5,0.9")
     assert code == 0

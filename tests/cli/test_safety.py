@@ -33,6 +33,7 @@ def test_a_users_file_in_the_way_is_named_and_spared(cli, name, sweeping):
     assert (code, f"{name} is in the way" in error, files()) == (1, True, {Path(name): MINE.encode()})
 
 
+@pytest.mark.long
 def test_overwriting_a_sweep_removes_only_its_own_jobs(cli):
     sweep = ["train", "-m", *SMALL, "hydra.sweep.dir=s"]
     assert cli(*sweep, "seed=0,1")[0] == cli("train", *SMALL, "hydra.run.dir=s/other")[0] == 0
@@ -87,6 +88,7 @@ def test_a_wrong_config_leaves_nothing(cli, monkeypatch, words, message):
     assert message in error
 
 
+@pytest.mark.long
 def test_paths_columns_and_labels_as_people_type_them(cli, monkeypatch):
     monkeypatch.setenv("HOME", str(Path("home").resolve()))
     monkeypatch.setenv("FORCE_COLOR", "1")
@@ -108,6 +110,7 @@ def test_paths_columns_and_labels_as_people_type_them(cli, monkeypatch):
     assert (code, "$5 or 10% off $50  " in out, "Noël's  " in out) == (0, True, True)
 
 
+@pytest.mark.long
 def test_a_search_follows_the_held_out_score_and_names_its_best_trial(cli):
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "solver.ridge=tag(log,interval(0.001,100))"]
     assert cli("train", "-m", *SMALL, *search, "hydra.sweep.dir=s")[0] == 0

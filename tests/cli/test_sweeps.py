@@ -39,6 +39,7 @@ def test_the_slurm_config_composes(cli):
     assert "SlurmLauncher" in out
 
 
+@pytest.mark.long
 def test_jobs_share_logs_and_truths_by_what_they_depend_on(cli):
     assert (
         cli(

@@ -98,6 +98,7 @@ def test_the_authors_networks_give_the_reference_value(shared_data):
     assert abs(found.value - 40.74) < 4 * found.se
 
 
+@pytest.mark.long
 def test_the_dqn_learns():
     w = train_dqn(Blur(), 2000, 0)
     greedy = Function(lambda o: (torch.tensor(o).float() @ w["w1"] + w["b1"]).relu() @ w["w2"] + w["b2"], temperature=0)

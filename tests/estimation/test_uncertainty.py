@@ -82,6 +82,7 @@ def test_a_ranking_names_a_winner_only_if_the_log_settles_it():
     )
 
 
+@pytest.mark.long
 def test_lasting_sensor_errors_are_warned_of_and_skipping_mends_them():
     def run(sticky, skip):
         clinic = envs.Clinic(sticky=sticky)

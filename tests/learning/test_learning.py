@@ -153,6 +153,7 @@ def test_the_commands(cli, found):
     assert abs(poml.Result.load("again").estimates["po_dr"].value - worth(found.policy)) < 0.15
 
 
+@pytest.mark.long
 def test_a_sweep_of_learners_is_resumed_as_one(cli):
     words = ["env=regimes", "env.episodes=400", "env.rollouts=500", "solver=linear", "learner.kind=tree,linear"]
     assert cli("learn", "-m", *words, "hydra.sweep.dir=sweep")[0] == 0

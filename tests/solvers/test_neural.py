@@ -238,6 +238,7 @@ def test_the_papers_recipe_has_the_plain_loss_and_gradients(side):
         assert np.linalg.norm(a - b) < 1e-3 * np.linalg.norm(b)
 
 
+@pytest.mark.long
 def test_a_learned_curve_of_the_covariates_leaves_the_confounding_corrected():
     process = envs.MiaoQiZhang()
     policy, task = process.own_target(), {"gamma": 1.0, "horizon": 3}
