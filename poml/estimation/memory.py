@@ -21,7 +21,7 @@ from poml.solvers.workers import Workers
 
 GB = 1e9
 FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
-FOR_WORKERS = 0.3 * GB  # the most that further workers may add unasked
+FOR_WORKERS = 0.4 * GB  # the most that further workers may add unasked
 
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
@@ -53,7 +53,9 @@ def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | Non
     seen, proxy = (0, 0) if layout is None else map(len, _embedded(layout, recipe.share_labels).names())
     trained = min(rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
     by_action = rows * (2 + 2 * policies + workers) + trained * 8 * workers
-    by_column = rows * (1.5 * seen + 2 * proxy + 30) + min(rows, FITTED_ROWS) * workers * 2 * (seen + proxy)
+    by_column = rows * (1.5 * seen + 2 * proxy + 18 + 12 * workers) + min(rows, FITTED_ROWS) * workers * 2 * (
+        seen + proxy
+    )
     by_column += workers * bool(trained) * (rows * (seen + proxy) / 2 + trained * (seen + proxy + 300))
     covariates = 0 if layout is None else len(layout.encoded(layout.covariates))
     width = recipe.n_features + (min(seen, MOST_FACTORS + min(covariates, MOST_COLUMNS)) if recipe.factors else proxy)
