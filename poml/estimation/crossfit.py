@@ -62,7 +62,7 @@ class CrossFit:
         scores = {name: population_scores(each, whole.start_weight) for name, each in plain.items()}
         rare = rare_events(
             whole,
-            estimand.shares * _at_least_marginal(weights, estimand) * whole.chosen,
+            estimand.shares * at_least_marginal(weights, estimand) * whole.chosen,
             study.groups[:, : len(folds[0].errors)],
         ) * bool(recipe.lam)
         errors = torch.cat([torch.stack([each.errors for each in folds]).sum(0), rare], 1)
@@ -159,7 +159,7 @@ def _fit_part(
     )
 
 
-def _at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
+def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
     """The prior shrinks the weights of a rare label, which would hide how few rows stand behind it."""
     whole = estimand.whole
     if whole.base is None or (whole.action_features and whole.action_features.ordered):

@@ -158,3 +158,12 @@ def test_no_target_is_called_best_when_the_logged_policy_beats_it():
         log, {"never": Constant(0), "seldom": lambda seen: np.tile([0.9, 0.1], (len(seen), 1))}, **PLAIN
     )
     assert "the logged policy beats them all" in str(result)
+
+
+def test_shrunken_weights_do_not_understate_leftover_confounding():
+    rng, heavy = np.random.default_rng(0), np.arange(2000) < 200
+    sign, proxy, action = rng.integers(2, size=(3, 2000))
+    columns = {"obs_sign": sign, "proxy_sign": proxy, "action": action, "reward": rng.normal(0, 8, 2000)}
+    log = pd.DataFrame(columns | {"w": np.where(heavy, 30, 1)})
+    result = poml.evaluate(log, Constant(1), weight="w", solver="linear", baselines=False)
+    assert result[None].diagnostics["confounding_scale"] == pytest.approx(8 * 2**0.5, rel=0.12)

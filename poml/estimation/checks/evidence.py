@@ -16,7 +16,7 @@ from poml.estimation.checks.gaps import missing_together
 from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.repeats import repeated_readings
-from poml.estimation.crossfit import CrossFit
+from poml.estimation.crossfit import CrossFit, at_least_marginal
 from poml.estimation.estimand import Estimand
 from poml.estimation.inference import Estimate
 from poml.estimation.settings import Settings
@@ -148,6 +148,11 @@ def _effective_size(estimand: Estimand, fit: CrossFit) -> tuple[float, float]:
 
 
 def _confounding_scale(estimand: Estimand, fit: CrossFit) -> float:
-    """By Cauchy–Schwarz, leftover confounding of strength r moves PO-DR by at most this times r / √(1 − r)."""
-    squares = torch.stack([fit.residuals, fit.weights]).square() * estimand.shares
-    return sum(math.sqrt(float(squares[:, members].sum(1).prod())) for members in estimand.members)
+    """By Cauchy–Schwarz, leftover confounding of strength r moves PO-DR by at most this times r / √(1 − r).
+
+    The prior may shrink the weights, but the true ones are no smaller than those that balance the actions alone.
+    """
+    marginal = at_least_marginal(torch.zeros_like(fit.weights), estimand) * bool(fit.recipe.lam)
+    squares = torch.stack([fit.residuals, fit.weights, marginal]).square() * estimand.shares
+    sums = (squares[:, members].sum(1).tolist() for members in estimand.members)
+    return sum(math.sqrt(residuals * max(weights)) for residuals, *weights in sums)
