@@ -34,6 +34,9 @@ OmegaConf.register_new_resolver("poml_process_bias", lambda version: 1.0 if vers
 OmegaConf.register_new_resolver(
     "poml_zoo", lambda number, kind, name: getattr(poml.envs.zoo(number, kind), name), replace=True
 )
+OmegaConf.register_new_resolver(
+    "poml_stages", lambda number, name: getattr(poml.envs.Stages(number), name), replace=True
+)
 
 
 @dataclass

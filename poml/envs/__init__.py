@@ -17,6 +17,7 @@ from poml.envs.random_processes import zoo
 from poml.envs.rollouts import Truth, collect, true_value
 from poml.envs.scans import Notes, Scans
 from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
+from poml.envs.stages import Neglect, Stages
 from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
 from poml.envs.therapy import Regimes, Therapy
 
@@ -30,6 +31,7 @@ __all__ = [
     "Dosing",
     "HiddenStateEnv",
     "MiaoQiZhang",
+    "Neglect",
     "Notes",
     "Outcome",
     "Process1d",
@@ -37,6 +39,7 @@ __all__ = [
     "Retention",
     "Scans",
     "Simulator",
+    "Stages",
     "Tabular",
     "Tangle",
     "Therapy",

@@ -24,6 +24,7 @@ from scripts.studies.common import ROOT, print_table, unpack_release
 
 FIT = Path(__file__).with_name("fit_stored.py")
 SUITE = OmegaConf.load(CONFIGS / "experiment/suite.yaml").hydra.sweeper.params.env.split(",")
+FAMILIES = ("zoo", "stages", "neglect")  # each number is another process, so errors are in common units
 SMALL = "env=process1d env.sigma=0.5 policy.w=2 env.episodes=200 env.steps=25"
 
 
@@ -32,7 +33,9 @@ def stored_log(folder: Path, problem: str, number: int) -> Path:
     path = folder / "logs" / f"{problem}-{number}.parquet"
     if path.with_suffix(".json").exists():
         return path
-    words = {"zoo": f"env=zoo env.number={number}", "small_1d": SMALL}.get(problem, f"env={problem}").split()
+    words = SMALL.split() if problem == "small_1d" else [f"env={problem}"]
+    if problem in FAMILIES:
+        words.append(f"env.number={number}")
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
         config = compose("train", [*words, f"seed={number}", f"cache_dir={folder / 'cache'}"])
         inputs = Inputs.of(OmegaConf.to_container(config, resolve=True))
@@ -46,7 +49,7 @@ def stored_log(folder: Path, problem: str, number: int) -> Path:
     path.parent.mkdir(parents=True, exist_ok=True)
     log.to_frame().join(target).to_parquet(path)
     going_on = settings.gamma * (1 - log.terminated[log.action >= 0].mean())
-    unit = np.nanstd(log.reward) * (settings.horizon or 1 / (1 - going_on)) if problem == "zoo" else 1.0
+    unit = np.nanstd(log.reward) * (settings.horizon or 1 / (1 - going_on)) if problem in FAMILIES else 1.0
     facts = {"options": options, "truth": inputs.truth(name)["value"], "unit": unit}
     path.with_suffix(".json").write_text(json.dumps(facts))
     return path
@@ -93,7 +96,7 @@ def main() -> None:
             logs = [stored_log(folder, problem, number) for number in numbers]
             for solver in given.solvers:
                 for release in given.releases:
-                    yield [problem, solver, release, *cells(fits(folder, logs, release, solver), problem == "zoo")]
+                    yield [problem, solver, release, *cells(fits(folder, logs, release, solver), problem in FAMILIES)]
 
     header = ["Problem", "Solver", "Release", "PO-DR", "PO-MQL", "PO-MWL", "Half-width", "Covered", "Missed unwarned"]
     print_table([*header, "Warnings", "Seconds"], rows())

@@ -52,6 +52,9 @@ def test_a_gymnasium_log_keeps_cut_off_apart_from_terminated():
         (envs.Process1d(0.5), Sigmoid(-3), {}, 31.249),
         (envs.Process1d(1, "as_printed"), Sigmoid(-3, -1), {}, -24.550),
         (envs.ContinuousBandit(), Constant(1), {"horizon": 1}, 3),
+        (envs.Stages(2), envs.Stages(2).own_target(), {"gamma": envs.Stages(2).gamma}, 24.975),
+        (envs.Stages(6), Constant(), {"gamma": envs.Stages(6).gamma}, 14.041),
+        (envs.Neglect(3), Constant(0), {"gamma": envs.Neglect(3).gamma}, 3.0616),
     ],
 )
 def test_true_values_match_the_reference_and_the_simulation(env, policy, task, expected):
@@ -149,3 +152,10 @@ def test_actions_that_do_not_start_at_0_keep_their_numbers():
     assert envs.true_value(simulator, Constant(-1), rollouts=2).value == -1
     table = envs.collect(simulator, episodes=9, steps=1).to_frame()
     assert table["action"].astype(float).equals(table["reward"])
+
+
+@pytest.mark.parametrize(("number", "expected"), [(1, 18.974), (3, 9.448)], ids=["plain", "rings"])
+def test_a_target_on_the_readings_of_stages_earns_what_the_chain_of_its_mean_probabilities_does(number, expected):
+    process = envs.Stages(number)
+    truth = envs.true_value(process, process.own_target(), gamma=process.gamma, rollouts=4000)
+    assert abs(truth.value - expected) < 3 * truth.se < 0.5

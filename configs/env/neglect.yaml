@@ -1,0 +1,12 @@
+# @package _global_
+defaults:
+  - override /policy: own
+
+gamma: ${poml_stages:${env.number},gamma}
+env:
+  _target_: poml.envs.Neglect
+  number: 0 # draws the process, its discount and the size of its log
+  episodes: ${poml_stages:${env.number},episodes}
+  steps: ${poml_stages:${env.number},steps}
+  transitions: null
+  rollouts: 20000
