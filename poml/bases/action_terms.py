@@ -6,6 +6,7 @@ has all features of x. The more features of the action a term has, the fewer and
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -102,19 +103,29 @@ class Terms:
 
     def spread(self, coefficients: Tensor) -> Tensor:
         """[parts, size] -> [actions, parts, width]."""
-        table = coefficients.new_zeros(len(self.terms[0][0]), len(coefficients), self.width)
-        for (codes, columns, scales), own in zip(self.terms, coefficients.split_with_sizes(self.sizes, 1), strict=True):
-            part = torch.einsum("ak,qkw->aqw", codes.to(own), own.unflatten(1, (-1, len(columns))))
-            table = table.index_add(2, columns, part * scales)
-        return table
+        codes, places, scales = self._stacked
+        by_code = coefficients.new_zeros(len(coefficients), codes.shape[1] * self.width)
+        by_code = by_code.index_copy(1, places, coefficients * scales).unflatten(1, (-1, self.width))
+        return (codes.to(by_code) @ by_code).transpose(0, 1)
 
     def gather(self, sums: Tensor) -> Tensor:
         """[actions, parts, width] -> [parts, size]: the transpose of `spread`."""
-        parts = [
-            torch.einsum("ak,aqw->qkw", codes.to(sums), sums[:, :, columns] * scales)
-            for codes, columns, scales in self.terms
-        ]
-        return torch.cat([part.flatten(1) for part in parts], 1)
+        codes, places, scales = self._stacked
+        by_code = codes.T.to(sums) @ sums.transpose(0, 1)
+        return by_code.flatten(1).index_select(1, places) * scales
+
+    @cached_property
+    def _stacked(self) -> tuple[Tensor, Tensor, Tensor]:
+        """All terms' codes side by side [actions, k]; each coefficient's place in a table [k, width]; its scale."""
+        codes, places, scales, first = [], [], [], 0
+        for own_codes, columns, own_scales in self.terms:
+            count = own_codes.shape[1]
+            table_rows = torch.arange(first, first + count, device=columns.device)
+            codes.append(own_codes)
+            places.append((table_rows[:, None] * self.width + columns).flatten())
+            scales.append(own_scales.repeat(count))
+            first += count
+        return torch.cat(codes, 1), torch.cat(places), torch.cat(scales)
 
     def rows(self, action: Tensor, features: Tensor) -> Tensor:
         """[n, size], for features of x [n, width] and an action a row, or weights on the actions [n, actions]."""

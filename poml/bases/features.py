@@ -129,7 +129,8 @@ class Affine(nn.Module):
         self.register_buffer("matrix", matrix.float())
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.addmm(self.matrix[-1], x.to(self.matrix.dtype), self.matrix[:-1])
+        # With the rows along the last axis, a product with few outputs is several times faster.
+        return torch.addmm(self.matrix[-1, :, None], self.matrix[:-1].T, x.to(self.matrix.dtype).T).T
 
 
 class Chain(nn.Module):
@@ -203,26 +204,30 @@ class Basis(nn.Module):
         """How many blocks of coefficients there are, and how many each has."""
         return (actions, self.width) if self.terms is None else (1, self.terms.size)
 
+    def parts(self, x: Tensor) -> list[Tensor]:
+        """[n, d] -> the features after the constant, in adjacent blocks [n, m]."""
+        scaled = self.scaler(x)
+        return [part(scaled) for part in self.maps]
+
     def forward(self, x: Tensor) -> Tensor:
         """[n, d] -> [n, width]."""
-        scaled = self.scaler(x)
-        parts = [part(scaled) for part in self.maps]
+        parts = self.parts(x)
         return torch.cat([parts[-1].new_ones(len(x), int(self.intercept)), *(part.to(parts[-1]) for part in parts)], 1)
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """features(x) @ coefficientsᵀ, for coefficients [outputs, width]."""
-        constant, *slices = coefficients.split_with_sizes([int(self.intercept), *self.widths], 1)
-        scaled, total = self.scaler(x), constant.sum(1, keepdim=True)
-        for part, own in zip(self.maps, slices, strict=True):
-            features = part(scaled)
+        parts = self.parts(x)
+        constant, *slices = coefficients.split_with_sizes([int(self.intercept), *(part.shape[1] for part in parts)], 1)
+        total = constant.sum(1, keepdim=True)
+        for features, own in zip(parts, slices, strict=True):
             # With the rows along the last axis, the product and its gradient are several times faster.
             total = total + own.to(features) @ features.T
         return total.T
 
     def total(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """coefficientsᵀ @ features(x), for coefficients [n, outputs]."""
-        scaled, across = self.scaler(x), coefficients.T.contiguous()
-        sums = [(across.to(features) @ features).double() for features in (part(scaled) for part in self.maps)]
+        across = coefficients.T.contiguous()
+        sums = [(across.to(features) @ features).double() for features in self.parts(x)]
         return torch.cat([across.sum(1, keepdim=True).double()] * self.intercept + sums, 1)
 
 
