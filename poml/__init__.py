@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from poml import adversaries, encoders, envs, estimators, kernels, losses, networks, policies, sampling
+    from poml import adversaries, anchoring, encoders, envs, estimators, kernels, losses, networks, policies, sampling
     from poml.data.episodes import Episodes
     from poml.data.readers.arrays import from_arrays, read_minari
     from poml.data.readers.table import read_table
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from poml.learning.policy import LearnedPolicy, load_policy
     from poml.networks import MLP
     from poml.runs.api import evaluate, learn
+    from poml.solvers.deep_features import DeepFeatureSolver
     from poml.solvers.linear import LinearSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.trainer import Trainer
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "MLP",
+    "DeepFeatureSolver",
     "Episodes",
     "Kernel",
     "LearnedPolicy",
@@ -35,6 +37,7 @@ __all__ = [
     "Result",
     "Trainer",
     "adversaries",
+    "anchoring",
     "encoders",
     "envs",
     "estimators",
@@ -54,6 +57,7 @@ __all__ = [
 
 # Imported on first use, so that `poml --help` does not wait for torch.
 _HOMES = {
+    "DeepFeatureSolver": "solvers.deep_features",
     "Episodes": "data.episodes",
     "Kernel": "kernels",
     "LinearSolver": "solvers.linear",

@@ -16,10 +16,11 @@ from poml.envs.tabular import at
 from poml.estimation.fold import Fold, fit_bridges
 from poml.estimation.study import Study
 from poml.policies.reads import Choices
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, unwatched
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
-QUICK = poml.NeuralSolver(trainer=poml.Trainer(steps=8, warm_up=40), network=poml.MLP(16))
+SMALL = poml.NeuralSolver(trainer=poml.Trainer(eval_every=33, warm_up=40), network=poml.MLP(16))  # trains to the end
+QUICK = replace(SMALL, trainer=poml.Trainer(steps=8, warm_up=40))  # stops short
 MINIBATCH = replace(QUICK, trainer=poml.Trainer(steps=10, eval_every=5, warm_up=20, batch_size=256))
 QUICK_FLAGS = [
     "trainer.steps=8",
@@ -107,7 +108,7 @@ def fit_on_all(study, solver):
         study.whole.start_episode,
         study.groups,
     )
-    return *fit_bridges(estimand, fold, Context(), watch=False), estimand
+    return *unwatched(fit_bridges(estimand, fold, Context())), estimand
 
 
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):

@@ -1,1 +1,1 @@
-_target_: null # L-BFGS, or Adam on minibatches
+_target_: null # Adam, with a rate of its own for the preconditioned last layers

@@ -3,7 +3,7 @@ weight_network: null # as the group `network`, for the proxy; null takes the sam
 adversary: features # exact, or your own as module:name
 value_loss: poml.losses:po_mql_loss
 weight_loss: poml.losses:po_mwl_loss
-solve_last_layer: null # null: only after minibatches, or on a log longer than trainer.max_rows
+solve_last_layer: null # true replaces the trained last layers by their closed forms
 positive_weights: false
 features: auto # auto, one_hot, linear, fourier or nystrom
 n_features: null # kernel features; null follows the amount of data

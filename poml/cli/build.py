@@ -37,6 +37,7 @@ from poml.policies import (
 )
 from poml.runs.api import SOLVERS
 from poml.solvers.base import Solver
+from poml.solvers.neural import NeuralSolver
 from poml.solvers.trainer import Trainer
 
 Config = dict[str, Any]
@@ -58,7 +59,7 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 
 def check_unused(config: Config) -> None:
     """The linear solver reads neither the trainer nor the network, but a slip in them is a slip all the same."""
-    if config["solver"]["name"] != "neural":
+    if config["solver"]["name"] == "linear":
         make(Trainer, "trainer", config["trainer"])
         _network(config["network"])
 
@@ -94,13 +95,18 @@ def solver_from(config: Config) -> Solver:
     name = options.pop("name")
     require_choice("solver.name", name, tuple(SOLVERS))
     options["kernel"] = _kernel(config["kernel"])
-    if name == "neural":
-        options |= {"network": _network(config["network"]), "trainer": _trainer(config)}
+    if name != "linear":
+        trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": _factory(config, "optimizer")})
+        options |= {"network": _network(config["network"]), "trainer": trainer}
         options["weight_network"] = options.get("weight_network") and _network(options["weight_network"])
         for key in OWN_PARTS:
             if isinstance(options.get(key), str) and (key != "adversary" or {":", "."} & set(options[key])):
                 options[key] = _imported(options[key], f"solver.{key}")
-    return make(SOLVERS[name], "solver", options)
+    solver = make(SOLVERS[name], "solver", options)
+    if isinstance(solver, NeuralSolver):
+        scheduler = _factory(config, "scheduler", solver.plan.steps)
+        solver = replace(solver, trainer=replace(solver.trainer, scheduler=scheduler))
+    return solver
 
 
 def _kernel(section: Config) -> Kernel:
@@ -129,16 +135,12 @@ def _encoder(section: Config, key: str) -> Any:
     return _instantiate(section if is_ours else section | {"_partial_": True}, f"encoder.{key}")
 
 
-def _trainer(config: Config) -> Trainer:
-    def factory(group: str, steps: int | None = None) -> Any:
-        section = config.get(group) or {}
-        require(isinstance(section, dict), f"Choose it as a group, as in {group}=auto. `poml train --help` lists them.")
-        lengths = {key: steps for key in ("T_max", "total_steps") if key in section and section[key] is None}
-        return _instantiate(section | lengths | {"_partial_": True}, group) if section.get("_target_") else None
-
-    trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": factory("optimizer")})
-    steps = trainer.plan(needs_minibatches=config["solver"].get("adversary") == "exact").steps
-    return replace(trainer, scheduler=factory("scheduler", steps))
+def _factory(config: Config, group: str, steps: int | None = None) -> Any:
+    """Of an optimiser or a scheduler; None for `auto`. A scheduler's length is `steps`, where it is left open."""
+    section = config.get(group) or {}
+    require(isinstance(section, dict), f"Choose it as a group, as in {group}=auto. `poml train --help` lists them.")
+    lengths = {key: steps for key in ("T_max", "total_steps") if key in section and section[key] is None}
+    return _instantiate(section | lengths | {"_partial_": True}, group) if section.get("_target_") else None
 
 
 def simulator_from(config: Config) -> Simulator | None:

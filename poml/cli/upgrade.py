@@ -2,14 +2,15 @@
 
 from typing import Any
 
-SOLVERS_SINCE = 5  # the format whose checkpoints today's solvers can go on from
+SOLVERS_SINCE = 6  # the format whose checkpoints today's solvers can go on from
+PRIOR_SINCE = 5  # the format from which `ridge` is the prior's precision
 FORMER_DEFAULTS = {"ridge": 0.5, "weight_penalty": 0.5}  # of the neural solver, on the scale of its former penalty
 REFITTED = "An earlier release began this run. Its checkpoints cannot be carried over, so its bridges were fitted anew."
 
 
 def stored_config(config: dict[str, Any], stored_format: int, overrides: list[str]) -> dict[str, Any]:
     """A run's own config.yaml, which has every key of its time. A default that has changed its meaning gives way."""
-    if stored_format >= SOLVERS_SINCE or config["solver"]["name"] != "neural":
+    if stored_format >= PRIOR_SINCE or config["solver"]["name"] != "neural":
         return config
     given = {word.lstrip("+").partition("=")[0] for word in overrides}
     outdated = [

@@ -54,7 +54,7 @@ class ColumnEncoder:
         cls, name: str, role: str, frame: pd.DataFrame, given: Any, steps: int, device: torch.device
     ) -> "ColumnEncoder":
         """It is tried on two rows, so that a mistake shows at once."""
-        sample = raw_values(_cells(frame.iloc[:2]), device)
+        sample = raw_values(cells_of(frame.iloc[:2]), device)
         shape = list(sample.shape[1:]) if isinstance(sample, Tensor) else []
         try:
             with Context().seeded("encoder", device), torch.no_grad():
@@ -111,7 +111,10 @@ def fit_encoder(encoder: ColumnEncoder, log: Episodes, train: Batch, context: Co
     if encoder.frozen is None:
         with context.seeded("encoder", device):
             module = _made(encoder.given, encoder.shape).to(device)
-        held_out, values = train.episode.unique(return_inverse=True)[1] % 6 == 0, _cells(frame)[train.row.cpu().numpy()]
+        held_out, values = (
+            train.episode.unique(return_inverse=True)[1] % 6 == 0,
+            cells_of(frame)[train.row.cpu().numpy()],
+        )
         regress(
             module, lambda rows: raw_values(values[rows.cpu().numpy()], device), targets, held_out, LESSONS, context
         )
@@ -135,7 +138,7 @@ def features_of(module: nn.Module, frame: pd.DataFrame, device: torch.device) ->
     """Of every row. A text that many rows have is encoded once."""
     places = slice(None)
     if kind_of(frame.iloc[:, 0]) == "text":
-        places = pd.factorize(_cells(frame))[0]
+        places = pd.factorize(cells_of(frame))[0]
         frame = frame.iloc[np.unique(places, return_index=True)[1]]
     features = torch.cat([module.eval()(raw_values(each, device)).flatten(1).float() for each in chunks_of(frame)])
     require(features.isfinite().all(), f"The encoder of {frame.columns[0]!r} gives NaN. Fill in what is missing.")
@@ -144,11 +147,12 @@ def features_of(module: nn.Module, frame: pd.DataFrame, device: torch.device) ->
 
 def chunks_of(frame: pd.DataFrame) -> list[Any]:
     """Its cells, so many rows at a time as keep the memory small."""
-    cells = _cells(frame)
+    cells = cells_of(frame)
     return np.array_split(cells, -(-len(cells) // min(1024, max(1, CHUNK_VALUES // np.size(cells[0])))))
 
 
-def _cells(frame: pd.DataFrame) -> Any:
+def cells_of(frame: pd.DataFrame) -> Any:
+    """One entry a row: an image, a text, or the numbers of plain columns."""
     if kind_of(frame.iloc[:, 0]):
         return frame.iloc[:, 0].to_numpy()
     return np.column_stack([own.cat.codes if own.dtype == "category" else own for _, own in frame.items()]).astype(

@@ -1,5 +1,6 @@
 """Bridges fitted on some episodes, and evaluated on the others. A fold's encoding serves every policy."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from poml.estimation.variations import Variations
 from poml.estimators import per_episode, po_mwl, population_scores
 from poml.sampling import as_tensor
 from poml.solvers.base import Solver
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, Point
 from poml.solvers.recipe import Recipe
 
 Key = tuple[str, str]  # a policy's name, and the roles
@@ -107,23 +108,36 @@ class _Part:
 def cross_fit(
     study: Study, solver: Solver, splits: list[Split], context: Context, curves: dict[str, Curves] | None = None
 ) -> dict[Key, CrossFit]:
-    """`curves` follow the first fold."""
+    """With `curves`, each policy's proximal fit is watched."""
     recipe = solver.recipe(len(study.data.row))
     # What the weights leave unbalanced adds up over a horizon's steps, and their noise only as its root.
     recipe = replace(recipe, weight_penalty=recipe.weight_penalty / (study.data.design.horizon or 1))
+    curves, mass = curves or {}, study.whole.start_weight
+    shares = [float(mass[split.held_out].sum() / mass.sum()) for split in splits]
 
-    def part(index: int) -> _Part:
-        own = replace(context.within(index), name=f"{context.name}.fold{index}")
-        return _fit_part(study, solver, recipe, splits[index], own, (curves or {}) if index == 0 else {})
+    def fitting(index: int) -> Generator[tuple[str, Point], None, _Part]:
+        own = replace(context.within(index), name=f"{context.name}.fold{index}").reporting_as(f"fold{index}")
+        return _fit_part(study, solver, recipe, splits[index], own, list(curves), with_reliance=index == 0)
 
-    parts = context.workers.map(part, range(len(splits)))
+    def add_point(of_each_fold: list[tuple[str, Point]]) -> None:
+        names, points = zip(*of_each_fold, strict=True)
+        curves[names[0]].add(points, shares)
+
+    parts = context.workers.in_step([fitting(index) for index in range(len(splits))], add_point)
     fold = torch.stack([each.held_out for each in splits]).int().argmax(0)
     return {key: CrossFit.join(study.estimand(*key), fold, parts, key, study, recipe) for key in parts[0].scored}
 
 
 def _fit_part(
-    study: Study, solver: Solver, recipe: Recipe, split: Split, context: Context, curves: dict[str, Curves]
-) -> _Part:
+    study: Study,
+    solver: Solver,
+    recipe: Recipe,
+    split: Split,
+    context: Context,
+    watched: list[str],
+    with_reliance: bool,
+) -> Generator[tuple[str, Point], None, _Part]:
+    """One fold. It pauses at each point of the curves of the `watched` policies."""
     held_out, training = split.held_out, split.training
     layout, raw = study.read(training, split.features)
     encoding = solver.encode(raw.among(training), recipe, context)
@@ -131,7 +145,7 @@ def _fit_part(
     seen = {PROXIMAL: (encoding, encoded), NAIVE: (encoding.naive(), encoded.seeing(encoded.observation))}
     if ORACLE in study.roles:
         state = study.under(ORACLE)
-        own = solver.encode(state.among(training), recipe, context).naive()
+        own = solver.encode(state.among(training), recipe, context.silent()).naive()
         seen[ORACLE] = own, own(state)
 
     block, scored, leaned = as_tensor(study.data.design.units % BLOCKS, study.device), {}, {}
@@ -142,13 +156,11 @@ def _fit_part(
             fold = Fold(
                 held_out, training, seen[roles][0].over(estimand.whole.action_features), solver, recipe, block, groups
             )
-            place, watch = (
-                replace(context, name=target.title + roles + context.name),
-                roles == PROXIMAL and name in curves,
-            )
-            place = replace(place, report=curves[name].add) if watch else place
-            scored[name, roles] = fit_fold(estimand, fold, place, watch)
-            if watch:
+            place, watch = replace(context, name=target.title + roles + context.name), name in watched
+            watch = watch and roles == PROXIMAL
+            fitting = fit_fold(estimand, fold, place, watch and recipe.plan is not None)
+            scored[name, roles] = yield from _named(name, fitting)
+            if watch and with_reliance:
                 leaned[name, roles] = reliance(study.aimed(raw, name), scored[name, roles].bridges, layout)
     return _Part(
         layout,
@@ -157,6 +169,16 @@ def _fit_part(
         first_stage(encoded.among(held_out), encoding, study.data.design.horizon),
         leaned,
     )
+
+
+def _named(name: str, fitting: Generator[Point, None, Scored]) -> Generator[tuple[str, Point], None, Scored]:
+    """The same fit, with its policy's name on each point."""
+    while True:
+        try:
+            point = next(fitting)
+        except StopIteration as end:
+            return end.value
+        yield name, point
 
 
 def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:

@@ -1,35 +1,100 @@
-"""The estimates and losses while the first fold's bridges train. Every point is measured then, on held-out episodes."""
+"""One policy's curves. Each point is measured while the folds train in step, on all their held-out episodes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any
 
-from poml.solvers.monitor import Monitor
+from poml.solvers.monitor import Monitor, Point
 
-STAGES = {"warm_up": 2, "minimax": 3, "final": 4}
-ESTIMATORS = ("po_dr", "po_mql", "po_mwl")
+STAGES = {"minimax": 3, "final": 4}
+ESTIMATES = ("estimate/po_dr", "estimate/po_mql", "estimate/po_mwl")
+FEWEST_POINTS = 5  # that can show whether an estimate has settled
 
 
 @dataclass(eq=False)
 class Curves:
     name: str
     monitor: Monitor
-    position: int = 0
-    points: list[tuple[int, str, list[float]]] = field(default_factory=list)
+    names: dict[str, list[str]]  # for the pictures: see `Monitor.show`
+    position: int = -1  # of the last point, on the axis that all trainings share
+    origin: int = 0  # where the present training began
+    steps: list[int] = field(default_factory=list)  # of the points that have estimates
+    stages: list[str] = field(default_factory=list)
+    lines: dict[str, list[float]] = field(default_factory=lambda: {tag: [] for tag in ESTIMATES})
+    repeats: list[dict[str, float]] = field(default_factory=list)  # the estimates of each finished split into folds
+    movement: float = 0.0  # the largest of any estimate, in the second half of the first split's training
 
-    def add(self, stage: str, steps: int, scalars: dict[str, float]) -> None:
-        """A point, so many steps after the last."""
-        self.position += steps
-        estimates = [scalars.get(f"estimate/{name}", math.nan) for name in ESTIMATORS]
-        if math.isfinite(sum(estimates)):
-            self.points.append((self.position, stage, estimates))
+    def add(self, points: Sequence[Point], shares: Sequence[float]) -> None:
+        """One point of each fold, with that fold's share of the episodes.
+
+        A horizon's steps and further repeats follow one another on the axis.
+        """
+        if points[0].step == 0:
+            self.origin = self.position + 1
+        self.position = self.origin + points[0].step
+        scalars = {}
+        for tag in dict.fromkeys(tag for point in points for tag in point.scalars):
+            known = [
+                (each.scalars[tag], share) for each, share in zip(points, shares, strict=True) if tag in each.scalars
+            ]
+            scalars[tag] = fmean(*zip(*known, strict=True))
+        self._record("minimax", scalars)
+        if points[0].picture and not self.repeats:
+            self.monitor.show(self.name, self.position, points[0].picture, self.names)
+
+    def end_repeat(self, by_folds: list[dict[str, float]]) -> None:
+        """`by_folds` are the estimates that were scored: over the first fold, the first two, and so on."""
+        scored = [{f"estimate/po_{name}": value for name, value in each.items()} for each in by_folds]
+        if not self.is_trained:  # each fold that is scored gives a point
+            for estimates in scored if not self.repeats else scored[-1:]:
+                self._add_final(estimates)
+        else:
+            if not self.repeats:
+                self.movement = max(map(_last_movement, self.lines.values()), key=abs)
+            # They differ only on a very long log, or where the last layers were solved afterwards.
+            if not self._ends_at(scored[-1]):
+                self._add_final(scored[-1])
+        self.repeats.append(scored[-1])
+
+    @property
+    def is_trained(self) -> bool:
+        return "minimax" in self.stages
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "axis": "training step" if self.is_trained else "folds scored",
+            "steps": self.steps,
+            "stages": self.stages,
+            "estimates": {tag.removeprefix("estimate/"): line for tag, line in self.lines.items()},
+        }
+
+    def _with_earlier_repeats(self, scalars: dict[str, float]) -> dict[str, float]:
+        """The result is the mean over the repeats, so a point is the mean over those so far."""
+        return {tag: fmean([*(each[tag] for each in self.repeats), scalars[tag]]) for tag in ESTIMATES}
+
+    def _ends_at(self, estimates: dict[str, float]) -> bool:
+        expected = self._with_earlier_repeats(estimates)
+        rounding = 1e-6 * max(abs(value) for line in self.lines.values() for value in line)
+        return all(abs(self.lines[tag][-1] - expected[tag]) <= rounding for tag in ESTIMATES)
+
+    def _add_final(self, estimates: dict[str, float]) -> None:
+        self.position = max(self.position, 0) + 1
+        self._record("final", estimates)
+
+    def _record(self, stage: str, scalars: dict[str, float]) -> None:
+        if ESTIMATES[0] in scalars:
+            scalars = scalars | self._with_earlier_repeats(scalars)
+            if all(math.isfinite(scalars[tag]) for tag in ESTIMATES):
+                self.steps.append(self.position)
+                self.stages.append(stage)
+                for tag in ESTIMATES:
+                    self.lines[tag].append(scalars[tag])
         self.monitor.record(self.name, self.position, scalars | {"more/stage": float(STAGES[stage])})
 
-    def conclude(self, by_folds: list[dict[str, float]]) -> dict[str, Any]:
-        """Adds the estimates over all folds. With no training, each fold that is scored gives a point."""
-        axis = "training step" if self.position else "folds scored"
-        for estimates in by_folds[-1:] if self.position else by_folds:
-            self.add("final", 1, {f"estimate/po_{name}": value for name, value in estimates.items()})
-        steps, stages, values = map(list, zip(*self.points, strict=True))
-        lines = dict(zip(ESTIMATORS, map(list, zip(*values, strict=True)), strict=True))
-        return {"axis": axis, "steps": steps, "stages": stages, "estimates": lines}
+
+def _last_movement(line: list[float]) -> float:
+    if len(line) < FEWEST_POINTS:
+        return math.inf
+    return line[-1] - line[len(line) // 2]

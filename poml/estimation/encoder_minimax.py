@@ -1,28 +1,44 @@
-"""Encoders train on through the minimax loss of the bridge that reads them.
+"""Encoders train on through the minimax loss of the bridge that reads them, in the loop that trains every bridge.
 
 They serve every policy, so the target here is the uniform one. With a horizon, the bridge is that of one step's reward.
 """
 
 from dataclasses import replace
 
+import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from poml.anchoring import Minibatches
 from poml.bases.action_terms import ActionFeatures
+from poml.bases.features import Basis, Chain
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
-from poml.estimation.column_encoders import ColumnEncoder, chunks_of, features_of, raw_values
+from poml.estimation.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
 from poml.losses import po_mql_loss, po_mwl_loss
-from poml.sampling import Batch, Pair
-from poml.solvers.encoding import Encoding
-from poml.solvers.linear import LinearSolver, closed_form
-from poml.solvers.monitor import Context
-from poml.solvers.objectives import adversary_of
+from poml.sampling import Batch
+from poml.solvers.batches import AnchoredBatches
+from poml.solvers.linear import LinearSolver
+from poml.solvers.minimax import minimax
+from poml.solvers.monitor import Context, Monitor
+from poml.solvers.penalties import under_the_prior
 from poml.solvers.posterior import Posterior
-from poml.solvers.recipe import Recipe
-from poml.solvers.sides import VALUE, WEIGHT, Side
+from poml.solvers.sides import VALUE, WEIGHT
+from poml.solvers.trainer import Trainer
 
-LEARNING_RATE = 1e-3
+
+class LiveFeatures(nn.Module):
+    """Writes an encoder's present features into the `columns` of a matrix whose last column numbers the log's rows."""
+
+    def __init__(self, encoder: nn.Module, frame: pd.DataFrame, columns: list[int]) -> None:
+        super().__init__()
+        self.encoder, self.cells, self.columns = encoder, cells_of(frame), columns
+
+    def forward(self, numbered: Tensor) -> Tensor:
+        """[n, d + 1] -> [n, d]."""
+        rows, matrix = numbered[:, -1].long().cpu().numpy(), numbered[:, :-1].clone()
+        matrix[:, self.columns] = self.encoder(raw_values(self.cells[rows], matrix.device)).to(matrix)
+        return matrix
 
 
 def train_on(
@@ -35,46 +51,49 @@ def train_on(
 ) -> Array:
     """Trains `module` in place, and gives its new features of every row. `features` are all encoders' present ones.
 
-    Each step solves the bridge in closed form, and then follows the gradient on all of `train`.
+    It is the hidden layers of a linear bridge, whose last layer starts at its closed form. The adversary stays fixed.
     """
     log, layout, device = data.design.log, data.layout, train.row.device
     side, frame = WEIGHT if encoder.role == "proxies" else VALUE, getattr(log, encoder.role)[encoder.columns]
+    problem = _for_the_uniform_target(train.reading(*layout.matrices(log, features), layout), data)
+    recipe = LinearSolver().recipe(len(problem))
+    encoding = LinearSolver().encode(problem, recipe, context).of_raw_batches()
+    posterior = Posterior.of(problem, encoding, recipe)
+
+    for name in encoder.trainable:
+        module.get_parameter(f"parts.0.{name}").requires_grad_()
     columns = [at for at, name in enumerate(layout.names()[side is WEIGHT]) if name == encoder.name]
-    rows, own = train.read.nonzero()[:, 0].cpu().numpy(), features[encoder.name].copy()
-    ones = train.reward.new_ones(len(log.actions))
-    problem = replace(
+    fixed = encoding.of(side).basis
+    scaler = Chain([LiveFeatures(module, frame, columns), fixed.scaler])
+    basis = Basis(scaler, fixed.maps, fixed.intercept, fixed.actions, fixed.widths)
+    loss = po_mql_loss if side is VALUE else po_mwl_loss
+    if side is VALUE:
+        problem = replace(problem, observation=_numbered(problem.observation))
+    else:
+        problem = replace(problem, proxy=_numbered(problem.proxy))
+    batches = AnchoredBatches(Minibatches(problem, len(chunks_of(frame)[0]), context.generator("minibatches")))
+    tests = encoding.against(side).basis
+    objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches, start_solved=True)
+
+    # A resumed run trains its encoders again, so this writes no checkpoints.
+    for point in minimax([objective], Trainer(steps=encoder.steps).plan(), replace(context, monitor=Monitor())):
+        if point.step:
+            context.report(point.step, {"minimax": point.scalars[f"estimator_loss/{side}/train"]})
+    module.requires_grad_(False).zero_grad()
+    return features_of(module, frame, device).cpu().numpy()
+
+
+def _for_the_uniform_target(train: Batch, data: Transitions) -> Batch:
+    ones = train.reward.new_ones(len(data.design.log.actions))
+    return replace(
         train,
-        pi=ones.expand(len(log), -1),
+        pi=ones.expand(len(train.observation), -1),
         base=ones / len(ones),
         constant=True,
         discount=train.discount * (data.design.horizon is None),
-        action_features=ActionFeatures.of(layout).to(device),
+        action_features=ActionFeatures.of(data.layout).to(ones.device),
     ).normalised()
 
-    def read() -> Batch:
-        return problem.reading(*layout.matrices(log, features | {encoder.name: own}), layout)
 
-    recipe = LinearSolver().recipe(len(problem))
-    encoding = LinearSolver().encode(read(), recipe, context).of_raw_batches()
-    parameters = [module.get_parameter(f"parts.0.{name}").requires_grad_() for name in encoder.trainable]
-    optimizer = torch.optim.Adam(parameters, LEARNING_RATE)
-    for _ in range(encoder.steps):
-        context.workers.stop_if_asked()
-        gradient, chunks = _gradient(side, read(), encoding, recipe)[rows][:, columns], chunks_of(frame.iloc[rows])
-        for chunk, slopes in zip(chunks, gradient.split_with_sizes(list(map(len, chunks))), strict=True):
-            module(raw_values(chunk, device)).backward(slopes.float())
-        optimizer.step()
-        optimizer.zero_grad()
-        own[rows] = features_of(module, frame.iloc[rows], device).cpu().numpy()
-    return features_of(module.requires_grad_(False), frame, device).cpu().numpy()
-
-
-def _gradient(side: Side, problem: Batch, encoding: Encoding, recipe: Recipe) -> Tensor:
-    """[rows, columns]: of the best bridge's loss, by the matrix that it reads. The adversary's matrix stays fixed."""
-    posterior = Posterior.of(problem, encoding, recipe)
-    bridge = closed_form(side, problem, encoding, posterior, recipe)
-    name, loss = ("observation", po_mql_loss) if side is VALUE else ("proxy", po_mwl_loss)
-    matrix = getattr(problem, name).clone().requires_grad_()
-    pair = Pair(*[replace(problem, **{name: matrix})] * 2)
-    adversary = adversary_of(side, encoding.against(side).basis, posterior)
-    return torch.autograd.grad(loss(bridge, pair, adversary), matrix)[0]
+def _numbered(matrix: Tensor) -> Tensor:
+    return torch.cat([matrix, torch.arange(len(matrix)).to(matrix)[:, None]], 1)

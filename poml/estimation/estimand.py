@@ -1,8 +1,10 @@
 """A policy's value as problems for a solver: one if stationary, else one for each step of the horizon."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +16,11 @@ from poml.solvers.sides import VALUE, WEIGHT, Side
 # What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
 Outputs = dict[Side, Tensor]
 LONGEST = 100.0  # times the log's mean length, in the possible range of a return with neither discount nor horizon
+
+
+class Chunk(NamedTuple):
+    places: Tensor  # in a side's outputs
+    inputs: tuple[Tensor, ...]  # of its bridge there
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,18 +88,26 @@ class Estimand:
     def blank(self) -> Outputs:
         return {VALUE: self.blank_values(), WEIGHT: torch.zeros_like(self.whole.reward)}
 
-    @torch.no_grad()
-    def fill(self, outputs: Outputs, t: int, side: Side, bridge: nn.Module) -> None:
-        """Writes what step t's bridge gives, wherever it is needed."""
+    def chunks(self, t: int, side: Side) -> Iterator[Chunk]:
+        """Wherever step t's bridge is needed, a few rows at a time."""
         whole = self.whole
         if side is VALUE:
-            for rows in self.problem(t).read.nonzero()[:, 0].split(CHUNK):
-                if self.horizon:  # the rows that follow belong to the next step's bridge
-                    rows = rows[self._steps_of_rows[rows] == t]
-                outputs[VALUE][rows] = bridge(whole.observation[rows], whole.pi[rows]) if len(rows) else 0
-            return
-        for steps in torch.arange(len(whole), device=whole.row.device)[self.members[t]].split(CHUNK):
-            outputs[WEIGHT][steps] = pick(bridge(whole.proxy[whole.row[steps]]), whole.action[steps])
+            needed = self.problem(t).read
+            if self.horizon:  # the rows that follow belong to the next step's bridge
+                needed &= self._steps_of_rows == t
+            for rows in needed.nonzero()[:, 0].split(CHUNK):
+                yield Chunk(rows, (whole.observation[rows], whole.pi[rows]))
+        else:
+            for steps in torch.arange(len(whole), device=whole.row.device)[self.members[t]].split(CHUNK):
+                yield Chunk(steps, (whole.proxy[whole.row[steps]],))
+
+    @torch.no_grad()
+    def fill(self, outputs: Outputs, side: Side, bridge: nn.Module, chunks: Iterable[Chunk]) -> None:
+        """Writes what a bridge gives on its `chunks`."""
+        for places, inputs in chunks:
+            if len(places):
+                found = bridge(*inputs)
+                outputs[side][places] = found if side is VALUE else pick(found, self.whole.action[places])
 
     @cached_property
     def _steps_of_rows(self) -> Tensor:

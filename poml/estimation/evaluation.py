@@ -63,7 +63,7 @@ class Evaluation:
             errors["po_dr"] = np.vstack([errors["po_dr"], np.pad(own, ((0, 0), (0, BLOCKS)))])
 
         fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
-        evidence = Evidence.gather(study, name, fit, estimates, faults, workers)
+        evidence = Evidence.gather(study, name, fit, estimates, faults, chosen["curves"].movement, workers)
         diagnostics = evidence.summary() | {
             "step_decay": study.step_decay,
             "tuning": chosen["tuning"],
@@ -85,7 +85,7 @@ class Evaluation:
             estimates=estimates,
             warnings=warnings_of(evidence),
             diagnostics=diagnostics,
-            curves=chosen["curves"],
+            curves=chosen["curves"].to_dict(),
             weights={"edges": edges.tolist(), "counts": counts.tolist()},
             scores=scores,
             bridges=Bridges.of(

@@ -1,5 +1,6 @@
 """One fold, from top to bottom: a policy's bridges are fitted on the other folds, and score this one."""
 
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,17 +11,16 @@ from poml.estimation.bridge_error import BridgeError
 from poml.estimation.estimand import Estimand, Outputs
 from poml.estimation.scores import BLOCKS
 from poml.estimation.variations import Variations, varied
+from poml.estimation.watching import Watcher
 from poml.losses import residual
 from poml.networks import Encoded
-from poml.solvers.base import Fit, Solver
+from poml.solvers.base import Fit, Solver, Task
 from poml.solvers.encoding import Encoding
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, Point, unwatched
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.system import value_moments
-
-WATCHED_ROWS = 6000  # transitions behind a point of the curves
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,31 +48,32 @@ class Scored:
     shift: Tensor  # see `BridgeError.penalty_shift`
     variations: Variations | None
     choices: list[dict[str, Any]]  # of each step, as the data made them
-    movement: float  # see `Fit`
+    gradients_left: list[float | None]  # of each bridge: see `Fit`
+    diverged: bool  # whether any did
+    notes: list[str]  # on how they were trained
 
 
 def fit_bridges(
-    estimand: Estimand, fold: Fold, context: Context, watch: bool
-) -> tuple[dict[tuple[Side, int], Fit], Outputs]:
-    """Each step's, and what they give on all episodes. With `watch`, training is followed on the held-out ones."""
-    outputs, fits, steps = estimand.blank(), dict[tuple[Side, int], Fit](), range(estimand.steps)
-    # A horizon's values run backward from its end. Its weights then run forward.
-    passes = [(t, (VALUE,)) for t in reversed(steps)] + [(t, (WEIGHT,)) for t in steps]
-    for t, sides in passes if len(steps) > 1 else [(0, SIDES)]:
-        whole = estimand.problem(t, {VALUE: outputs[VALUE]} if VALUE in sides else outputs)
-        problem = whole.among(fold.training)
-        require(
-            len(problem) and len(problem.start),
-            f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
-        )
-        problem = problem.normalised()
-        posterior = Posterior.of(problem, fold.encoding, fold.recipe) if VALUE in sides else fits[VALUE, t].posterior
-        watched = whole.among(fold.held_out) if watch and fold.recipe.plan else None
-        watched = watched.of_episodes(WATCHED_ROWS).normalised().compact() if watched and len(watched.start) else None
-        fit = fold.solver.fit(problem, fold.encoding, fold.recipe, context.at(t), sides, posterior, watched)
-        for side in sides:
-            fits[side, t] = fit
-            estimand.fill(outputs, t, side, fit.bridges[side])
+    estimand: Estimand, fold: Fold, context: Context, watch: bool = False
+) -> Generator[Point, None, tuple[dict[tuple[Side, int], Fit], Outputs]]:
+    """Each step's, and what they give on all episodes. With `watch`, it yields the points of the curves."""
+    outputs, fits = estimand.blank(), dict[tuple[Side, int], Fit]()
+    posteriors: dict[int, Posterior] = {}
+    stages = _stages(estimand.steps)
+    for stage in stages:
+        if estimand.steps == 1:  # both bridges have the same problem
+            task = _task(estimand, VALUE, 0, outputs, posteriors, fold, watch)
+            tasks = [task, replace(task, side=WEIGHT)]
+        else:
+            tasks = [_task(estimand, side, t, outputs, posteriors, fold, watch) for side, t in stage.items()]
+        watcher = None
+        if watch and stage is stages[-1]:
+            watcher = Watcher(estimand, fold.held_out, outputs, stage, fold.recipe.centred)
+        fitting = fold.solver.fit(tasks, fold.encoding, fold.recipe, context.at(min(stage.values())), watcher)
+        found = (yield from fitting) if watch else unwatched(fitting)
+        for side, t in stage.items():
+            fits[side, t] = found[side]
+            estimand.fill(outputs, side, found[side].bridge, estimand.chunks(t, side))
     require(
         all(output.isfinite().all() for output in outputs.values()),
         "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
@@ -81,9 +82,36 @@ def fit_bridges(
     return fits, outputs
 
 
-def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = False) -> Scored:
-    """`estimand` is encoded."""
-    fits, outputs = fit_bridges(estimand, fold, context, watch)
+def _stages(steps: int) -> list[dict[Side, int]]:
+    """The order of the fits: for each, the step of each bridge in it.
+
+    A horizon's values run backward from its end, and its weights forward. The last of either kind train together,
+    as only then are there estimates to watch. With one step, that is all there is.
+    """
+    backward = [{VALUE: t} for t in reversed(range(1, steps))]
+    forward = [{WEIGHT: t} for t in range(steps - 1)]
+    return [*backward, *forward, {VALUE: 0, WEIGHT: steps - 1}]
+
+
+def _task(
+    estimand: Estimand, side: Side, t: int, outputs: Outputs, posteriors: dict[int, Posterior], fold: Fold, watch: bool
+) -> Task:
+    """Step t's problem, given the `outputs` so far. Its posterior is found once, for both of its bridges."""
+    whole = estimand.problem(t, {VALUE: outputs[VALUE]} if side is VALUE else outputs)
+    problem = whole.among(fold.training)
+    require(
+        len(problem) and len(problem.start),
+        f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
+    )
+    problem = problem.normalised()
+    if t not in posteriors:
+        posteriors[t] = Posterior.of(problem, fold.encoding, fold.recipe)
+    return Task(side, problem, posteriors[t], whole.among(fold.held_out) if watch else None)
+
+
+def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = False) -> Generator[Point, None, Scored]:
+    """`estimand` is encoded. With `watch`, it yields the points of the curves."""
+    fits, outputs = yield from fit_bridges(estimand, fold, context, watch)
     whole, steps = estimand.whole, range(estimand.steps)
     residuals, scored, rows = residual(whole, outputs[VALUE]), fold.held_out[whole.episode], whole.start[fold.held_out]
     errors, shift = residuals.new_zeros(fold.groups.shape[1], 2 * BLOCKS), residuals.new_zeros(1 + BLOCKS)
@@ -105,7 +133,7 @@ def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = Fal
         choices.append(_choices(posterior) | {f"{side}_step": fits[side, t].stopped_at for side in SIDES})
     encoders = {side: fold.encoding.of(side).encoder for side in SIDES}
     return Scored(
-        bridges={side: [Encoded(encoders[side], fits[side, t].bridges[side]) for t in steps] for side in SIDES},
+        bridges={side: [Encoded(encoders[side], fits[side, t].bridge) for t in steps] for side in SIDES},
         first_values=whole.over_actions(outputs[VALUE][rows], rows),
         residuals=residuals[scored],
         weights=outputs[WEIGHT][scored],
@@ -113,7 +141,9 @@ def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = Fal
         shift=shift,
         variations=variations,
         choices=choices,
-        movement=max((fit.movement for fit in fits.values()), key=abs),
+        gradients_left=[fit.gradient_left for fit in fits.values()],
+        diverged=any(fit.diverged for fit in fits.values()),
+        notes=[fit.note for fit in fits.values() if fit.note],
     )
 
 

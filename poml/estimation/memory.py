@@ -16,7 +16,7 @@ from poml.estimation.settings import Settings
 from poml.solvers.cgroups import memory_left
 from poml.solvers.encoding import FITTED_ROWS
 from poml.solvers.factors import MOST_COLUMNS, MOST_FACTORS
-from poml.solvers.neural import NeuralSolver
+from poml.solvers.neural import KEPT_BYTES, NeuralSolver
 from poml.solvers.workers import Workers
 
 GB = 1e9
@@ -51,12 +51,14 @@ def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | Non
     solver, rows, actions = settings.solver, len(log), len(log.actions)
     recipe = solver.recipe(rows)
     seen, proxy = (0, 0) if layout is None else map(len, _embedded(layout, recipe.share_labels).names())
-    trained = min(rows / (settings.horizon or 1), solver.trainer.max_rows) if isinstance(solver, NeuralSolver) else 0
-    by_action = rows * (2 + 2 * policies + workers) + trained * 8 * workers
+    by_action = rows * (2 + 2 * policies + workers)
     by_column = rows * (1.5 * seen + 2 * proxy + 18 + 12 * workers) + min(rows, FITTED_ROWS) * workers * 2 * (
         seen + proxy
     )
-    by_column += workers * bool(trained) * (rows * (seen + proxy) / 2 + trained * (seen + proxy + 300))
+    if isinstance(solver, NeuralSolver):  # its folds train in step, so each holds its transitions and its minibatches
+        kept = min(rows / (settings.horizon or 1) * (1.5 * (seen + proxy) + recipe.n_features + 30), KEPT_BYTES / 8)
+        by_action += rows * settings.folds
+        by_column += settings.folds * (12 * rows + kept)
     covariates = 0 if layout is None else len(layout.encoded(layout.covariates))
     width = recipe.n_features + (min(seen, MOST_FACTORS + min(covariates, MOST_COLUMNS)) if recipe.factors else proxy)
     width = min(rows, MAX_ONE_HOT, _cells(layout)) if solver.features == "one_hot" else width

@@ -4,6 +4,7 @@ import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ from poml.sampling import UNBOUNDED, as_tensor, batch_of
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20
+WARM_UP = "warm_up"
 CURVE = LOGGED  # names the fit behind a dose–response curve, as no policy can have this name
 
 
@@ -101,20 +103,21 @@ def estimate(
     roles = (PROXIMAL, *[NAIVE] * settings.baselines, *[ORACLE] * (oracle_state is not None))
     rounds = settings.repeats * (len(candidates(settings.solver)) if settings.tune else 1)
     monitor.expect(2 * len(policies) * len(roles) * rounds * settings.folds * (settings.horizon or 1))
-    context = Context(
-        name="", monitor=monitor, workers=affordable_workers(design.log, len(policies), settings, first.layout)
-    )
+    workers = affordable_workers(design.log, len(policies), settings, first.layout)
+    context = Context(name="", monitor=monitor, workers=workers, report=partial(monitor.record, WARM_UP))
+    context = context.reporting_as(WARM_UP)
     titles = {name: f"policy{number}." * (len(policies) > 1) for number, name in enumerate(policies)} | {
         CURVE: "curve."
     }
 
     bare = batch_of(first, settings.gamma, 1.0, torch.device(settings.device))
     splits = [
-        splits_of(first, bare, folds, prepared.encoders, replace(context, seed=(settings.seed, repeat)))
+        splits_of(first, bare, folds, prepared.encoders, _of_repeat(context, settings, repeat))
         for repeat, folds in enumerate(prepared.folds)
     ]
     del bare
 
+    notes: list[str] = []
     evaluations, curve, has_curve = {}, None, log.dose is not None and settings.horizon == 1
     for data, names in prepared.transitions.items():
         study = study_of(data, splits[0][0], settings).toward(
@@ -127,8 +130,10 @@ def estimate(
             study, roles=roles, state=oracle_state, groups=as_tensor(prepared.subgroups.masks(), study.device)
         )
         faults = LogFaults.of(study, prepared.folds[0], settings)
-        for name, (fits, chosen) in _fitted(study, splits, settings, context).items():
+        fitted = _fitted(study, splits, settings, context if data is first else context.silent())
+        for name, (fits, chosen) in fitted.items():
             evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, context.workers, **chosen)
+            notes += [note for fold in fits[PROXIMAL][0].folds for note in fold.notes]
             if has_curve and curve is None and study.targets[name].constant:
                 curve = dose_curve(study, fits, settings.level)
                 curve["warnings"] = [warning.code for warning in evaluations[name].warnings]
@@ -141,7 +146,7 @@ def estimate(
             first if first.design is design else Transitions.of(design, layout=first.layout), settings.gamma
         ),
         settings=settings.to_dict(),
-        data=_facts(first, settings),
+        data=_facts(first, settings, notes),
         seconds={"fit": time.perf_counter() - began},
         cluster=design.cluster,
         curve=curve,
@@ -158,26 +163,38 @@ def study_of(data: Transitions, split: Split, settings: Settings) -> Study:
     return study.decayed(float(settings.gamma if auto and drifts(study) else 1 if auto else settings.step_decay))
 
 
+def _of_repeat(context: Context, settings: Settings, repeat: int) -> Context:
+    """Only the first split into folds draws its warm-ups."""
+    own = replace(context, seed=(settings.seed, repeat))
+    return own.silent() if repeat else own
+
+
 def _fitted(
     study: Study, splits: list[list[Split]], settings: Settings, context: Context
 ) -> dict[str, tuple[dict[str, list[CrossFit]], dict[str, Any]]]:
     """Each policy's cross-fits by roles and repeat, with its curves and what tuning tried."""
     solvers = candidates(settings.solver) if settings.tune else [settings.solver]
-    best: dict[Key, tuple[list[CrossFit], dict[str, Any]]] = {}
+    best: dict[Key, tuple[list[CrossFit], Curves]] = {}
     scores: dict[Key, list[float]] = defaultdict(list)
+    seen, past = study.layout.names()
+    names = {"observation": seen, "proxy": past, "action": study.layout.actions}
     for index, solver in enumerate(solvers):
         suffix = f".try{index}" * settings.tune
         monitors = {name: Monitor() if name == CURVE else context.monitor for name in study.targets}
-        curves = {name: Curves(each.title + PROXIMAL + suffix, monitors[name]) for name, each in study.targets.items()}
+        curves = {
+            name: Curves(target.title + PROXIMAL + suffix, monitors[name], names)
+            for name, target in study.targets.items()
+        }
         repeats = []
         for repeat, folds in enumerate(splits):
-            own = replace(context, seed=(settings.seed, repeat), name=suffix + f".repeat{repeat}" * bool(repeat))
-            repeats.append(cross_fit(study, solver, folds, own, None if repeat else curves))
+            own = replace(_of_repeat(context, settings, repeat), name=suffix + f".repeat{repeat}" * bool(repeat))
+            repeats.append(cross_fit(study, solver, folds, own.silent() if index else own, curves))
+            for name in curves:
+                curves[name].end_repeat(repeats[-1][name, PROXIMAL].by_folds())
         for key, fit in repeats[0].items():
             scores[key].append(held_out_score(study.estimand(*key), fit, study.data.design) if settings.tune else 0.0)
-            lines = curves[key[0]].conclude(fit.by_folds()) if key[1] == PROXIMAL else {}
             if all(scores[key][-1] < score for score in scores[key][:-1]):
-                best[key] = [each[key] for each in repeats], lines
+                best[key] = [each[key] for each in repeats], curves[key[0]]
     return {
         name: (
             {roles: best[name, roles][0] for roles in study.roles},
@@ -190,7 +207,7 @@ def _fitted(
     }
 
 
-def _facts(data: Transitions, settings: Settings) -> dict[str, Any]:
+def _facts(data: Transitions, settings: Settings, of_training: list[str]) -> dict[str, Any]:
     design = data.design
     counts = np.bincount(design.status, minlength=len(STATUSES))
     rows = {status: int(count) for status, count in zip(STATUSES, counts, strict=True) if count}
@@ -207,5 +224,5 @@ def _facts(data: Transitions, settings: Settings) -> dict[str, Any]:
         "transitions": len(data.row),
         "actions": list(design.log.actions),
         "rows": rows,
-        "notes": [*design.log.notes, *notes, *settings.notes()],
+        "notes": [*design.log.notes, *notes, *settings.notes(), *dict.fromkeys(of_training)],
     }

@@ -15,7 +15,6 @@ from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
 from poml.estimation.column_encoders import Encoders
 from poml.solvers.base import Solver
-from poml.solvers.linear import LinearSolver
 from poml.solvers.workers import Workers, spare_workers
 
 
@@ -86,10 +85,7 @@ class Settings:
         del plain["workers"]  # no number depends on it
         plain |= {"proxy": vars(self.proxy) | {"fields": list(self.proxy.fields)}, "by": self.subgroups}
         plain["encoders"] = {str(key): type(each).__name__ for key, each in (self.encoders or {}).items()}
-        return plain | {
-            "solver": "linear" if isinstance(self.solver, LinearSolver) else "neural",
-            "allowed": self.allowed is not None,
-        }
+        return plain | {"solver": self.solver.name, "allowed": self.allowed is not None}
 
     def team(self) -> Workers:
         return Workers(self.workers or spare_workers()) if self._can_share else Workers(1)

@@ -39,12 +39,13 @@ def splits_of(
         taught = np.zeros(len(folds), bool)
         taught[training] = (units + index) % 2 == 0
         train, fitted = whole.among(as_tensor(taught, device)), {}
+        fold = context.within(index).reporting_as(f"fold{index}")
         for number, (name, encoder) in enumerate(encoders.items()):
-            fitted[name] = fit_encoder(encoder, design.log, train, context.within(index, number))
+            fitted[name] = fit_encoder(encoder, design.log, train, fold.within(number).reporting_as(name))
         modules = {name: module for name, (module, _) in fitted.items()}
         features = {name: own.cpu().numpy() for name, (_, own) in fitted.items()}
         for name in (name for name, encoder in encoders.items() if encoder.steps):
-            features[name] = train_on(encoders[name], modules[name], features, data, train, context.within(index))
+            features[name] = train_on(encoders[name], modules[name], features, data, train, fold.reporting_as(name))
         return Split(as_tensor(held_out, device), as_tensor(training & ~taught, device), modules, features)
 
     return context.workers.map(split, range(folds.max() + 1))

@@ -207,12 +207,9 @@ def _within_the_doses(support: Support, log: Episodes) -> Support:
 
 
 def _reporting(context: Context, name: str) -> Context:
-    turns = iter(range(1, 1 << 30))
     return replace(
         context,
-        report=lambda _, __, found: context.monitor.record(
-            "learning", next(turns), {f"learning/{name}": found["value"]}
-        ),
+        report=lambda turn, found: context.monitor.record("learning", turn, {f"learning/{name}": found["value"]}),
     )
 
 

@@ -85,7 +85,7 @@ class Learner:
             )
             both = torch.stack([found.scores, found.centre]).cpu()
             total, counted = total + turn * (both - both.mean(2, keepdim=True)), counted + turn
-            self.context.report("learning", 1, {"value": found.value})
+            self.context.report(turn, {"value": found.value})
             self.context.monitor.advance(2 / turns)
             scores, centre = total / counted
             fitted = smooth(scores, centre)(every.flatten(0, 1)).double().view(pi.shape)
@@ -109,7 +109,7 @@ class Learner:
             rule = (
                 classes.lines(x, scores, weight)
                 if wishes.kind == "linear"
-                else classes.network(x, scores, weight, episode, hidden, self.context)
+                else classes.network(x, scores, weight, episode, hidden, self.context.silent())
             )
 
         def under(prices: Tensor) -> LearnedPolicy:

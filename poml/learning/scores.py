@@ -13,7 +13,7 @@ from poml.estimators import po_mql
 from poml.networks import ValueBridge
 from poml.policies.reads import Choices
 from poml.sampling import Batch
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, unwatched
 from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.system import as_head
@@ -53,7 +53,7 @@ class Scorer:
         estimand = Estimand(target.on(self.encoded), study.gamma, study.data.design.horizon)
         whole, actions = estimand.whole, policy.pi.shape[1]
         fold = replace(self.fold, encoding=self.fold.encoding.over(whole.action_features))
-        fits, outputs = fit_bridges(estimand, fold, Context(), watch=False)
+        fits, outputs = unwatched(fit_bridges(estimand, fold, Context()))
         value = float(po_mql(outputs[VALUE], whole.among(fold.training)).mean())
 
         choice, kept = whole.action // actions, fold.training[whole.episode]
@@ -65,16 +65,16 @@ class Scorer:
                 at = replace(estimand, whole=replace(whole, pi=whole.pi.new_full((), pi).expand_as(whole.pi)))
                 found.append(at.blank())
                 for t, bridge in enumerate(bridges):
-                    at.fill(found[-1], t, VALUE, bridge)
+                    at.fill(found[-1], VALUE, bridge, at.chunks(t, VALUE))
             table = (found[0][VALUE] - found[1][VALUE])[whole.row]
             return table.unflatten(1, (-1, actions))[torch.arange(len(whole)), choice]
 
         steps = [fits[VALUE, t] for t in range(estimand.steps)]
-        own = g([each.bridges[VALUE] for each in steps])
+        own = g([each.bridge for each in steps])
         if self.plug_in:
             return ActionScores(own[kept], torch.zeros_like(own[kept]), value)
         recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * LOOSER)
-        weights = fit_bridges(estimand, replace(fold, recipe=recipe), Context(), watch=False)[1][WEIGHT]
+        weights = unwatched(fit_bridges(estimand, replace(fold, recipe=recipe), Context()))[1][WEIGHT]
         assert target.measure is not None
         base = target.measure.base.view(-1, actions)
         if estimand.horizon != 1:  # only a bandit's rows are those that the policy meets, where g could be the baseline

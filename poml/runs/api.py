@@ -29,10 +29,11 @@ from poml.policies.functions import Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
 from poml.solvers.base import Solver
+from poml.solvers.deep_features import DeepFeatureSolver
 from poml.solvers.linear import LinearSolver
 from poml.solvers.neural import NeuralSolver
 
-SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver}
+SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver, "deep_features": DeepFeatureSolver}
 Target = Policy | Callable[[Any], Any] | str | Path
 
 
@@ -43,7 +44,7 @@ def evaluate(
     gamma: float = 0.95,
     horizon: int | None = None,
     burn_in: int = 0,
-    solver: Solver | Literal["neural", "linear"] = "neural",
+    solver: Solver | Literal["neural", "linear", "deep_features"] = "neural",
     proxy: Proxy = Proxy(),
     folds: int = 3,
     repeats: int = 1,
@@ -73,7 +74,7 @@ def evaluate(
         gamma: The discount.
         horizon: A number of steps. None is the discounted return without end.
         burn_in: First rows of each episode that serve only as history.
-        solver: `neural`, `linear`, or a `NeuralSolver` or `LinearSolver`.
+        solver: `neural`, `linear` or `deep_features`; or a `NeuralSolver`, `LinearSolver` or `DeepFeatureSolver`.
         proxy: The part of the past that is the proxy.
         folds: Of cross-fitting; 1 turns it off.
         repeats: New splits into folds, whose scores are averaged.

@@ -2,13 +2,15 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from rich.progress import Progress
+from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -36,24 +38,34 @@ class Board(Bar):
         super().__init__(progress, title)
         self.writer: Any = SummaryWriter(str(folder), purge_step=0, flush_secs=1, filename_suffix=".poml")
         self.checkpoints, self.truths = checkpoints, list(truths.values())
-        self.candidates: dict[tuple[int, int], list[tuple[int, dict[str, float]]]] = defaultdict(list)
+        # What each policy's candidates would draw. The main charts wait for the one that tuning chooses.
+        self.waiting: dict[tuple[int, int], list[Callable[[], None]]] = defaultdict(list)
         self.notes: list[str] = []
         charts = {name: ["Multiline", [f"^estimate/[a-z_]+{_suffix(number)}$"]] for number, name in enumerate(truths)}
         losses = {side: ["Multiline", [f"^estimator_loss/{side}/"]] for side in ("value", "weight")}
-        self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses})
+        warm_ups = {role: ["Multiline", [f"^warm_up/fold[0-9]+/{role}/"]] for role in ("observation", "proxy")}
+        self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses, "Warm-up": warm_ups})
 
     def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
-        if not (found := FIT.fullmatch(fit)):  # of a learner, before its policy is evaluated
+        if not (found := FIT.fullmatch(fit)):  # of a warm-up, or of a learner's turns
             self._write(0, step, scalars)
             return
         policy = int(found["policy"] or 0)
         if found["candidate"] is None:
             self._draw(policy, step, scalars)
             return
-        # The main charts wait for the candidate that is chosen.
-        self.candidates[policy, int(found["candidate"])].append((step, scalars))
+        self.waiting[policy, int(found["candidate"])].append(partial(self._draw, policy, step, scalars))
         if "estimate/po_dr" in scalars:
             self._write(policy, step, {f"tuning/candidate{found['candidate']}": scalars["estimate/po_dr"]})
+
+    def show(self, fit: str, step: int, picture: dict[str, Tensor], names: dict[str, list[str]]) -> None:
+        found = FIT.fullmatch(fit)
+        assert found, "only a policy's own curves have pictures"
+        draw = partial(self._draw_bridges, int(found["policy"] or 0), step, picture, names)
+        if found["candidate"] is None:
+            draw()
+        else:
+            self.waiting[int(found["policy"] or 0), int(found["candidate"])].append(draw)
 
     def save(self, key: str, step: int, state: State) -> None:
         try:
@@ -105,11 +117,23 @@ class Board(Bar):
         with plots.plain_text():
             self.writer.add_figure("dose_response", plots.dose_response_figure(result), 0, close=False)
 
+    def _draw_bridges(self, policy: int, step: int, picture: dict[str, Tensor], names: dict[str, list[str]]) -> None:
+        from poml.io import bridge_plots, plots
+
+        rows = {name: tensor.cpu().numpy() for name, tensor in picture.items()}
+        # With the staff's choice, an action is a pair, whose second part is the label.
+        labels = np.array(names["action"])[rows["action"] % len(names["action"])]
+        with plots.plain_text():
+            value = bridge_plots.value_figure(rows["observation"], rows["value"], names["observation"], step)
+            weight = bridge_plots.weight_figure(rows["proxy"], rows["weight"], labels, names["proxy"], step)
+            for side, figure in (("value", value), ("weight", weight)):
+                self.writer.add_figure(f"bridge/{side}{_suffix(policy)}", figure, step, close=False)
+
     def _conclude_policy(self, number: int, each: dict[str, Any]) -> None:
         for candidate, tried in enumerate(each["diagnostics"]["tuning"] or []):
             if tried["chosen"]:
-                for step, scalars in self.candidates[number, candidate]:
-                    self._draw(number, step, scalars)
+                for draw in self.waiting[number, candidate]:
+                    draw()
                 break
         last, fired = each["curves"]["steps"][-1], {found["code"] for found in each["warnings"]}
         numbers = {name: value for name, value in each["diagnostics"].items() if isinstance(value, float)}

@@ -1,6 +1,7 @@
-"""The settings that both solvers have, and what a solver gives."""
+"""The settings that every solver has, and what a solver gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
@@ -12,7 +13,7 @@ from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
 from poml.sampling import Batch
 from poml.solvers.encoding import Encoding, fit_encoding
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.sides import Side
@@ -21,19 +22,36 @@ FEATURES, ROWS_PER_FEATURE, FEWEST_FEATURES = 48, 100, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """A problem's bridges, on the encoded inputs."""
+class Task:
+    """One bridge to fit."""
 
-    bridges: dict[Side, nn.Module]
-    posterior: Posterior  # of the value bridge's last layer
-    stopped_at: int | None = None  # the training step that they are from
-    movement: float = 0.0  # that the estimate still had when training ran out of steps
+    side: Side
+    problem: Batch  # the training transitions, normalised
+    posterior: Posterior  # of that problem's value bridge
+    held_out: Batch | None = None  # the same problem on other episodes. It is for the curves, and decides nothing
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One fitted bridge, on the encoded inputs."""
+
+    bridge: nn.Module
+    posterior: Posterior  # that of its task
+    stopped_at: int | None = None  # the training step that it is from
+    gradient_left: float | None = None  # after training, where it can be told: see `Objective.gradient_left`
+    note: str | None = None  # for the user, on how it was trained
+    diverged: bool = False  # see `History.diverged`
+
+
+# A fit that pauses at each point of its curves. `monitor.unwatched` runs one to its end.
+Fitting = Generator[Point, None, dict[Side, Fit]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Solver(ABC):
-    """The settings that both solvers have. docs/settings.md explains each."""
+    """The settings that every solver has. docs/settings.md explains each."""
 
+    name: ClassVar[str]  # in configs and results
     retired: ClassVar[tuple[str, ...]] = (
         "least_rows",
         "stabilize",
@@ -71,19 +89,9 @@ class Solver(ABC):
 
     @abstractmethod
     def fit(
-        self,
-        problem: Batch,
-        encoding: Encoding,
-        recipe: Recipe,
-        context: Context,
-        sides: tuple[Side, ...],
-        posterior: Posterior,
-        watched: Batch | None = None,
-    ) -> Fit:
-        """The bridges of `sides` for a normalised problem, under the prior of `posterior`.
-
-        `watched` is the same problem on held-out episodes. It is for the curves, and decides nothing.
-        """
+        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
+    ) -> Fitting:
+        """The bridges of one task, or of one for each side."""
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
         """What the bridges of a fold read, whatever the policy."""
@@ -97,7 +105,7 @@ class Solver(ABC):
         return Recipe(
             **{name: getattr(self, name) for name in same},
             compress_tails=usual if self.compress_tails is None else self.compress_tails,
-            share_labels=(usual and self.has_own_objective) if self.share_labels is None else self.share_labels,
+            share_labels=usual if self.share_labels is None else self.share_labels,
             factors=learns or self.kernel.metric == "learned",
             clip=usual,
             n_features=self.n_features or max(FEWEST_FEATURES, min(FEATURES, transitions // ROWS_PER_FEATURE)),
@@ -107,11 +115,6 @@ class Solver(ABC):
     def is_the_papers(self) -> bool:
         """Whether the settings ask for one of the paper's methods, which have no prior and none of poml's stages."""
         return not self.lam
-
-    @property
-    def has_own_objective(self) -> bool:
-        """False under a user's loss or adversary, which may sum over the actions by hand."""
-        return True
 
     @property
     def is_built_in(self) -> bool:

@@ -29,6 +29,7 @@ WORTH_FORECASTING = 0.005  # of a target's variance
 BATCH, ROUND, PATIENT_ROWS = 256, 15, 8000  # for so many rows, one more round may pass with no gain
 MOST_FEATURES = 8
 FULL_SIZE, SMALLEST = 0.03, 0.1  # features that explain so much have norm 1, and none have less than this
+ROLES = {VALUE: "observation", WEIGHT: "proxy"}
 DOUBLINGS = 5  # so a return sums 32 rewards
 
 
@@ -41,7 +42,7 @@ def with_networks(
     targets = torch.cat([signs_of(sample), standardised(returns_of(train)[sample.row, None], weight).float()], 1)
     steps, sides = MOST_WARM_UP if trainer.warm_up is None else trainer.warm_up, list[Inputs]()
     for side, matrix in ((VALUE, sample.observation[sample.row]), (WEIGHT, sample.z)):
-        own, place = encoding.of(side), context.within(len(sides))
+        own, place = encoding.of(side), context.within(len(sides)).reporting_as(ROLES[side])
         with torch.no_grad():
             scaled, encoded = in_chunks(own.scaler, matrix).float(), in_chunks(own.encoder, matrix)
             lines = own.among(in_chunks(own.basis, encoded).float(), "factors", "covariates")

@@ -1,5 +1,6 @@
 """Both bridges in closed form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -9,9 +10,9 @@ from torch import Tensor, nn
 from poml.errors import require, require_positive
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import Fit, Solver
+from poml.solvers.base import Fit, Fitting, Solver, Task
 from poml.solvers.encoding import Encoding
-from poml.solvers.monitor import Context
+from poml.solvers.monitor import Context, Watch
 from poml.solvers.posterior import SINGULAR, Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, Side
@@ -22,6 +23,7 @@ from poml.solvers.system import System, as_head
 class LinearSolver(Solver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
+    name: ClassVar[str] = "linear"
     retired: ClassVar[tuple[str, ...]] = (*Solver.retired, "ridge_growth")
 
     cutoff: float = Recipe.cutoff  # singular values below this share of the largest are dropped when lam = 0
@@ -36,17 +38,18 @@ class LinearSolver(Solver):
         return replace(super().recipe(transitions), cutoff=self.cutoff)
 
     def fit(
-        self,
-        problem: Batch,
-        encoding: Encoding,
-        recipe: Recipe,
-        context: Context,
-        sides: tuple[Side, ...],
-        posterior: Posterior,
-        watched: Batch | None = None,
-    ) -> Fit:
-        context.monitor.advance(len(sides))
-        return Fit({side: closed_form(side, problem, encoding, posterior, recipe) for side in sides}, posterior)
+        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
+    ) -> Fitting:
+        return in_closed_form(tasks, encoding, recipe, context)
+
+
+def in_closed_form(tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context) -> Fitting:
+    yield from ()  # nothing trains, so there is no point to pause at
+    context.monitor.advance(len(tasks))
+    return {
+        task.side: Fit(closed_form(task.side, task.problem, encoding, task.posterior, recipe), task.posterior)
+        for task in tasks
+    }
 
 
 def closed_form(side: Side, problem: Batch, encoding: Encoding, posterior: Posterior, recipe: Recipe) -> nn.Module:

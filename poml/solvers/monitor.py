@@ -1,19 +1,43 @@
 """How a solver reports progress and keeps checkpoints, without knowing where either goes."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 from zlib import crc32
 
 import numpy as np
 import torch
+from torch import Tensor, nn
 
+from poml.solvers.sides import Side
 from poml.solvers.workers import Workers
 
 State = dict[str, Any]  # tensors and plain values, nested
+T = TypeVar("T")
 _GLOBAL_GENERATOR = threading.RLock()
+
+
+class Point(NamedTuple):
+    """One point of a training's curves."""
+
+    step: int  # how many were taken
+    scalars: dict[str, float]  # by their tags in TensorBoard
+    picture: dict[str, Tensor]  # what the bridges give on a few rows; at most points it is empty
+
+
+# Takes the bridges, a point, and whether a picture is due. Gives the point with the held-out estimates added.
+Watch = Callable[[dict[Side, nn.Module], Point, bool], Point]
+
+
+def unwatched(training: Generator[Any, None, T]) -> T:
+    """Runs a training to its end, and gives what it returns."""
+    while True:
+        try:
+            next(training)
+        except StopIteration as end:
+            return end.value
 
 
 class Monitor:
@@ -27,6 +51,9 @@ class Monitor:
 
     def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
         """One point of each of a cross-fit's curves."""
+
+    def show(self, fit: str, step: int, picture: dict[str, Tensor], names: dict[str, list[str]]) -> None:
+        """What the bridges give on a few rows. `names` are those of the actions, and of each side's columns."""
 
     def save(self, key: str, step: int, state: State) -> None:
         """A checkpoint."""
@@ -45,7 +72,7 @@ class Context:
     step: int = 0  # of a finite horizon
     monitor: Monitor = field(default_factory=Monitor)
     workers: Workers = field(default_factory=Workers)
-    report: Callable[[str, int, dict[str, float]], None] = lambda stage, steps, scalars: None  # a point of the curves
+    report: Callable[[int, dict[str, float]], None] = lambda step, scalars: None  # of a warm-up, or a learner's turn
 
     def at(self, step: int) -> "Context":
         return replace(self, step=step)
@@ -53,6 +80,16 @@ class Context:
     def within(self, *places: int) -> "Context":
         """Of a part, such as a fold, with random numbers of its own."""
         return replace(self, seed=(*self.seed, *places))
+
+    def reporting_as(self, group: str) -> "Context":
+        """With its curves' tags under a group's name."""
+        return replace(
+            self, report=lambda step, scalars: self.report(step, {f"{group}/{tag}": x for tag, x in scalars.items()})
+        )
+
+    def silent(self) -> "Context":
+        """With no curves."""
+        return replace(self, report=lambda step, scalars: None)
 
     def seed_for(self, purpose: str) -> int:
         """Independent of the order of fits, so a resumed run draws the same numbers."""
@@ -69,7 +106,12 @@ class Context:
             _GLOBAL_GENERATOR,
             torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type),
         ):
-            torch.manual_seed(self.seed_for(purpose))
+            # `torch.manual_seed` would also seed the devices whose generators are not given back.
+            seed = self.seed_for(purpose)
+            torch.default_generator.manual_seed(seed)
+            if device.type != "cpu":
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                torch.get_device_module(device).set_rng_state(state, device)
             yield
 
     def dropout(self, purpose: str, device: torch.device) -> AbstractContextManager[None]:

@@ -1,52 +1,62 @@
-"""Bridges with a network inside, trained by their minimax losses against closed-form adversaries."""
+"""Bridges with a network inside, trained by their minimax losses against closed-form adversaries.
+
+This file chooses the parts: bridges, adversaries, penalties and batches. `minimax.py` has the loop that trains them.
+"""
 
 import copy
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from poml.adversaries import ExactAdversary, FeatureAdversary
-from poml.bases.chunks import in_chunks
-from poml.bases.features import SAMPLE, Basis, Beside, Chain, Columns
+from poml.anchoring import Minibatches
+from poml.bases.features import Learned
+from poml.bases.kept import KeptBasis, KeptFeatures
 from poml.errors import require, require_choice
-from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
-from poml.networks import MLP, Bridge, Mean, Network, ValueBridge, WeightBridge
-from poml.sampling import Batch, pick
-from poml.solvers.base import Fit, Solver
-from poml.solvers.encoding import Encoding
-from poml.solvers.learned import hidden_layers, with_networks
+from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
+from poml.networks import Bridge, ValueBridge, WeightBridge
+from poml.sampling import Batch, Pair
+from poml.solvers.base import Fit, Fitting, Task
+from poml.solvers.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.deep_features import WithNetworks
+from poml.solvers.encoding import Encoding, fit_encoding
+from poml.solvers.learned import hidden_layers
 from poml.solvers.linear import closed_form
-from poml.solvers.monitor import Context
-from poml.solvers.objectives import Objective, settled, under_the_prior
+from poml.solvers.minimax import minimax
+from poml.solvers.monitor import Context, Watch
+from poml.solvers.objectives import Objective
+from poml.solvers.penalties import under_the_prior
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
-from poml.solvers.system import flat
-from poml.solvers.trainer import Plan, Trainer
-from poml.solvers.training import Point, Training, minimax, snapshots
+from poml.solvers.trainer import Plan
 
-AdversaryFactory = Callable[[Basis, Batch, str], Adversary]
-FEWEST_POINTS = 4  # that can show whether an estimate has settled
+AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
+HELD_OUT_ROWS = 4096  # transitions behind a point of a held-out loss
+BANDWIDTH_ROWS = 300
+KEPT_BYTES = 200e6  # the most that a fold's kept minibatches and their features may take
+NOT_ANCHORED = (
+    "Your adversary is not anchored, as it would read over trainer.max_rows transitions in every step. So training "
+    "is noisy. Set trainer.anchor=true if it can afford that, or give a FeatureAdversary."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralSolver(Solver):
-    """Warms a network up on each side, and trains each bridge by its minimax loss.
+class NeuralSolver(WithNetworks):
+    """Warms a network up on each side, and then trains every layer of each bridge by its minimax loss.
 
     `network` reads the observation's scaled columns. It also reads the proxy's, unless `weight_network` is given.
     `adversary` may be your own: a callable of (features, data, "value" or "weight") that returns one. `value_loss`
     and `weight_loss` have the signature of those in `poml.losses`.
     """
 
-    network: Network = field(default_factory=MLP)
-    weight_network: Network | None = None
-    trainer: Trainer = field(default_factory=Trainer)  # how each bridge is trained
+    name: ClassVar[str] = "neural"
+
     adversary: str | AdversaryFactory = "features"
-    solve_last_layer: bool | None = None  # in closed form, after training; None does so where training needs it
+    solve_last_layer: bool | None = None  # True replaces the trained last layers by their closed forms
     positive_weights: bool = False  # the paper's weight bridge, which is normalised in each batch
     value_loss: Loss = po_mql_loss
     weight_loss: Loss = po_mwl_loss
@@ -56,193 +66,166 @@ class NeuralSolver(Solver):
         if not callable(self.adversary):
             require_choice("solver.adversary", self.adversary, ("features", "exact"))
         require_choice("solver.solve_last_layer", self.solve_last_layer, (None, True, False))
-        for name, network in (("network", self.network), ("weight_network", self.weight_network or self.network)):
-            require(
-                callable(network), f"{name} must be a torch.nn.Module, or a callable from a number of inputs to one."
-            )
         for name in ("value_loss", "weight_loss"):
             require(callable(getattr(self, name)), f"solver.{name} must be a function of (bridge, pair, adversary).")
         require(
             not (self.solve_last_layer and self.positive_weights),
             "Positive weights have no closed-form last layer. Set solver.solve_last_layer=false.",
         )
-        self.plan.scheduler(self.plan.optimizer([nn.Parameter(torch.zeros(1, 1))]))  # refuses now what cannot train
+        require(
+            not (self.plan.full_batch and self.adversary == "exact"),
+            "L-BFGS takes all rows in each step, which the exact adversary cannot afford. Choose another optimizer, "
+            "or leave solver.adversary at features.",
+        )
+        self.plan.check()
 
     @cached_property
     def plan(self) -> Plan:
         """The trainer's settings with nothing left open."""
-        return self.trainer.plan(needs_minibatches=self.adversary == "exact")
+        return self.trainer.plan(preconditioned=not (self.is_the_papers or self.positive_weights))
 
     @property
     def is_the_papers(self) -> bool:
         return super().is_the_papers or self.adversary == "exact"
 
     @property
-    def has_own_objective(self) -> bool:
-        return isinstance(self.adversary, str) and (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
-
-    @property
     def is_built_in(self) -> bool:
-        plain = type(self.network) is type(self.weight_network or self.network) is MLP
-        return super().is_built_in and plain and self.has_own_objective
+        built_in_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
+        return super().is_built_in and built_in_losses and isinstance(self.adversary, str)
 
     def notes(self) -> list[str]:
-        return super().notes() + self.trainer.notes(self.plan)
+        return super().notes() + self.trainer.notes()
 
     def recipe(self, transitions: int) -> Recipe:
-        # The closed form knows only poml's own loss and adversary, and would undo any other's work.
-        wanted = bool(self.plan.batch_size) or transitions > self.trainer.max_rows
-        wanted = wanted and self.has_own_objective and not (self.positive_weights or self.is_the_papers)
-        solves = wanted if self.solve_last_layer is None else self.solve_last_layer
-        return replace(super().recipe(transitions), plan=self.plan, solve_last_layer=solves)
+        return replace(super().recipe(transitions), plan=self.plan, solve_last_layer=bool(self.solve_last_layer))
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        encoding = super().encode(train, recipe, context)
-        if not self.is_the_papers:
-            encoding = with_networks(encoding, train, self._networks, self.trainer, context)
-        return encoding if self.has_own_objective else encoding.of_raw_batches()
+        """Batches keep the log's own columns, which a user's loss or adversary may read."""
+        encoding = (
+            fit_encoding(train, recipe, context) if self.is_the_papers else super().encode(train, recipe, context)
+        )
+        return encoding.of_raw_batches()
 
     def fit(
-        self,
-        problem: Batch,
-        encoding: Encoding,
-        recipe: Recipe,
-        context: Context,
-        sides: tuple[Side, ...],
-        posterior: Posterior,
-        watched: Batch | None = None,
-    ) -> Fit:
-        data = problem if self.plan.batch_size else problem.of_episodes(self.trainer.max_rows).compact()
-        bases = {side: (encoding.of(side).basis, encoding.against(side).basis) for side in sides}
-        if kept := self.has_own_objective and not (self.plan.batch_size or self.is_the_papers or self.positive_weights):
-            data, watched = _with_features(data, encoding), watched and _with_features(watched, encoding)
-            bases = {side: (_kept(own, trains=True), _kept(tests)) for side, (own, tests) in bases.items()}
-        start = posterior.linear.starts(problem.start_weight[:, None], problem)
-        objectives = [self.objective(side, data, *bases[side], encoding, posterior, start, context) for side in sides]
-        trainings = [Training(each, data, self.plan, context) for each in objectives]
-        points, members = minimax(trainings, watched, context), []
-        for bridges in zip(*map(snapshots, trainings), strict=True):
-            own = dict(zip(sides, bridges, strict=True))
-            over = {
-                side: _with_network(encoding.of(side).basis, each.basis) if kept else each.basis
-                for side, each in own.items()
-            }
-            trained = {side: settled(each, over[side]) for side, each in own.items()}
-            members.append(_finished(trained, problem, encoding, recipe))
-        mean = {
-            side: Mean(each[side] for each in members) if self.trainer.average_last else members[0][side]
-            for side in sides
-        }
-        movements = [0.0] if all(each.stopped for each in trainings) else [_movement(points)]
-        # Small fixed steps hardly move the curves. The closed form tells how far the value bridge has yet to go.
-        if movements[0] and sides[0] is VALUE and trainings[0].best and not recipe.solve_last_layer:
-            left = posterior.value - flat(objectives[0].bridge.coefficients.detach())
-            movements.append(float(start @ left / problem.start_weight.sum()))
-        return Fit(
-            {side: each.requires_grad_(False) for side, each in mean.items()},
-            posterior,
-            max(each.step for each in trainings),
-            max(movements, key=abs),
-        )
+        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
+    ) -> Fitting:
+        objectives = self.objectives(tasks, encoding, context)
+        history = yield from minimax(objectives, self.plan, context, watch)
+        bridges = history.bridges()
+        if self.solve_last_layer:
+            bridges = {task.side: _solved(task, bridges, encoding, recipe) for task in tasks}
+        fits = {}
+        for task, objective in zip(tasks, objectives, strict=True):
+            fit = Fit(bridges[task.side], task.posterior, history.step)
+            if objective.is_measurable and task.held_out is not None:  # nothing reports on a fit that is not watched
+                left = 0.0 if self.solve_last_layer else objective.gradient_left(context)
+                fit = replace(fit, gradient_left=left, diverged=history.diverged(objective))
+            if callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights:
+                fit = fit if isinstance(objective.batches, AnchoredBatches) else replace(fit, note=NOT_ANCHORED)
+            fits[task.side] = fit
+        return fits
 
-    def objective(
+    def objectives(self, tasks: Sequence[Task], encoding: Encoding, context: Context) -> list[Objective]:
+        """A new bridge for each task, and what it minimises."""
+        # One side's features serve its own bridge and the other's adversary, on the same minibatches.
+        features = {side: KeptFeatures(encoding.of(side).basis) for side in SIDES}
+        dealt = {task.problem: None for task in tasks}
+        minibatches = {problem: self._minibatches(problem, encoding, context) for problem in dealt}
+        objectives = []
+        for task in tasks:
+            objective = self._objective(task, encoding, features, minibatches[task.problem], context)
+            if task.held_out is not None:
+                first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
+                objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
+            objectives.append(objective)
+        return objectives
+
+    def _objective(
         self,
-        side: Side,
-        data: Batch,
-        basis: Basis,
-        tests: Basis,
+        task: Task,
         encoding: Encoding,
-        posterior: Posterior,
-        start: Tensor,
+        features: dict[Side, KeptFeatures],
+        minibatches: Minibatches,
         context: Context,
     ) -> Objective:
-        """A new bridge over `basis`, and what it minimises against test functions over `tests`."""
-        loss, form = self.value_loss if side is VALUE else self.weight_loss, posterior.linear.form
-        if not (self.is_the_papers or (side is WEIGHT and self.positive_weights)):
-            objective = under_the_prior(side, copy.deepcopy(basis), tests, loss, posterior, start, self.plan.batch_size)
-        else:
-            bridge = self._network_alone(side, data, basis.scaler, form, context)
+        side, data, form = task.side, task.problem, task.posterior.linear.form
+        loss = self.value_loss if side is VALUE else self.weight_loss
+        tests = KeptBasis(features[WEIGHT if side is VALUE else VALUE])
+        own_adversary = self._own_adversary(side, tests, data, context)
+        positive = side is WEIGHT and self.positive_weights
+
+        batches: AnchoredBatches | IndependentBatches = AnchoredBatches(minibatches)
+        if not self._anchors(data, own_adversary, positive):
+            size = self.plan.batch_size(len(data), anchored=False)
+            batches = IndependentBatches(data, size, self.trainer.start_batch_size)
+
+        if self.is_the_papers or positive:
+            bridge = self._network_alone(side, data, encoding.of(side).scaler, form, context)
             adversary: Adversary = FeatureAdversary(tests, None, form)
             if self.adversary == "exact":
-                points = (data.proxy if side is VALUE else data.observation)[data.subsample(300).row]
-                bandwidth, kernel = self.kernel.width(side, tests.scaler(points)), encoding.against(side).kernel
-                adversary = ExactAdversary(tests.scaler, kernel, bandwidth, form, data.action_features)
-            objective = Objective(side, bridge, loss, adversary, data.spread**2 if side is VALUE else 1.0)
+                adversary = self._exact_adversary(side, data, encoding, form)
+            unit = data.spread**2 if side is VALUE else 1.0
+            objective = Objective(side, data, bridge, loss, adversary, unit, batches)
+        else:
+            basis = KeptBasis(features[side], _trainable_copy(features[side].basis.maps[-1]))
+            objective = under_the_prior(side, data, basis, tests, loss, task.posterior, batches)
+        return objective if own_adversary is None else objective.against(own_adversary)
+
+    def _minibatches(self, data: Batch, encoding: Encoding, context: Context) -> Minibatches:
+        columns = data.observation.shape[1] + data.proxy.shape[1]
+        features = sum(encoding.of(side).basis.width for side in SIDES)
+        size = len(data) * (12 * columns + 4 * features + 8 * data.actions)
+        keep = self.plan.full_batch or size <= KEPT_BYTES
+        return Minibatches(data, self.plan.batch_size(len(data)), context.generator("minibatches"), keep)
+
+    def _anchors(self, data: Batch, own_adversary: Adversary | None, positive: bool) -> bool:
+        if self.plan.full_batch:
+            return True
+        if self.trainer.anchor is not None:
+            return self.trainer.anchor
+        if own_adversary is not None and type(own_adversary) is not FeatureAdversary:
+            return len(data) <= self.trainer.max_rows  # it would read all rows in every step
+        return not (positive or self.adversary == "exact")
+
+    def _own_adversary(self, side: Side, tests: nn.Module, data: Batch, context: Context) -> Adversary | None:
         if not callable(self.adversary):
-            return objective
+            return None
         with context.seeded(f"{side} adversary", data.reward.device):
-            own = self.adversary(tests, data, str(side))
+            adversary = self.adversary(tests, data, str(side))
         require(
-            not (isinstance(own, nn.Module) and any(each.requires_grad for each in own.parameters())),
+            not (isinstance(adversary, nn.Module) and any(each.requires_grad for each in adversary.parameters())),
             "Your adversary has trainable parameters, but poml trains only against closed forms. Fit and freeze "
             "them when you build it, or write the loop yourself.",
         )
-        return objective.against(own, data)
+        return adversary
 
-    @property
-    def _networks(self) -> dict[Side, Network | None]:
-        return {VALUE: self.network, WEIGHT: self.weight_network}
+    def _exact_adversary(self, side: Side, data: Batch, encoding: Encoding, form: str) -> ExactAdversary:
+        inputs = encoding.against(side)
+        points = (data.proxy if side is VALUE else data.observation)[data.subsample(BANDWIDTH_ROWS).row]
+        bandwidth = self.kernel.width(side, inputs.basis.scaler(points))
+        return ExactAdversary(inputs.basis.scaler, inputs.kernel, bandwidth, form, data.action_features)
 
     def _network_alone(self, side: Side, data: Batch, scaler: nn.Module, form: str, context: Context) -> Bridge:
         """As in the paper: with no fixed features, no warm-up and no prior."""
         rows = scaler((data.observation if side is VALUE else data.proxy)[:2])
-        hidden = hidden_layers(self._networks, side, rows, context.within(SIDES.index(side)))
+        hidden = hidden_layers(self.networks, side, rows, context.within(SIDES.index(side)))
         if side is WEIGHT:
             return WeightBridge.for_data(data, lambda _: hidden.network, scaler=scaler, positive=self.positive_weights)
         return ValueBridge.for_data(data, lambda _: hidden.network, scaler=scaler, form=form, centred=self.intercept)
 
 
-class _Thawing(nn.Module):
-    """A network's features: as they were worked out beforehand, until it trains."""
-
-    def __init__(self, frozen: nn.Module, network: nn.Module) -> None:
-        super().__init__()
-        self.frozen, self.network = frozen, network
-
-    def forward(self, x: Tensor) -> Tensor:
-        return (self.network if any(each.requires_grad for each in self.parameters()) else self.frozen)(x)
+def _trainable_copy(warmed_up: nn.Module) -> nn.Module:
+    """The adversary keeps the network as the warm-up left it, and the bridge trains on from there."""
+    features = copy.deepcopy(warmed_up)
+    next(part for part in features.modules() if isinstance(part, Learned)).thaw()
+    return features
 
 
-@torch.no_grad()
-def _with_features(batch: Batch, encoding: Encoding) -> Batch:
-    """Each row's features follow its columns, as every step on a full batch would work them out again."""
-    seen, past = (Beside([Chain(), encoding.of(side).basis]) for side in SIDES)
-    return replace(batch, observation=in_chunks(seen, batch.observation), proxy=in_chunks(past, batch.proxy))
-
-
-def _kept(basis: Basis, trains: bool = False) -> Basis:
-    """The same basis, for rows from `_with_features`."""
-    begin, last = -sum(basis.widths), basis.widths[-1]
-    learned: nn.Module = Columns(-last, None)
-    maps = [Columns(begin, -last), _Thawing(learned, basis.maps[-1]) if trains else learned]
-    kept = Basis(Chain(), maps, basis.intercept, basis.actions, [-begin - last, last])
-    kept.terms = basis.terms
-    return kept
-
-
-def _with_network(basis: Basis, trained: Basis) -> Basis:
-    maps = [*list(basis.maps)[:-1], trained.maps[-1].get_submodule("network")]
-    return Basis(basis.scaler, maps, basis.intercept, basis.actions, basis.widths)
-
-
-@torch.no_grad()
-def _finished(bridges: dict[Side, Bridge], problem: Batch, encoding: Encoding, recipe: Recipe) -> dict[Side, nn.Module]:
-    """With their last layers solved on the whole problem, or with positive weights normalised."""
-    if recipe.solve_last_layer:
-        encoding = encoding.with_bases({side: each.basis for side, each in bridges.items()})
-        posterior = Posterior.of(problem, encoding, recipe)
-        return {side: closed_form(side, problem, encoding, posterior, recipe) for side in bridges}
-    if isinstance(weight := bridges.get(WEIGHT), WeightBridge) and weight.positive:
-        batch = problem.subsample(SAMPLE)
-        factor = float(normaliser(batch, pick(weight(batch.z), batch.action)))
-        return bridges | {
-            WEIGHT: WeightBridge(weight.basis, weight.head, weight.level / factor, weight.scale / factor, True)
-        }
-    return dict(bridges)
-
-
-def _movement(points: list[Point]) -> float:
-    line = [point["estimate/po_dr"] for point in points if "estimate/po_dr" in point]
-    if len(points) < FEWEST_POINTS:
-        return math.inf
-    return line[-1] - line[len(line) * 3 // 4 - 1] if line else 0.0
+def _solved(task: Task, bridges: dict[Side, nn.Module], encoding: Encoding, recipe: Recipe) -> nn.Module:
+    """The closed form, on the features that training left."""
+    last = {
+        side: [part for part in bridge.modules() if isinstance(part, Bridge)][-1] for side, bridge in bridges.items()
+    }
+    encoding = encoding.with_bases({side: bridge.basis for side, bridge in last.items()})
+    posterior = Posterior.of(task.posterior.linear.problem, encoding, recipe)
+    return closed_form(task.side, task.problem, encoding, posterior, recipe)

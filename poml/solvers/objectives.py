@@ -1,40 +1,60 @@
-"""What each bridge minimises: its minimax loss, and the penalty that the prior stands for."""
+"""What one bridge minimises: a minimax loss against an adversary, plus a penalty, on some batches."""
 
-import math
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from poml.adversaries import FeatureAdversary
-from poml.bases.features import Basis
+from poml.bases.features import SAMPLE, Basis
 from poml.errors import require
-from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
+from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
-from poml.sampling import Batch, Pair
-from poml.solvers.posterior import Posterior, cholesky, inverse_root
+from poml.sampling import Batch, Pair, pick
+from poml.solvers.batches import AnchoredBatches, Draw, IndependentBatches
+from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.system import as_head, flat
+from poml.solvers.trainer import BridgeParameters
 
-HIDDEN_PRECISION = 1000.0  # of the prior on how far each hidden parameter moves from the warm-up's
-WEIGHT_UNITS = 100.0  # the weights' objective is the estimate's mean squared error, and its least counts as so many
+COMPARED_ROWS = 2048  # on which two adversaries' units are compared
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """With a prior, it is twice a negative log posterior, over `unit`."""
-
     side: Side
+    data: Batch  # all training transitions
     bridge: Bridge
     minimax_loss: Loss
     adversary: Adversary
     unit: float  # divides the loss, so that the optimiser sees numbers near 1 whatever the rewards' size
+    batches: AnchoredBatches | IndependentBatches
     penalty: Callable[[], Tensor | float] = lambda: 0.0
-    material: float = 0.0  # a smaller fall of the objective is no progress
+    steepest: float = 2.0  # the largest norm that the gradient of a preconditioned last layer can start with
+    held_out: Pair | None = None  # two independent halves, for the curve of the held-out loss
 
-    def loss(self, pair: Pair) -> Tensor:
-        loss = self.minimax_loss(self.bridge, pair, self.adversary)
+    @property
+    def device(self) -> torch.device:
+        return self.data.reward.device
+
+    @cached_property
+    def parameters(self) -> BridgeParameters:
+        hidden = [parameter for parameter in self.bridge.basis.parameters() if parameter.requires_grad]
+        return BridgeParameters(self.bridge.head, hidden, is_preconditioned=self.bridge.preconditioner is not None)
+
+    @property
+    def is_measurable(self) -> bool:
+        """Whether its size and gradient tell of convergence: the prior gives them a scale, and anchors calm them."""
+        return self.parameters.is_preconditioned and isinstance(self.batches, AnchoredBatches)
+
+    def draws(self, steps: range, context: Context) -> Iterator[Draw]:
+        """The pair of batches and the adversary for each step of an epoch."""
+        own = context.within(self.side is VALUE)
+        return self.batches.draws(self.minimax_loss, self.bridge, self.adversary, steps, own)
+
+    def loss(self, pair: Pair, adversary: Adversary) -> Tensor:
+        loss = self.minimax_loss(self.bridge, pair, adversary)
         require(
             isinstance(loss, Tensor) and loss.ndim == 0 and (loss.requires_grad or not torch.is_grad_enabled()),
             f"The {self.side} loss must be a tensor of one number that depends on the bridge. Check your own loss "
@@ -43,92 +63,66 @@ class Objective:
         return loss / self.unit
 
     @torch.no_grad()
-    def against(self, adversary: Adversary, data: Batch) -> "Objective":
+    def against(self, adversary: Adversary) -> "Objective":
         """Another adversary has its own units. It is scaled to start at the same loss, so that the penalty fits."""
-        sample = Pair(*[data.subsample(2048).compact()] * 2)
+        sample = self.data.subsample(COMPARED_ROWS).compact()
         loss = po_mql_loss if self.side is VALUE else po_mwl_loss
-        ours, theirs = (float(loss(self.bridge, sample, each)) for each in (self.adversary, adversary))
-        return replace(self, adversary=adversary, unit=self.unit * (theirs / ours if min(ours, theirs) > 0 else 1))
+        ours, theirs = (float(loss(self.bridge, Pair(sample, sample), each)) for each in (self.adversary, adversary))
+        ratio = theirs / ours if min(ours, theirs) > 0 else 1.0
+        return replace(self, adversary=adversary, unit=self.unit * ratio)
+
+    def gradient_left(self, context: Context) -> float:
+        """The norm of the last layer's gradient on all rows, as a share of `steepest`. It is 0 at the minimum."""
+        assert isinstance(self.batches, AnchoredBatches)
+        count, head = len(self.batches.minibatches), self.bridge.head
+        gradient = torch.zeros_like(head)
+        for pair, adversary in self.draws(range(count), context):
+            gradient += torch.autograd.grad(self.loss(pair, adversary) + self.penalty(), head)[0] / count
+        return float(gradient.norm()) / self.steepest
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """A copy of all that training changes: the last layer, and the state of each module that trains."""
+        state = self.bridge.state_dict()
+        return {name: state[name].clone() for name in self._changing}
+
+    def restore(self, snapshot: dict[str, Tensor]) -> None:
+        self.bridge.load_state_dict(snapshot, strict=False)
+
+    def normalised(self) -> Bridge:
+        """The bridge itself, or positive weights scaled to meet their normalisation on the training rows."""
+        return self._normalised(self.bridge)
+
+    def frozen(self, snapshot: dict[str, Tensor]) -> Bridge:
+        """A copy of the bridge at a snapshot, as it is scored and saved: with its preconditioner multiplied in."""
+        bridge, live = self.bridge, self.bridge.basis
+        maps = [copy.deepcopy(part) if _trains(part) else part for part in live.maps]
+        basis = Basis(live.scaler, maps, live.intercept, live.actions, live.widths)
+        frozen: Bridge
+        if isinstance(bridge, ValueBridge):
+            frozen = ValueBridge(basis, bridge.head.detach().clone(), bridge.level, bridge.scale, bridge.form)
+        else:
+            frozen = WeightBridge(
+                basis, bridge.head.detach().clone(), bridge.level, bridge.scale, bool(bridge.positive)
+            )
+        frozen.load_state_dict(snapshot, strict=False)
+        frozen.preconditioner = bridge.preconditioner
+        frozen.head, frozen.preconditioner = nn.Parameter(frozen.coefficients.detach()), None
+        frozen.zero_grad()
+        return self._normalised(frozen.eval()).requires_grad_(False)
+
+    @cached_property
+    def _changing(self) -> list[str]:
+        prefixes = [f"basis.maps.{at}." for at, part in enumerate(self.bridge.basis.maps) if _trains(part)]
+        return [name for name in self.bridge.state_dict() if name == "head" or name.startswith(tuple(prefixes))]
+
+    @torch.no_grad()
+    def _normalised(self, bridge: Bridge) -> Bridge:
+        if not (isinstance(bridge, WeightBridge) and bridge.positive):
+            return bridge
+        sample = self.data.subsample(SAMPLE)
+        factor = float(normaliser(sample, pick(bridge(sample.z), sample.action)))
+        return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
 
 
-@dataclass(frozen=True, eq=False)
-class Quadratic:
-    """With frozen hidden layers, an objective is ‖moments‖² + ‖penalty (θ − centre)‖² in the last layer θ."""
-
-    centre: Tensor
-    penalty: Tensor
-    root: Tensor  # of half the curvature
-    excess: float  # of the objective at the centre, over its least
-    chance: float  # how much of the objective is one unit of noise
-
-
-def under_the_prior(
-    side: Side, basis: Basis, tests: Basis, loss: Loss, posterior: Posterior, start: Tensor, batch_size: int | None
-) -> Objective:
-    """A bridge at the prior's centre. It trains in coordinates that even out the objective's curvature.
-
-    The moments that carry the return are slow: they curve (1−γ)² as much as others. `start` [1, θ] is
-    what the weights must balance.
-    """
-    linear, problem = posterior.linear, posterior.linear.problem
-    quadratic = _of_value(posterior) if side is VALUE else _of_weight(posterior, start)
-    unit = max(quadratic.excess, quadratic.chance)
-    # A minibatch says little about the directions that all rows barely determine, so those are stretched less.
-    extra = max(problem.size / (batch_size or math.inf) - 1, 0) * quadratic.penalty.T @ quadratic.penalty
-    root = cholesky(quadratic.root @ quadratic.root.T + extra)
-    head = as_head(root.T @ quadratic.centre / unit**0.5, basis, problem)
-    bridge = (
-        ValueBridge(basis, head, linear.level, 1.0, linear.form)
-        if side is VALUE
-        else WeightBridge(basis, head, 0.0, 1.0, False)
-    )
-    order = _head_order(head.numel(), basis, problem)
-    bridge.preconditioner = (inverse_root(root) * unit**0.5)[order][:, order][None]
-    bridge.hidden.thaw()
-    began = [(each, each.detach().clone()) for each in basis.parameters() if each.requires_grad]
-
-    def penalty() -> Tensor:
-        moved = sum((now - then).square().sum() for now, then in began if now.requires_grad)
-        last = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
-        return (last + HIDDEN_PRECISION * quadratic.chance * moved) / unit
-
-    return Objective(side, bridge, loss, adversary_of(side, tests, posterior), unit, penalty, quadratic.chance / unit)
-
-
-def adversary_of(side: Side, tests: Basis, posterior: Posterior) -> FeatureAdversary:
-    """It measures the value moment in units of its noise, and the weight moment by the prior."""
-    if side is VALUE:
-        return FeatureAdversary(tests, 2 * posterior.of_value.standardiser[None])
-    linear, prior = posterior.linear, posterior.dual.prior
-    return FeatureAdversary(tests, 2 * prior[_head_order(len(prior), tests, linear.problem)].T[None], linear.form)
-
-
-def settled(bridge: Bridge, basis: Basis) -> Bridge:
-    """A copy over `basis`, with any preconditioner multiplied in."""
-    head, rest = bridge.coefficients.detach().clone(), (bridge.level, bridge.scale)
-    if isinstance(bridge, ValueBridge):
-        return ValueBridge(basis, head, *rest, bridge.form)
-    return WeightBridge(basis, head, *rest, bool(bridge.positive))
-
-
-def _head_order(size: int, basis: Basis, problem: Batch) -> Tensor:
-    return as_head(torch.arange(size, device=problem.row.device), basis, problem).flatten()
-
-
-def _of_value(posterior: Posterior) -> Quadratic:
-    fit = posterior.of_value
-    penalty, slopes = inverse_root(cholesky(fit.prior @ fit.prior.T)), fit.standardiser @ fit.system.cross
-    root = cholesky(slopes.T @ slopes + penalty.T @ penalty)
-    return Quadratic(fit.centre, penalty, root, float((root.T @ (fit.mean - fit.centre)).square().sum()), 1.0)
-
-
-def _of_weight(posterior: Posterior, start: Tensor) -> Quadratic:
-    """The imbalance times the prior is the squared bias, and the penalty is the variance."""
-    fit = posterior.dual
-    penalty, slopes = inverse_root(fit.standardiser).T, fit.system.cross @ fit.prior
-    root = cholesky(slopes @ slopes.T + penalty.T @ penalty)
-    best, bias = (each[0] for each in fit.influence(start))
-    least = float(bias.square().sum() + (penalty @ best).square().sum())
-    return Quadratic(
-        torch.zeros_like(best), penalty, root, float((root.T @ best).square().sum()), least / WEIGHT_UNITS or 1.0
-    )
+def _trains(module: nn.Module) -> bool:
+    return any(parameter.requires_grad for parameter in module.parameters())

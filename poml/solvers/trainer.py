@@ -1,10 +1,9 @@
-"""The settings of training, and the defaults that suit each kind of optimiser."""
+"""The settings of training, and the optimiser and schedule that they stand for."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -16,56 +15,64 @@ from poml.errors import PomlError, require, require_choice, require_count, requi
 OptimizerFactory = Callable[[Iterable[nn.Parameter]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
-DEFAULT_LBFGS = partial(
-    LBFGS,
-    max_iter=1,
-    max_eval=12,
-    history_size=30,
-    line_search_fn="strong_wolfe",
-    tolerance_grad=0,
-    tolerance_change=1e-9,
-)
-DEFAULT_ADAM = partial(Adam, lr=5e-3, fused=True)
-# What a setting that is left at None becomes.
-BY_LBFGS: dict[str, Any] = {"steps": 40, "eval_every": 1, "patience": 1, "frozen_steps": None, "schedule": "constant"}
-BY_GRADIENT: dict[str, Any] = {
-    "steps": 800,
-    "eval_every": 16,
-    "patience": 5,
-    "frozen_steps": None,
-    "schedule": "cosine",
+STEPS, SLOW_STEPS, LBFGS_STEPS = 66, 300, 40
+POINTS = 32  # of the curves, after the first
+PICTURES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # the shares of the steps after which the bridges are drawn
+SMALLEST_BATCH, LARGEST_BATCH = 1024, 4096  # between them, an epoch is one pass over all rows
+INDEPENDENT_BATCH = 256
+LEARNING_RATE = 5e-3
+# Under the prior, the default optimiser multiplies that for a preconditioned last layer, where a rate of ½ would be
+# Newton's step, and for hidden layers, which were warmed up.
+LAST_LAYER_FACTOR, HIDDEN_FACTOR = 60.0, 0.1
+STEEPEST = 0.1  # the norm that their gradient is clipped to under any other optimiser
+RAMP, SHORTEST_RAMP = 0.2, 4  # the cosine schedule first rises from 0, over this share of the steps
+RETIRED = {
+    "patience": "every step is taken. Use trainer.steps",
+    "patient_rows": "every step is taken. Use trainer.steps",
 }
-BY_MINIBATCH: dict[str, Any] = {"steps": 120, "eval_every": 15, "patience": 0, "frozen_steps": 0, "schedule": "cosine"}
-BATCH_SIZE = 256
+
+
+class BridgeParameters(NamedTuple):
+    """The parameters of one bridge that train."""
+
+    last: nn.Parameter
+    hidden: list[nn.Parameter]
+    is_preconditioned: bool  # whether the last layer is
+
+    @property
+    def all(self) -> list[nn.Parameter]:
+        return [self.last, *self.hidden]
 
 
 @dataclass(frozen=True)
 class Trainer:
-    """How each bridge is trained. By default, L-BFGS on all training rows, until the objective stops falling.
+    """How the bridges are trained. By default, Adam takes steps on anchored minibatches, in all layers.
 
-    `optimizer` builds a `torch.optim` optimiser from parameters, and `scheduler` builds a scheduler from that. With
-    no `optimizer`, a `batch_size` selects Adam, as L-BFGS cannot train on minibatches. A setting left at None gets the
-    default that suits the optimiser.
+    `optimizer` builds a `torch.optim` optimiser from parameters, and `scheduler` builds a scheduler from that. L-BFGS
+    takes all training rows in each step.
     """
 
-    steps: int | None = None  # at most
-    batch_size: int | None = None  # of each of the two independent batches; None is all training rows
-    start_batch_size: int = 64  # first observations in each minibatch
+    steps: int | None = None  # None is 66; 40 of L-BFGS; 300 of another optimiser, or with no prior
+    batch_size: int | None = None  # transitions in a minibatch; None follows the size of the log
+    start_batch_size: int = 64  # first observations in each minibatch, where it is not anchored
     lr: float | None = None  # overrides the optimiser's own
     warm_up: int | None = None  # the most steps of regression before minimax; None is 800
     warm_up_lr: float = 2e-2  # its learning rate
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
-    eval_every: int | None = None  # steps between the points of the curves
+    eval_every: int | None = None  # steps between the points of the curves; None gives about 32 points
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
-    patience: int | None = None  # points with no material fall of the objective before it stops; 0 runs all steps
-    frozen_steps: int | None = None  # only the last layer trains for this many steps; None is until its loss settles
-    max_rows: int = 30_000  # without minibatches, a longer log is cut to about this many transitions
+    patience: int | None = None  # still accepted, and read by nothing
+    frozen_steps: int | None = None  # only the last layer trains for this many steps; None is 0
+    max_rows: int = 30_000  # on more transitions, an adversary that is no FeatureAdversary is not anchored unasked
     optimizer: OptimizerFactory | None = None
     scheduler: SchedulerFactory | None = None
     patient_rows: int = 120_000  # still accepted, and read by nothing
+    steps_per_epoch: int = 6  # between two anchors
+    anchor: bool | None = None  # False multiplies two independent batches; None does so in the paper's recipe
 
     def __post_init__(self) -> None:
-        least = dict.fromkeys(("steps", "batch_size", "start_batch_size", "eval_every", "max_rows", "patient_rows"), 1)
+        counts = ("steps", "batch_size", "start_batch_size", "eval_every", "max_rows", "patient_rows")
+        least = dict.fromkeys((*counts, "steps_per_epoch"), 1)
         least |= dict.fromkeys(("average_last", "warm_up", "patience", "frozen_steps"), 0)
         for field in fields(self):
             value, name = getattr(self, field.name), f"trainer.{field.name}"
@@ -75,6 +82,7 @@ class Trainer:
                 require_count(name, value, least[field.name])
             elif field.name.endswith("lr"):
                 require_positive(name, value)
+        require_choice("trainer.anchor", self.anchor, (None, True, False))
         if self.schedule is not None:
             require_choice("trainer.schedule", self.schedule, ("cosine", "constant"))
         require(
@@ -87,66 +95,129 @@ class Trainer:
         )
         require(not (self.scheduler and self.schedule), "A scheduler replaces trainer.schedule. Set only one of them.")
 
-    def plan(self, needs_minibatches: bool = False) -> "Plan":
-        """These settings with nothing left open."""
-        batch_size = self.batch_size or (BATCH_SIZE if needs_minibatches else None)
-        optimizer = self.optimizer or (DEFAULT_ADAM if batch_size else DEFAULT_LBFGS)
-        by_lbfgs = isinstance(_built(optimizer, [nn.Parameter(torch.zeros(1, 1))]), LBFGS)
+    def plan(self, preconditioned: bool = True) -> "Plan":
+        """These settings with nothing left open but the size of a minibatch.
+
+        Only the default optimiser on `preconditioned` last layers gets by with few steps.
+        """
+        full_batch = self.optimizer is not None and isinstance(_built(self.optimizer, _placeholder().all), LBFGS)
         require(
-            not (by_lbfgs and batch_size),
+            not (full_batch and (self.batch_size or self.anchor is False)),
             "L-BFGS needs the same loss at every step, so it cannot train on minibatches. Choose another optimizer, or "
-            "leave trainer.batch_size at null and solver.adversary at features.",
+            "leave trainer.batch_size and trainer.anchor at null.",
         )
-        defaults = BY_MINIBATCH if batch_size else BY_LBFGS if by_lbfgs else BY_GRADIENT
-        chosen = {name: value if (own := getattr(self, name)) is None else own for name, value in defaults.items()}
-        if self.average_last:
-            chosen["patience"] = 0
-        return Plan(self, optimizer, batch_size, **chosen)
-
-    def notes(self, plan: "Plan") -> list[str]:
-        """On what a setting brought with it, or no longer does."""
-        notes = ["Minibatches are trained by Adam, as L-BFGS needs all rows."] * bool(
-            plan.batch_size and not self.optimizer
+        if self.steps is not None:
+            steps = self.steps
+        elif full_batch:
+            steps = LBFGS_STEPS
+        else:
+            steps = STEPS if preconditioned and self.optimizer is None else SLOW_STEPS
+        return Plan(
+            trainer=self,
+            full_batch=full_batch,
+            steps=steps,
+            eval_every=self.eval_every or max(1, steps // POINTS),
+            frozen_steps=self.frozen_steps or 0,
+            schedule=self.schedule or ("constant" if full_batch else "cosine"),
         )
-        changed = self.patient_rows != Trainer.patient_rows
-        return notes + ["trainer.patient_rows has no effect. Use trainer.patience."] * changed
+
+    def notes(self) -> list[str]:
+        """On settings that were given, and that no longer do anything."""
+        changed = [name for name in RETIRED if getattr(self, name) not in (0, getattr(Trainer, name))]
+        return [f"trainer.{name} has no effect: {RETIRED[name]}." for name in changed]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     trainer: Trainer
-    factory: OptimizerFactory
-    batch_size: int | None
+    full_batch: bool
     steps: int
     eval_every: int
-    patience: int
-    frozen_steps: int | None
+    frozen_steps: int
     schedule: str
 
-    @property
-    def marks(self) -> list[int]:
-        """The steps at which the curves get a point."""
-        return [*range(self.eval_every, self.steps, self.eval_every), self.steps]
+    def epochs(self, after: int = 0) -> list[range]:
+        """The steps of each epoch that is left."""
+        length = self.trainer.steps_per_epoch
+        return [range(first, min(first + length, self.steps)) for first in range(after, self.steps, length)]
 
-    def to_dict(self) -> dict[str, Any]:
-        optimizer = self.optimizer([nn.Parameter(torch.zeros(1, 1))])
-        plain = {name: value for name, value in vars(self).items() if name not in ("trainer", "factory")}
-        return plain | {"optimizer": type(optimizer).__name__, "lr": float(optimizer.param_groups[0]["lr"])}
+    def batch_size(self, transitions: int, anchored: bool = True) -> int:
+        if self.full_batch:
+            return transitions
+        if self.trainer.batch_size:
+            return self.trainer.batch_size
+        if not anchored:
+            return INDEPENDENT_BATCH
+        return min(max(math.ceil(transitions / self.trainer.steps_per_epoch), SMALLEST_BATCH), LARGEST_BATCH)
 
-    def optimizer(self, parameters: list[nn.Parameter]) -> Optimizer:
-        optimizer = _built(self.factory, parameters)
-        for group in optimizer.param_groups:
-            group["lr"] = self.trainer.lr or group["lr"]
-        return optimizer
+    def has_point(self, taken: int) -> bool:
+        """Whether the curves get a point once so many steps are taken."""
+        return taken % self.eval_every == 0 or taken == self.steps
+
+    def has_picture(self, taken: int) -> bool:
+        """Whether that point is the first after one of the shares in `PICTURES`."""
+        before = (taken - 1) // self.eval_every * self.eval_every
+        return any(before < share * self.steps <= taken for share in PICTURES)
+
+    def averages(self, taken: int) -> bool:
+        """Whether that point is one of the last `average_last`."""
+        later_points = math.ceil((self.steps - taken) / self.eval_every)
+        return taken > 0 and later_points < self.trainer.average_last
+
+    def optimizer(self, bridges: Sequence[BridgeParameters]) -> Optimizer:
+        """The user's own, or else Adam, for some bridges' parameters."""
+        if self.trainer.optimizer is not None:
+            optimizer = _built(self.trainer.optimizer, [parameter for each in bridges for parameter in each.all])
+            for group in optimizer.param_groups:
+                group["lr"] = self.trainer.lr or group["lr"]
+            return optimizer
+        lr = self.trainer.lr or LEARNING_RATE
+        groups: list[dict[str, Any]] = []
+        for each in bridges:
+            if not each.is_preconditioned:
+                groups.append({"params": each.all})
+                continue
+            # Adam's own scaling would undo the preconditioner. With eps=1 it only damps a gradient that is too large.
+            groups.append({"params": [each.last], "lr": LAST_LAYER_FACTOR * lr, "betas": (0.8, 0.9), "eps": 1.0})
+            groups.append({"params": each.hidden, "lr": HIDDEN_FACTOR * lr})
+        return Adam(groups, lr, fused=True)
+
+    def clip(self, bridge: BridgeParameters) -> None:
+        """A user's optimiser has one rate, and one that suits a preconditioned last layer would wreck the layers below.
+
+        So their gradient is clipped. L-BFGS needs no such guard, as it searches along each step.
+        """
+        if self.trainer.optimizer is not None and not self.full_batch and bridge.is_preconditioned and bridge.hidden:
+            nn.utils.clip_grad_norm_(bridge.hidden, STEEPEST)
 
     def scheduler(self, optimizer: Optimizer) -> LRScheduler:
-        if self.trainer.scheduler:
-            try:
-                return self.trainer.scheduler(optimizer)
-            except (TypeError, ValueError) as error:
-                raise PomlError(f"The scheduler cannot be built ({error}). Check its settings.") from error
-        depth = 0.45 if self.schedule == "cosine" else 0.0
-        return LambdaLR(optimizer, lambda step: 1 - depth + depth * math.cos(math.pi * step / self.steps))
+        if self.trainer.scheduler is None:
+            return LambdaLR(optimizer, lambda step: self._share_of_the_rate(step))
+        try:
+            return self.trainer.scheduler(optimizer)
+        except (TypeError, ValueError) as error:
+            raise PomlError(f"The scheduler cannot be built ({error}). Check its settings.") from error
+
+    def check(self) -> None:
+        """Refuses now what could not train."""
+        self.scheduler(self.optimizer([_placeholder()]))
+
+    def to_dict(self) -> dict[str, Any]:
+        optimizer = self.optimizer([_placeholder()])
+        resolved = {name: getattr(self, name) for name in ("steps", "eval_every", "frozen_steps", "schedule")}
+        given = {name: getattr(self.trainer, name) for name in ("batch_size", "steps_per_epoch", "anchor")}
+        rule = {"optimizer": type(optimizer).__name__, "lr": float(optimizer.param_groups[0]["lr"]), "patience": 0}
+        return resolved | given | rule
+
+    def _share_of_the_rate(self, step: int) -> float:
+        if self.schedule == "constant":
+            return 1.0
+        ramp = min(1.0, (step + 1) / max(RAMP * self.steps, SHORTEST_RAMP))
+        return ramp * (1 + math.cos(math.pi * step / self.steps)) / 2
+
+
+def _placeholder() -> BridgeParameters:
+    return BridgeParameters(nn.Parameter(torch.zeros(1, 1)), [], is_preconditioned=False)
 
 
 def _built(factory: OptimizerFactory, parameters: list[nn.Parameter]) -> Optimizer:

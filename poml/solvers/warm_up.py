@@ -47,21 +47,25 @@ def regress(
     optimizer = torch.optim.Adam(parameters, lessons.lr, fused=True)
     first = [each for each in parameters[:1] if lessons.group_penalty and each.ndim == 2]
     variance = targets[watched].square().mean(0).clamp(min=1e-12)
+    total_variance = float(variance.sum())
     best, state, explained, idle = math.inf, copy.deepcopy(network.state_dict()), 0.0, 0
     with context.dropout("warm-up", device):
         for begin in range(0, lessons.steps if len(training) and len(watched) else 0, lessons.round):
             context.workers.stop_if_asked()
             network.train()
             size = (min(lessons.round, lessons.steps - begin), lessons.batch)
-            for rows in training[torch.randint(len(training), size, generator=generator).to(device)]:
+            batches = training[torch.randint(len(training), size, generator=generator).to(device)]
+            for step, rows in enumerate(batches, begin + 1):
                 optimizer.zero_grad()
                 error = (network(inputs(rows)) - targets[rows]).square().sum(1).mean()
                 (error + sum(each.norm(dim=0).sum() for each in first) / math.sqrt(len(training))).backward()
                 optimizer.step()
+                context.report(step, {"train": error.item() / total_variance})
             with torch.no_grad():
                 predicted = torch.cat([network.eval()(inputs(rows)) for rows in watched.split(4 * lessons.batch)])
             errors = (predicted - targets[watched]).square().mean(0)
-            total = float(errors.sum() / variance.sum())
+            total = float(errors.sum()) / total_variance
+            context.report(step, {"held_out": total})
             idle = 0 if total < min(best, 1) - PROGRESS else idle + 1
             if total < best:
                 best, state = total, copy.deepcopy(network.state_dict())

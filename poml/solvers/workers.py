@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -22,11 +22,10 @@ def spare_workers() -> int:
 
 
 class Workers:
-    """At most `count` tasks run at once, however deeply `map` is nested. No number depends on the count."""
+    """At most `count` tasks run at once. No number depends on the count."""
 
     def __init__(self, count: int = 1) -> None:
         self.count = count
-        self._seats = threading.Semaphore(count - 1)  # the caller holds one
         self._stopping = threading.Event()
 
     def map(self, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
@@ -34,31 +33,46 @@ class Workers:
         items = list(items)
         if self.count == 1 or len(items) == 1:
             return [task(item) for item in items]
-        self._seats.release()
-        # One thread more than seats keeps them all taken; each begun task holds its share of the data.
-        with ThreadPoolExecutor(self.count + 1, "poml", torch.set_num_threads, (torch.get_num_threads(),)) as pool:
+        with ThreadPoolExecutor(self.count, "poml", torch.set_num_threads, (torch.get_num_threads(),)) as pool:
             try:
-                futures = [pool.submit(self._seated, task, item) for item in items]
+                futures = [pool.submit(self._stopping_on_error, task, item) for item in items]
                 wait(futures)
             except BaseException:
                 self._stopping.set()
                 raise
-        self._seats.acquire()
         for future in futures:
             if (error := future.exception()) and not isinstance(error, CancelledError):
                 raise error
         return [future.result() for future in futures]
+
+    def in_step(self, tasks: list[Generator[T, None, R]], at_each_pause: Callable[[list[T]], None]) -> list[R]:
+        """Runs generators that pause equally often. `at_each_pause` gets what all of them yielded there.
+
+        Returns what each returns, in order.
+        """
+        while True:
+            reached = self.map(_advance, tasks)
+            if all(isinstance(each, StopIteration) for each in reached):
+                return [each.value for each in reached]
+            at_each_pause(reached)
 
     def stop_if_asked(self) -> None:
         """A long task calls this now and then, so that it ends soon after another has failed."""
         if self._stopping.is_set():
             raise CancelledError
 
-    def _seated(self, task: Callable[[T], R], item: T) -> R:
-        with self._seats:
-            try:
-                self.stop_if_asked()
-                return task(item)
-            except BaseException:
-                self._stopping.set()
-                raise
+    def _stopping_on_error(self, task: Callable[[T], R], item: T) -> R:
+        try:
+            self.stop_if_asked()
+            return task(item)
+        except BaseException:
+            self._stopping.set()
+            raise
+
+
+def _advance(task: Generator[Any, None, Any]) -> Any:
+    """What it yields next, or else the `StopIteration` that holds what it returns."""
+    try:
+        return next(task)
+    except StopIteration as end:
+        return end.with_traceback(None)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 import poml
 from poml.sampling import Batch, Pair
+from poml.solvers.base import Task
 from poml.solvers.monitor import Context
 from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, Side
@@ -55,12 +56,9 @@ class Rows(NamedTuple):
 
 def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
-    encoding, spread = (
-        RECIPE.encode(problem, recipe := RECIPE.recipe(len(problem)), Context()).of_raw_batches(),
-        problem.spread,
-    )
-    posterior, bases = Posterior.of(problem, encoding, recipe), (encoding.of(side).basis, encoding.against(side).basis)
-    objective = RECIPE.objective(side, problem, *bases, encoding, posterior, posterior.linear.first_values, Context())
+    recipe, spread = RECIPE.recipe(len(problem)), problem.spread
+    encoding = RECIPE.encode(problem, recipe, Context())
+    [objective] = RECIPE.objectives([Task(side, problem, Posterior.of(problem, encoding, recipe))], encoding, Context())
     bridge, bandwidth = objective.bridge, objective.adversary.bandwidth
     plain = network(len(bridge.basis.scaler.mean), problem.actions)
     bridge.level, bridge.scale = 0.0, 1.0
@@ -79,7 +77,7 @@ def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Tra
             return value_loss(plain, first, second, bandwidth) / spread**2
         return weight_loss(plain, first, second, bandwidth, gamma)
 
-    return Trainee(bridge, objective.loss), Trainee(plain, plain_loss)
+    return Trainee(bridge, lambda pair: objective.loss(pair, objective.adversary)), Trainee(plain, plain_loss)
 
 
 def network(inputs: int, actions: int) -> nn.Sequential:

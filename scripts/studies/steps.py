@@ -33,7 +33,7 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 def stepper(problem: Batch, trainee: Trainee) -> Step:
     trainer, generator = RECIPE.trainer, torch.Generator().manual_seed(0)
     pairs = iter(Sampler(problem, trainer.steps, trainer.batch_size, trainer.start_batch_size, generator))
-    optimizer = RECIPE.plan.optimizer(list(trainee.module.parameters()))
+    optimizer = torch.optim.Adam(trainee.module.parameters(), 5e-3, fused=True)
 
     def step() -> None:
         optimizer.zero_grad()

@@ -60,10 +60,10 @@ def whole(tmp_path_factory):
 
 @pytest.mark.long
 def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, whole):
-    first = "run/checkpoints/*fold0*value_weight/*20.safetensors"
+    first = "run/checkpoints/*fold0*value_weight/*18.safetensors"
     assert stop_at(first, signal.SIGKILL, "train", *JOB, "workers=3", "hydra.run.dir=run") == -signal.SIGKILL
     assert "holds an unfinished run" in cli("train", *JOB, "hydra.run.dir=run")[2]
-    assert stop_at("run/checkpoints/*fold1*value_weight/*40.safetensors", signal.SIGINT, "resume", "run") == 130
+    assert stop_at("run/checkpoints/*fold1*value_weight/*36.safetensors", signal.SIGINT, "resume", "run") == 130
     assert len(list(Path().glob("run/checkpoints/*/*60.safetensors"))) < 2, "Ctrl-C stops fits that run side by side"
     newest = max(Path().glob("run/checkpoints/*fold1*value_weight/*.safetensors"))
     newest.write_bytes(newest.read_bytes()[:1000])
@@ -73,7 +73,7 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, wh
     assert "already finished" in cli("resume", "run")[1]
 
 
-@pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4"])
+@pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4", "format5"])
 def test_a_stopped_sweep_of_an_earlier_format_is_finished_with_its_log_config_and_seed(cli, name):
     """Its first job had checkpoints, and its second had not started."""
     shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
@@ -100,7 +100,9 @@ class Stop(BaseException):
 @pytest.mark.parametrize(
     "parts",
     [
-        ["trainer.steps=30"],
+        ["trainer.steps=30", "trainer.batch_size=64", "horizon=2", "data.burn_in=1"],
+        ["optimizer=lbfgs"],
+        ["solver.adversary=exact", "solver.positive_weights=true", "trainer.average_last=5", "network=dropped"],
         ["optimizer=adamw", "scheduler=one_cycle"],
         ["optimizer=sgd", "scheduler=plateau", "trainer.batch_size=32"],
         ["optimizer=rmsprop", "scheduler=step", "solver.value_loss=own_loss:loss", "network=dropped"],
@@ -116,7 +118,6 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
         "trainer.eval_every=4",
         "trainer.warm_up=5",
         "trainer.frozen_steps=4",
-        "trainer.patience=0",
         *parts,
     ]
     job += ["env.episodes=60", "env.steps=10", "folds=2", "baselines=false", "--config-dir", "mine"]
@@ -124,14 +125,14 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     record = Board.record
 
     def stop_late(board, fit, step, scalars):
-        if step > 20:
+        if step > 20 and fit != "warm_up":
             raise Stop
         record(board, fit, step, scalars)
 
     with monkeypatch.context() as patch, pytest.raises(Stop):  # noqa: PT012
         patch.setattr(Board, "record", stop_late)
         cli("train", "hydra.run.dir=run", *job)
-    assert any(Path().glob("run/checkpoints/*fold0*weight/*"))
+    assert any(Path().glob("run/checkpoints/*fold0*/*"))
     assert cli("resume", "run")[0] == 0
     assert outcome("run") == outcome("whole")
 
@@ -139,7 +140,7 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
 def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, whole):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
     job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]
-    room, original = iter(range(16)), Path("log.csv").read_text()
+    room, original = iter(range(10)), Path("log.csv").read_text()
 
     def fill(_):
         if next(room, None) is None:
@@ -179,9 +180,10 @@ def test_a_command_that_slurm_starts_again_goes_on_by_itself(cli, monkeypatch, w
     record, steps = Board.record, []
 
     def stop_once(board, fit, step, scalars):
-        steps.append(step)
-        if len(steps) == 5:
-            raise Stop
+        if fit != "warm_up":
+            steps.append(step)
+            if len(steps) == 5:
+                raise Stop
         record(board, fit, step, scalars)
 
     monkeypatch.setattr(Board, "record", stop_once)

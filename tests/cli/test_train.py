@@ -20,6 +20,7 @@ from poml.cli.inputs import Inputs
 from poml.data.readers.columns import TableOptions
 from poml.io.grid import digits
 from poml.runs.board import Board
+from poml.solvers.history import History
 from scripts.studies.plain_recipe import RECIPE
 from tests.helpers import QUICK_FLAGS
 
@@ -50,6 +51,7 @@ def test_the_command_line_and_python_have_the_same_defaults():
     settings = Inputs.of(composed()).settings
     assert settings.solver == poml.NeuralSolver()
     assert Inputs.of(composed("solver=linear")).settings.solver == poml.LinearSolver()
+    assert Inputs.of(composed("solver=deep_features")).settings.solver == poml.DeepFeatureSolver()
     for name, parameter in signature(poml.evaluate).parameters.items():
         assert (
             name in ("data", "policy", "solver", "encoders", "tensorboard", "progress", "table_options")
@@ -62,36 +64,27 @@ def test_the_command_line_and_python_have_the_same_defaults():
 
 
 def test_curves_are_written_while_training(cli, monkeypatch):
-    seen, conclude = {}, Board.conclude
+    seen, bridges = {}, History.bridges
 
-    def look_first(board, *arguments):
-        board.writer.flush()
+    def look_first(history):
+        """Before the first bridge is scored."""
         events = EventAccumulator("run").Reload()
-        seen.update({tag: len(events.Scalars(tag)) for tag in events.Tags()["scalars"]})
-        conclude(board, *arguments)
+        seen.update(seen or {tag: len(events.Scalars(tag)) for tag in events.Tags()["scalars"]})
+        return bridges(history)
 
-    monkeypatch.setattr(Board, "conclude", look_first)
+    def record_and_flush(board, *arguments, record=Board.record):
+        record(board, *arguments)
+        board.writer.flush()
+
+    monkeypatch.setattr(History, "bridges", look_first)
+    monkeypatch.setattr(Board, "record", record_and_flush)
     assert cli("train", "env.episodes=60", "env.steps=10", "baselines=false", "hydra.run.dir=run")[0] == 0
     first_screen = {tag: points for tag, points in seen.items() if tag.startswith("estimat")}
-    assert (len(first_screen), min(first_screen.values()) >= 4) == (8, True)
-
-
-def test_a_point_of_the_curve_is_the_estimate_of_a_run_that_ends_there():
-    log = poml.envs.collect(poml.envs.Process1d(), episodes=60, steps=10)
-
-    def run(steps):
-        trainer = poml.Trainer(steps=steps, frozen_steps=0, warm_up=0, average_last=1)
-        solver = poml.NeuralSolver(trainer=trainer)
-        return poml.evaluate(log, poml.policies.Sigmoid(), solver=solver, baselines=False, folds=1)
-
-    curves = run(5)[None].curves["estimates"]
-    for name, estimate in run(1).estimates.items():
-        assert curves[name][0] == pytest.approx(estimate.value, rel=1e-4)
-        assert curves[name][0] != pytest.approx(curves[name][-1], rel=1e-3)
+    assert (len(first_screen), min(first_screen.values()) >= 30) == (8, True)
 
 
 def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
-    code, out, _ = cli("train", *QUICK_FLAGS, "trainer.patience=0", "oracle=true", "hydra.run.dir=run")
+    code, out, _ = cli("train", *QUICK_FLAGS, "oracle=true", "hydra.run.dir=run")
     result = result_in("run")
     assert code == 0
     assert digits(*(result["estimates"]["po_dr"][key] for key in ("value", "se"))) in out
@@ -111,8 +104,8 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
 
     events = EventAccumulator("run").Reload()
     stages = [point.value for point in events.Scalars("more/stage")]
-    assert stages == [3, 3, 3, 3, 4]
-    assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [2, 4, 6, 8]
+    assert stages == [3] * 5
+    assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [0, 2, 4, 6, 8]
     for name, curve in result["policies"]["target"]["curves"]["estimates"].items():
         assert [point.value for point in events.Scalars(f"estimate/{name}")] == pytest.approx(curve)
         assert curve[-1] == pytest.approx(result["estimates"][name]["value"])

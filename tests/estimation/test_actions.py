@@ -19,7 +19,7 @@ from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
 from poml.solvers.system import Linear
 from scripts.studies.tables import shaped_log
-from tests.helpers import QUICK, study_of
+from tests.helpers import SMALL, study_of
 
 LINEAR = {"solver": "linear", "baselines": False}
 
@@ -171,7 +171,7 @@ def test_the_dose_response_curve_and_a_dose_that_follows_the_observation(doses, 
     assert values.mean().item() == pytest.approx(result["fixed"].estimates["po_mql"].value, abs=0.01)
 
 
-@pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
+@pytest.mark.parametrize("solver", ["linear", SMALL], ids=["linear", "neural"])
 def test_doses_over_time(solver):
     simulator = envs.Dosing()
     log, target = envs.collect(simulator, episodes=400, steps=10), simulator.own_target()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import poml
 from poml.policies import Chosen, Constant
 from scripts.studies import crossing
-from tests.helpers import QUICK, values
+from tests.helpers import SMALL, values
 
 PLAIN = {"solver": "linear", "baselines": False, "episode": "id", "burn_in": 1, "gamma": 0.7, "missing": "impute"}
 TOGETHER = [
@@ -24,7 +24,7 @@ TOGETHER = [
 ]
 
 
-@pytest.mark.parametrize(("features", "solver"), [*((each, "linear") for each in TOGETHER), (TOGETHER[0], QUICK)])
+@pytest.mark.parametrize(("features", "solver"), [*((each, "linear") for each in TOGETHER), (TOGETHER[0], SMALL)])
 def test_features_that_meet_give_the_exact_value(features, solver):
     result = crossing.run(on := features.split(), 0, 1500, solver)
     for name, each in result.policies.items():

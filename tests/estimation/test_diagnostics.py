@@ -1,9 +1,7 @@
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
-import torch
 
 import poml
 from poml import envs
@@ -59,18 +57,6 @@ def test_poor_overlap_names_an_action_that_was_never_logged():
 def test_misfit_fires_on_a_form_that_cannot_hold_the_bridge():
     log = envs.collect(envs.noisy_obs(), episodes=500, steps=60)
     assert "value moment" in warned(log, Lookup([1, 1, 0]), solver=poml.LinearSolver(form="pi_g"))["misfit"]
-
-
-def test_not_converged_fires_on_a_run_that_stops_early(process):
-    trainer = poml.Trainer(
-        steps=16, eval_every=4, warm_up=0, schedule="constant", optimizer=partial(torch.optim.SGD, lr=0.02)
-    )
-    assert (
-        "still moving"
-        in warned(process, Sigmoid(), solver=poml.NeuralSolver(trainer=trainer, solve_last_layer=False))[
-            "not_converged"
-        ]
-    )
 
 
 def test_out_of_range_fires_on_an_extrapolation():

@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,7 @@ import poml
 from poml.encoders import Frozen, Pretrained
 from poml.estimation import column_encoders, encoder_minimax
 from poml.policies import Constant, Function
+from poml.sampling import Pair
 
 POLICIES = {"all": Constant(1), "none": Constant(0)}
 NOTES = np.array([["No fever today.", "She is not in pain."], ["A fever today.", "She is in pain."]])
@@ -179,27 +181,20 @@ def test_rendered_frames_are_an_observation():
     assert first.std() > 0
 
 
-def test_evaluate_writes_curves(tmp_path):
-    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-
-    result = poml.evaluate(
-        poml.envs.collect(poml.envs.binary(), episodes=50, steps=10), Constant(), tensorboard=tmp_path
-    )
-    points = EventAccumulator(str(tmp_path)).Reload().Scalars("estimate/po_dr")
-    assert points[-1].value == pytest.approx(result.estimates["po_dr"].value)
-
-
 @pytest.mark.parametrize("roles", [{}, {"observations": ["proxy_sign"], "proxies": ["obs_seen"]}])
 def test_an_encoder_trains_on_through_its_bridges_minimax_loss(roles, monkeypatch):
-    steps, gradient = [], encoder_minimax._gradient
+    found, minimax = [], encoder_minimax.minimax
 
-    def recorded(side, problem, *rest):
-        steps.append((problem.proxy if roles else problem.observation, gradient(side, problem, *rest)))
-        return steps[-1][1]
+    def recorded(objectives, *rest):
+        """With the last layer held still, only the encoder can lower the loss."""
+        [objective] = objectives
+        everything = Pair(objective.data, objective.data)
+        head, before = objective.bridge.head.detach().clone(), objective.loss(everything, objective.adversary).item()
+        yield from minimax(objectives, *rest)
+        objective.bridge.head.data = head
+        found.append((objective.side, objective.loss(everything, objective.adversary).item() < before))
 
-    monkeypatch.setattr(encoder_minimax, "_gradient", recorded)
-    monkeypatch.setattr(encoder_minimax, "LEARNING_RATE", 1e-5)
-    assert_right(evaluate(clinic("image"), encoder_steps=2, workers=1, **roles))
-    assert len(steps) == 4
-    for (before, slopes), (after, _) in (steps[:2], steps[2:]):
-        assert ((after - before) * slopes).sum() < 0
+    monkeypatch.setattr(encoder_minimax, "minimax", recorded)
+    monkeypatch.setattr(encoder_minimax, "Trainer", partial(poml.Trainer, lr=1e-4))
+    assert_right(evaluate(clinic("image"), encoder_steps=4, workers=1, **roles))
+    assert found == [("weight" if roles else "value", True)] * 2

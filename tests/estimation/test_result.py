@@ -15,7 +15,7 @@ from poml.estimation.scores import BLOCKS
 from poml.io.grid import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from scripts.studies import ranking
-from tests.helpers import QUICK, table_of, values
+from tests.helpers import QUICK, SMALL, table_of, values
 
 CASE = replace(ranking.CASE, steps=30)
 STORED = Path(__file__).parents[1] / "stored" / "format1"
@@ -157,7 +157,7 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("env", [envs.tabular_bandit(), envs.ContinuousBandit()])
-@pytest.mark.parametrize("solver", ["linear", QUICK])
+@pytest.mark.parametrize("solver", ["linear", SMALL])
 def test_two_constant_policies_give_a_treatment_effect(env, solver):
     table = envs.collect(env, episodes=8000).to_frame().drop(columns=["episode", "step", "terminated"])
     result = poml.evaluate(table, {"treat": Constant(1), "leave": Constant(0)}, solver=solver)

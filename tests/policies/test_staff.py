@@ -11,10 +11,10 @@ import torch
 import poml
 from poml import envs
 from poml.policies import Chosen, Constant, Function, Lookup, Override, Probabilities, Scale, Shift
-from tests.helpers import QUICK, values
+from tests.helpers import SMALL, values
 
 PLAIN = {"solver": "linear", "baselines": False}
-SOLVERS = pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
+SOLVERS = pytest.mark.parametrize("solver", ["linear", SMALL], ids=["linear", "neural"])
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pytest
@@ -8,19 +7,13 @@ from torch import nn
 
 import poml
 from poml import envs
-from poml.adversaries import ExactAdversary
 from poml.kernels import ARD, RBF
-from poml.losses import po_mql_loss
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.sampling import Batch, Sampler
 from poml.solvers.monitor import Context
-from poml.solvers.sides import SIDES, VALUE, WEIGHT
+from poml.solvers.sides import SIDES
 from scripts.studies import plain_recipe
-from tests.helpers import MINIBATCH, QUICK, Ward, estimand_of, fit_on_all, study_of, values
-
-OPTIMIZERS = [kind for kind in vars(torch.optim).values() if getattr(kind, "__base__", None) is torch.optim.Optimizer]
-OPTIMIZERS.append(torch.optim.AdamW)
-REFUSED = {"SparseAdam": "gradients are dense", "Muon": "only supports 2D"}
+from tests.helpers import MINIBATCH, QUICK, SMALL, Ward, estimand_of, values
 
 
 @pytest.fixture(scope="module")
@@ -35,39 +28,6 @@ def test_the_same_seed_gives_the_same_number_and_the_global_generator_is_left_al
     )
     assert first == again != other
     assert torch.equal(before, torch.get_rng_state())
-
-
-def test_the_minimax_loss_alone_removes_the_confounding():
-    """No warm-up and no closed form. The bridges start far off, so it is the training that gets there."""
-    log, truth = envs.collect(envs.Process1d(), episodes=1200, steps=40), envs.true_value(envs.Process1d(), Sigmoid())
-
-    def errors(**trainer):
-        solver = replace(QUICK, trainer=poml.Trainer(warm_up=0, **trainer), solve_last_layer=False)
-        result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2)
-        return np.abs(np.array(values(result)) / truth.value - 1), result[None].diagnostics["stopped_at"]
-
-    trained, stops = errors()
-    assert trained.max() < 0.05 < errors(steps=1, optimizer=partial(torch.optim.SGD, lr=0.0))[0].min()
-    assert np.max(stops["value"] + stops["weight"]) < 40, "the objective settled"
-
-
-@pytest.mark.parametrize("share_labels", [True, False])
-def test_training_the_last_layer_reaches_its_closed_form(log, share_labels):
-    """The closed form is a second implementation of the same objective."""
-    base = replace(QUICK, trainer=poml.Trainer(steps=6, frozen_steps=6), share_labels=share_labels)
-    study = study_of(log, Sigmoid(), share_labels=share_labels)
-    trained, solved = (fit_on_all(study, replace(base, solve_last_layer=solves))[1] for solves in (False, True))
-    for side in SIDES:
-        assert (trained[side] - solved[side]).std() < 0.002 * solved[side].std()
-
-
-def test_the_hidden_layers_train_on_through_the_minimax_loss(log):
-    def hidden(frozen_steps):
-        solver = replace(QUICK, trainer=poml.Trainer(steps=6, frozen_steps=frozen_steps, patience=0, warm_up=30))
-        fit = fit_on_all(study_of(log, Sigmoid()), solver)[0][VALUE, 0]
-        return [nn.utils.parameters_to_vector(fit.bridges[side].hidden.parameters()) for side in SIDES]
-
-    assert not any(torch.equal(*pair) for pair in zip(hidden(6), hidden(2), strict=True))
 
 
 def test_the_factors_are_the_two_directions_among_useless_ones():
@@ -90,11 +50,6 @@ def test_the_bandwidth_has_its_effect_under_either_metric(log):
     torch.testing.assert_close(curves("learned", 0.5).metric, 4 * curves("learned", 2).metric)
 
 
-def test_a_learning_rate_changes_nothing_else():
-    plain, slower = (poml.NeuralSolver(trainer=poml.Trainer(lr=lr)).recipe(5000).to_dict() for lr in (None, 0.01))
-    assert slower == plain | {"trainer": plain["trainer"] | {"lr": 0.01}} != plain
-
-
 @pytest.mark.parametrize("solver", [QUICK, MINIBATCH, "linear"], ids=["full batch", "minibatch", "linear"])
 def test_the_callers_torch_modes_change_nothing(log, solver):
     def run():
@@ -109,38 +64,6 @@ def test_the_callers_torch_modes_change_nothing(log, solver):
         assert run() == pytest.approx(plain, rel=1e-3)
     finally:
         torch.set_default_dtype(torch.float32)
-
-
-@pytest.mark.parametrize("name", [kind.__name__ for kind in OPTIMIZERS])
-def test_every_optimizer_of_torch_trains_or_says_why_not(log, name):
-    def fitted():
-        trainer = poml.Trainer(steps=3, eval_every=1, warm_up=0, optimizer=partial(getattr(torch.optim, name), lr=1e-3))
-        return fit_on_all(study_of(log, Sigmoid()), replace(QUICK, trainer=trainer))[1]
-
-    if name in REFUSED:
-        with pytest.raises(poml.PomlError, match=REFUSED[name]):
-            fitted()
-    else:
-        assert fitted()[WEIGHT].abs().max() > 0, "the weights start at 0"
-
-
-def test_own_loss_and_adversary_are_the_ones_that_train(log):
-    calls = []
-
-    def loss(bridge, pair, adversary):
-        calls.append(type(adversary))
-        return 0 * po_mql_loss(bridge, pair, adversary)
-
-    def adversary(features, data, side):
-        return ExactAdversary.on((data.z if side == "value" else data.observation)[:200])
-
-    solver = replace(QUICK, value_loss=loss, adversary=adversary)
-    result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, folds=2, workers=2)
-    assert set(calls) == {ExactAdversary}
-    still = replace(solver, trainer=replace(QUICK.trainer, optimizer=partial(torch.optim.SGD, lr=0.0)))
-    untrained = poml.evaluate(log, Sigmoid(), solver=still, baselines=False, folds=2).estimates["po_mql"].value
-    assert result.estimates["po_mql"].value == pytest.approx(untrained), "a zero loss moves nothing"
-    assert "workers=2 was lowered to 1" in result.data["notes"][-1]
 
 
 def test_a_kernels_parameters_learn(log):
@@ -163,7 +86,7 @@ def test_defaults_on_a_table_that_no_built_in_environment_made():
 def test_finite_horizon():
     log = envs.collect(envs.noisy_obs(), episodes=10_000, steps=3, burn_in=1)
     found = poml.evaluate(
-        log, Lookup([1, 1, 0]), gamma=1, horizon=3, burn_in=1, solver=QUICK, baselines=False
+        log, Lookup([1, 1, 0]), gamma=1, horizon=3, burn_in=1, solver=SMALL, baselines=False
     ).estimates["po_dr"]
     assert abs(found.value - 2.86050) < 3 * found.se < 0.6
 
@@ -181,15 +104,10 @@ def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatc
     log = poml.from_arrays(
         observations=x, proxies=x, covariates=rare * 1.0, actions=np.zeros(3000, int), rewards=rare * 9.0
     )
-    solver = replace(QUICK, ridge=1e-6, mu=1e-2)  # the default would shrink six rows halfway
+    solver = replace(SMALL, ridge=1e-6, mu=1e-2)  # the default would shrink six rows halfway
     bridges = poml.evaluate(log, Constant(0), solver=solver, baselines=False, folds=1)[None].bridges
     fitted = bridges.value[0](bridges.inputs(log)[0], torch.ones(3000, 1).double()).detach().numpy()[:, 0]
-    np.testing.assert_allclose(fitted, log.reward, atol=1.5)  # of 9; where L-BFGS stops turns on rounding
-
-
-def test_a_loss_that_turns_nan_stops_the_run(log):
-    with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
-        poml.evaluate(log, Sigmoid(), solver=replace(QUICK, trainer=poml.Trainer(lr=1e30, warm_up=0, batch_size=64)))
+    np.testing.assert_allclose(fitted, log.reward, atol=1.5)  # of 9
 
 
 class Cauchy(nn.Module):

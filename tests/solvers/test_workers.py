@@ -11,10 +11,10 @@ from poml.solvers.workers import Workers
 from tests.helpers import MINIBATCH, QUICK
 
 
-def test_nested_maps_keep_their_order_and_fill_the_seats_but_no_more():
+def test_a_map_keeps_its_order_and_fills_the_seats_but_no_more():
     workers, together, running, most = Workers(2), threading.Barrier(2, timeout=30), set(), []
 
-    def leaf(name):
+    def task(name):
         running.add(name)
         together.wait()  # passes only if two tasks run at once
         most.append(len(running))
@@ -22,9 +22,19 @@ def test_nested_maps_keep_their_order_and_fill_the_seats_but_no_more():
         running.remove(name)
         return name
 
-    found = workers.map(lambda fold: workers.map(leaf, [f"{fold}v", f"{fold}w"]), range(4))
-    assert found == [[f"{fold}v", f"{fold}w"] for fold in range(4)]
+    assert workers.map(task, range(6)) == list(range(6))
     assert max(most) == 2
+
+
+def test_tasks_in_step_all_reach_a_pause_before_any_goes_on():
+    def task(name):
+        yield name, 0
+        yield name, 1
+        return name
+
+    pauses = []
+    assert Workers(2).in_step([task(name) for name in "abc"], pauses.append) == ["a", "b", "c"]
+    assert pauses == [[(name, pause) for name in "abc"] for pause in range(2)]
 
 
 def test_an_error_stops_the_other_tasks_and_is_the_one_raised():

@@ -73,7 +73,9 @@ class Evidence:
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
     bounds: tuple[float, float]
     confounding_scale: float
-    movement: float
+    gradient_left: float | None  # the largest that any bridge has left: see `Objective.gradient_left`
+    movement: float  # of an estimate in the second half of training, where some bridge has no such share
+    diverged: bool  # whether any did
     gap: Estimate | None  # to the estimate under a farther proxy
     skip: int  # observations that the proxy leaves out
     copies: bool  # whether the policy's column seems to be made from the logged action
@@ -81,7 +83,14 @@ class Evidence:
 
     @classmethod
     def gather(
-        cls, study: Study, name: str, fit: CrossFit, estimates: dict[str, Estimate], log: LogFaults, workers: Workers
+        cls,
+        study: Study,
+        name: str,
+        fit: CrossFit,
+        estimates: dict[str, Estimate],
+        log: LogFaults,
+        movement: float,
+        workers: Workers,
     ) -> "Evidence":
         estimand, design = study.estimand(name), study.data.design
         whole, first_stage = estimand.whole, fit.facts["first_stage"]
@@ -90,6 +99,7 @@ class Evidence:
         counts = study.whole.action.bincount(minlength=len(wanted)).tolist()
         shift = torch.stack([each.shift for each in fit.folds]).sum(0)
         choices = [step for each in fit.folds for step in each.choices]
+        gradients = [left for each in fit.folds for left in each.gradients_left]
         return cls(
             log=log,
             estimates=estimates,
@@ -110,7 +120,9 @@ class Evidence:
             },
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(estimand, fit),
-            movement=max((each.movement for each in fit.folds), key=abs),
+            gradient_left=max((left for left in gradients if left is not None), default=None),
+            movement=movement if None in gradients else 0.0,
+            diverged=any(each.diverged for each in fit.folds),
             gap=gap_to_farther_proxy(study, name, fit, workers),
             skip=study.layout.skip,
             copies=study.targets[name].copies,
@@ -132,6 +144,7 @@ class Evidence:
             "naive_prior_share": self.naive_prior_share,
             "penalty_shift": self.shift.value,
             "penalty_shift_se": self.shift.se,
+            "gradient_left": self.gradient_left,
             "never_logged": list(self.unlogged),
             "possible_range": list(self.bounds),
             "confounding_scale": self.confounding_scale,

@@ -15,6 +15,8 @@ MISFIT_Z = 4.0
 ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
 CURVED = 0.1  # of the reward's variance
 PROXY_GAP = 2.0  # standard errors between the estimates under two proxies
+STEEP = 0.12  # the share of a last layer's gradient that training may leave
+STEEPER_THAN_AT_FIRST = 1.1
 SHIFT, SHIFT_Z = 1.0, 2.5  # in standard errors of PO-DR, and in the shift's own
 
 
@@ -82,7 +84,7 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
             f"The proxy says next to nothing of the observation: it explains {evidence.first_stage:.1%} at best. So "
             "this is about the naive estimate, which is right only if nothing hidden drove the actions."
         )
-    elif _unpinned(evidence) and not _unreached(evidence):
+    elif _unpinned(evidence) and not _unreached(evidence) and _is_trained(evidence):
         yield (
             "No weights on the proxy make the log look like the target, as those on the observation do. So the log "
             "does not pin the value down, and it can be far outside the interval."
@@ -96,7 +98,8 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
     least = UNLOGGED_DOSES if evidence.doses else UNLOGGED_SHARE
     unlogged = {name: share for name, share in evidence.unlogged.items() if share > least}
     thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
-    if unlogged or (thin and not _unpinned(evidence)) or _unreached(evidence):
+    by_the_weights = (thin and not _unpinned(evidence)) or _unreached(evidence)
+    if unlogged or (by_the_weights and _is_trained(evidence)):
         yield (
             "The target goes where the log has little or nothing: the effective sample size is "
             f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
@@ -119,12 +122,13 @@ def lasting_errors(evidence: Evidence) -> Iterator[str]:
 
 def misfit(evidence: Evidence) -> Iterator[str]:
     shift, se = evidence.shift, evidence.estimates["po_dr"].se or 0
-    if abs(shift.value) > max(SHIFT * se / evidence.tightness, SHIFT_Z * (shift.se or 0)) + _rounding(evidence):
+    material = max(SHIFT * se / evidence.tightness, SHIFT_Z * (shift.se or 0)) + _rounding(evidence)
+    if abs(shift.value) > material and _is_trained(evidence):
         yield (
             f"The prior holds the estimate back: with a far smaller solver.ridge, PO-DR moves by {-shift.value:+.3g}. "
             "Lower solver.ridge, or set tune=true."
         )
-    if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING:
+    if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING and _is_trained(evidence):
         yield (
             f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
             "interval leaves out that bias. If you raised solver.ridge or narrowed solver.form, go back to the "
@@ -146,18 +150,26 @@ def needs_network(evidence: Evidence) -> Iterator[str]:
 
 
 def not_converged(evidence: Evidence) -> Iterator[str]:
-    if math.isinf(evidence.movement):
+    if evidence.diverged or (evidence.gradient_left or 0) > STEEPER_THAN_AT_FIRST:
+        yield "Training diverged: a bridge ended farther from its minimum than it began. Lower trainer.lr."
+    elif evidence.gradient_left is not None and evidence.gradient_left > STEEP:
+        yield (
+            f"Training stopped short of a bridge's minimum: {evidence.gradient_left:.0%} of its gradient is left. "
+            "Raise trainer.steps. If the curves swing, lower trainer.lr, and if they creep, raise it."
+        )
+    elif math.isinf(evidence.movement):
         yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
     elif abs(evidence.movement) > (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
         yield (
-            f"Training ran out of steps with the estimate still moving, by about {evidence.movement:+.3g}. Raise "
+            f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}. Raise "
             "trainer.steps, or lower trainer.lr if the curves swing."
         )
 
 
 def out_of_range(evidence: Evidence) -> Iterator[str]:
     (low, high), found = evidence.bounds, evidence.estimates["po_dr"]
-    if not low - _rounding(evidence) <= found.value <= high + _rounding(evidence):
+    is_possible = low - _rounding(evidence) <= found.value <= high + _rounding(evidence)
+    if not is_possible and _is_trained(evidence):
         yield (
             f"PO-DR is {found.value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}. Raise "
             "solver.ridge, or give the proxy more."
@@ -183,6 +195,11 @@ CHECKS = (
 
 def warnings_of(evidence: Evidence) -> list[ResultWarning]:
     return [ResultWarning(check.__name__, " ".join(found)) for check in CHECKS if (found := list(check(evidence)))]
+
+
+def _is_trained(evidence: Evidence) -> bool:
+    """Where training failed, what the bridges show says nothing of the policy, the proxy or the prior."""
+    return not any(not_converged(evidence))
 
 
 def _unpinned(evidence: Evidence) -> bool:

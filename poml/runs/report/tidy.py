@@ -46,7 +46,7 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
             "seconds": result["seconds"]["fit"],
             "curve_mse": _curve_error(result.get("dose_response"), key),
-            "earlier_release": "recipe" not in each["diagnostics"],
+            "earlier_release": "gradient_left" not in each["diagnostics"],
             "logged": result["logged"]["value"],
             "messages": {warning["code"]: warning["message"] for warning in each["warnings"]},
         }

@@ -1,0 +1,15 @@
+# The neural solver's warm-up, and then both last layers in closed form.
+name: deep_features
+weight_network: null # as the group `network`, for the proxy; null takes the same
+features: auto # auto, one_hot, linear, fourier or nystrom
+n_features: null # kernel features; null follows the amount of data
+form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
+lam: 1.0
+mu: 30.0
+ridge: 0.1 # the prior's precision; 0.1 is the stated prior
+weight_penalty: 1.0 # multiplies the ridge for the weight bridge
+standardize: true
+intercept: true
+# For these two, null means yes unless lam=0 or the exact adversary asks for the paper's method.
+share_labels: null # actions share features, and many categories are embedded
+compress_tails: null # of heavy-tailed columns

@@ -1,0 +1,63 @@
+"""A fold's estimates on its held-out episodes, while its last bridges train."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from poml.estimation.estimand import Estimand, Outputs
+from poml.estimators import po_dr, po_mql, po_mwl
+from poml.solvers.monitor import Point
+from poml.solvers.sides import VALUE, WEIGHT, Side
+
+WATCHED_ROWS = 100_000  # of a fold's held-out transitions; a longer log's curves are measured on so many
+PICTURE_ROWS, PICTURE_COLUMNS = 600, 2
+
+
+class Watcher:
+    """`outputs` are those of the bridges that are already trained. `steps` says which step each side still lacks."""
+
+    def __init__(
+        self, estimand: Estimand, held_out: Tensor, outputs: Outputs, steps: dict[Side, int], centred: bool
+    ) -> None:
+        whole = estimand.whole
+        part = whole.among(held_out).of_episodes(WATCHED_ROWS * estimand.steps)
+        rows, transitions = part.read, torch.isin(whole.episode, part.start_episode)
+        self.estimand = replace(estimand, whole=part.compact())
+        self.outputs = {VALUE: outputs[VALUE][rows], WEIGHT: outputs[WEIGHT][transitions]}
+        self.baseline = (estimand.constant_values() if centred else estimand.blank_values())[rows]
+        # The same tensors serve every point, so that a bridge can keep their fixed features.
+        self.chunks = {side: list(self.estimand.chunks(t, side)) for side, t in steps.items()}
+        self.steps = steps
+
+    @torch.no_grad()
+    def __call__(self, bridges: dict[Side, nn.Module], point: Point, with_picture: bool) -> Point:
+        for side, bridge in bridges.items():
+            self.estimand.fill(self.outputs, side, bridge, self.chunks[side])
+        batch, values, weights = self.estimand.whole, self.outputs[VALUE], self.outputs[WEIGHT]
+        scores = {
+            "po_dr": po_dr(values, weights, batch),
+            "po_mql": po_mql(values, batch),
+            "po_mwl": po_mwl(weights, batch, self.baseline),
+        }
+        estimates = {f"estimate/{name}": float(each.mean()) for name, each in scores.items()}
+        return Point(point.step, point.scalars | estimates, self._picture() if with_picture else {})
+
+    def _picture(self) -> dict[str, Tensor]:
+        """v(O) by the observation, and b_W(Z,A) by the proxy's first columns. Empty for a wider observation."""
+        batch = self.estimand.whole
+        columns = batch.observation.shape[1] - batch.covariates
+        if not 0 < columns <= PICTURE_COLUMNS:
+            return {}
+        shown = {}
+        for side, t in self.steps.items():
+            members = torch.arange(len(batch), device=batch.row.device)[self.estimand.members[t]]
+            shown[side] = members[:: max(1, len(members) // PICTURE_ROWS)]
+        rows = batch.row[shown[VALUE]]
+        return {
+            "observation": batch.observation[rows, :columns],
+            "value": batch.over_actions(self.outputs[VALUE][rows], rows),
+            "proxy": batch.proxy[batch.row[shown[WEIGHT]], :columns],
+            "weight": self.outputs[WEIGHT][shown[WEIGHT]],
+            "action": batch.action[shown[WEIGHT]],
+        }

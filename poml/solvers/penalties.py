@@ -1,0 +1,158 @@
+"""The prior as parts for the training loop: a bridge at its centre, an adversary, a penalty and a preconditioner.
+
+With frozen hidden layers, both objectives are quadratics in the last layer, whose minima are the closed forms of
+`posterior.py`. With r − Mθ the value moments, S their standardiser, and θ₀ and PPᵀ the prior's centre and covariance:
+
+    value    ‖S (r − Mθ)‖²  +  ‖P⁻¹ (θ − θ₀)‖²
+    weight   ‖Pᵀ (ν − Mᵀω)‖²  +  ‖S⁻ᵀ ω‖²
+
+The first term of each is the minimax loss against a feature adversary, and the second is the penalty.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from poml.adversaries import FeatureAdversary
+from poml.bases.features import Basis
+from poml.losses import Loss
+from poml.networks import Bridge, ValueBridge, WeightBridge
+from poml.sampling import Batch
+from poml.solvers.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.objectives import Objective
+from poml.solvers.posterior import Posterior, cholesky, inverse_root
+from poml.solvers.sides import VALUE, Side
+from poml.solvers.system import as_head, flat
+
+HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
+WEIGHT_UNITS = 20.0  # the variance of the best weights counts as so many units of noise
+VALUE_DAMPING, WEIGHT_DAMPING = 0.2, 30.0  # how far each bridge slows down where minibatches are noisy
+SMALL_BATCH = 1000  # transitions; the curvature of a smaller minibatch strays far from its mean
+WEIGHT_CURVATURE = 2.0  # the weights' preconditioner allows for twice their largest curvature
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """‖whitener · moments‖² + ‖penalty (θ − centre)‖², in the last layer θ [p]."""
+
+    whitener: Tensor  # [·, moments]
+    centre: Tensor  # [p]
+    penalty: Tensor  # [·, p]
+    root: Tensor  # [p, p]: the last layer trains in the coordinates rootᵀθ
+    minimum: Tensor  # [p]
+    noise: float  # how much of the objective is one unit of noise
+
+
+def under_the_prior(
+    side: Side,
+    data: Batch,
+    basis: Basis,
+    tests: Basis,
+    loss: Loss,
+    posterior: Posterior,
+    batches: AnchoredBatches | IndependentBatches,
+    start_solved: bool = False,
+) -> Objective:
+    """A new bridge over `basis`, and what it minimises against test functions over `tests`.
+
+    It starts at the prior's centre, or with `start_solved` at the closed form. Its last layer trains in coordinates
+    that even out the curvature. Without that, the moments that carry the return would be slow: they curve (1−γ)² as
+    much as others.
+    """
+    linear = posterior.linear
+    if side is VALUE:
+        quadratic = _of_value(posterior, batches.count)
+    else:
+        quadratic = _of_weight(posterior, linear.starts(data.start_weight[:, None], data), batches.count)
+    # In this unit, the bridge starts 1 away from the minimum, or less if that is within the noise.
+    unit = max(float((quadratic.root.T @ (quadratic.minimum - quadratic.centre)).square().sum()), quadratic.noise)
+
+    first = quadratic.minimum if start_solved else quadratic.centre
+    head = as_head(quadratic.root.T @ first / unit**0.5, basis, data)
+    bridge: Bridge
+    if side is VALUE:
+        bridge = ValueBridge(basis, head, linear.level, 1.0, linear.form)
+        adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None])
+    else:
+        bridge = WeightBridge(basis, head, 0.0, 1.0, False)
+        in_head_order = _head_order(quadratic.whitener.shape[1], tests, data)
+        adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None, :, in_head_order], linear.form)
+    order = _head_order(head.numel(), basis, data)
+    bridge.preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
+
+    hidden = [parameter for parameter in basis.parameters() if parameter.requires_grad]
+    began = _as_vector(hidden, head).detach()
+
+    def penalty() -> Tensor:
+        of_last_layer = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
+        of_hidden_layers = HIDDEN_PRECISION * quadratic.noise * (_as_vector(hidden, head) - began).square().sum()
+        return (of_last_layer + of_hidden_layers) / unit
+
+    steepest = 2.0 if side is VALUE else 2.0 / WEIGHT_CURVATURE
+    return Objective(side, data, bridge, loss, adversary, unit, batches, penalty, steepest)
+
+
+def _of_value(posterior: Posterior, minibatches: float) -> Quadratic:
+    """Its curvature is MᵀSᵀSM + (PPᵀ)⁻¹. A minibatch's own M is noisy, and that adds to it.
+
+    With K minibatches, m effective test functions, regressors x and residual variance σ², it adds (K−1) m E[xxᵀ] / σ².
+    The preconditioner allows for a share of that, and the optimiser's momentum for the rest.
+    """
+    fit, system = posterior.of_value, posterior.of_value.system
+    penalty = inverse_root(cholesky(fit.prior @ fit.prior.T))
+    slopes = fit.standardiser @ system.cross
+    curvature = slopes.T @ slopes + penalty.T @ penalty
+
+    effective_tests = float(((fit.whitener @ system.gram) * fit.whitener).sum())
+    regressors = system.sample[:, :-1]
+    from_minibatches = (minibatches - 1) * effective_tests * regressors.T @ regressors / fit.noise
+    damping = VALUE_DAMPING * max(1.0, SMALL_BATCH * minibatches / len(posterior.linear.problem))
+    root = cholesky(curvature + damping * from_minibatches)
+    return Quadratic(fit.standardiser, fit.centre, penalty, root, minimum=fit.mean, noise=1.0)
+
+
+def _of_weight(posterior: Posterior, start: Tensor, minibatches: float) -> Quadratic:
+    """The weights' objective, equalised so that minibatches can minimise it. `start` [1, θ] is ν.
+
+    With the singular value decomposition SMP = U diag(s) Vᵀ, b = VᵀPᵀν and a = UᵀS⁻ᵀω, the objective is
+
+        Σⱼ (bⱼ − sⱼaⱼ)² + aⱼ².
+
+    Its curvatures sⱼ² + 1 span many orders of magnitude. Each term has its own aⱼ, so a factor on it keeps the
+    minimum where it is. The factor cⱼ / (sⱼ² + 1) gives it the curvature
+
+        cⱼ = sⱼ² / (sⱼ² + 1 + WEIGHT_DAMPING · nⱼ),
+
+    where nⱼ is the variance that a minibatch adds to sⱼ. That is 1 for a moment that the weights can clearly meet, and
+    near 0 for one that would only add noise to the gradient.
+    """
+    fit = posterior.dual
+    left, singular, right = torch.linalg.svd(fit.design, full_matrices=False)
+    regressors = fit.system.sample[:, :-1] @ (fit.prior @ right.T)
+    from_minibatches = (minibatches - 1) * regressors.square().sum(0) / fit.noise
+    curvature = singular**2 / (singular**2 + 1 + WEIGHT_DAMPING * from_minibatches)
+    factor = (curvature / (singular**2 + 1)).sqrt()[:, None]
+
+    to_unit_variance = inverse_root(fit.standardiser).T  # S⁻ᵀ
+    best = fit.influence(start)[0][0]
+    variance = float((to_unit_variance @ best).square().sum())
+    return Quadratic(
+        whitener=factor * right @ fit.prior.T,
+        centre=torch.zeros_like(best),
+        penalty=factor * left.T @ to_unit_variance,
+        root=to_unit_variance.T * WEIGHT_CURVATURE**0.5,
+        minimum=best,
+        noise=variance / WEIGHT_UNITS or 1.0,
+    )
+
+
+def _head_order(size: int, basis: Basis, problem: Batch) -> Tensor:
+    """For each entry of a bridge's head, its place among the coefficients θ."""
+    return as_head(torch.arange(size, device=problem.row.device), basis, problem).flatten()
+
+
+def _as_vector(parameters: list[torch.nn.Parameter], like: Tensor) -> Tensor:
+    if not parameters:
+        return like.new_zeros(0)
+    return torch.cat([parameter.flatten() for parameter in parameters])

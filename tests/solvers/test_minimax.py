@@ -1,0 +1,214 @@
+"""The one training loop: that it gives the answer, with any of its parts changed."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import poml
+from poml import envs
+from poml.adversaries import ExactAdversary, FeatureAdversary
+from poml.losses import po_mql_loss, po_mwl_loss
+from poml.policies import Sigmoid
+from poml.solvers.sides import SIDES, VALUE, WEIGHT
+from tests.helpers import QUICK, SMALL, fit_on_all, study_of, values
+
+TRUTH, NAIVE = 12.498, 14.7
+OPTIMIZERS = [kind for kind in vars(torch.optim).values() if getattr(kind, "__base__", None) is torch.optim.Optimizer]
+OPTIMIZERS.append(torch.optim.AdamW)
+REFUSED = {"SparseAdam": "gradients are dense", "Muon": "only supports 2D"}
+LBFGS = partial(torch.optim.LBFGS, max_iter=1, max_eval=12, line_search_fn="strong_wolfe")
+
+
+@pytest.fixture(scope="module")
+def log():
+    return envs.collect(envs.Process1d(), episodes=120, steps=10)
+
+
+@pytest.fixture(scope="module")
+def long_log():
+    return envs.collect(envs.Process1d(), episodes=600, steps=30)
+
+
+def trained_by(solver=SMALL, **trainer):
+    return replace(solver, trainer=replace(solver.trainer, **trainer))
+
+
+def run(log, solver, **options):
+    return poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, **{"folds": 2} | options)
+
+
+def test_training_removes_the_confounding_and_one_step_leaves_it(long_log):
+    trained, one_step = (run(long_log, trained_by(steps=steps)) for steps in (None, 1))
+    assert np.abs(np.array(values(trained)) / TRUTH - 1).max() < 0.05
+    assert trained.warnings == []
+    assert min(values(one_step)) > (TRUTH + NAIVE) / 2
+
+
+def test_the_hidden_layers_of_both_bridges_move():
+    process = envs.Stages(2)  # no straight line tells its stages apart
+    log = envs.collect(process, episodes=500, steps=15)
+
+    def hidden(solver):
+        fits = fit_on_all(study_of(log, process.own_target(), process.gamma, share_labels=True), solver)[0]
+        return [nn.utils.parameters_to_vector(fits[side, 0].bridge.hidden.parameters()) for side in SIDES]
+
+    frozen = poml.NeuralSolver(trainer=poml.Trainer(steps=6, frozen_steps=6))
+    warmed_up = hidden(poml.DeepFeatureSolver())
+    for before, after in zip(warmed_up, hidden(poml.NeuralSolver()), strict=True):
+        assert (after - before).norm() > 0.01 * before.norm()
+    for before, after in zip(warmed_up, hidden(frozen), strict=True):
+        assert torch.equal(before, after)
+
+
+@pytest.mark.parametrize("share_labels", [True, False])
+def test_the_objectives_have_their_minimum_at_the_closed_form(log, share_labels):
+    """The closed form is a second implementation. Frozen hidden layers leave both with the same features."""
+    study = study_of(log, Sigmoid(), share_labels=share_labels)
+    thorough = partial(LBFGS, max_iter=40, max_eval=80, tolerance_grad=0, tolerance_change=0)
+    trained = fit_on_all(study, trained_by(optimizer=thorough, steps=4, frozen_steps=4))[1]
+    solved = fit_on_all(study, poml.DeepFeatureSolver(network=SMALL.network, trainer=SMALL.trainer))[1]
+    for side in SIDES:
+        assert (trained[side] - solved[side]).std() < 0.002 * solved[side].std()
+
+
+def test_minibatches_are_drawn_from_all_rows_and_hold_the_logs_own_columns(long_log):
+    batches = []
+
+    def loss(bridge, pair, adversary):
+        if torch.is_grad_enabled():
+            batches.append(pair.first)
+        return po_mql_loss(bridge, pair, adversary)
+
+    fit_on_all(study_of(long_log, Sigmoid()), replace(trained_by(steps=6, max_rows=1000), value_loss=loss))
+    assert [len(batch) for batch in batches] == [3000] * 6
+    seen = torch.cat([batch.observation[batch.row, 0] for batch in batches])
+    np.testing.assert_array_equal(np.sort(seen), np.sort(long_log.observations["obs_0"][long_log.action >= 0]))
+
+
+def same_value_loss(*parts):
+    return po_mql_loss(*parts)
+
+
+def same_weight_loss(*parts):
+    return po_mwl_loss(*parts)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"value_loss": same_value_loss},
+        {"weight_loss": same_weight_loss},
+        {"network": lambda inputs: SMALL.network(inputs)},
+        {"trainer": poml.Trainer(steps=8, warm_up=40, batch_size=200, eval_every=5)},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_part_that_does_the_same_gives_the_same_numbers(log, change):
+    solver = trained_by(QUICK, batch_size=200)
+    assert values(run(log, replace(solver, **change))) == values(run(log, solver))
+
+
+def test_features_that_are_not_kept_give_the_same_numbers(log, monkeypatch):
+    kept = values(run(log, trained_by(QUICK, batch_size=200)))
+    monkeypatch.setattr("poml.solvers.neural.KEPT_BYTES", 0)
+    assert values(run(log, trained_by(QUICK, batch_size=200))) == kept
+
+
+def test_any_adversary_is_anchored_as_a_feature_adversary_is(log):
+    def direct(features, data, side):
+        return (FeatureAdversary.for_value if side == "value" else FeatureAdversary.for_weight)(data, features)
+
+    def wrapped(*parts):
+        adversary = direct(*parts)
+        return lambda first, second: adversary(first, second)
+
+    first, second = (run(log, replace(trained_by(QUICK, batch_size=200), adversary=own)) for own in (direct, wrapped))
+    assert values(first) == pytest.approx(values(second), rel=1e-4)
+    too_long = replace(trained_by(QUICK, batch_size=200, max_rows=100), adversary=wrapped)
+    assert "is not anchored" in run(log, too_long).data["notes"][-1]
+
+
+def test_own_loss_and_adversary_are_the_ones_that_train(log):
+    calls = []
+
+    def loss(bridge, pair, adversary):
+        calls.append(type(adversary))
+        return 0 * po_mql_loss(bridge, pair, adversary)
+
+    def adversary(features, data, side):
+        return ExactAdversary.on((data.z if side == "value" else data.observation)[:200])
+
+    result = run(log, replace(QUICK, value_loss=loss, adversary=adversary), workers=2)
+    assert set(calls) == {ExactAdversary}
+    curve = result[None].curves["estimates"]["po_mql"]
+    assert curve[-1] == pytest.approx(curve[0]), "a zero loss moves nothing"
+    assert "workers=2 was lowered to 1" in result.data["notes"][-1]
+
+
+def test_a_learning_rate_changes_nothing_else():
+    plain, faster = (poml.NeuralSolver(trainer=poml.Trainer(lr=lr)).recipe(5000).to_dict() for lr in (None, 0.01))
+    assert faster == plain | {"trainer": plain["trainer"] | {"lr": 0.01}} != plain
+
+
+@pytest.mark.parametrize("name", [kind.__name__ for kind in OPTIMIZERS])
+def test_every_optimizer_of_torch_trains_or_says_why_not(log, name):
+    def fitted():
+        solver = trained_by(steps=3, warm_up=0, optimizer=partial(getattr(torch.optim, name), lr=1e-3))
+        return fit_on_all(study_of(log, Sigmoid()), solver)[1]
+
+    if name in REFUSED:
+        with pytest.raises(poml.PomlError, match=REFUSED[name]):
+            fitted()
+    else:
+        assert fitted()[WEIGHT].abs().max() > 0, "the weights start at 0"
+
+
+def test_a_solved_last_layer_is_the_closed_form_however_short_the_training(log):
+    solved = run(log, replace(trained_by(steps=1, frozen_steps=1), solve_last_layer=True))
+    direct = run(log, poml.DeepFeatureSolver(network=SMALL.network, trainer=SMALL.trainer))
+    assert values(solved) == pytest.approx(values(direct), rel=1e-3)
+    assert solved[None].curves["stages"] == ["minimax", "minimax", "final"]
+    assert direct[None].curves["axis"] == "folds scored"
+
+
+def test_an_averaged_bridge_is_the_mean_of_those_at_the_last_points(log):
+    study = study_of(log, Sigmoid())
+
+    def outputs(**trainer):
+        return fit_on_all(study, trained_by(schedule="constant", eval_every=2, **trainer))[1][VALUE]
+
+    torch.testing.assert_close(outputs(steps=5, average_last=2), (outputs(steps=4) + outputs(steps=5)) / 2)
+
+
+def test_retired_settings_are_accepted_with_a_note(log):
+    result = run(log, trained_by(QUICK, patience=3))
+    assert values(result) == values(run(log, QUICK))
+    assert "trainer.patience has no effect" in result.data["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("solver", "advice"),
+    [
+        (trained_by(steps=1), "stopped short.*Raise trainer.steps"),
+        (trained_by(steps=8), "stopped short.*Raise trainer.steps"),
+        (trained_by(lr=1e-4), "stopped short.*raise it"),
+        (trained_by(lr=1.0), "diverged.*Lower trainer.lr"),
+        (replace(trained_by(steps=40, eval_every=4), lam=0), "still moving"),
+        (replace(trained_by(steps=2), lam=0), "too short"),
+    ],
+    ids=["one step", "few steps", "low rate", "high rate", "no prior", "no prior, two steps"],
+)
+def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
+    [warning] = run(long_log, solver).warnings
+    assert warning.code == "not_converged"
+    assert re.search(advice, warning.message)
+
+
+def test_a_loss_that_turns_nan_stops_the_run(log):
+    with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
+        run(log, trained_by(lr=1e30, warm_up=0, batch_size=64))
