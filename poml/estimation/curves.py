@@ -10,6 +10,7 @@ from poml.solvers.monitor import Monitor, Point
 
 STAGES = {"minimax": 3, "final": 4}
 ESTIMATES = ("estimate/po_dr", "estimate/po_mql", "estimate/po_mwl")
+SETTLED = 0.05  # the share of its whole way that an estimate may still go in the second half of training
 FEWEST_POINTS = 5  # that can show whether an estimate has settled
 
 
@@ -95,6 +96,8 @@ class Curves:
 
 
 def _last_movement(line: list[float]) -> float:
+    """In the second half of a curve. It is 0 if that is little of the whole way, and infinite with few points."""
     if len(line) < FEWEST_POINTS:
         return math.inf
-    return line[-1] - line[len(line) // 2]
+    movement = line[-1] - line[len(line) // 2]
+    return movement if abs(movement) > SETTLED * abs(line[-1] - line[0]) else 0.0

@@ -47,11 +47,13 @@ class Watcher:
         """v(O) by the observation, and b_W(Z,A) by the proxy's first columns. Empty for a wider observation."""
         batch = self.estimand.whole
         columns = batch.observation.shape[1] - batch.covariates
-        if not 0 < columns <= PICTURE_COLUMNS:
+        if not (0 < columns <= PICTURE_COLUMNS and batch.proxy.shape[1]):
             return {}
         shown = {}
         for side, t in self.steps.items():
             members = torch.arange(len(batch), device=batch.row.device)[self.estimand.members[t]]
+            if not len(members):
+                return {}
             shown[side] = members[:: max(1, len(members) // PICTURE_ROWS)]
         rows = batch.row[shown[VALUE]]
         return {

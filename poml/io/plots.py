@@ -1,5 +1,8 @@
 """Figures of one result, from the content of result.json."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -35,9 +38,13 @@ def add_legend(figure: Figure) -> None:
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
 
-def plain_text() -> Any:
-    """Users' labels are text, never mathematics."""
-    return matplotlib.rc_context({"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False})
+@contextmanager
+def plain_text() -> Iterator[None]:
+    """Users' labels are text, never mathematics. A letter that the font lacks is no cause for a warning."""
+    settings: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        yield
 
 
 def estimates_figure(result: dict[str, Any]) -> Figure:

@@ -37,9 +37,8 @@ class AnchoredBatches:
         count = len(self.minibatches)
         passes = range(steps[0] // count, steps[-1] // count + 1)
         orders = {each: torch.randperm(count, generator=context.generator(f"pass {each}")).tolist() for each in passes}
-        for step in steps:
-            index = orders[step // count][step % count]
-            yield self.minibatches[index], adversaries[index]
+        indices = [orders[step // count][step % count] for step in steps]
+        return ((self.minibatches[index], adversaries[index]) for index in indices)
 
 
 @dataclass(frozen=True, eq=False)

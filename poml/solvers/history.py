@@ -105,7 +105,7 @@ class History:
         self.saved_step = self.step
 
     def diverged(self, objective: Objective) -> bool:
-        """Whether its training loss ended far above where it began, when it was at most 1 above its minimum."""
+        """Whether its training loss ended far above where it began. In its own unit, it can fall by 1 at most."""
         index = self.objectives.index(objective)
         return self.points[-1].scalars[f"estimator_loss/{objective.side}/train"] > self.first_losses[index] + DIVERGED
 

@@ -41,7 +41,9 @@ def minimax(
     yield from history.begin()
 
     for epoch in plan.epochs(after=history.step):
-        # By default this anchors each loss, in one pass over all rows.
+        # An epoch is the few steps that share an anchor. One pass over all rows takes each moment M_all(θ₀), and each
+        # step's adversary then adds M_all(θ₀) − M_batch(θ₀) to its minibatch's moment: see `poml.anchoring`. The
+        # paper's recipe has no anchor, and draws two independent batches for each step.
         draws = [objective.draws(epoch, context) for objective in objectives]
         for step, *batches in zip(epoch, *draws, strict=True):
             context.workers.stop_if_asked()

@@ -134,7 +134,7 @@ class NeuralSolver(WithNetworks):
         objectives = []
         for task in tasks:
             objective = self._objective(task, encoding, features, minibatches[task.problem], context)
-            if task.held_out is not None:
+            if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
                 first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
                 objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
             objectives.append(objective)

@@ -24,12 +24,25 @@ LEARNING_RATE = 5e-3
 # Under the prior, the default optimiser multiplies that for a preconditioned last layer, where a rate of ½ would be
 # Newton's step, and for hidden layers, which were warmed up.
 LAST_LAYER_FACTOR, HIDDEN_FACTOR = 60.0, 0.1
-STEEPEST = 0.1  # the norm that their gradient is clipped to under any other optimiser
+HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
 RAMP, SHORTEST_RAMP = 0.2, 4  # the cosine schedule first rises from 0, over this share of the steps
 RETIRED = {
     "patience": "every step is taken. Use trainer.steps",
     "patient_rows": "every step is taken. Use trainer.steps",
 }
+
+
+class ScaledAdam(Adam):
+    """Adam, with each group's rate multiplied by its `factor`. So a scheduler may set one rate for all groups."""
+
+    def step(self, closure: Any = None) -> Any:
+        rates = [group["lr"] for group in self.param_groups]
+        for group in self.param_groups:
+            group["lr"] *= group.get("factor", 1.0)
+        loss = super().step(closure)
+        for group, rate in zip(self.param_groups, rates, strict=True):
+            group["lr"] = rate
+        return loss
 
 
 class BridgeParameters(NamedTuple):
@@ -178,9 +191,9 @@ class Plan:
                 groups.append({"params": each.all})
                 continue
             # Adam's own scaling would undo the preconditioner. With eps=1 it only damps a gradient that is too large.
-            groups.append({"params": [each.last], "lr": LAST_LAYER_FACTOR * lr, "betas": (0.8, 0.9), "eps": 1.0})
-            groups.append({"params": each.hidden, "lr": HIDDEN_FACTOR * lr})
-        return Adam(groups, lr, fused=True)
+            groups.append({"params": [each.last], "factor": LAST_LAYER_FACTOR, "betas": (0.8, 0.9), "eps": 1.0})
+            groups.append({"params": each.hidden, "factor": HIDDEN_FACTOR})
+        return ScaledAdam(groups, lr, fused=True)
 
     def clip(self, bridge: BridgeParameters) -> None:
         """A user's optimiser has one rate, and one that suits a preconditioned last layer would wreck the layers below.
@@ -188,7 +201,7 @@ class Plan:
         So their gradient is clipped. L-BFGS needs no such guard, as it searches along each step.
         """
         if self.trainer.optimizer is not None and not self.full_batch and bridge.is_preconditioned and bridge.hidden:
-            nn.utils.clip_grad_norm_(bridge.hidden, STEEPEST)
+            nn.utils.clip_grad_norm_(bridge.hidden, HIDDEN_CLIP)
 
     def scheduler(self, optimizer: Optimizer) -> LRScheduler:
         if self.trainer.scheduler is None:
@@ -206,7 +219,8 @@ class Plan:
         optimizer = self.optimizer([_placeholder()])
         resolved = {name: getattr(self, name) for name in ("steps", "eval_every", "frozen_steps", "schedule")}
         given = {name: getattr(self.trainer, name) for name in ("batch_size", "steps_per_epoch", "anchor")}
-        rule = {"optimizer": type(optimizer).__name__, "lr": float(optimizer.param_groups[0]["lr"]), "patience": 0}
+        name = "Adam" if self.trainer.optimizer is None else type(optimizer).__name__
+        rule = {"optimizer": name, "lr": float(optimizer.param_groups[0]["lr"]), "patience": 0}
         return resolved | given | rule
 
     def _share_of_the_rate(self, step: int) -> float:

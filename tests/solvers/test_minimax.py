@@ -21,7 +21,7 @@ TRUTH, NAIVE = 12.498, 14.7
 OPTIMIZERS = [kind for kind in vars(torch.optim).values() if getattr(kind, "__base__", None) is torch.optim.Optimizer]
 OPTIMIZERS.append(torch.optim.AdamW)
 REFUSED = {"SparseAdam": "gradients are dense", "Muon": "only supports 2D"}
-LBFGS = partial(torch.optim.LBFGS, max_iter=1, max_eval=12, line_search_fn="strong_wolfe")
+LBFGS = partial(torch.optim.LBFGS, max_iter=1, max_eval=12, line_search_fn="strong_wolfe", tolerance_grad=0)
 
 
 @pytest.fixture(scope="module")
@@ -119,15 +119,18 @@ def test_features_that_are_not_kept_give_the_same_numbers(log, monkeypatch):
     assert values(run(log, trained_by(QUICK, batch_size=200))) == kept
 
 
-def test_any_adversary_is_anchored_as_a_feature_adversary_is(log):
-    def direct(features, data, side):
-        return (FeatureAdversary.for_value if side == "value" else FeatureAdversary.for_weight)(data, features)
+def on_the_features(features, data, side):
+    return (FeatureAdversary.for_value if side == "value" else FeatureAdversary.for_weight)(data, features)
 
+
+def test_any_adversary_is_anchored_as_a_feature_adversary_is(log):
     def wrapped(*parts):
-        adversary = direct(*parts)
+        adversary = on_the_features(*parts)
         return lambda first, second: adversary(first, second)
 
-    first, second = (run(log, replace(trained_by(QUICK, batch_size=200), adversary=own)) for own in (direct, wrapped))
+    first, second = (
+        run(log, replace(trained_by(QUICK, batch_size=200), adversary=own)) for own in (on_the_features, wrapped)
+    )
     assert values(first) == pytest.approx(values(second), rel=1e-4)
     too_long = replace(trained_by(QUICK, batch_size=200, max_rows=100), adversary=wrapped)
     assert "is not anchored" in run(log, too_long).data["notes"][-1]
@@ -197,16 +200,41 @@ def test_retired_settings_are_accepted_with_a_note(log):
         (trained_by(steps=1), "stopped short.*Raise trainer.steps"),
         (trained_by(steps=8), "stopped short.*Raise trainer.steps"),
         (trained_by(lr=1e-4), "stopped short.*raise it"),
+        (trained_by(batch_size=32, eval_every=6), "still moving|stopped short"),
         (trained_by(lr=1.0), "diverged.*Lower trainer.lr"),
         (replace(trained_by(steps=40, eval_every=4), lam=0), "still moving"),
         (replace(trained_by(steps=2), lam=0), "too short"),
     ],
-    ids=["one step", "few steps", "low rate", "high rate", "no prior", "no prior, two steps"],
+    ids=["one step", "few steps", "low rate", "small batches", "high rate", "no prior", "no prior, two steps"],
 )
 def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
     [warning] = run(long_log, solver).warnings
     assert warning.code == "not_converged"
     assert re.search(advice, warning.message)
+
+
+def test_rewards_that_are_all_the_same_are_no_failure_of_training(log):
+    result = run(log.to_frame().assign(reward=lambda table: 0 * table["reward"] + 1), SMALL)
+    assert (values(result), result.warnings) == (pytest.approx([20] * 3), [])
+
+
+def test_a_scheduler_that_sets_one_rate_for_all_layers_still_trains_them(long_log):
+    scheduler = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=0.01, total_steps=66, cycle_momentum=False)
+    assert values(run(long_log, trained_by(scheduler=scheduler))) == pytest.approx([TRUTH] * 3, rel=0.05)
+
+
+def test_lbfgs_trains_both_bridges_against_an_adversary_of_ones_own(long_log):
+    solver = replace(trained_by(optimizer=LBFGS), adversary=on_the_features)
+    dr, mql, mwl = values(run(long_log, solver))
+    assert [dr, mql] == pytest.approx([TRUTH] * 2, rel=0.03)
+    assert mwl == pytest.approx(TRUTH, rel=0.12), "it starts 260% too high"
+
+
+def test_a_horizon_whose_last_step_some_fold_does_not_reach(tmp_path):
+    table = envs.collect(envs.Process1d(), episodes=60, steps=8).to_frame()
+    table = table[(table["episode"] < 3) | (table["step"] <= 3)]
+    result = run(table, QUICK, horizon=4, burn_in=1, folds=3, seed=1, tensorboard=tmp_path)
+    assert result[None].curves["estimates"]["po_dr"][-1] == pytest.approx(result.estimates["po_dr"].value)
 
 
 def test_a_loss_that_turns_nan_stops_the_run(log):

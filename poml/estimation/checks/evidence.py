@@ -74,7 +74,7 @@ class Evidence:
     bounds: tuple[float, float]
     confounding_scale: float
     gradient_left: float | None  # the largest that any bridge has left: see `Objective.gradient_left`
-    movement: float  # of an estimate in the second half of training, where some bridge has no such share
+    movement: float  # of an estimate in the second half of training
     diverged: bool  # whether any did
     gap: Estimate | None  # to the estimate under a farther proxy
     skip: int  # observations that the proxy leaves out
@@ -121,7 +121,7 @@ class Evidence:
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(estimand, fit),
             gradient_left=max((left for left in gradients if left is not None), default=None),
-            movement=movement if None in gradients else 0.0,
+            movement=0.0 if math.isinf(movement) and None not in gradients else movement,
             diverged=any(each.diverged for each in fit.folds),
             gap=gap_to_farther_proxy(study, name, fit, workers),
             skip=study.layout.skip,

@@ -17,6 +17,7 @@ CURVED = 0.1  # of the reward's variance
 PROXY_GAP = 2.0  # standard errors between the estimates under two proxies
 STEEP = 0.12  # the share of a last layer's gradient that training may leave
 STEEPER_THAN_AT_FIRST = 1.1
+MOVING = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training
 SHIFT, SHIFT_Z = 1.0, 2.5  # in standard errors of PO-DR, and in the shift's own
 
 
@@ -150,6 +151,9 @@ def needs_network(evidence: Evidence) -> Iterator[str]:
 
 
 def not_converged(evidence: Evidence) -> Iterator[str]:
+    low, high = evidence.bounds
+    if high - low <= _rounding(evidence):  # every policy earns the same, and the losses are rounding noise
+        return
     if evidence.diverged or (evidence.gradient_left or 0) > STEEPER_THAN_AT_FIRST:
         yield "Training diverged: a bridge ended farther from its minimum than it began. Lower trainer.lr."
     elif evidence.gradient_left is not None and evidence.gradient_left > STEEP:
@@ -159,7 +163,7 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
         )
     elif math.isinf(evidence.movement):
         yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
-    elif abs(evidence.movement) > (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
+    elif abs(evidence.movement) > MOVING * (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
         yield (
             f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}. Raise "
             "trainer.steps, or lower trainer.lr if the curves swing."

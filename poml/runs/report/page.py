@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from dataclasses import dataclass, field
 from html import escape
 from pathlib import Path
@@ -78,8 +77,7 @@ def _unrecorded(folder: Path) -> list[str]:
 
 def _drawn(figure: Figure, kind: str) -> bytes:
     stream = io.BytesIO()
-    with plain_text(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the tables show labels that the font lacks
+    with plain_text():
         figure.savefig(stream, format=kind, dpi=140)
     return stream.getvalue()
 
