@@ -4,11 +4,14 @@ also under sampling weights.
 Each takes bridges, or their outputs if those are at hand: b_V at each row, and b_W(Z,A) of each transition.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
 from poml.bases.chunks import in_chunks
 from poml.losses import residual
+from poml.plain_bridges import values_of, weights_of
 from poml.sampling import Batch, pick
 
 __all__ = ["po_dr", "po_mql", "po_mwl"]
@@ -57,8 +60,11 @@ def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -
     Returns:
         [episodes]: the scores, whose mean is the estimate.
     """
-    values = value if isinstance(value, Tensor) else in_chunks(value, batch.observation, batch.pi)
-    weights = weight if isinstance(weight, Tensor) else pick(in_chunks(weight, batch.z), batch.action)
+    values = value if isinstance(value, Tensor) else in_chunks(partial(values_of, value), batch.observation, batch.pi)
+    if isinstance(weight, Tensor):
+        weights = weight
+    else:
+        weights = pick(in_chunks(partial(weights_of, weight, actions=batch.actions), batch.z), batch.action)
     corrections = per_episode(batch, batch.gain * weights * residual(batch, values))
     return population_scores(_first_values(values, batch) + corrections, batch.start_weight)
 
@@ -73,8 +79,9 @@ def population_scores(scores: Tensor, mass: Tensor) -> Tensor:
 
 def _first_values(value: nn.Module | Tensor, batch: Batch) -> Tensor:
     rows = batch.start
-    values = value[rows] if isinstance(value, Tensor) else in_chunks(value, batch.observation[rows], batch.pi[rows])
-    return batch.over_actions(values, rows)
+    if isinstance(value, Tensor):
+        return batch.over_actions(value[rows], rows)
+    return batch.over_actions(in_chunks(partial(values_of, value), batch.observation[rows], batch.pi[rows]), rows)
 
 
 def per_episode(batch: Batch, terms: Tensor) -> Tensor:

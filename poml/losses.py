@@ -1,4 +1,7 @@
-"""The two minimax losses. π is π(A|O), v(o) = Σₐ b_V(o,a), f̄(o) = Σₐ f(o,a), and c is 0 where an episode ends."""
+"""The two minimax losses. π is π(A|O), v(o) = Σₐ b_V(o,a), f̄(o) = Σₐ f(o,a), and c is 0 where an episode ends.
+
+Any module serves as a bridge. One that cannot take float64 or NaN gets float32, and 0 for what is unknown.
+"""
 
 from collections.abc import Callable
 
@@ -6,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.adversaries import Moment
+from poml.plain_bridges import values_of, weights_of
 from poml.sampling import Batch, Pair, pick
 
 __all__ = ["po_mql_loss", "po_mwl_loss", "residual", "value_moment", "weight_moment"]
@@ -18,7 +22,8 @@ def po_mql_loss(value: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
     """max over f of E[δ f(Z,A)]², in squared units of the reward.
 
     Args:
-        value: Maps observations [n, d] and π [n, actions] to b_V [n, actions].
+        value: Maps observations [n, d] and π [n, actions] to b_V [n, actions]. A module that takes the
+            observations alone gives g, and b_V = π·g.
         pair: Two batches, whose moments are multiplied.
         adversary: Maps two moments to a scalar, as those of `poml.adversaries` do.
 
@@ -28,8 +33,10 @@ def po_mql_loss(value: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
 
     def moment(batch: Batch) -> Moment:
         if batch.observed:
-            return value_moment(batch, _bellman_residual(batch, value(batch.observation, torch.ones_like(batch.pi))))
-        return value_moment(batch, residual(batch, value(batch.observation, batch.pi)))
+            return value_moment(
+                batch, _bellman_residual(batch, values_of(value, batch.observation, torch.ones_like(batch.pi)))
+            )
+        return value_moment(batch, residual(batch, values_of(value, batch.observation, batch.pi)))
 
     return adversary(*_of_both(moment, pair))
 
@@ -49,7 +56,7 @@ def po_mwl_loss(weight: nn.Module, pair: Pair, adversary: Adversary) -> Tensor:
     """
 
     def moment(batch: Batch) -> Moment:
-        weights = pick(weight(batch.z), batch.action)
+        weights = pick(weights_of(weight, batch.z, batch.actions), batch.action)
         return weight_moment(batch, weights / normaliser(batch, weights) if _positive(weight) else weights)
 
     return adversary(*_of_both(moment, pair))
