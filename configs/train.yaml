@@ -1,13 +1,13 @@
 defaults:
   - _self_
   - policy: constant # each env, and each kind of log, picks its own
-  - solver: neural
   - network: mlp
   - encoder: auto
   - kernel: rbf
   - trainer: default
   - optimizer: auto
   - scheduler: auto
+  - solver: neural # after the groups above, so that a solver can choose among them
   - env: process1d
   - data: simulator
   - experiment: null
@@ -27,6 +27,7 @@ repeats: 1 # new splits into folds, whose scores are averaged
 level: 0.95
 null_value: null # a value to test the estimate against
 encoder_steps: 0 # for which encoders train on through the minimax loss
+estimators: {} # your own, as in +estimators.mine=my_module:my_function
 leftover: null # a strength of leftover confounding, from 0 to 1, to print bounds for
 allowed: null # which actions a row can get: a prefix of columns, a list of them, or a column for each action
 by: null # covariates, or a bandit's action, by whose subgroups the values are shown

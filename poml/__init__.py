@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from poml.solvers.deep_features import DeepFeatureSolver
     from poml.solvers.linear import LinearSolver
     from poml.solvers.neural import NeuralSolver
+    from poml.solvers.paper import PaperSolver
+    from poml.solvers.solver import Solver
     from poml.solvers.trainer import Trainer
 
 __version__ = "0.1.0"
@@ -32,9 +34,11 @@ __all__ = [
     "Learning",
     "LinearSolver",
     "NeuralSolver",
+    "PaperSolver",
     "PomlError",
     "Proxy",
     "Result",
+    "Solver",
     "Trainer",
     "adversaries",
     "anchoring",
@@ -63,9 +67,11 @@ _HOMES = {
     "LinearSolver": "solvers.linear",
     "MLP": "networks",
     "NeuralSolver": "solvers.neural",
+    "PaperSolver": "solvers.paper",
     "PomlError": "errors",
     "Proxy": "data.roles",
     "Result": "estimation.result",
+    "Solver": "solvers.solver",
     "Trainer": "solvers.trainer",
     "evaluate": "runs.api",
     "learn": "runs.api",

@@ -1,7 +1,13 @@
 """The one error that poml raises on purpose."""
 
-from collections.abc import Iterable
+import sysconfig
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
+
+_NOT_THEIRS = (str(Path(__file__).parent), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"))
 
 
 class PomlError(ValueError):
@@ -11,6 +17,21 @@ class PomlError(ValueError):
 def require(condition: object, message: str) -> None:
     if not condition:
         raise PomlError(message)
+
+
+@contextmanager
+def blaming(part: str) -> Iterator[None]:
+    """An error in a user's own code becomes one that names that part, and the line of theirs that raised it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        theirs = [frame for frame in frames if not frame.filename.startswith(_NOT_THEIRS)]
+        place = f" in {Path(theirs[-1].filename).name}, line {theirs[-1].lineno}" if theirs else ""
+        cause = str(error) if isinstance(error, PomlError) else f"{type(error).__name__}: {error}"
+        raise PomlError(f"Your {part} failed{place}. {cause}") from error
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:

@@ -1,6 +1,6 @@
 # The neural solver's warm-up, and then both last layers in closed form.
 name: deep_features
-weight_network: null # as the group `network`, for the proxy; null takes the same
+weight_network: null # for the proxy: a name in the group `network`; null takes the same
 features: auto # auto, one_hot, linear, fourier or nystrom
 n_features: null # kernel features; null follows the amount of data
 form: pi_g+h # of the value bridge: pi_g+h, pi_g or h

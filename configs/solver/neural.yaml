@@ -1,5 +1,5 @@
 name: neural
-weight_network: null # as the group `network`, for the proxy; null takes the same
+weight_network: null # for the proxy: a name in the group `network`; null takes the same
 adversary: features # exact, or your own as module:name
 value_loss: poml.losses:po_mql_loss
 weight_loss: poml.losses:po_mwl_loss

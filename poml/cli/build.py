@@ -36,8 +36,10 @@ from poml.policies import (
     load_q_network,
 )
 from poml.runs.api import SOLVERS
-from poml.solvers.base import Solver
+from poml.solvers.base import BaseSolver
 from poml.solvers.neural import NeuralSolver
+from poml.solvers.own import runnable
+from poml.solvers.solver import Solver
 from poml.solvers.trainer import Trainer
 
 Config = dict[str, Any]
@@ -59,7 +61,7 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 
 def check_unused(config: Config) -> None:
     """The linear solver reads neither the trainer nor the network, but a slip in them is a slip all the same."""
-    if config["solver"]["name"] == "linear":
+    if config["solver"].get("name") == "linear":
         make(Trainer, "trainer", config["trainer"])
         _network(config["network"])
 
@@ -77,8 +79,17 @@ def settings_from(config: Config, simulator: Simulator | None) -> Settings:
         burn_in = simulator.warm_up if burn_in is None and horizon else burn_in
     parts: Config = {"solver": solver_from(config), "proxy": make(Proxy, "proxy", config["proxy"])}
     parts["encoders"] = {key: _encoder(own, key) for key, own in (config.get("encoder") or {}).items() if own}
+    parts["estimators"] = _estimators(config.get("estimators") or {})
     plain |= parts | {"horizon": horizon, "burn_in": burn_in or 0}
     return Settings(**plain)
+
+
+def _estimators(section: Any) -> dict[str, Any] | None:
+    require(
+        isinstance(section, dict) and all(isinstance(each, str) for each in section.values()),
+        "`estimators` maps a name to a function, as in +estimators.mine=my_module:my_function.",
+    )
+    return {name: _imported(function, f"estimators.{name}") for name, function in section.items()} or None
 
 
 def wishes_from(config: Config) -> Wishes | None:
@@ -89,16 +100,24 @@ def wishes_from(config: Config) -> Wishes | None:
     return make(Wishes, "learner", config["learner"] | {"kind": _network(kind) if isinstance(kind, dict) else kind})
 
 
-def solver_from(config: Config) -> Solver:
+def solver_from(config: Config) -> BaseSolver:
     require(isinstance(config["solver"], dict), "Choose the solver with solver=neural or solver=linear.")
     options = dict(config["solver"])
-    name = options.pop("name")
+    if "_target_" in options:
+        built = _instantiate(options, "solver")
+        require(
+            isinstance(built, Solver), f"solver._target_ gave a {type(built).__name__}; it must give a poml.Solver."
+        )
+        return runnable(built)
+    name = options.pop("name", None)
     require_choice("solver.name", name, tuple(SOLVERS))
     options["kernel"] = _kernel(config["kernel"])
     if name != "linear":
         trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": _factory(config, "optimizer")})
         options |= {"network": _network(config["network"]), "trainer": trainer}
-        options["weight_network"] = options.get("weight_network") and _network(options["weight_network"])
+        if own := options.get("weight_network"):
+            is_partial = isinstance(own, dict) and "_target_" not in own  # it states its differences from `network`
+            options["weight_network"] = _network(config["network"] | own if is_partial else own)
         for key in OWN_PARTS:
             if isinstance(options.get(key), str) and (key != "adversary" or {":", "."} & set(options[key])):
                 options[key] = _imported(options[key], f"solver.{key}")
@@ -119,6 +138,7 @@ def _kernel(section: Config) -> Kernel:
 
 def _network(section: Config) -> Any:
     """`_target_` takes the number of inputs first, or builds a callable that does, as `poml.MLP` does."""
+    require(isinstance(section, dict), f"Choose the network {section!r} as a group, or give it a `_target_`.")
     factory = _instantiate(section | {"_partial_": True}, "network")
     try:
         inspect.signature(factory).bind()

@@ -119,6 +119,7 @@ class Inputs:
         named += [
             self.config[section] for section in ("solver", "network", "kernel", "encoder") if section in self.config
         ]
+        named += [{"function": each} for each in (self.config.get("estimators") or {}).values()]
         return {str(path): file_hash(path) for path in _files(named)}
 
     @property

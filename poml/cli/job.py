@@ -16,7 +16,7 @@ from poml.estimation.result import Result
 from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.runs.board import open_board
-from poml.runs.folder import Run, sole_use
+from poml.runs.folder import Run, setting_of, sole_use
 from poml.runs.speed import prepare_process, release_memory
 
 ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
@@ -42,7 +42,7 @@ def run_job(
             result = _evaluate(
                 inputs,
                 run,
-                _hyperparameters(config, overrides, varied or []),
+                _hyperparameters(config, overrides, varied or []) | {"solver.name": inputs.settings.solver.name},
                 f"Job {run.path.name[:30]}" if plan else "Fitting",
             )
         except Exception as error:
@@ -90,7 +90,7 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
 
 def _hyperparameters(config: Config, overrides: list[str], varied: list[str]) -> dict[str, Any]:
     """Flat, plain, and with the same keys in every job of a sweep, as TensorBoard's table needs."""
-    given = {key.lstrip("+"): unquoted(value) for key, _, value in (override.partition("=") for override in overrides)}
+    given = {setting_of(key): unquoted(value) for key, _, value in (override.partition("=") for override in overrides)}
     shown = {}
     for key in dict.fromkeys([*varied, *ALWAYS_SHOWN]):
         value: Any = config

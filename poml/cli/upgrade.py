@@ -10,7 +10,7 @@ REFITTED = "An earlier release began this run. Its checkpoints cannot be carried
 
 def stored_config(config: dict[str, Any], stored_format: int, overrides: list[str]) -> dict[str, Any]:
     """A run's own config.yaml, which has every key of its time. A default that has changed its meaning gives way."""
-    if stored_format >= PRIOR_SINCE or config["solver"]["name"] != "neural":
+    if stored_format >= PRIOR_SINCE or config["solver"].get("name") != "neural":
         return config
     given = {word.lstrip("+").partition("=")[0] for word in overrides}
     outdated = [

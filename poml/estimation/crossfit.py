@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.data.roles import Layout
+from poml.errors import require
 from poml.estimation.bridge_error import rare_events
 from poml.estimation.checks.first_stage import first_stage
 from poml.estimation.checks.reliance import reliance
@@ -20,7 +21,7 @@ from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimation.variations import Variations
 from poml.estimators import per_episode, po_mwl, population_scores
 from poml.sampling import as_tensor
-from poml.solvers.base import Solver
+from poml.solvers.base import BaseSolver
 from poml.solvers.monitor import Context, Point
 from poml.solvers.recipe import Recipe
 
@@ -37,7 +38,8 @@ class CrossFit:
     readers: list[tuple[Layout, dict[str, nn.Module]]]  # each fold's layout and encoders
     residuals: Tensor  # δ of each transition
     weights: Tensor  # b_W of each
-    scores: dict[str, Tensor]  # by estimator
+    scores: dict[str, Tensor]  # by estimator: dr, mql and mwl
+    own_scores: dict[str, Tensor]  # by the user's estimators
     errors: Tensor  # [groups, 3·BLOCKS]: see `Scores`
     variations: Variations | None
     facts: dict[str, Any]  # that only a fold's own encoding could tell
@@ -61,11 +63,14 @@ class CrossFit:
         baseline = estimand.constant_values() if recipe.centred else estimand.blank_values()
         plain = {"dr": first + per_episode(whole, whole.gain * weights * residuals), "mql": first}
         scores = {name: population_scores(each, whole.start_weight) for name, each in plain.items()}
-        rare = rare_events(
-            whole,
-            estimand.shares * at_least_marginal(weights, estimand) * whole.chosen,
-            study.groups[:, : len(folds[0].errors)],
-        ) * bool(recipe.lam)
+        rare = (
+            rare_events(
+                whole,
+                estimand.shares * at_least_marginal(weights, estimand) * whole.chosen,
+                study.groups[:, : len(folds[0].errors)],
+            )
+            * recipe.has_prior
+        )
         errors = torch.cat([torch.stack([each.errors for each in folds]).sum(0), rare], 1)
         varied, variations = [each.variations for each in folds if each.variations], None
         if varied:
@@ -77,6 +82,12 @@ class CrossFit:
         }
         facts["reliance"] = parts[0].reliance.get(key)
         scores["mwl"] = po_mwl(weights, whole, baseline)
+        # Each fold's own scores average to that fold's estimate, and a fold counts by its share of the population.
+        fold_mass = (fold.bincount(whole.start_weight) / fold.bincount())[fold]
+        own_scores = {}
+        for name in folds[0].own_scores:
+            own_scores[name] = population_scores(joined([each.own_scores[name] for each in folds], fold), fold_mass)
+            require(own_scores[name].isfinite().all(), f"Your estimator {name!r} gives NaN or infinite scores.")
         return cls(
             recipe,
             fold,
@@ -85,6 +96,7 @@ class CrossFit:
             residuals,
             weights,
             scores,
+            own_scores,
             errors,
             variations,
             facts,
@@ -92,8 +104,9 @@ class CrossFit:
 
     def by_folds(self) -> list[dict[str, float]]:
         """The estimates over the first fold, the first two, and so on."""
+        scores = {f"po_{name}": each for name, each in self.scores.items()} | self.own_scores
         scored = range(len(self.folds))
-        return [{name: float(each[self.fold <= last].mean()) for name, each in self.scores.items()} for last in scored]
+        return [{name: float(each[self.fold <= last].mean()) for name, each in scores.items()} for last in scored]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +119,7 @@ class _Part:
 
 
 def cross_fit(
-    study: Study, solver: Solver, splits: list[Split], context: Context, curves: dict[str, Curves] | None = None
+    study: Study, solver: BaseSolver, splits: list[Split], context: Context, curves: dict[str, Curves] | None = None
 ) -> dict[Key, CrossFit]:
     """With `curves`, each policy's proximal fit is watched."""
     recipe = solver.recipe(len(study.data.row))
@@ -115,7 +128,7 @@ def cross_fit(
     curves, mass = curves or {}, study.whole.start_weight
     shares = [float(mass[split.held_out].sum() / mass.sum()) for split in splits]
 
-    def fitting(index: int) -> Generator[tuple[str, Point], None, _Part]:
+    def fitting(index: int) -> Generator[tuple[str, Point] | None, None, _Part]:
         own = replace(context.within(index), name=f"{context.name}.fold{index}").reporting_as(f"fold{index}")
         return _fit_part(study, solver, recipe, splits[index], own, list(curves), with_reliance=index == 0)
 
@@ -130,17 +143,19 @@ def cross_fit(
 
 def _fit_part(
     study: Study,
-    solver: Solver,
+    solver: BaseSolver,
     recipe: Recipe,
     split: Split,
     context: Context,
     watched: list[str],
     with_reliance: bool,
-) -> Generator[tuple[str, Point], None, _Part]:
+) -> Generator[tuple[str, Point] | None, None, _Part]:
     """One fold. It pauses at each point of the curves of the `watched` policies."""
     held_out, training = split.held_out, split.training
     layout, raw = study.read(training, split.features)
     encoding = solver.encode(raw.among(training), recipe, context)
+    if study.estimators:  # they read the log's own columns
+        encoding = encoding.of_raw_batches()
     encoded = encoding(raw)
     seen = {PROXIMAL: (encoding, encoded), NAIVE: (encoding.naive(), encoded.seeing(encoded.observation))}
     if ORACLE in study.roles:
@@ -156,9 +171,11 @@ def _fit_part(
             fold = Fold(
                 held_out, training, seen[roles][0].over(estimand.whole.action_features), solver, recipe, block, groups
             )
+            if roles == PROXIMAL:
+                fold = replace(fold, estimators=study.estimators)
             place, watch = replace(context, name=target.title + roles + context.name), name in watched
             watch = watch and roles == PROXIMAL
-            fitting = fit_fold(estimand, fold, place, watch and recipe.plan is not None)
+            fitting = fit_fold(estimand, fold, place, watch and solver.trains)
             scored[name, roles] = yield from _named(name, fitting)
             if watch and with_reliance:
                 leaned[name, roles] = reliance(study.aimed(raw, name), scored[name, roles].bridges, layout)
@@ -171,14 +188,16 @@ def _fit_part(
     )
 
 
-def _named(name: str, fitting: Generator[Point, None, Scored]) -> Generator[tuple[str, Point], None, Scored]:
+def _named(
+    name: str, fitting: Generator[Point | None, None, Scored]
+) -> Generator[tuple[str, Point] | None, None, Scored]:
     """The same fit, with its policy's name on each point."""
     while True:
         try:
             point = next(fitting)
         except StopIteration as end:
             return end.value
-        yield name, point
+        yield None if point is None else (name, point)
 
 
 def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:

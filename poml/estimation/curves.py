@@ -23,7 +23,7 @@ class Curves:
     origin: int = 0  # where the present training began
     steps: list[int] = field(default_factory=list)  # of the points that have estimates
     stages: list[str] = field(default_factory=list)
-    lines: dict[str, list[float]] = field(default_factory=lambda: {tag: [] for tag in ESTIMATES})
+    lines: dict[str, list[float]] = field(default_factory=dict)  # by tag
     repeats: list[dict[str, float]] = field(default_factory=list)  # the estimates of each finished split into folds
     movement: float = 0.0  # the largest of any estimate, in the second half of the first split's training
 
@@ -32,9 +32,10 @@ class Curves:
 
         A horizon's steps and further repeats follow one another on the axis.
         """
-        if points[0].step == 0:
+        step = max(point.step for point in points)  # a fold that has stopped keeps its last point
+        if step == 0:
             self.origin = self.position + 1
-        self.position = self.origin + points[0].step
+        self.position = self.origin + step
         scalars = {}
         for tag in dict.fromkeys(tag for point in points for tag in point.scalars):
             known = [
@@ -42,18 +43,18 @@ class Curves:
             ]
             scalars[tag] = fmean(*zip(*known, strict=True))
         self._record("minimax", scalars)
-        if points[0].picture and not self.repeats:
+        if points[0].picture and points[0].step == step and not self.repeats:
             self.monitor.show(self.name, self.position, points[0].picture, self.names)
 
     def end_repeat(self, by_folds: list[dict[str, float]]) -> None:
         """`by_folds` are the estimates that were scored: over the first fold, the first two, and so on."""
-        scored = [{f"estimate/po_{name}": value for name, value in each.items()} for each in by_folds]
+        scored = [{f"estimate/{name}": value for name, value in each.items()} for each in by_folds]
         if not self.is_trained:  # each fold that is scored gives a point
             for estimates in scored if not self.repeats else scored[-1:]:
                 self._add_final(estimates)
         else:
             if not self.repeats:
-                self.movement = max(map(_last_movement, self.lines.values()), key=abs)
+                self.movement = max((_last_movement(self.lines[tag]) for tag in ESTIMATES), key=abs)
             # They differ only on a very long log, or where the last layers were solved afterwards.
             if not self._ends_at(scored[-1]):
                 self._add_final(scored[-1])
@@ -73,12 +74,13 @@ class Curves:
 
     def _with_earlier_repeats(self, scalars: dict[str, float]) -> dict[str, float]:
         """The result is the mean over the repeats, so a point is the mean over those so far."""
-        return {tag: fmean([*(each[tag] for each in self.repeats), scalars[tag]]) for tag in ESTIMATES}
+        tags = [tag for tag in scalars if tag.startswith("estimate/")]
+        return {tag: fmean([*(each[tag] for each in self.repeats), scalars[tag]]) for tag in tags}
 
     def _ends_at(self, estimates: dict[str, float]) -> bool:
         expected = self._with_earlier_repeats(estimates)
         rounding = 1e-6 * max(abs(value) for line in self.lines.values() for value in line)
-        return all(abs(self.lines[tag][-1] - expected[tag]) <= rounding for tag in ESTIMATES)
+        return all(abs(self.lines[tag][-1] - expected[tag]) <= rounding for tag in expected)
 
     def _add_final(self, estimates: dict[str, float]) -> None:
         self.position = max(self.position, 0) + 1
@@ -86,12 +88,13 @@ class Curves:
 
     def _record(self, stage: str, scalars: dict[str, float]) -> None:
         if ESTIMATES[0] in scalars:
-            scalars = scalars | self._with_earlier_repeats(scalars)
-            if all(math.isfinite(scalars[tag]) for tag in ESTIMATES):
+            estimates = self._with_earlier_repeats(scalars)
+            scalars = scalars | estimates
+            if all(map(math.isfinite, estimates.values())):
                 self.steps.append(self.position)
                 self.stages.append(stage)
-                for tag in ESTIMATES:
-                    self.lines[tag].append(scalars[tag])
+                for tag, value in estimates.items():
+                    self.lines.setdefault(tag, []).append(value)
         self.monitor.record(self.name, self.position, scalars | {"more/stage": float(STAGES[stage])})
 
 

@@ -72,6 +72,15 @@ class Estimand:
             problem = replace(problem, **{name: each[goes_on] for name, each in starts.items()})  # type: ignore[arg-type]
         return replace(problem, discount=torch.zeros_like(problem.discount))
 
+    def among(self, episodes: Tensor, outputs: Outputs, most: int | None = None) -> tuple["Estimand", Outputs]:
+        """The same, and the outputs, for the episodes in a mask. With `most`, for about so many transitions a step."""
+        part = self.whole.among(episodes)
+        if most is not None:
+            part = part.of_episodes(most * self.steps)
+        transitions = torch.isin(self.whole.episode, part.start_episode)
+        known = {VALUE: outputs[VALUE][part.read], WEIGHT: outputs[WEIGHT][transitions]}
+        return replace(self, whole=part.compact()), known
+
     def unit(self, t: int) -> float:
         """What step t's moments count for in the value."""
         return self.gamma**t if self.horizon else 1 / float(self.whole.start_weight.sum())

@@ -57,10 +57,13 @@ class Evaluation:
                 *estimand.possible_range
             )
             estimates |= {PREFIXES[roles] + key: Estimate(float(each.mean())) for key, each in means.items()}
+            for own in repeats[0].own_scores:
+                scores[own], errors[own] = _mean([fit.own_scores[own] for fit in repeats]), np.zeros((1, BLOCKS))
+                estimates[own] = Estimate.of(Scores(scores[own], cluster), level)
         repeats, by_action = fits[PROXIMAL], None
         if study.layout.doses is None and (varied := [fit.variations for fit in repeats if fit.variations]):
-            by_action, own = _mean([each.scores for each in varied]), _mean([each.errors for each in varied])
-            errors["po_dr"] = np.vstack([errors["po_dr"], np.pad(own, ((0, 0), (0, BLOCKS)))])
+            by_action, its_errors = _mean([each.scores for each in varied]), _mean([each.errors for each in varied])
+            errors["po_dr"] = np.vstack([errors["po_dr"], np.pad(its_errors, ((0, 0), (0, BLOCKS)))])
 
         fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
         evidence = Evidence.gather(study, name, fit, estimates, faults, chosen["curves"].movement, workers)

@@ -1,7 +1,8 @@
 """One fold, from top to bottom: a policy's bridges are fitted on the other folds, and score this one."""
 
-from collections.abc import Generator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -9,18 +10,22 @@ from torch import Tensor, nn
 from poml.errors import require
 from poml.estimation.bridge_error import BridgeError
 from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.own_estimators import OwnEstimators
 from poml.estimation.scores import BLOCKS
 from poml.estimation.variations import Variations, varied
 from poml.estimation.watching import Watcher
 from poml.losses import residual
 from poml.networks import Encoded
-from poml.solvers.base import Fit, Solver, Task
+from poml.solvers.base import BaseSolver, Fit, Task
 from poml.solvers.encoding import Encoding
 from poml.solvers.monitor import Context, Point, unwatched
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.system import value_moments
+
+Posteriors = dict[int, Callable[[], Posterior]]  # of each step, worked out when first asked for
+NO_PRIOR: dict[str, Any] = {"prior": {}, "noise": None, "prior_share": 0.0, "naive_prior_share": 0.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +35,11 @@ class Fold:
     held_out: Tensor  # [episodes], a mask
     training: Tensor  # all episodes if there is only one fold
     encoding: Encoding
-    solver: Solver
+    solver: BaseSolver
     recipe: Recipe
     block: Tensor  # [episodes]: no cluster is split
     groups: Tensor  # [episodes, groups]: a mask of everyone, then of each subgroup
+    estimators: OwnEstimators = field(default_factory=OwnEstimators)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,7 @@ class Scored:
     first_values: Tensor  # v(O₀) of each held-out episode
     residuals: Tensor  # δ of each held-out transition
     weights: Tensor  # b_W of each
+    own_scores: dict[str, Tensor]  # of each held-out episode, by the user's estimators
     errors: Tensor  # [groups, 2·BLOCKS]: see `BridgeError`
     shift: Tensor  # see `BridgeError.penalty_shift`
     variations: Variations | None
@@ -55,10 +62,10 @@ class Scored:
 
 def fit_bridges(
     estimand: Estimand, fold: Fold, context: Context, watch: bool = False
-) -> Generator[Point, None, tuple[dict[tuple[Side, int], Fit], Outputs]]:
+) -> Generator[Point | None, None, tuple[dict[tuple[Side, int], Fit], Outputs]]:
     """Each step's, and what they give on all episodes. With `watch`, it yields the points of the curves."""
     outputs, fits = estimand.blank(), dict[tuple[Side, int], Fit]()
-    posteriors: dict[int, Posterior] = {}
+    posteriors: Posteriors = {}
     stages = _stages(estimand.steps)
     for stage in stages:
         if estimand.steps == 1:  # both bridges have the same problem
@@ -68,16 +75,18 @@ def fit_bridges(
             tasks = [_task(estimand, side, t, outputs, posteriors, fold, watch) for side, t in stage.items()]
         watcher = None
         if watch and stage is stages[-1]:
-            watcher = Watcher(estimand, fold.held_out, outputs, stage, fold.recipe.centred)
-        fitting = fold.solver.fit(tasks, fold.encoding, fold.recipe, context.at(min(stage.values())), watcher)
+            watcher = Watcher(estimand, fold.held_out, outputs, stage, fold.recipe.centred, fold.estimators)
+        fitting = fold.solver.fit_tasks(tasks, fold.encoding, fold.recipe, context.at(min(stage.values())), watcher)
         found = (yield from fitting) if watch else unwatched(fitting)
+        if watch:
+            yield None  # other folds may train for longer, and this one waits for them here
         for side, t in stage.items():
             fits[side, t] = found[side]
             estimand.fill(outputs, side, found[side].bridge, estimand.chunks(t, side))
     require(
         all(output.isfinite().all() for output in outputs.values()),
-        "The bridges give infinite values on held-out episodes. Look for extreme observations or rewards, or raise "
-        "solver.ridge.",
+        f"The {fold.solver.name} solver's bridges give NaN or infinite values. Look for extreme observations or "
+        f"rewards, or {'raise solver.ridge' if fold.recipe.has_prior else 'lower the learning rate'}.",
     )
     return fits, outputs
 
@@ -94,7 +103,7 @@ def _stages(steps: int) -> list[dict[Side, int]]:
 
 
 def _task(
-    estimand: Estimand, side: Side, t: int, outputs: Outputs, posteriors: dict[int, Posterior], fold: Fold, watch: bool
+    estimand: Estimand, side: Side, t: int, outputs: Outputs, posteriors: Posteriors, fold: Fold, watch: bool
 ) -> Task:
     """Step t's problem, given the `outputs` so far. Its posterior is found once, for both of its bridges."""
     whole = estimand.problem(t, {VALUE: outputs[VALUE]} if side is VALUE else outputs)
@@ -105,11 +114,13 @@ def _task(
     )
     problem = problem.normalised()
     if t not in posteriors:
-        posteriors[t] = Posterior.of(problem, fold.encoding, fold.recipe)
+        posteriors[t] = cache(partial(Posterior.of, problem, fold.encoding, fold.recipe))
     return Task(side, problem, posteriors[t], whole.among(fold.held_out) if watch else None)
 
 
-def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = False) -> Generator[Point, None, Scored]:
+def fit_fold(
+    estimand: Estimand, fold: Fold, context: Context, watch: bool = False
+) -> Generator[Point | None, None, Scored]:
     """`estimand` is encoded. With `watch`, it yields the points of the curves."""
     fits, outputs = yield from fit_bridges(estimand, fold, context, watch)
     whole, steps = estimand.whole, range(estimand.steps)
@@ -117,26 +128,34 @@ def fit_fold(estimand: Estimand, fold: Fold, context: Context, watch: bool = Fal
     errors, shift = residuals.new_zeros(fold.groups.shape[1], 2 * BLOCKS), residuals.new_zeros(1 + BLOCKS)
     choices, variations = [], None
     for t, members in enumerate(estimand.members):
-        posterior, problem = fits[VALUE, t].posterior, estimand.problem(t, outputs)
+        choices.append(NO_PRIOR | {f"{side}_step": fits[side, t].stopped_at for side in SIDES})
+        if not fold.recipe.has_prior and estimand.horizon != 1:  # a bandit's variations need the linear system
+            continue
+        posterior, problem = fits[VALUE, t].posterior(), estimand.problem(t, outputs)
         train, held_out = posterior.linear.problem, problem.among(fold.held_out)
         own = fold.training[problem.episode]
         moments = value_moments(train, fold.encoding.proxy.basis, residuals[members][own], fold.block, BLOCKS)
-        error = BridgeError.of(posterior, moments * bool(fold.recipe.lam), context)
-        weights = outputs[WEIGHT][members][fold.held_out[problem.episode]]
-        imbalance = estimand.unit(t) * replace(posterior.linear, problem=held_out).imbalance(weights, fold.groups)
-        if fold.recipe.lam:
+        error = BridgeError.of(posterior, moments, context)
+        if fold.recipe.has_prior:
+            weights = outputs[WEIGHT][members][fold.held_out[problem.episode]]
+            imbalance = estimand.unit(t) * replace(posterior.linear, problem=held_out).imbalance(weights, fold.groups)
             errors, shift = errors + error(imbalance), shift + error.penalty_shift(imbalance[0])
+            choices[-1] |= _choices(posterior)
         if estimand.horizon == 1:
             variations = varied(
                 held_out, outputs[VALUE], residuals[scored], posterior, fold.encoding, fold.recipe, error
             )
-        choices.append(_choices(posterior) | {f"{side}_step": fits[side, t].stopped_at for side in SIDES})
+    own_scores = {}
+    if fold.estimators:
+        part, known = estimand.among(fold.held_out, outputs)
+        own_scores = fold.estimators.scores(part, {side: fits[side, 0].bridge for side in SIDES}, known)
     encoders = {side: fold.encoding.of(side).encoder for side in SIDES}
     return Scored(
         bridges={side: [Encoded(encoders[side], fits[side, t].bridge) for t in steps] for side in SIDES},
         first_values=whole.over_actions(outputs[VALUE][rows], rows),
         residuals=residuals[scored],
         weights=outputs[WEIGHT][scored],
+        own_scores=own_scores,
         errors=errors,
         shift=shift,
         variations=variations,

@@ -129,6 +129,7 @@ def estimate(
         study = replace(
             study, roles=roles, state=oracle_state, groups=as_tensor(prepared.subgroups.masks(), study.device)
         )
+        study = replace(study, estimators=settings.own_estimators)
         faults = LogFaults.of(study, prepared.folds[0], settings)
         fitted = _fitted(study, splits, settings, context if data is first else context.silent())
         for name, (fits, chosen) in fitted.items():

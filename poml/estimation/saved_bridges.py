@@ -18,10 +18,10 @@ from poml.estimation.saved_modules import ModuleFile
 from poml.networks import Encoded, Mean, Network
 from poml.solvers.sides import SIDES, Side
 
-# Format 4 has one layout for all folds, and no encoders. Format 3 also compresses no tails.
-# Format 2 also has no action features and no embeddings, and format 1 no metric, no
-# `skip` and no `Truncated`.
-FORMAT = 5
+# Format 5 has no bridges of a user's solver. Format 4 also has one layout for all folds, and no encoders. Format 3 also
+# compresses no tails. Format 2 also has no action features and no embeddings, and format 1 no metric, no `skip` and no
+# `Truncated`.
+FORMAT = 6
 FILE = "bridges.safetensors"
 
 
@@ -80,7 +80,8 @@ class Bridges(nn.Module):
 
     def inputs(self, log: Episodes) -> tuple[Tensor, Tensor]:
         """The observation and proxy matrices of any log with the same columns."""
-        device, matrices = next(self.parameters()).device, []
+        # A user's own bridges have no parameters until they are passed to the loader.
+        device, matrices = next(self.parameters(), torch.empty(0)).device, []
         columns = pd.concat(
             [frame for frame in (log.observations, log.proxies, log.covariates) if frame.shape[1]], axis=1
         )
@@ -117,9 +118,9 @@ def load_bridges(
 
     Args:
         path: The folder.
-        network: The solver's, if it was your own.
+        network: The solver's, if it was your own. For a `Solver` of your own, its value bridge.
         kernel: The same of a kernel module.
-        weight_network: The same of the weight bridge's network.
+        weight_network: The same of the weight bridge's network, or that solver's weight bridge.
         encoders: As they were given to `evaluate`.
     """
     path, file = Path(path).expanduser(), ModuleFile(kernel=kernel)

@@ -22,6 +22,7 @@ from poml.errors import PomlError
 from poml.io.storage import check_format, write_atomically
 from poml.kernels import RBF, Laplace, Matern
 from poml.networks import Blind, Counted, Encoded, Layers, Mean, Truncated, ValueBridge, WeightBridge
+from poml.plain_bridges import OwnBridge
 
 # These class names and their constructors' arguments are the stored format. Those of the first line have weights too.
 TRAINED = (Layers, CNN, Words)
@@ -38,7 +39,7 @@ PARTS: tuple[type[nn.Module], ...] = (
     Curves,
 )
 PARTS += (Encoded, Fourier, Learned, Matern, Mean, Measure, Nystrom, OneHot, Pretrained, Projected, Raw, Scaler)
-PARTS += (Truncated, ValueBridge, WeightBridge)
+PARTS += (OwnBridge, Truncated, ValueBridge, WeightBridge)
 Maker = Callable[[int], nn.Module] | None
 
 

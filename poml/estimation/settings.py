@@ -14,7 +14,9 @@ from poml.data.roles import Proxy
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
 from poml.estimation.column_encoders import Encoders
-from poml.solvers.base import Solver
+from poml.estimation.own_estimators import Estimator, OwnEstimators
+from poml.solvers.base import BaseSolver
+from poml.solvers.own import OwnSolver
 from poml.solvers.workers import Workers, spare_workers
 
 
@@ -23,7 +25,7 @@ class Settings:
     gamma: float
     horizon: int | None
     burn_in: int
-    solver: Solver
+    solver: BaseSolver
     proxy: Proxy
     folds: int
     repeats: int
@@ -40,6 +42,7 @@ class Settings:
     by: str | Sequence[str] | None = None
     encoders: Encoders | None = None
     encoder_steps: int = 0
+    estimators: Mapping[str, Estimator] | None = None
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -65,6 +68,11 @@ class Settings:
                 require_count(name, getattr(self, name))
         require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
+        require(
+            not (self.tune and isinstance(self.solver, OwnSolver)),
+            "tune=true chooses the ridge and the bandwidth of poml's own solvers. Sweep the settings of yours instead.",
+        )
+        OwnEstimators(self.estimators or {})  # refuses a bad name now
         try:
             torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -76,6 +84,10 @@ class Settings:
         return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
 
     @property
+    def own_estimators(self) -> OwnEstimators:
+        return OwnEstimators(self.estimators or {})
+
+    @property
     def subgroups(self) -> list[str]:
         """The columns by which the values are shown."""
         return [self.by] if isinstance(self.by, str) else [str(name) for name in self.by or ()]
@@ -85,6 +97,7 @@ class Settings:
         del plain["workers"]  # no number depends on it
         plain |= {"proxy": vars(self.proxy) | {"fields": list(self.proxy.fields)}, "by": self.subgroups}
         plain["encoders"] = {str(key): type(each).__name__ for key, each in (self.encoders or {}).items()}
+        plain["estimators"] = list(self.estimators or ())
         return plain | {"solver": self.solver.name, "allowed": self.allowed is not None}
 
     def team(self) -> Workers:
@@ -92,18 +105,18 @@ class Settings:
 
     def notes(self) -> list[str]:
         """What was asked for, and cannot be done."""
-        if self._can_share or (self.workers or 1) == 1:
-            return self.solver.notes()
-        return [
-            *self.solver.notes(),
-            f"workers={self.workers} was lowered to 1. Your own network, encoder, kernel, loss or adversary may "
-            "draw random numbers, and a device other than the CPU is not shared between threads.",
-        ]
+        notes = [*self.solver.notes(), *self.own_estimators.notes()]
+        if not self._can_share and (self.workers or 1) > 1:
+            notes.append(
+                f"workers={self.workers} was lowered to 1. Your own code may draw random numbers, and a device other "
+                "than the CPU is not shared between threads."
+            )
+        return notes
 
     @property
     def _can_share(self) -> bool:
         built_in = all(type(each) in (CNN, Words, Pretrained) for each in (self.encoders or {}).values())
-        return built_in and self.solver.is_built_in and torch.device(self.device).type == "cpu"
+        return built_in and not self.estimators and self.solver.is_built_in and torch.device(self.device).type == "cpu"
 
 
 def _within(value: object, low: float, high: float) -> bool:

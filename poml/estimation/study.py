@@ -1,7 +1,7 @@
 """A log's transitions as tensors, with the policies that share them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from poml.data.episodes import Array
 from poml.data.roles import Layout
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
+from poml.estimation.own_estimators import OwnEstimators
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
 from poml.sampling import Batch, as_tensor, batch_of
@@ -31,6 +32,7 @@ class Study:
     targets: dict[str, Target]
     groups: Tensor  # [episodes, groups]: a mask of everyone, then of each subgroup
     roles: tuple[str, ...] = (PROXIMAL,)
+    estimators: OwnEstimators = field(default_factory=OwnEstimators)
     state: Array | None = None  # a simulator's hidden state at each row. Only the oracle reads it
 
     @classmethod

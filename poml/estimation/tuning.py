@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from poml.solvers.base import Solver
+from poml.solvers.base import BaseSolver
 
 GRID = [(ridge, bandwidth) for ridge in (1.0, 0.1, 10.0) for bandwidth in (1.0, 0.5, 2.0)]
 
 
-def candidates(solver: Solver) -> list[Solver]:
+def candidates(solver: BaseSolver) -> list[BaseSolver]:
     """The solver itself, then its neighbours."""
     kernel = solver.kernel
     widths = {name: getattr(kernel, name) for name in ("bandwidth", "value_bandwidth", "weight_bandwidth")}
@@ -22,7 +22,7 @@ def candidates(solver: Solver) -> list[Solver]:
     ]
 
 
-def tuning_table(solvers: list[Solver], scores: list[float]) -> list[dict[str, Any]]:
+def tuning_table(solvers: list[BaseSolver], scores: list[float]) -> list[dict[str, Any]]:
     best = scores.index(min(scores))
     return [
         {"ridge": solver.ridge, "bandwidth": solver.kernel.bandwidth, "score": score, "chosen": at == best}

@@ -55,7 +55,7 @@ def varied(
     place = torch.searchsorted(held_out.start_episode, held_out.episode)
     scores = scores.index_add(0, place, weights * (held_out.gain * residuals)[:, None])
     errors = error(starts(scored) - scored.residual_slopes(weights.split(CHUNK)))
-    return Variations(scores, errors * bool(recipe.lam))
+    return Variations(scores, errors * recipe.has_prior)
 
 
 def _given(problem: Batch) -> Tensor:

@@ -1,11 +1,10 @@
 """A fold's estimates on its held-out episodes, while its last bridges train."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.own_estimators import OwnEstimators
 from poml.estimators import po_dr, po_mql, po_mwl
 from poml.solvers.monitor import Point
 from poml.solvers.sides import VALUE, WEIGHT, Side
@@ -18,17 +17,21 @@ class Watcher:
     """`outputs` are those of the bridges that are already trained. `steps` says which step each side still lacks."""
 
     def __init__(
-        self, estimand: Estimand, held_out: Tensor, outputs: Outputs, steps: dict[Side, int], centred: bool
+        self,
+        estimand: Estimand,
+        held_out: Tensor,
+        outputs: Outputs,
+        steps: dict[Side, int],
+        centred: bool,
+        estimators: OwnEstimators,
     ) -> None:
-        whole = estimand.whole
-        part = whole.among(held_out).of_episodes(WATCHED_ROWS * estimand.steps)
-        rows, transitions = part.read, torch.isin(whole.episode, part.start_episode)
-        self.estimand = replace(estimand, whole=part.compact())
-        self.outputs = {VALUE: outputs[VALUE][rows], WEIGHT: outputs[WEIGHT][transitions]}
-        self.baseline = (estimand.constant_values() if centred else estimand.blank_values())[rows]
+        self.estimand, self.outputs = estimand.among(held_out, outputs, WATCHED_ROWS)
+        # PO-MWL's control variate is that of the whole log, as in the result.
+        baseline = estimand.constant_values() if centred else estimand.blank_values()
+        self.baseline = estimand.among(held_out, outputs | {VALUE: baseline}, WATCHED_ROWS)[1][VALUE]
         # The same tensors serve every point, so that a bridge can keep their fixed features.
         self.chunks = {side: list(self.estimand.chunks(t, side)) for side, t in steps.items()}
-        self.steps = steps
+        self.steps, self.estimators = steps, estimators
 
     @torch.no_grad()
     def __call__(self, bridges: dict[Side, nn.Module], point: Point, with_picture: bool) -> Point:
@@ -40,6 +43,7 @@ class Watcher:
             "po_mql": po_mql(values, batch),
             "po_mwl": po_mwl(weights, batch, self.baseline),
         }
+        scores |= self.estimators.scores(self.estimand, bridges, self.outputs)
         estimates = {f"estimate/{name}": float(each.mean()) for name, each in scores.items()}
         return Point(point.step, point.scalars | estimates, self._picture() if with_picture else {})
 

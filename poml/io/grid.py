@@ -63,7 +63,7 @@ class Grid:
 
 def digits(value: float, error: float | None) -> str:
     """A value to the place of its error's second digit. With no error to go by, to five digits."""
-    if not (error and math.isfinite(error + value)) or error < 1e-12 * abs(value):
+    if not (error and math.isfinite(error + value)) or error < 1e-9 * abs(value):
         return f"{value:.5g}"
     places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
     if -7 <= places <= 7:

@@ -4,21 +4,30 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from zlib import crc32
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from poml.io.summary import TITLES
+from poml.io.summary import TITLES, title_of
 
 COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
+OWN_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#8c510a")
+LETTERS_PER_INCH = 13  # of a legend
 DASHES = {"po": "-", "": "--", "oracle": ":"}
 EARLY = ("metric", "warm_up")  # the stages before there are bridges
 
 
 def style(estimator: str) -> dict[str, Any]:
     """Colour by estimator; proximal solid, naive dashed, oracle dotted."""
+    if estimator not in TITLES:  # a user's own
+        return {
+            "color": OWN_COLOURS[crc32(estimator.encode()) % len(OWN_COLOURS)],
+            "linestyle": "-.",
+            "label": estimator,
+        }
     family, _, kind = estimator.rpartition("_")
     return {"color": COLOURS[kind], "linestyle": DASHES[family], "label": TITLES[estimator]}
 
@@ -35,6 +44,8 @@ def add_legend(figure: Figure) -> None:
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     columns = 3 if len(figure.axes) == 1 or len(handles) == 9 else 7
+    letters = LETTERS_PER_INCH * figure.get_figwidth()
+    columns = max(1, min(columns, int(letters / (max(map(len, handles), default=0) + 7))))
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
 
@@ -61,7 +72,7 @@ def estimates_figure(result: dict[str, Any]) -> Figure:
             axes.axvline(result["logged"]["value"], color="grey", linestyle="--", linewidth=1, label="logged policy")
             if each["truth"]:
                 axes.axvline(each["truth"]["value"], color="black", linewidth=1, label="true value")
-            axes.set_yticks(range(len(each["estimates"])), [TITLES[key] for key in each["estimates"]])
+            axes.set_yticks(range(len(each["estimates"])), [title_of(key) for key in each["estimates"]])
             axes.set(title=name, xlabel=f"value, with {100 * result['settings']['level']:g}% intervals")
             axes.invert_yaxis()
             if axes is not all_axes[0]:

@@ -23,6 +23,16 @@ LISTED_DOSES = 10
 LEANED_ON = 5  # columns that are printed for each role
 
 
+def title_of(estimator: str) -> str:
+    """A user's own estimator goes by its name."""
+    return TITLES.get(estimator, estimator)
+
+
+def truth_text(value: float) -> str:
+    """With the same digits wherever it stands."""
+    return f"{value:.5g}"
+
+
 def headline(result: dict[str, Any]) -> str:
     settings, data = result["settings"], result["data"]
     horizon = "no horizon" if settings["horizon"] is None else f"horizon {settings['horizon']}"
@@ -39,7 +49,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     for name in result["ranking"]:
         each, truth = policies[name], policies[name]["truth"]
         rows = [
-            [TITLES[key], *_cells(estimate, each["estimates"][key.replace("mql", "dr").replace("mwl", "dr")]["se"])]
+            [title_of(key), *_cells(estimate, _error_of_its_dr(key, each["estimates"]))]
             for key, estimate in each["estimates"].items()
         ]
         header = ["Estimator", "Value", "s.e.", interval]
@@ -52,7 +62,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
             rows.append(
                 [
                     "true value",
-                    digits(truth["value"], max(truth["se"], each["estimates"]["po_dr"]["se"])),
+                    truth_text(truth["value"]),
                     digits(truth["se"], truth["se"]) if truth["se"] else "exact",
                     "",
                     "",
@@ -67,8 +77,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
     header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
     found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
-    found += [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
-    found += [_subgroups(name, rows, interval) for name, rows in result.get("by", {}).items()]
+    found += breakdowns(result)
     bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
     if bounded:
         rows = [
@@ -88,6 +97,19 @@ def grids(result: dict[str, Any]) -> list[Grid]:
         for role, shares in each["diagnostics"].get("reliance", {}).items()
     ]
     return found + [Grid("Columns that the fit leaned on", ["Policy", "As", "Share"], leaned)] * bool(leaned)
+
+
+def breakdowns(result: dict[str, Any]) -> list[Grid]:
+    """The value by dose, and by each column's subgroups."""
+    interval = f"{100 * result['settings']['level']:g}% interval"
+    found = [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
+    return found + [_subgroups(name, rows, interval) for name, rows in result.get("by", {}).items()]
+
+
+def _error_of_its_dr(estimator: str, estimates: dict[str, Any]) -> float:
+    """MQL and MWL have no standard error, so they get the digits of the DR that has the same bridges."""
+    family = estimator.removesuffix("mql").removesuffix("mwl")
+    return estimates.get(f"{family}dr", estimates["po_dr"])["se"]
 
 
 def _ranking(result: dict[str, Any], interval: str) -> Grid:

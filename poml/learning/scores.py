@@ -85,7 +85,7 @@ class Scorer:
         spread = torch.stack([self._spread(each) for each in base])[choice, whole.action % actions]
         if target.choices > 1:  # a row counts as if the staff had made each choice, as often as they did
             own = own * (whole.logged[whole.row] == choice)[:, None] * target.choices  # type: ignore[index]
-        naive = g([_naive_bridge(each.posterior) for each in steps])
+        naive = g([_naive_bridge(each.posterior()) for each in steps])
         return ActionScores((own + (weights * surprise)[:, None] * spread)[kept], naive[kept], value)
 
     def _spread(self, base: Tensor) -> Tensor:

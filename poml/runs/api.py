@@ -16,6 +16,7 @@ from poml.data.readers.table import read_table
 from poml.data.roles import Proxy
 from poml.errors import require, require_choice
 from poml.estimation.column_encoders import Encoders
+from poml.estimation.own_estimators import Estimator
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
@@ -28,12 +29,14 @@ from poml.policies.formulas import Constant
 from poml.policies.functions import Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
-from poml.solvers.base import Solver
 from poml.solvers.deep_features import DeepFeatureSolver
 from poml.solvers.linear import LinearSolver
 from poml.solvers.neural import NeuralSolver
+from poml.solvers.own import runnable
+from poml.solvers.paper import PaperSolver
+from poml.solvers.solver import Solver
 
-SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver, "deep_features": DeepFeatureSolver}
+SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver, "deep_features": DeepFeatureSolver, "paper": PaperSolver}
 Target = Policy | Callable[[Any], Any] | str | Path
 
 
@@ -44,7 +47,7 @@ def evaluate(
     gamma: float = 0.95,
     horizon: int | None = None,
     burn_in: int = 0,
-    solver: Solver | Literal["neural", "linear", "deep_features"] = "neural",
+    solver: Solver | Literal["neural", "linear", "deep_features", "paper"] = "neural",
     proxy: Proxy = Proxy(),
     folds: int = 3,
     repeats: int = 1,
@@ -61,6 +64,7 @@ def evaluate(
     by: str | Sequence[str] | None = None,
     encoders: Encoders | None = None,
     encoder_steps: int = 0,
+    estimators: Mapping[str, Estimator] | None = None,
     tensorboard: str | Path | None = None,
     progress: bool = False,
     **table_options: Any,
@@ -74,7 +78,7 @@ def evaluate(
         gamma: The discount.
         horizon: A number of steps. None is the discounted return without end.
         burn_in: First rows of each episode that serve only as history.
-        solver: `neural`, `linear` or `deep_features`; or a `NeuralSolver`, `LinearSolver` or `DeepFeatureSolver`.
+        solver: `neural`, `linear`, `deep_features` or `paper`; or a `Solver`, such as a `NeuralSolver` or your own.
         proxy: The part of the past that is the proxy.
         folds: Of cross-fitting; 1 turns it off.
         repeats: New splits into folds, whose scores are averaged.
@@ -92,6 +96,7 @@ def evaluate(
         by: Covariates, or a bandit's action, by whose subgroups the values are printed.
         encoders: A module or a factory for a column, a role, `image` or `text`. See `poml.encoders`.
         encoder_steps: For which the encoders train on through the minimax loss, after their regression.
+        estimators: Your own, by name. Each maps (value bridge, weight bridge, held-out batch) to scores [episodes].
         tensorboard: A folder for the live curves.
         progress: Whether to show a progress bar.
         **table_options: For `read_table`.
@@ -152,10 +157,11 @@ def learn(
 def _settings(given: Mapping[str, Any]) -> Settings:
     solver = given["solver"]
     if not isinstance(solver, Solver):
+        require(isinstance(solver, str), f"solver is {solver!r}. Give a name, or an instance of a poml.Solver.")
         require_choice("solver", solver, tuple(SOLVERS))
         solver = SOLVERS[solver]()
     own: dict[str, Any] = {field.name: given[field.name] for field in fields(Settings)}
-    own.update(solver=solver, device=str(given["device"]))
+    own.update(solver=runnable(solver), device=str(given["device"]))
     return Settings(**own)
 
 

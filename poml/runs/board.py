@@ -41,7 +41,7 @@ class Board(Bar):
         # What each policy's candidates would draw. The main charts wait for the one that tuning chooses.
         self.waiting: dict[tuple[int, int], list[Callable[[], None]]] = defaultdict(list)
         self.notes: list[str] = []
-        charts = {name: ["Multiline", [f"^estimate/[a-z_]+{_suffix(number)}$"]] for number, name in enumerate(truths)}
+        charts = {name: ["Multiline", [f"^estimate/\\w+{_suffix(number)}$"]] for number, name in enumerate(truths)}
         losses = {side: ["Multiline", [f"^estimator_loss/{side}/"]] for side in ("value", "weight")}
         warm_ups = {role: ["Multiline", [f"^warm_up/fold[0-9]+/{role}/"]] for role in ("observation", "proxy")}
         self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses, "Warm-up": warm_ups})

@@ -211,6 +211,11 @@ def is_requeued(record: dict[str, Any]) -> bool:
     return _restarts() > 0 and record.get("slurm_job") == os.environ.get("SLURM_JOB_ID", "")
 
 
+def setting_of(key: str) -> str:
+    """The setting that an override's key names. `+network@solver.weight_network` names `solver.weight_network`."""
+    return key.lstrip("+~").rpartition("@")[2]
+
+
 def typed(path: Path) -> str:
     """A path as a shell needs it."""
     return shlex.quote(str(path))

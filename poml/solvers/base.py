@@ -1,22 +1,26 @@
 """The settings that every solver has, and what a solver gives."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cache, partial
 from typing import ClassVar
 
+import torch
 from torch import nn
 
 from poml.bases.features import KINDS
 from poml.bases.forms import FORMS
 from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
+from poml.networks import Encoded
 from poml.sampling import Batch
 from poml.solvers.encoding import Encoding, fit_encoding
-from poml.solvers.monitor import Context, Point, Watch
+from poml.solvers.monitor import Context, Point, Watch, unwatched
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
-from poml.solvers.sides import Side
+from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
+from poml.solvers.solver import BridgePair, Solver
 
 FEATURES, ROWS_PER_FEATURE, FEWEST_FEATURES = 48, 100, 8
 
@@ -27,7 +31,7 @@ class Task:
 
     side: Side
     problem: Batch  # the training transitions, normalised
-    posterior: Posterior  # of that problem's value bridge
+    posterior: Callable[[], Posterior]  # of that problem's value bridge; a fit with no prior need not ask for it
     held_out: Batch | None = None  # the same problem on other episodes. It is for the curves, and decides nothing
 
 
@@ -36,7 +40,7 @@ class Fit:
     """One fitted bridge, on the encoded inputs."""
 
     bridge: nn.Module
-    posterior: Posterior  # that of its task
+    posterior: Callable[[], Posterior]  # that of its task
     stopped_at: int | None = None  # the training step that it is from
     gradient_left: float | None = None  # after training, where it can be told: see `Objective.gradient_left`
     note: str | None = None  # for the user, on how it was trained
@@ -48,10 +52,9 @@ Fitting = Generator[Point, None, dict[Side, Fit]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Solver(ABC):
-    """The settings that every solver has. docs/settings.md explains each."""
+class BaseSolver(Solver):
+    """The settings that all of poml's solvers have. docs/settings.md explains each."""
 
-    name: ClassVar[str]  # in configs and results
     retired: ClassVar[tuple[str, ...]] = (
         "least_rows",
         "stabilize",
@@ -87,8 +90,19 @@ class Solver(ABC):
         for name in ("lam", "ridge"):
             require_positive(f"solver.{name}", getattr(self, name), or_zero=True)
 
+    def fit(self, train: Batch) -> BridgePair:
+        """The value bridge and the weight bridge, fitted on all of `train`. They read its columns as they are."""
+        train, context = train.normalised(), Context(seed=(int(torch.randint(2**31, ())),))
+        recipe = self.recipe(len(train))
+        encoding = self.encode(train, recipe, context)
+        problem = encoding(train)
+        posterior = cache(partial(Posterior.of, problem, encoding, recipe))
+        fits = unwatched(self.fit_tasks([Task(side, problem, posterior) for side in SIDES], encoding, recipe, context))
+        value, weight = (Encoded(encoding.of(side).encoder, fits[side].bridge) for side in (VALUE, WEIGHT))
+        return value, weight
+
     @abstractmethod
-    def fit(
+    def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
         """The bridges of one task, or of one for each side."""
@@ -108,6 +122,7 @@ class Solver(ABC):
             share_labels=usual if self.share_labels is None else self.share_labels,
             factors=learns or self.kernel.metric == "learned",
             clip=usual,
+            has_prior=self.has_prior,
             n_features=self.n_features or max(FEWEST_FEATURES, min(FEATURES, transitions // ROWS_PER_FEATURE)),
         )
 
@@ -117,9 +132,24 @@ class Solver(ABC):
         return not self.lam
 
     @property
+    def has_prior(self) -> bool:
+        """Whether the bridges are fitted under the prior. Only then does the interval allow for their error."""
+        return not self.is_the_papers
+
+    @property
+    def trains(self) -> bool:
+        """Whether its fits may pause at points of the curves."""
+        return False
+
+    @property
     def is_built_in(self) -> bool:
         """Whether no module is the user's own, which may not bear running on several threads."""
         return isinstance(self.kernel.name, str)
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """In configs and results."""
 
     def notes(self) -> list[str]:
         """On settings that were given, and that do not do what they once did."""

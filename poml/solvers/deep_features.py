@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 from poml.errors import require
 from poml.networks import MLP, Network
 from poml.sampling import Batch
-from poml.solvers.base import Fitting, Solver, Task
+from poml.solvers.base import BaseSolver, Fitting, Task
 from poml.solvers.encoding import Encoding
 from poml.solvers.learned import with_networks
 from poml.solvers.linear import in_closed_form
@@ -18,7 +17,7 @@ from poml.solvers.trainer import Trainer
 
 
 @dataclass(frozen=True, kw_only=True)
-class WithNetworks(Solver):
+class WithNetworks(BaseSolver):
     """A solver whose features include a network's on each side, from a warm-up."""
 
     network: Network = field(default_factory=MLP)
@@ -53,9 +52,9 @@ class DeepFeatureSolver(WithNetworks):
     `warm_up` and `warm_up_lr` apply.
     """
 
-    name: ClassVar[str] = "deep_features"
+    name = "deep_features"
 
-    def fit(
+    def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
         return in_closed_form(tasks, encoding, recipe, context)

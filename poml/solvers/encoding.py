@@ -99,6 +99,8 @@ class Encoding:
         """With each encoder inside its basis, as a user's own loss or adversary may read the log's columns."""
         sides = []
         for own in (self.observation, self.proxy):
+            if isinstance(own.encoder, Chain) and not own.encoder.parts:  # it is so already
+                return self
             basis = Basis(own.encoder, own.basis.maps, own.basis.intercept, own.basis.actions, own.basis.widths)
             sides.append(replace(own, encoder=Chain(), basis=basis))
         return replace(self, observation=sides[0], proxy=sides[1])

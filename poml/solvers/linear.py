@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from poml.errors import require, require_positive
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import Fit, Fitting, Solver, Task
+from poml.solvers.base import BaseSolver, Fit, Fitting, Task
 from poml.solvers.encoding import Encoding
 from poml.solvers.monitor import Context, Watch
 from poml.solvers.posterior import SINGULAR, Posterior
@@ -20,11 +20,11 @@ from poml.solvers.system import System, as_head
 
 
 @dataclass(frozen=True, kw_only=True)
-class LinearSolver(Solver):
+class LinearSolver(BaseSolver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
-    name: ClassVar[str] = "linear"
-    retired: ClassVar[tuple[str, ...]] = (*Solver.retired, "ridge_growth")
+    name = "linear"
+    retired: ClassVar[tuple[str, ...]] = (*BaseSolver.retired, "ridge_growth")
 
     cutoff: float = Recipe.cutoff  # singular values below this share of the largest are dropped when lam = 0
     ridge_growth: float = 3.0  # has no effect
@@ -37,7 +37,7 @@ class LinearSolver(Solver):
     def recipe(self, transitions: int) -> Recipe:
         return replace(super().recipe(transitions), cutoff=self.cutoff)
 
-    def fit(
+    def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
         return in_closed_form(tasks, encoding, recipe, context)
@@ -47,7 +47,7 @@ def in_closed_form(tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, co
     yield from ()  # nothing trains, so there is no point to pause at
     context.monitor.advance(len(tasks))
     return {
-        task.side: Fit(closed_form(task.side, task.problem, encoding, task.posterior, recipe), task.posterior)
+        task.side: Fit(closed_form(task.side, task.problem, encoding, task.posterior(), recipe), task.posterior)
         for task in tasks
     }
 

@@ -7,9 +7,8 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
-from torch import nn
+from torch import Tensor, nn
 
 from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.anchoring import Minibatches
@@ -53,7 +52,7 @@ class NeuralSolver(WithNetworks):
     and `weight_loss` have the signature of those in `poml.losses`.
     """
 
-    name: ClassVar[str] = "neural"
+    name = "neural"
 
     adversary: str | AdversaryFactory = "features"
     solve_last_layer: bool | None = None  # True replaces the trained last layers by their closed forms
@@ -89,6 +88,10 @@ class NeuralSolver(WithNetworks):
         return super().is_the_papers or self.adversary == "exact"
 
     @property
+    def trains(self) -> bool:
+        return True
+
+    @property
     def is_built_in(self) -> bool:
         built_in_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
         return super().is_built_in and built_in_losses and isinstance(self.adversary, str)
@@ -106,10 +109,10 @@ class NeuralSolver(WithNetworks):
         )
         return encoding.of_raw_batches()
 
-    def fit(
+    def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
-        objectives = self.objectives(tasks, encoding, context)
+        objectives = self.objectives(tasks, encoding, recipe, context)
         history = yield from minimax(objectives, self.plan, context, watch)
         bridges = history.bridges()
         if self.solve_last_layer:
@@ -125,7 +128,9 @@ class NeuralSolver(WithNetworks):
             fits[task.side] = fit
         return fits
 
-    def objectives(self, tasks: Sequence[Task], encoding: Encoding, context: Context) -> list[Objective]:
+    def objectives(
+        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context
+    ) -> list[Objective]:
         """A new bridge for each task, and what it minimises."""
         # One side's features serve its own bridge and the other's adversary, on the same minibatches.
         features = {side: KeptFeatures(encoding.of(side).basis) for side in SIDES}
@@ -133,22 +138,27 @@ class NeuralSolver(WithNetworks):
         minibatches = {problem: self._minibatches(problem, encoding, context) for problem in dealt}
         objectives = []
         for task in tasks:
-            objective = self._objective(task, encoding, features, minibatches[task.problem], context)
+            objective = self._objective(task, encoding, recipe, features, minibatches[task.problem], context)
             if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
                 first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
                 objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
             objectives.append(objective)
         return objectives
 
+    def bandwidth(self, side: Side, points: Tensor) -> float:
+        """Of the exact adversary of a bridge, for a sample of its scaled points."""
+        return self.kernel.width(side, points)
+
     def _objective(
         self,
         task: Task,
         encoding: Encoding,
+        recipe: Recipe,
         features: dict[Side, KeptFeatures],
         minibatches: Minibatches,
         context: Context,
     ) -> Objective:
-        side, data, form = task.side, task.problem, task.posterior.linear.form
+        side, data, form = task.side, task.problem, recipe.form_for(task.problem)
         loss = self.value_loss if side is VALUE else self.weight_loss
         tests = KeptBasis(features[WEIGHT if side is VALUE else VALUE])
         own_adversary = self._own_adversary(side, tests, data, context)
@@ -168,7 +178,7 @@ class NeuralSolver(WithNetworks):
             objective = Objective(side, data, bridge, loss, adversary, unit, batches)
         else:
             basis = KeptBasis(features[side], _trainable_copy(features[side].basis.maps[-1]))
-            objective = under_the_prior(side, data, basis, tests, loss, task.posterior, batches)
+            objective = under_the_prior(side, data, basis, tests, loss, task.posterior(), batches)
         return objective if own_adversary is None else objective.against(own_adversary)
 
     def _minibatches(self, data: Batch, encoding: Encoding, context: Context) -> Minibatches:
@@ -202,7 +212,7 @@ class NeuralSolver(WithNetworks):
     def _exact_adversary(self, side: Side, data: Batch, encoding: Encoding, form: str) -> ExactAdversary:
         inputs = encoding.against(side)
         points = (data.proxy if side is VALUE else data.observation)[data.subsample(BANDWIDTH_ROWS).row]
-        bandwidth = self.kernel.width(side, inputs.basis.scaler(points))
+        bandwidth = self.bandwidth(side, inputs.basis.scaler(points))
         return ExactAdversary(inputs.basis.scaler, inputs.kernel, bandwidth, form, data.action_features)
 
     def _network_alone(self, side: Side, data: Batch, scaler: nn.Module, form: str, context: Context) -> Bridge:
@@ -227,5 +237,5 @@ def _solved(task: Task, bridges: dict[Side, nn.Module], encoding: Encoding, reci
         side: [part for part in bridge.modules() if isinstance(part, Bridge)][-1] for side, bridge in bridges.items()
     }
     encoding = encoding.with_bases({side: bridge.basis for side, bridge in last.items()})
-    posterior = Posterior.of(task.posterior.linear.problem, encoding, recipe)
+    posterior = Posterior.of(task.posterior().linear.problem, encoding, recipe)
     return closed_form(task.side, task.problem, encoding, posterior, recipe)

@@ -89,7 +89,7 @@ class Posterior:
 
     @classmethod
     def of(cls, problem: Batch, encoding: Encoding, recipe: Recipe) -> "Posterior":
-        form = "pi_g" if problem.observed or problem.constant else recipe.form
+        form = recipe.form_for(problem)
         level = problem.level if recipe.centred else 0.0
         linear = Linear(problem, encoding.observation.basis, form, level)
         proximal, naive = linear.systems(encoding.proxy.basis)

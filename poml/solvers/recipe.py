@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from poml.kernels import Kernel
+from poml.sampling import Batch
 from poml.solvers.trainer import Plan
 
 USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as posterior.py states it
@@ -27,6 +28,7 @@ class Recipe:
     ridge: float
     weight_penalty: float
     share_labels: bool
+    has_prior: bool
     cutoff: float = 1e-10
     solve_last_layer: bool = True
     plan: Plan | None = None
@@ -35,6 +37,10 @@ class Recipe:
     def centred(self) -> bool:
         """Whether the value bridge is fitted around the best constant, and not around 0."""
         return self.intercept and self.form != "h"
+
+    def form_for(self, problem: Batch) -> str:
+        """Of the value bridge. With nothing hidden, or a target that reads no observation, h would only repeat g."""
+        return "pi_g" if problem.observed or problem.constant else self.form
 
     def to_dict(self) -> dict[str, Any]:
         kernel = vars(self.kernel) | {"name": self.kernel.name if isinstance(self.kernel.name, str) else "your own"}

@@ -45,16 +45,22 @@ class Workers:
                 raise error
         return [future.result() for future in futures]
 
-    def in_step(self, tasks: list[Generator[T, None, R]], at_each_pause: Callable[[list[T]], None]) -> list[R]:
-        """Runs generators that pause equally often. `at_each_pause` gets what all of them yielded there.
+    def in_step(self, tasks: list[Generator[T | None, None, R]], at_each_pause: Callable[[list[T]], None]) -> list[R]:
+        """Runs generators in step, and returns what each returns. `at_each_pause` gets the latest that each yielded.
 
-        Returns what each returns, in order.
+        One that yields None waits until all have. So they must do that equally often, and last of all.
         """
+        reached: list[Any] = [None] * len(tasks)
+        latest: dict[int, T] = {}
         while True:
-            reached = self.map(_advance, tasks)
+            running = [at for at, each in enumerate(reached) if each is not None] or list(range(len(tasks)))
+            for at, each in zip(running, self.map(_advance, [tasks[at] for at in running]), strict=True):
+                reached[at] = each
             if all(isinstance(each, StopIteration) for each in reached):
                 return [each.value for each in reached]
-            at_each_pause(reached)
+            if any(each is not None for each in reached):
+                latest |= {at: each for at, each in enumerate(reached) if each is not None}
+                at_each_pause([latest[at] for at in range(len(tasks))])
 
     def stop_if_asked(self) -> None:
         """A long task calls this now and then, so that it ends soon after another has failed."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -58,7 +59,8 @@ def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Tra
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
     recipe, spread = RECIPE.recipe(len(problem)), problem.spread
     encoding = RECIPE.encode(problem, recipe, Context())
-    [objective] = RECIPE.objectives([Task(side, problem, Posterior.of(problem, encoding, recipe))], encoding, Context())
+    task = Task(side, problem, partial(Posterior.of, problem, encoding, recipe))
+    [objective] = RECIPE.objectives([task], encoding, recipe, Context())
     bridge, bandwidth = objective.bridge, objective.adversary.bandwidth
     plain = network(len(bridge.basis.scaler.mean), problem.actions)
     bridge.level, bridge.scale = 0.0, 1.0

@@ -52,6 +52,7 @@ def test_the_command_line_and_python_have_the_same_defaults():
     assert settings.solver == poml.NeuralSolver()
     assert Inputs.of(composed("solver=linear")).settings.solver == poml.LinearSolver()
     assert Inputs.of(composed("solver=deep_features")).settings.solver == poml.DeepFeatureSolver()
+    assert Inputs.of(composed("solver=paper")).settings.solver == poml.PaperSolver()
     for name, parameter in signature(poml.evaluate).parameters.items():
         assert (
             name in ("data", "policy", "solver", "encoders", "tensorboard", "progress", "table_options")
@@ -254,3 +255,18 @@ def test_help_speaks_of_poml_and_imports_nothing_heavy():
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert out.endswith("set()\n")
     assert all(f"usage: poml {command}" in out for command in COMMANDS)
+
+
+def test_each_bridge_takes_a_network_by_name(cli):
+    Path("mine/network").mkdir(parents=True)
+    Path("mine/network/thin.yaml").write_text("_target_: poml.MLP\nwidth: 3\n")
+    job = [*QUICK_FLAGS, "trainer.steps=1", "folds=2", "baselines=false", "--config-dir", "mine"]
+    sweep = ["solver.weight_network=thin,mlp", "solver.weight_network.width=5", "hydra.sweep.dir=s"]
+    assert cli("train", "-m", *sweep, *job)[0] == 0
+    [bridges] = poml.load_bridges("s/0_weight_network=thin").values()
+    widths = [
+        {part.width for part in side.modules() if hasattr(part, "depth")} for side in (bridges.value, bridges.weight)
+    ]
+    assert widths == [{16}, {5}]
+    assert "solver.weight_network" in cli("report", "s")[1]
+    assert "thin" in cli("train", "solver.weight_network=thinn", *job)[2]

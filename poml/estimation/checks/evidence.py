@@ -66,6 +66,8 @@ class Evidence:
     effective_share: float
     first_stage: float
     faint: bool  # whether that is next to nothing, where the actions may be confounded
+    has_prior: bool  # whether the solver has one, so that advice may name its settings
+    has_trainer: bool  # the same of `trainer`
     prior_share: float  # of the estimate's variance
     naive_prior_share: float  # the same with nothing hidden: what overlap alone allows
     shift: Estimate  # how much of PO-DR is owed to the prior
@@ -109,8 +111,10 @@ class Evidence:
             effective_share=share,
             first_stage=first_stage,
             faint=first_stage < FAINT and not (whole.constant and looks_randomised(whole)),
-            prior_share=fmean(step["prior_share"] for step in choices) * bool(fit.recipe.lam),
-            naive_prior_share=fmean(step["naive_prior_share"] for step in choices) * bool(fit.recipe.lam),
+            has_prior=fit.recipe.has_prior,
+            has_trainer=fit.recipe.plan is not None,
+            prior_share=fmean(step["prior_share"] for step in choices),
+            naive_prior_share=fmean(step["naive_prior_share"] for step in choices),
             shift=Estimate(float(shift[0]), float(shift[1:].norm())),
             tightness=max(1.0, fit.recipe.ridge / USUAL_RIDGE) ** 0.5,
             unlogged={
@@ -165,7 +169,7 @@ def _confounding_scale(estimand: Estimand, fit: CrossFit) -> float:
 
     The prior may shrink the weights, but the true ones are no smaller than those that balance the actions alone.
     """
-    marginal = at_least_marginal(torch.zeros_like(fit.weights), estimand) * bool(fit.recipe.lam)
+    marginal = at_least_marginal(torch.zeros_like(fit.weights), estimand) * fit.recipe.has_prior
     squares = torch.stack([fit.residuals, fit.weights, marginal]).square() * estimand.shares
     sums = (squares[:, members].sum(1).tolist() for members in estimand.members)
     return sum(math.sqrt(residuals * max(weights)) for residuals, *weights in sums)

@@ -132,9 +132,13 @@ def misfit(evidence: Evidence) -> Iterator[str]:
     if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING and _is_trained(evidence):
         yield (
             f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
-            "interval leaves out that bias. If you raised solver.ridge or narrowed solver.form, go back to the "
-            "defaults. Else the observations miss part of the hidden state, or a column has the wrong role."
+            "interval leaves out that bias."
         )
+        if evidence.has_prior:
+            yield "If you raised solver.ridge or narrowed solver.form, go back to the defaults."
+        else:
+            yield "The value bridge may be too simple, or not trained for long enough."
+        yield "Else the observations miss part of the hidden state, or a column has the wrong role."
     if evidence.log.drifts:
         yield (
             "The residuals drift with the step number, so early steps were given more weight. Something that changes "
@@ -162,22 +166,22 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
             "Raise trainer.steps. If the curves swing, lower trainer.lr, and if they creep, raise it."
         )
     elif math.isinf(evidence.movement):
-        yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
+        if evidence.has_trainer:  # a user's solver may yield as seldom as it likes
+            yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
     elif abs(evidence.movement) > MOVING * (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
-        yield (
-            f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}. Raise "
-            "trainer.steps, or lower trainer.lr if the curves swing."
-        )
+        yield f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}."
+        if evidence.has_trainer:
+            yield "Raise trainer.steps, or lower trainer.lr if the curves swing."
+        else:
+            yield "Train for longer, or lower the learning rate if the curves swing."
 
 
 def out_of_range(evidence: Evidence) -> Iterator[str]:
     (low, high), found = evidence.bounds, evidence.estimates["po_dr"]
     is_possible = low - _rounding(evidence) <= found.value <= high + _rounding(evidence)
     if not is_possible and _is_trained(evidence):
-        yield (
-            f"PO-DR is {found.value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}. Raise "
-            "solver.ridge, or give the proxy more."
-        )
+        yield (f"PO-DR is {found.value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}.")
+        yield f"{'Raise solver.ridge' if evidence.has_prior else 'Regularise the bridges'}, or give the proxy more."
 
 
 CHECKS = (

@@ -1,0 +1,4 @@
+_target_: poml.MLP
+width: 256
+depth: 2
+activation: relu

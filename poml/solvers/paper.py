@@ -1,0 +1,54 @@
+"""The paper's neural recipe, as settings of the one training loop."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from poml.networks import MLP, Network
+from poml.solvers.neural import AdversaryFactory, NeuralSolver
+from poml.solvers.sides import VALUE, WEIGHT, Side
+from poml.solvers.trainer import Plan, Trainer
+
+STEPS, POINTS, BATCH_SIZE = 10_000, 100, 500
+BANDWIDTHS = {VALUE: 0.2, WEIGHT: 0.5}  # of each bridge's adversary, as multiples of `kernel.bandwidth`
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSolver(NeuralSolver):
+    """Plain networks against the exact RKHS adversary, with no prior, no fixed features and no warm-up.
+
+    The defaults are the paper's: two ReLU layers of 256, b_V = π·g, positive weights, and 10,000 steps of Adam on two
+    independent batches of 500. Each bridge is the mean of its last 10 points, which are 100 steps apart. The two
+    adversaries' bandwidths are 0.2 and 0.5 times `kernel.bandwidth`, unless the kernel sets each by itself.
+    """
+
+    name = "paper"
+
+    network: Network = field(default_factory=lambda: MLP(256, 2, "relu"))
+    trainer: Trainer = field(default_factory=lambda: Trainer(start_batch_size=200, average_last=10))
+    adversary: str | AdversaryFactory = "exact"
+    form: str = "pi_g"
+    intercept: bool = False
+    positive_weights: bool = True
+
+    @cached_property
+    def plan(self) -> Plan:
+        """The trainer's settings, with the paper's in place of those that are left open."""
+        trainer = self.trainer
+        steps = trainer.steps or STEPS
+        return replace(
+            trainer,
+            steps=steps,
+            eval_every=trainer.eval_every or max(1, steps // POINTS),
+            batch_size=trainer.batch_size or BATCH_SIZE,
+            schedule=trainer.schedule or (None if trainer.scheduler else "constant"),
+        ).plan()
+
+    @property
+    def is_the_papers(self) -> bool:
+        return True
+
+    def bandwidth(self, side: Side, points: Tensor) -> float:
+        kernel = replace(self.kernel, bandwidth=BANDWIDTHS[side] * self.kernel.bandwidth)
+        return kernel.width(side, points)
