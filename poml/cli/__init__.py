@@ -57,16 +57,30 @@ def _dispatch(command: str, rest: list[str]) -> int:
 
         apply(*rest)
         return 0
-    if command in ("resume", "report"):
-        require(len(rest) == 1, f"Give one folder: poml {command} FOLDER.")
-        rest = [os.path.expanduser(rest[0])]
-        require(Path(rest[0]).is_dir(), f"There is no folder {rest[0]}. Give one that `poml train` wrote.")
     if command == "report":
-        from poml.runs.report import build_report
-
-        report = build_report(Path(rest[0]))
-        print(f"{report.text()}\n\nWrote {report.write(Path(rest[0]) / 'report')}")
-        return 0
+        return _report(rest)
+    require(command != "resume" or len(rest) == 1, "Give one folder: poml resume FOLDER.")
+    stopped = _folder(rest[0]) if command == "resume" else None
     from poml.cli import launch
 
-    return launch.resume(Path(rest[0])) if command == "resume" else launch.run_hydra(command, rest)
+    return launch.run_hydra(command, rest) if stopped is None else launch.resume(stopped)
+
+
+def _report(words: list[str]) -> int:
+    outs = [word for word in words if word.startswith("out=") and not Path(word).is_dir()]
+    folders = [_folder(word) for word in words if word not in outs]
+    require(folders, "Give one folder or more: poml report FOLDER [FOLDER ...] [out=FOLDER].")
+    out = folders[0] / ("report" if len(folders) == 1 else "comparison")
+    if outs:
+        out = Path(outs[-1].removeprefix("out=")).expanduser()
+    from poml.runs.report import build_report
+
+    report = build_report(folders)
+    print(f"{report.text()}\n\nWrote {report.write(out)}")
+    return 0
+
+
+def _folder(word: str) -> Path:
+    folder = Path(os.path.expanduser(word))
+    require(folder.is_dir(), f"There is no folder {folder}. Give one that `poml train` wrote.")
+    return folder

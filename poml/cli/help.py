@@ -57,11 +57,12 @@ FILE ends in .csv, .tsv or .parquet. It takes the options of `poml train`, such 
 
 usage: poml resume FOLDER
 """,
-    "report": """Print the table of a run or a sweep, and write report.html, report.csv and figures.
+    "report": """Print the answer of a run or a sweep, and write report.html, report.csv and figures.
 
-usage: poml report FOLDER
+usage: poml report FOLDER [FOLDER ...] [out=FOLDER]
 
-The files go to FOLDER/report.
+Several runs or sweeps are compared on the same axes. The files go to FOLDER/report,
+or for several to the first one's FOLDER/comparison.
 """,
     "dqn": """Train the three Q-networks behind poml's CartPole policies.
 

@@ -119,6 +119,7 @@ class PlanSweep(Callback):
         except Exception as error:
             raise Refusal from error
         say(f"A sweep of {launch.sweep.plan['jobs']} jobs, in {launch.sweep.path}")
+        say(f"Watch it with: tensorboard --logdir {typed(launch.sweep.path)}")
 
 
 def _enter_hydra(command: str, launch: Launch) -> None:

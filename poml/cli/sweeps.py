@@ -19,9 +19,10 @@ from omegaconf.errors import OmegaConfBaseException
 from poml.cli.help import FITTING
 from poml.cli.words import plain_message, restored, unquoted
 from poml.errors import PomlError, require
-from poml.runs.folder import Sweep, is_requeued, sole_use
+from poml.runs.folder import Sweep, is_requeued, setting_of, sole_use
 
 RESUMING = "POML_RESUMING"
+SHORT_NAMES_SINCE = 6  # the format of a sweep
 MOST_VALUES = 30  # of one key, that are checked beforehand
 
 
@@ -43,7 +44,7 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     parsed = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(
         [*listed, *task_overrides(settings)]
     )
-    values = {each.key_or_group: list(_choices(each)) for each in parsed}
+    values = {setting_of(each.get_key_element()): list(_choices(each)) for each in parsed}
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
     if RESUMING in settings.job.env_set or requeued:
@@ -76,13 +77,29 @@ def plain(config: DictConfig) -> dict[str, Any]:
 
 def job_name(folder: str, number: int, overrides: list[str]) -> str:
     """A job's folder, which is also its name in TensorBoard: its number, and what varied."""
-    plan, pairs = Sweep(Path(folder)).plan, (override.lstrip("+").partition("=") for override in overrides)
-    # Earlier formats named a job with its quotes.
-    varied = [
-        f"{key}={unquoted(value) if plan['format'] > 2 else value}" for key, _, value in pairs if key in plan["varied"]
-    ]
-    name = re.sub(r"[^\w.,=+-]+", "_", ",".join(varied))[:120].encode()[:240].decode(errors="ignore")
+    plan, varied = Sweep(Path(folder)).plan, {}
+    for override in overrides:
+        key, _, value = override.partition("=")
+        if setting_of(key) in plan["varied"]:
+            varied[setting_of(key)] = unquoted(value) if plan["format"] > 2 else value  # earlier ones kept the quotes
+    if plan["format"] >= SHORT_NAMES_SINCE:
+        varied = _shortened(varied)
+    name = (
+        re.sub(r"[^\w.,=+-]+", "_", ",".join(f"{key}={value}" for key, value in varied.items()))[:120]
+        .encode()[:240]
+        .decode(errors="ignore")
+    )
     return f"{number:0{len(str(plan['jobs'] - 1))}d}_{name}".rstrip("_.")
+
+
+def _shortened(varied: dict[str, str]) -> dict[str, str]:
+    """TensorBoard cuts a long name off. So a key keeps only its last part, if no other has it, and seeds go last."""
+    endings = [key.rpartition(".")[2] for key in varied]
+    short = {}
+    for key in sorted(varied, key=lambda key: key.endswith("seed")):
+        ending = key.rpartition(".")[2]
+        short[ending if endings.count(ending) == 1 else key] = varied[key]
+    return short
 
 
 def _choices(override: Override) -> Iterator[str]:

@@ -28,9 +28,9 @@ def test_a_launcher_changes_no_result_and_survives_a_failed_job(cli, launcher):
     assert "1 finished, 1 failed" in out
     assert "Some jobs will fail. kernel.bandwidth is -1" in error
     assert estimates("other") == estimates("basic")
-    assert list(estimates("other")) == ["1_kernel.bandwidth=0.5"]
-    assert "Traceback" in Path("other/0_kernel.bandwidth=-1/traceback.txt").read_text()
-    assert json.loads(Path("other/0_kernel.bandwidth=-1/status.json").read_text())["state"] == "failed"
+    assert list(estimates("other")) == ["1_bandwidth=0.5"]
+    assert "Traceback" in Path("other/0_bandwidth=-1/traceback.txt").read_text()
+    assert json.loads(Path("other/0_bandwidth=-1/status.json").read_text())["state"] == "failed"
 
 
 def test_the_slurm_config_composes(cli):
@@ -65,9 +65,11 @@ def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
     code, out, _ = cli("report", "s")
     errors = np.array([each["po_dr"]["value"] for each in estimates("s").values()]) / 12.4975 - 1
     assert code == 0
-    assert re.search(rf"1 +PO-DR +2 .* {np.log(abs(errors.mean())):.2f} +{np.log(np.mean(errors**2)):.2f}", out)
     table, page = pd.read_csv("s/report/report.csv"), Path("s/report/report.html").read_text()
     assert table.groupby("state")["run"].nunique().to_dict() == {"failed": 2, "finished": 2}
+    logs = f"<td>{np.log(abs(errors.mean())):.2f}</td><td>{np.log(np.mean(errors**2)):.2f}</td>"
+    assert re.search(rf"<td>1</td><td>PO-DR</td><td>2</td>(<td>[\d.]+</td>){{3}}{logs}", page)
+    assert "Jobs with no result" in out
     assert page.count("env.sigma is -1") == 2
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}, "self-contained"
     assert {path.stem for path in Path("s/report").glob("*.png")} == {
@@ -100,7 +102,7 @@ def test_users_labels_stay_text(cli):
 @pytest.mark.long
 def test_each_reproduction_has_a_small_preset(cli, experiment):
     assert cli("train", f"experiment={experiment}", "baselines=false", "oracle=false", "hydra.sweep.dir=s")[0] == 0
-    rows = sweep_rows(Sweep(Path("s")))[0].query("estimator == 'po_dr'")
+    rows = sweep_rows({"s": Sweep(Path("s"))})[0].query("estimator == 'po_dr'")
     assert len(rows) == json.loads(Path("s/sweep.json").read_text())["jobs"] > 1
     assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25
 

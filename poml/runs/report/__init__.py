@@ -1,90 +1,157 @@
-"""`poml report`: a run or a sweep in tables and figures."""
+"""`poml report`: runs and sweeps in tables and figures."""
 
 import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from poml.errors import require
 from poml.io import plots, summary
 from poml.io.grid import Grid, digits
 from poml.io.storage import read_json
 from poml.runs.folder import Run, Sweep, typed
-from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, what_mattered
-from poml.runs.report.figures import measure_figure, setting_text
+from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, warned_of, what_mattered
+from poml.runs.report.figures import measure_figure, setting_text, training_figure
 from poml.runs.report.page import Report
-from poml.runs.report.tidy import SEEDS, cell_statistics, result_rows, sweep_rows, trust_statistics
+from poml.runs.report.tidy import SEEDS, SOURCE, cell_statistics, differences, result_rows, sweep_rows, trust_statistics
 from poml.runs.report.tree import tree_figure
 from poml.runs.search import best_trial
 
+NAMED_SETTINGS = 4
 
-def build_report(folder: Path) -> Report:
-    state = Run(folder).state
-    if state == "finished":
-        return _run_report(folder)
-    require(
-        state == "new", f"The run in {folder} has no result ({state}). Finish it with `poml resume {typed(folder)}`."
-    )
-    require(Sweep(folder).runs, f"There is no run in {folder}. Give a folder that `poml train` wrote.")
-    return _sweep_report(Sweep(folder))
+
+def build_report(folders: list[Path]) -> Report:
+    """Of one run, of one sweep, or of several of either on the same axes."""
+    for folder in folders:
+        state = Run(folder).state
+        require(
+            state in ("new", "finished"),
+            f"The run in {folder} has no result ({state}). Finish it with `poml resume {typed(folder)}`.",
+        )
+        require(Sweep(folder).runs, f"There is no run in {folder}. Give a folder that `poml train` wrote.")
+    if len(folders) == 1 and Run(folders[0]).state == "finished":
+        return _run_report(folders[0])
+    return _sweep_report(dict(zip(_short_names(folders), map(Sweep, folders), strict=True)))
+
+
+def _short_names(folders: list[Path]) -> list[str]:
+    """As few of the paths' last parts as tell them apart."""
+    paths = [folder.resolve().parts for folder in folders]
+    require(len(set(paths)) == len(paths), "A folder is given twice. Give each once.")
+    length = 1
+    while len({path[-length:] for path in paths}) < len(paths):
+        length += 1
+    return ["/".join(path[-length:]) for path in paths]
 
 
 def _run_report(folder: Path) -> Report:
     result = read_json(folder / summary.RESULT_FILE, summary.RESULT_FORMAT)
-    warnings = summary.warning_lines(result)
-    lines = [summary.headline(result), *result["data"]["notes"], *([] if warnings else ["No warnings."])]
-    figures = {
-        "estimates": plots.estimates_figure(result),
-        "curves": plots.curves_figure(result),
-        "weights": plots.weights_figure(result),
-    }
-    figures = ({"dose_response": plots.dose_response_figure(result)} if "dose_response" in result else {}) | figures
-    table, grids = pd.DataFrame(result_rows(result)), summary.grids(result)
+    codes = dict.fromkeys(warning["code"] for each in result["policies"].values() for warning in each["warnings"])
+    brief = [f"Warnings: {', '.join(codes)}." if codes else "No warnings."]
+    if notes := result["data"]["notes"]:
+        brief.append(f"The page has {len(notes)} note(s).")
+    figures = {"dose_response": plots.dose_response_figure(result)} if "dose_response" in result else {}
+    figures["estimates"] = plots.estimates_figure(result)
+    figures["curves"] = plots.curves_figure(result)
+    figures["weights"] = plots.weights_figure(result)
+
+    lines, grids = [summary.headline(result)], summary.grids(result)
+    # Each policy has a table, and the ranking follows them.
+    answer = grids[0 if len(result["policies"]) == 1 else len(result["policies"])]
     if learning := result["data"].get("learning"):
-        lines = [summary.verdict(result), *summary.rule_lines(result)[bool(learning["leaves"]) :], *lines]
-        grids = summary.learning_grids(result) + grids
-        figures = ({"tree": tree_figure(learning["leaves"])} if learning["leaves"] else {}) | figures
-    return Report(f"poml run: {folder.resolve().name}", lines, warnings, grids, table, figures)
-
-
-def _sweep_report(sweep: Sweep) -> Report:
-    (table, varied), tally = sweep_rows(sweep), sweep.tally()
-    finished, stopped = table[table["state"] == "finished"], table[table["state"] != "finished"]
-    factors = [key for key in varied if key not in SEEDS] + (["policy"] if finished["policy"].nunique() > 1 else [])
-    counts = ", ".join(f"{count} {state}" for state, count in tally.items())
-    lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}."]
-    is_search = sweep.exists and sweep.plan.get("search")
-    lines += best_trial(sweep) if is_search else []
-    warnings = ["Some jobs have no result. The means cover finished jobs only."] * (
-        sum(tally.values()) > tally["finished"]
+        lines = [summary.verdict(result), *lines]
+        answer, *leaves = summary.learning_grids(result)
+        notes = [*summary.rule_lines(result)[bool(leaves) :], *notes]
+        grids = leaves + grids
+        if leaves:
+            figures = {"tree": tree_figure(learning["leaves"])} | figures
+    printed = [answer, *summary.breakdowns(result)[:1]]
+    return Report(
+        title=f"poml run: {folder.resolve().name}",
+        lines=lines,
+        answer=printed,
+        brief=brief,
+        warnings=summary.warning_lines(result),
+        notes=notes,
+        grids=[grid for grid in grids if grid not in printed],
+        table=pd.DataFrame(result_rows(result)),
+        figures=figures,
     )
+
+
+def _sweep_report(sources: dict[str, Sweep]) -> Report:
+    table, varied = sweep_rows(sources)
+    finished, stopped = table[table["state"] == "finished"], table[table["state"] != "finished"]
+    factors = [key for key in varied if key not in SEEDS]
+    if len(sources) > 1:
+        factors.insert(0, SOURCE)
+    if finished["policy"].nunique() > 1:
+        factors.append("policy")
+
+    tally: Counter[str] = Counter()
+    for sweep in sources.values():
+        tally.update(sweep.tally())
+    counts = ", ".join(f"{count} {state}" for state, count in tally.items())
+    lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}.", *_differing(sources)]
+    [first, *others] = sources.values()
+    is_search = not others and first.exists and first.plan.get("search")
+    if is_search:
+        lines += best_trial(first)
+
+    cautions = []
+    if tally.total() > tally["finished"]:
+        cautions.append("Some jobs have no result. The means cover finished jobs only.")
     if finished["earlier_release"].nunique() > 1:
-        warnings.append(
+        cautions.append(
             "This sweep mixes releases: an earlier one fitted some jobs, with other solvers. report.csv marks them."
         )
-    grids, figures = [], {}
-    if len(stopped):
-        grids.append(
-            Grid(
-                "Jobs with no result", ["Job", "State", "Cause"], stopped[["run", "state", "error"]].to_numpy().tolist()
-            )
-        )
+    answer, grids, figures = [], [], {}
     if len(finished):
-        cells = cell_statistics(finished, factors)
+        found, cells = answers(finished, factors), cell_statistics(finished, factors)
         known = bool(cells["mse"].notna().any())
-        names = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
-        found = answers(finished, factors)
-        lines = lines if is_search else what_mattered(found, factors) + lines  # a search's answer is its best trial
-        warnings += explained_warnings(finished)
-        figures = {"answer": answer_figure(found, factors)} | {
-            name: measure_figure(cells, factors, measure)
-            for name, measure in (names | {"held_out_score": "held_out_score"}).items()
-        }
-        grids = [answer_grid(found, factors), *grids, *_cell_grids(cells, factors, known)]
+        if not is_search:  # a search's answer is its best trial
+            lines = what_mattered(found, factors) + lines
+        answer.append(answer_grid(found, factors))
+        figures = {"answer": answer_figure(found, factors)} | _sweep_figures(finished, cells, factors, known)
+        grids = _cell_grids(cells, factors, known)
         if known:
             grids.append(_trust_grid(trust_statistics(finished[finished["truth"].notna()], factors), factors))
-    return Report(f"poml sweep: {sweep.path.resolve().name}", lines, warnings, grids, table, figures)
+    if len(stopped):
+        rows = stopped[["run", "state", "error"]].to_numpy().tolist()
+        answer.append(Grid("Jobs with no result", ["Job", "State", "Cause"], rows))
+    return Report(
+        title=f"poml {'comparison' if others else 'sweep'}: {', '.join(sources)}",
+        lines=lines,
+        answer=answer,
+        brief=cautions + warned_of(finished),
+        warnings=cautions + explained_warnings(finished),
+        notes=[],
+        grids=grids,
+        table=table,
+        figures=figures,
+    )
+
+
+def _differing(sources: dict[str, Sweep]) -> list[str]:
+    """One line on the settings that set several folders apart, if there are any."""
+    found = [f"{key} ({', '.join(values)})" for key, values in differences(sources).items()]
+    if not found:
+        return []
+    more = f", and {len(found) - NAMED_SETTINGS} more" if len(found) > NAMED_SETTINGS else ""
+    return [f"{' and '.join(sources)} differ in {', '.join(found[:NAMED_SETTINGS])}{more}."]
+
+
+def _sweep_figures(finished: pd.DataFrame, cells: pd.DataFrame, factors: list[str], known: bool) -> dict[str, Figure]:
+    measures = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
+    measures["held_out_score"] = "held_out_score"
+    figures = {name: measure_figure(cells, factors, measure) for name, measure in measures.items()}
+    trained = finished[(finished["estimator"] == "po_dr") & finished["curve"].map(bool)]
+    if len(trained):
+        figures["curves"] = training_figure(trained, factors)
+    return figures
 
 
 def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Grid]:
@@ -97,14 +164,14 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
     header = [*factors, "Estimator", "Runs", "Mean", "Mean s.e."]
     header += ["Truth", "Log bias", "Log MSE", "Covered"] * known + ["Warned", "Held-out score"]
     rows = []
-    # An estimator with no error of its own follows its cell's PO-DR, which is listed before it.
+    # An estimator with no error of its own follows the DR that is listed before it.
     for cell in cells.assign(scale=cells["se"].ffill()).to_dict("records"):
-        row = [*(setting_text(cell[key]) for key in factors), summary.TITLES[cell["estimator"]], str(cell["runs"])]
+        row = [*(setting_text(cell[key]) for key in factors), summary.title_of(cell["estimator"]), str(cell["runs"])]
         error = cell["value_se"] if cell["value_se"] > 0 else cell["scale"]  # of the mean, or of the one run
         row += [digits(cell["value"], error), number(cell["se"], ".2g")]
         if known:
             row += [
-                "" if pd.isna(cell["truth"]) else digits(cell["truth"], error),
+                "" if pd.isna(cell["truth"]) else summary.truth_text(cell["truth"]),
                 number(log(cell["bias"]), ".2f"),
                 number(log(cell["mse"]), ".2f"),
             ]
@@ -114,7 +181,7 @@ def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Gr
     grids = [Grid("Each cell, over its seeds", header, rows, len(factors) + 1)]
     if known and factors:
         means = cells["mse"].map(log).groupby(cells["estimator"], sort=False).mean()
-        overall = [[summary.TITLES[str(name)], f"{mean:.2f}"] for name, mean in means.items()]
+        overall = [[summary.title_of(str(name)), f"{mean:.2f}"] for name, mean in means.items()]
         grids.append(Grid("Mean over the cells", ["Estimator", "Log relative MSE"], overall))
     return grids
 

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from poml.io.grid import Grid, digits
 from poml.io.plots import add_legend, plain_text, style
+from poml.io.summary import truth_text
 from poml.runs.report.figures import setting_text
 
 MOST_DRAWN = 60
@@ -30,7 +31,7 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
             ""
             if pd.isna(cell["ci_low"])
             else " to ".join(digits(cell[end], cell["se"]) for end in ("ci_low", "ci_high")),
-            digits(cell[against], cell["se"]),
+            truth_text(cell[against]) if against == "truth" else digits(cell[against], cell["se"]),
             cell["warnings"],
         ]
         for cell in cells.to_dict("records")
@@ -41,14 +42,13 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
 
 
 def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
-    """The range of each setting's means, the largest first. With a true value, it is that of the error."""
+    """How far each setting moves the estimate, the farthest first. With a true value, how far it moves the error."""
     known = _reference(cells) == "truth"
     measure, half_width = cells["value"] - (cells["truth"] if known else 0), (cells["ci_high"] - cells["ci_low"]) / 2
-    means = {key: measure.groupby(cells[key], dropna=False).mean() for key in factors}
-    ranges = sorted(((float(each.max() - each.min()), key) for key, each in means.items()), reverse=True)
+    ranges = sorted(((_largest_movement(measure, cells[factors], key), key) for key in factors), reverse=True)
     if not ranges:
         return []
-    moves = ", ".join(f"{key} by {size:.2g}" for size, key in ranges)
+    moves = ", ".join(f"{key} by up to {size:.2g}" for size, key in ranges)
     lines = [f"What moved the {'error' if known else 'estimate'}: {moves}."]
     if half_width.notna().any():
         matter = [key for size, key in ranges if size > half_width.median()]
@@ -59,10 +59,32 @@ def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
     return lines
 
 
+def _largest_movement(measure: pd.Series, settings: pd.DataFrame, key: str) -> float:
+    """Among cells that differ in `key` alone. A mean over the other settings would let opposite movements cancel."""
+    others = [settings[other] for other in settings if other != key]
+    if others and not settings.drop(columns=key).duplicated().any():  # no two cells do, as across unlike sweeps
+        others = [settings["policy"]] if "policy" in settings and key != "policy" else []
+    if not others:
+        return float(measure.max() - measure.min())
+    groups = measure.groupby(others, dropna=False)
+    return float((groups.max() - groups.min()).max())
+
+
+def warned_of(finished: pd.DataFrame) -> list[str]:
+    """One line that counts each code, if there are any."""
+    own = finished[finished["estimator"] == "po_dr"]
+    counts = ", ".join(f"{code} {count}" for code, count in _codes(own).most_common())
+    return [f"Warnings, among {len(own)} estimates: {counts}."] if counts else []
+
+
+def _codes(own: pd.DataFrame) -> Counter[str]:
+    return Counter(code for each in own["warnings"] for code in each.split())
+
+
 def explained_warnings(finished: pd.DataFrame) -> list[str]:
     """Each code once, with its first run's message."""
     own = finished[finished["estimator"] == "po_dr"]
-    counts = Counter(code for each in own["warnings"] for code in each.split())
+    counts = _codes(own)
     first = {
         code: (run, text) for run, said in own[["run", "messages"]].to_numpy()[::-1] for code, text in said.items()
     }

@@ -2,7 +2,7 @@
 
 import base64
 import io
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from poml.io.grid import Grid, wrapped
 from poml.io.ownership import RECORD, write_recorded
 from poml.io.plots import plain_text
 from poml.io.storage import inert
+from poml.runs.report.tidy import NOT_IN_THE_CSV
 
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c2430; max-width: 1080px; margin: 2em auto; padding: 0 1em }
@@ -24,22 +25,29 @@ th { background: #f1f4f7; white-space: normal }
 section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
+PRINTED_ROWS = 12
 OPENING = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>'
 
 
 @dataclass(frozen=True, eq=False)
 class Report:
+    """The terminal gets `lines`, the `answer` and `brief`. The page has all else too."""
+
     title: str
     lines: list[str]
-    warnings: list[str]
+    answer: list[Grid]
+    brief: list[str]  # what is warned of, in a line or two
+    warnings: list[str]  # the same in full
+    notes: list[str]
     grids: list[Grid]
     table: pd.DataFrame
     figures: dict[str, Figure] = field(default_factory=dict)
 
     def text(self) -> str:
+        """It fits on one screen."""
         lines = [line if line.startswith("poml ") else wrapped(line) for line in self.lines]  # a command stays whole
-        parts = ["\n".join(lines), *(grid.text() for grid in self.grids), wrapped("\n".join(self.warnings))]
-        return "\n\n".join(part for part in parts if part)
+        grids = [_first_rows(grid, PRINTED_ROWS // len(self.answer)) for grid in self.answer]
+        return "\n\n".join(part for part in ["\n".join(lines), *grids, wrapped("\n".join(self.brief))] if part)
 
     def write(self, folder: Path) -> Path:
         files = {
@@ -47,17 +55,24 @@ class Report:
         }
         body = [f"<h1>{escape(self.title)}</h1>", *(f"<p>{escape(line)}</p>" for line in self.lines)]
         pictures = [_picture(figure, name, files[f"{name}.png"]) for name, figure in self.figures.items()]
-        grids, said = [grid.html() for grid in self.grids], [escape(line) for line in self.warnings]
+        grids, said = [grid.html() for grid in (*self.answer, *self.grids)], [escape(line) for line in self.warnings]
         # The answer comes first: the first picture, what is warned of, and the first table.
         body += [*pictures[:1], *(f'<p class="warning">{line}</p>' for line in said), *grids[:1]]
+        body += [f"<p>{escape(note)}</p>" for note in self.notes]
         body += [f"<section>{''.join(pictures[1:])}</section>", *grids[1:]]
         head = f"{OPENING}{escape(self.title)}</title><style>{STYLE}</style>"
         files["report.csv"] = (
-            self.table.drop(columns="messages").rename(columns=inert).map(inert).to_csv(index=False).encode()
+            self.table.drop(columns=NOT_IN_THE_CSV).rename(columns=inert).map(inert).to_csv(index=False).encode()
         )
         files["report.html"] = "\n".join([head, *body]).encode()
         write_recorded(folder, files, _unrecorded(folder))
         return folder / "report.html"
+
+
+def _first_rows(grid: Grid, most: int) -> str:
+    if len(grid.rows) <= most:
+        return grid.text()
+    return f"{replace(grid, rows=grid.rows[:most]).text()}\n… and {len(grid.rows) - most} more, on the page"
 
 
 def _unrecorded(folder: Path) -> list[str]:

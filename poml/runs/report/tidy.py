@@ -9,7 +9,7 @@ import yaml
 
 from poml.io.storage import read_json
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
-from poml.runs.folder import CONFIG_FILE, Run, Sweep
+from poml.runs.folder import CONFIG_FILE, Run, Sweep, setting_of
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
 FIELDS = [
@@ -30,7 +30,10 @@ FIELDS = [
     "earlier_release",
     "logged",
     "messages",
+    "curve",
 ]
+NOT_IN_THE_CSV = ["messages", "curve"]
+SOURCE = "source"  # the column that says which of several folders a run is from
 
 
 def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
@@ -49,10 +52,18 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "earlier_release": "gradient_left" not in each["diagnostics"],
             "logged": result["logged"]["value"],
             "messages": {warning["code"]: warning["message"] for warning in each["warnings"]},
+            "curve": _training_curve(each["curves"], key),
         }
         for name, each in result["policies"].items()
         for key, estimate in each["estimates"].items()
     ]
+
+
+def _training_curve(curves: dict[str, Any], estimator: str) -> list[tuple[int, float]]:
+    """Its steps and values; none where nothing trained."""
+    if curves["axis"] != "training step" or estimator not in curves["estimates"]:
+        return []
+    return list(zip(curves["steps"], curves["estimates"][estimator], strict=True))
 
 
 def _curve_error(curve: dict[str, Any] | None, estimator: str) -> float | None:
@@ -63,26 +74,56 @@ def _curve_error(curve: dict[str, Any] | None, estimator: str) -> float | None:
     return float(np.mean((found - curve["truth"]["values"]) ** 2))
 
 
-def sweep_rows(sweep: Sweep) -> tuple[pd.DataFrame, list[str]]:
-    """The rows, and the columns of the settings that varied. A job with no result has one row."""
-    runs = sweep.runs
-    settings = [_overrides(run) if sweep.exists else _flat(_config(run)) for run in runs]
-    keys = sweep.plan["varied"] if sweep.exists else list(dict.fromkeys(key for each in settings for key in each))
-    varied = [key for key in keys if sweep.exists or len({str(each.get(key)) for each in settings}) > 1]
-    columns = {key: f"config.{key}" if key in FIELDS else key for key in varied}
+def sweep_rows(sources: dict[str, Sweep]) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of some folders by name, and the columns of the settings that varied within any of them.
+
+    A job with no result has one row. Several folders also get the column `SOURCE`.
+    """
+    varied = dict.fromkeys(key for sweep in sources.values() for key in _varied(sweep))
+    columns = {key: f"config.{key}" if key in (*FIELDS, SOURCE) else key for key in varied}
     rows = []
-    for run, own in zip(runs, settings, strict=True):
-        shared = {"run": run.path.relative_to(sweep.path).as_posix(), "state": run.state}
-        shared |= {column: str(own.get(key)) for key, column in columns.items()}
-        if run.state == "finished":
-            rows += [shared | row for row in result_rows(read_json(run.path / RESULT_FILE, RESULT_FORMAT))]
-        else:
-            rows.append(shared | {"error": run.status.get("error", "it was stopped, or is still running")})
-    table = pd.DataFrame(rows, columns=[*FIELDS[:2], *columns.values(), *FIELDS[2:]])
+    for name, sweep in sources.items():
+        for run in sweep.runs:
+            settings = _settings(run)
+            shared = {SOURCE: name, "run": run.path.relative_to(sweep.path).as_posix(), "state": run.state}
+            shared |= {column: str(settings.get(key)) for key, column in columns.items()}
+            if run.state == "finished":
+                rows += [shared | row for row in result_rows(read_json(run.path / RESULT_FILE, RESULT_FORMAT))]
+            else:
+                rows.append(shared | {"error": run.status.get("error", "it was stopped, or is still running")})
+    first = [SOURCE, *FIELDS[:2]] if len(sources) > 1 else FIELDS[:2]
+    table = pd.DataFrame(rows, columns=[*first, *columns.values(), *FIELDS[2:]])
     for column in [*columns.values(), "truth"]:
         numbers = pd.to_numeric(table[column], errors="coerce")
         table[column] = numbers if column == "truth" or numbers.notna().all() else table[column]
     return table, list(columns.values())
+
+
+def differences(sources: dict[str, Sweep]) -> dict[str, list[str]]:
+    """The settings that all folders hold fixed, but at different values; with each folder's value."""
+    configs = [[_flat(_config(run)) for run in sweep.runs] for sweep in sources.values()]
+    found = {}
+    for key in configs[0][0]:
+        values = [{str(config[key]) for config in own if key in config} for own in configs]
+        if all(len(own) == 1 for own in values) and len(set.union(*values)) > 1:
+            found[key] = [own.pop() for own in values]
+    return found
+
+
+def _varied(sweep: Sweep) -> list[str]:
+    """As the sweep was typed. In any other folder, the settings in which its runs differ."""
+    if sweep.exists:
+        return sweep.plan["varied"]
+    configs = [_flat(_config(run)) for run in sweep.runs]
+    keys = dict.fromkeys(key for config in configs for key in config)
+    return [key for key in keys if len({str(config.get(key)) for config in configs}) > 1]
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    """Each key's value as it was typed, or else as the config has it. A group that was left alone goes by its name."""
+    config = _config(run)
+    groups = {key: own.get("name", "default") for key, own in config.items() if isinstance(own, dict)}
+    return groups | _flat(config) | _overrides(run)
 
 
 def cell_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
@@ -122,7 +163,7 @@ def _overrides(run: Run) -> dict[str, str]:
     pairs = (override.partition("=") for override in run.status.get("overrides", []))
     quoted = re.compile(r"^(['\"])(.*)\1$", re.DOTALL)
     return {
-        key.lstrip("+~"): quoted.sub(lambda found: found[2].replace("\\" + found[1], found[1]), value)
+        setting_of(key): quoted.sub(lambda found: found[2].replace("\\" + found[1], found[1]), value)
         for key, _, value in pairs
     }
 
