@@ -37,7 +37,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
             f"{word!r} is not a setting. Write each as key=value, as in data.path=logs.csv, with the whole in quotes "
             "if it has spaces.",
         )
-        settings.append(f"{_key(key, value)}={_setting(key.lstrip('+~'), value, sweeping)}" if equals else word)
+        settings.append(f"{_hydras_key(key, value)}={_setting(key.lstrip('+~'), value, sweeping)}" if equals else word)
     return [*settings, *flags] if {"--info", "-i"} & {*flags} else [*flags, *settings]
 
 
@@ -50,7 +50,7 @@ def unquoted(value: str) -> str:
     return parsed.value() if parsed and re.fullmatch(QUOTED, value) else value
 
 
-def _key(key: str, value: str) -> str:
+def _hydras_key(key: str, value: str) -> str:
     """The weight bridge's network is null until it is named, as a file of the group `network`, or given a setting."""
     if key == "solver.weight_network" and re.fullmatch(r"[\w/,-]+", value) and value != "null":
         return f"+network@{key}"

@@ -1,4 +1,4 @@
-"""The paper's linear recipe in plain NumPy, with nothing of poml's, beside `experiment=paper_linear`."""
+"""The paper's linear recipe in plain NumPy, with nothing of poml's."""
 
 import argparse
 
@@ -25,43 +25,41 @@ def simulate(rng):
     return np.stack(observations, 1), np.stack(actions, 1), np.stack(rewards, 1)
 
 
-def estimate(observations, actions, rewards, w, rng, sharpness=5.0, cutoff=1e-6, naive=False):
+def estimate(observations, actions, rewards, w, rng, naive=False):
     """b_V = π·θᵀφ(o,a), where θ solves E[φ(Z,A) π (R + γ v(O⁺) − θᵀφ(O,A))] = 0. `naive` is LSTDQ."""
-    frequencies, phases = rng.normal(0, (2 * sharpness) ** 0.5, FEATURES), rng.uniform(0, 2 * np.pi, FEATURES)
+    frequencies, phases = rng.normal(0, 10**0.5, FEATURES), rng.uniform(0, 2 * np.pi, FEATURES)
 
-    def phi(x, second):
-        """Random Fourier features of exp(−sharpness·x²), for a probability `second` of the second action."""
-        features = np.cos(x.reshape(-1, 1) * frequencies + phases)
-        second = second.reshape(-1, 1)
-        return np.hstack([features * (1 - second), features * second])
-
+    features = np.cos((observations[:, :, None] * frequencies + phases).astype(np.float32))
     target = sigmoid(1 - w * observations)
-    taken, reward = actions[:, 1:], rewards[:, 1:].ravel()
-    now, following = phi(observations[:, 1:-1], taken), phi(observations[:, 2:], target[:, 2:])
-    chosen = np.where(taken, target[:, 1:-1], 1 - target[:, 1:-1]).reshape(-1, 1)
-    tests = now if naive else phi(observations[:, :-2], taken) * chosen
-    theta = np.linalg.pinv(tests.T @ (now - GAMMA * following), rcond=cutoff) @ (tests.T @ reward)
-    return phi(observations[:, 0], target[:, 0]).mean(0) @ theta
+
+    def phi(steps, second):
+        """Random Fourier features of exp(−5x²) at some steps, for a probability `second` of the second action."""
+        own, second = features[:, steps].reshape(-1, FEATURES), second.reshape(-1, 1)
+        return np.hstack([own * (1 - second), own * second])
+
+    past, now, following = slice(0, -2), slice(1, -1), slice(2, None)
+    taken, reward = actions[:, 1:].astype(float), rewards[:, 1:].ravel()
+    chosen = np.where(taken, target[:, now], 1 - target[:, now]).reshape(-1, 1)
+    tests = phi(now, taken) if naive else phi(past, taken) * chosen
+    regressors = phi(now, taken) - GAMMA * phi(following, target[:, following])
+    theta = np.linalg.pinv(tests.T @ regressors, rcond=1e-6) @ (tests.T @ reward)
+    return phi(0, target[:, 0]).mean(0) @ theta
 
 
 def main() -> None:
     arguments = argparse.ArgumentParser(description=__doc__)
     arguments.add_argument("--runs", type=int, default=3)
-    variants = {
-        "the recipe": {},
-        "naive": {"naive": True},
-        "a cutoff of 1e-10": {"cutoff": 1e-10},
-        "the kernel exp(−x²/10)": {"sharpness": 0.1},
-    }
+    variants = {"the recipe": {}, "naive (LSTDQ)": {"naive": True}}
     logs = [simulate(np.random.default_rng(1000 + run)) for run in range(arguments.parse_args().runs)]
-    print("| w | Truth | Variant | Estimate on each log |\n|---|---|---|---|")
+    print("| w | Truth | Estimator | Mean | Standard deviation | RMSE |\n|---|---|---|---|---|---|")
     for w, truth in TRUTHS.items():
         for name, options in variants.items():
-            found = []
-            for run, log in enumerate(logs):
-                rng = np.random.default_rng(run)
-                found.append(np.mean([estimate(*log, w, rng, **options) for _ in range(FEATURE_SEEDS)]))
-            print(f"| {w} | {truth:.1f} | {name} | {', '.join(f'{each:.1f}' for each in found)} |", flush=True)
+            rng = np.random.default_rng(0)
+            found = np.array([[estimate(*log, w, rng, **options) for _ in range(FEATURE_SEEDS)] for log in logs]).mean(
+                1
+            )
+            rmse = np.mean((found - truth) ** 2) ** 0.5
+            print(f"| {w} | {truth:.1f} | {name} | {found.mean():.1f} | {found.std():.1f} | {rmse:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
