@@ -30,5 +30,5 @@ nav:
   - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
   - diagnostics.md
   - Running: [sweeps.md, settings.md]
-  - Method: [method.md, parts.md, results.md]
+  - Method: [method.md, parts.md, research.md, paper.md, results.md]
   - Reference: [reference.md, api.md, contributing.md]

@@ -2,10 +2,12 @@
 
 import json
 import re
+import runpy
 import shutil
 import subprocess
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -46,6 +48,22 @@ def test_readme(run_page):
 def test_the_parts_page(run_page):
     """Its examples hold their own assertions about the true value."""
     assert run_page("docs/parts.md").warnings == []
+
+
+@pytest.mark.long
+def test_the_research_page_and_its_solver_with_trained_adversaries(run_page):
+    found = run_page("docs/research.md").estimates
+    for name in ("po_dr", "clipped"):
+        assert abs(found[name].value - 3) < 3 * found[name].se < 0.3 < abs(found["dr"].value - 3)
+    swept = pd.read_csv("outputs/adversaries/report/report.csv").query("estimator in ['po_dr', 'po_mql']")
+    assert set(swept["solver"]) == {"neural", "adversarial"}
+    assert (swept["value"] / swept["truth"] - 1).abs().max() < 0.08, "the naive estimate is 15% too high"
+
+
+@pytest.mark.long
+def test_the_whole_method_in_one_file_removes_the_confounding():
+    found = runpy.run_path(str(ROOT / "docs/examples/whole_method.py"))
+    assert abs(found["estimate"] - 12.498) < 2 * found["se"] < 0.8, "the naive estimate is 14.7"
 
 
 def test_the_actions_page(run_page):

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's figure of CartPole under mask, with poml's Q-networks. docs/results.md has the command for the authors'.
+# The paper's figure of CartPole under mask, with poml's Q-networks. docs/paper.md has the command for the authors'.
 defaults:
   - override /env: cartpole_mask
 
