@@ -54,7 +54,7 @@ def test_the_parts_page(run_page):
 def test_the_research_page_and_its_solver_with_trained_adversaries(run_page):
     found = run_page("docs/research.md").estimates
     for name in ("po_dr", "clipped"):
-        assert abs(found[name].value - 3) < 3 * found[name].se < 0.3 < abs(found["dr"].value - 3)
+        assert abs(found[name].value - 3) < 3 * found[name].se < 0.2 < abs(found["dr"].value - 3)
     swept = pd.read_csv("outputs/adversaries/report/report.csv").query("estimator in ['po_dr', 'po_mql']")
     assert set(swept["solver"]) == {"neural", "adversarial"}
     assert (swept["value"] / swept["truth"] - 1).abs().max() < 0.08, "the naive estimate is 15% too high"

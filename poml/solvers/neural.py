@@ -6,7 +6,7 @@ This file chooses the parts: bridges, adversaries, penalties and batches. `minim
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 from torch import Tensor, nn
 
@@ -104,10 +104,9 @@ class NeuralSolver(WithNetworks):
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
         """Batches keep the log's own columns, which a user's loss or adversary may read."""
-        encoding = (
-            fit_encoding(train, recipe, context) if self.is_the_papers else super().encode(train, recipe, context)
-        )
-        return encoding.of_raw_batches()
+        if self.is_the_papers:  # it has no warm-up
+            return fit_encoding(train, recipe, context).of_raw_batches()
+        return super().encode(train, recipe, context).of_raw_batches()
 
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
@@ -123,8 +122,9 @@ class NeuralSolver(WithNetworks):
             if objective.is_measurable and task.held_out is not None:  # nothing reports on a fit that is not watched
                 left = 0.0 if self.solve_last_layer else objective.gradient_left(context)
                 fit = replace(fit, gradient_left=left, diverged=history.diverged(objective))
-            if callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights:
-                fit = fit if isinstance(objective.batches, AnchoredBatches) else replace(fit, note=NOT_ANCHORED)
+            expects_an_anchor = callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights
+            if expects_an_anchor and isinstance(objective.batches, IndependentBatches):
+                fit = replace(fit, note=NOT_ANCHORED)
             fits[task.side] = fit
         return fits
 
@@ -134,11 +134,10 @@ class NeuralSolver(WithNetworks):
         """A new bridge for each task, and what it minimises."""
         # One side's features serve its own bridge and the other's adversary, on the same minibatches.
         features = {side: KeptFeatures(encoding.of(side).basis) for side in SIDES}
-        dealt = {task.problem: None for task in tasks}
-        minibatches = {problem: self._minibatches(problem, encoding, context) for problem in dealt}
+        minibatches_of = cache(partial(self._minibatches, encoding=encoding, context=context))
         objectives = []
         for task in tasks:
-            objective = self._objective(task, encoding, recipe, features, minibatches[task.problem], context)
+            objective = self._objective(task, encoding, recipe, features, minibatches_of, context)
             if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
                 first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
                 objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
@@ -155,7 +154,7 @@ class NeuralSolver(WithNetworks):
         encoding: Encoding,
         recipe: Recipe,
         features: dict[Side, KeptFeatures],
-        minibatches: Minibatches,
+        minibatches_of: Callable[[Batch], Minibatches],
         context: Context,
     ) -> Objective:
         side, data, form = task.side, task.problem, recipe.form_for(task.problem)
@@ -164,8 +163,10 @@ class NeuralSolver(WithNetworks):
         own_adversary = self._own_adversary(side, tests, data, context)
         positive = side is WEIGHT and self.positive_weights
 
-        batches: AnchoredBatches | IndependentBatches = AnchoredBatches(minibatches)
-        if not self._anchors(data, own_adversary, positive):
+        batches: AnchoredBatches | IndependentBatches
+        if self._anchors(data, own_adversary, positive):
+            batches = AnchoredBatches(minibatches_of(data))
+        else:
             size = self.plan.batch_size(len(data), anchored=False)
             batches = IndependentBatches(data, size, self.trainer.start_batch_size)
 
