@@ -7,13 +7,14 @@ first step. A plain module such as `torch.nn.Linear` takes neither. It gets its 
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from poml.errors import PomlError, require
+from poml.errors import PomlError, blaming, require
 from poml.networks import Bridge
 
 AnyBridge = Callable[..., Tensor]
@@ -57,7 +58,8 @@ class OwnBridge(nn.Module):
         self.module, self.inputs, self.actions = module, inputs, actions
 
     def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
-        return weights_of(self.module, x, self.actions) if pi is None else values_of(self.module, x, pi)
+        with blaming(f"bridge {type(self.module).__name__}"):
+            return weights_of(self.module, x, self.actions) if pi is None else values_of(self.module, x, pi)
 
 
 @contextmanager
@@ -95,18 +97,18 @@ def _tried(bridge: AnyBridge, side: str, x: Tensor, pi: Tensor | None) -> _Needs
     """Calls it on two rows, one of them unknown. One that copes with them as they are keeps getting them so."""
     rows = torch.cat([x[:1].nan_to_num(), torch.full_like(x[:1], torch.nan)])
     targets = None if pi is None else pi[:1].repeat(2, 1)
-    takes_pi = pi is not None and _takes_two(bridge)
-    for dtype in (torch.float64, torch.float32):
-        for needs in (_Needs(takes_pi, dtype, False), _Needs(takes_pi, dtype, True)):
-            try:
-                outputs = _called(bridge, needs, rows, targets)
-            except PomlError:
-                raise
-            except (RuntimeError, TypeError, ValueError, IndexError) as error:
-                failure = error
-                continue
-            if needs.needs_filling or not isinstance(outputs, Tensor) or outputs.isfinite().all():
-                return needs
+    ways = (True, False) if pi is not None and _takes_two(bridge) else (False,)  # a wrapper's *args may take only one
+    for way in product(ways, (torch.float64, torch.float32), (False, True)):
+        needs = _Needs(*way)
+        try:
+            outputs = _called(bridge, needs, rows, targets)
+        except PomlError:
+            raise
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            failure = error
+            continue
+        if needs.needs_filling or not isinstance(outputs, Tensor) or outputs.isfinite().all():
+            return needs
     reads = "observations" if side == "value" else "proxies"
     raise PomlError(
         f"Your {side} bridge fails on {reads} of {x.shape[1]} column(s) ({failure}). It must map [rows, {x.shape[1]}] "

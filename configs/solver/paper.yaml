@@ -2,7 +2,6 @@
 # The paper's neural recipe: plain networks against the exact RKHS adversary, with no prior and no warm-up.
 defaults:
   - override /network: paper
-  - override /trainer: paper
 
 solver:
   name: paper

@@ -53,6 +53,10 @@ def unquoted(value: str) -> str:
 def _hydras_key(key: str, value: str) -> str:
     """The weight bridge's network is null until it is named, as a file of the group `network`, or given a setting."""
     if key == "solver.weight_network" and re.fullmatch(r"[\w/,-]+", value) and value != "null":
+        require(
+            "null" not in value.split(","),
+            "solver.weight_network cannot be swept over null. Name the value bridge's network instead, such as mlp.",
+        )
         return f"+network@{key}"
     return f"++{key}" if key.startswith("solver.weight_network.") else key
 

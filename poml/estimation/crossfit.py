@@ -82,11 +82,10 @@ class CrossFit:
         }
         facts["reliance"] = parts[0].reliance.get(key)
         scores["mwl"] = po_mwl(weights, whole, baseline)
-        # Each fold's own scores average to that fold's estimate, and a fold counts by its share of the population.
-        fold_mass = (fold.bincount(whole.start_weight) / fold.bincount())[fold]
         own_scores = {}
         for name in folds[0].own_scores:
-            own_scores[name] = population_scores(joined([each.own_scores[name] for each in folds], fold), fold_mass)
+            unweighted = joined([each.own_scores[name] for each in folds], fold)
+            own_scores[name] = population_scores(unweighted, whole.start_weight)
             require(own_scores[name].isfinite().all(), f"Your estimator {name!r} gives NaN or infinite scores.")
         return cls(
             recipe,
@@ -172,7 +171,8 @@ def _fit_part(
                 held_out, training, seen[roles][0].over(estimand.whole.action_features), solver, recipe, block, groups
             )
             if roles == PROXIMAL:
-                fold = replace(fold, estimators=study.estimators)
+                measure = target.measure if target.choices == 1 else None
+                fold = replace(fold, estimators=replace(study.estimators, measure=measure))
             place, watch = replace(context, name=target.title + roles + context.name), name in watched
             watch = watch and roles == PROXIMAL
             fitting = fit_fold(estimand, fold, place, watch and solver.trains)

@@ -33,7 +33,7 @@ class Curves:
         A horizon's steps and further repeats follow one another on the axis.
         """
         step = max(point.step for point in points)  # a fold that has stopped keeps its last point
-        if step == 0:
+        if self.origin + step <= self.position:  # another training has begun
             self.origin = self.position + 1
         self.position = self.origin + step
         scalars = {}

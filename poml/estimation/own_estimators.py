@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from poml.bases.measure import Measure
 from poml.errors import blaming, require
 from poml.estimation.estimand import Estimand, Outputs
 from poml.io.summary import TITLES
@@ -15,12 +16,14 @@ from poml.sampling import Batch
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 Estimator = Callable[[Any, Any, Batch], Tensor]
+LEAST_BASE = 1e-9  # stands for 0, so that b_W π keeps its value at an action that the target never takes
 RESERVED = (*TITLES, "truth", "se", "seconds", "warnings", "held_out_score", "absolute_error")  # tags in TensorBoard
 
 
 @dataclass(frozen=True, eq=False)
 class OwnEstimators:
     functions: Mapping[str, Estimator] = field(default_factory=dict)
+    measure: Measure | None = None  # the base measure that the bridges were fitted under, if the covariates decide it
 
     def __post_init__(self) -> None:
         require(
@@ -38,13 +41,25 @@ class OwnEstimators:
 
     @torch.no_grad()
     def scores(self, held_out: Estimand, bridges: dict[Side, nn.Module], outputs: Outputs) -> dict[str, Tensor]:
-        """[episodes] by each estimator. A horizon has a pair of bridges for each step, so it gives their `outputs`."""
+        """[episodes] by each estimator, before any sampling weights.
+
+        A horizon has a pair of bridges for each step, so the estimators get their `outputs` instead.
+        """
         if not self:
             return {}
-        batch, part, scores = held_out.whole.normalised(), "estimator {!r}", {}
-        given: Mapping[Side, nn.Module | Tensor] = bridges
-        if held_out.steps > 1:
-            given = {side: each.clone() for side, each in outputs.items()}
+        batch = held_out.whole.normalised()
+        # With equal weights on the episodes, poml's estimators give plain scores too.
+        batch = replace(batch, start_weight=batch.start_weight.mean().expand_as(batch.start_weight))
+        given: dict[Side, nn.Module | Tensor] = {side: each.clone() for side, each in outputs.items()}
+        if self.measure is not None:  # so that the paper's formulas hold as they stand, with plain sums over actions
+            base = self.measure(batch.observation).clamp(min=LEAST_BASE).expand_as(batch.pi)
+            batch = replace(batch, pi=batch.pi * base, base=None, constant=False)
+            given = {VALUE: outputs[VALUE] * base, WEIGHT: outputs[WEIGHT] / base[batch.row, batch.action]}
+            bridges = {side: _Unweighted(bridge, self.measure) for side, bridge in bridges.items()}
+        part, scores = "estimator {!r}", {}
+        if held_out.steps == 1:
+            given = dict(bridges)
+        else:
             part += ", which with a horizon gets the bridges' outputs,"
         for name, function in self.functions.items():
             with blaming(part.format(name)):
@@ -64,3 +79,15 @@ class OwnEstimators:
             f"The interval of {', '.join(self.functions)} is from the spread of the scores alone. It is too narrow "
             "unless the bridges' errors cancel, as they do in PO-DR."
         ]
+
+
+class _Unweighted(nn.Module):
+    """A bridge that was fitted under a base measure, as one that takes the target's own probabilities."""
+
+    def __init__(self, bridge: nn.Module, measure: Measure) -> None:
+        super().__init__()
+        self.bridge, self.measure = bridge, measure
+
+    def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
+        base = self.measure(x).clamp(min=LEAST_BASE)
+        return self.bridge(x) / base if pi is None else self.bridge(x, pi / base) * base

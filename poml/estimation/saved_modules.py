@@ -99,7 +99,10 @@ class ModuleFile:
                 }
             )
         if weights:
-            module.load_state_dict(weights)
+            try:
+                module.load_state_dict(weights)
+            except RuntimeError as error:
+                raise PomlError(f"Your {role} does not fit the stored weights. Pass it as it was. {error}") from error
         return module
 
     def write(self, path: Path, version: int, key: str, content: Any) -> None:

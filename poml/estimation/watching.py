@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand, Outputs
 from poml.estimation.own_estimators import OwnEstimators
-from poml.estimators import po_dr, po_mql, po_mwl
+from poml.estimators import po_dr, po_mql, po_mwl, population_scores
 from poml.solvers.monitor import Point
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
@@ -43,7 +43,8 @@ class Watcher:
             "po_mql": po_mql(values, batch),
             "po_mwl": po_mwl(weights, batch, self.baseline),
         }
-        scores |= self.estimators.scores(self.estimand, bridges, self.outputs)
+        for name, unweighted in self.estimators.scores(self.estimand, bridges, self.outputs).items():
+            scores[name] = population_scores(unweighted, batch.start_weight)
         estimates = {f"estimate/{name}": float(each.mean()) for name, each in scores.items()}
         return Point(point.step, point.scalars | estimates, self._picture() if with_picture else {})
 

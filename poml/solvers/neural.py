@@ -168,7 +168,7 @@ class NeuralSolver(WithNetworks):
             batches = AnchoredBatches(minibatches_of(data))
         else:
             size = self.plan.batch_size(len(data), anchored=False)
-            batches = IndependentBatches(data, size, self.trainer.start_batch_size)
+            batches = IndependentBatches(data, size, self.plan.trainer.start_batch_size)
 
         if self.is_the_papers or positive:
             bridge = self._network_alone(side, data, encoding.of(side).scaler, form, context)

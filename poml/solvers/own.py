@@ -56,15 +56,16 @@ class OwnSolver(BaseSolver):
         trainings = [self._training(problem, context.within(at)) for at, problem in enumerate(problems)]
         latest: dict[Batch, _Yield] = {}
         bridges: dict[Side, nn.Module] = {}
-        for step, found in enumerate(zip_longest(*trainings)):
+        for turn, found in enumerate(zip_longest(*trainings)):
             latest |= {problem: each for problem, each in zip(problems, found, strict=True) if each is not None}
             bridges = {task.side: latest[task.problem].bridges[task.side] for task in tasks}
             if not any(each.is_live for each in latest.values()):
                 continue
+            step = max(turn if each.step is None else each.step for each in latest.values())
             point = Point(step, {tag: x for each in latest.values() for tag, x in each.scalars.items()}, {})
             if watch is not None:
                 with evaluating(list(bridges.values())):
-                    point = watch(bridges, point, step.bit_count() <= 1)  # a picture at 0, and at each power of 2
+                    point = watch(bridges, point, turn.bit_count() <= 1)  # a picture at 0, and at each power of 2
             yield point
         require(bridges, f"Your solver {self.name} yields nothing. Yield or return its two bridges.")
         context.monitor.advance(len(tasks))
@@ -110,13 +111,19 @@ class OwnSolver(BaseSolver):
             rows = train.row[:TRIED_ROWS]
             value(train.observation[rows], train.pi[rows])
             weight(train.proxy[rows])
-            tagged = {f"solver/{tag}": float(number) for tag, number in scalars.items()}
-        return _Yield({VALUE: value, WEIGHT: weight}, tagged, is_live)
+        numbers = {}
+        for tag, number in scalars.items():
+            with blaming(f"solver {self.name}, in the number that it yields as {tag!r},"), torch.no_grad():
+                numbers[str(tag)] = float(number)
+        step = numbers.pop("step", None)
+        tagged = {f"solver/{tag}": number for tag, number in numbers.items()}
+        return _Yield({VALUE: value, WEIGHT: weight}, tagged, None if step is None else int(step), is_live)
 
 
 class _Yield(NamedTuple):
     bridges: dict[Side, nn.Module]
     scalars: dict[str, float]
+    step: int | None  # its place on the curves, if the solver says
     is_live: bool  # whether it is a point of the curves
 
 

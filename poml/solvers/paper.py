@@ -5,12 +5,14 @@ from functools import cached_property
 
 from torch import Tensor
 
+from poml.errors import require
 from poml.networks import MLP, Network
 from poml.solvers.neural import AdversaryFactory, NeuralSolver
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.trainer import Plan, Trainer
 
-STEPS, POINTS, BATCH_SIZE = 10_000, 100, 500
+STEPS, POINTS, AVERAGED = 10_000, 100, 10
+BATCH_SIZE, START_BATCH_SIZE = 500, 200
 BANDWIDTHS = {VALUE: 0.2, WEIGHT: 0.5}  # of each bridge's adversary, as multiples of `kernel.bandwidth`
 
 
@@ -26,7 +28,6 @@ class PaperSolver(NeuralSolver):
     name = "paper"
 
     network: Network = field(default_factory=lambda: MLP(256, 2, "relu"))
-    trainer: Trainer = field(default_factory=lambda: Trainer(start_batch_size=200, average_last=10))
     adversary: str | AdversaryFactory = "exact"
     form: str = "pi_g"
     intercept: bool = False
@@ -34,11 +35,15 @@ class PaperSolver(NeuralSolver):
 
     @cached_property
     def plan(self) -> Plan:
-        """The trainer's settings, with the paper's in place of those that are left open."""
+        """The trainer's settings, with the paper's in place of those that are left at their defaults."""
         trainer = self.trainer
         steps = trainer.steps or STEPS
+        require(not trainer.plan().full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
+        starts = START_BATCH_SIZE if trainer.start_batch_size == Trainer.start_batch_size else trainer.start_batch_size
         return replace(
             trainer,
+            start_batch_size=starts,
+            average_last=trainer.average_last or AVERAGED,
             steps=steps,
             eval_every=trainer.eval_every or max(1, steps // POINTS),
             batch_size=trainer.batch_size or BATCH_SIZE,

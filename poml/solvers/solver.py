@@ -34,5 +34,6 @@ class Solver(ABC):
             [n, actions].
 
             Or `yield value, weight` now and then while they train. Each yield is then a point of the curves, and the
-            last one is scored. A third item, such as `{"loss": loss}`, is drawn too.
+            last one is scored. A third item, such as `{"step": step, "loss": loss}`, gives the point's place on the
+            axis, and more numbers to draw.
         """

@@ -269,4 +269,5 @@ def test_each_bridge_takes_a_network_by_name(cli):
     ]
     assert widths == [{16}, {5}]
     assert "solver.weight_network" in cli("report", "s")[1]
+    assert "cannot be swept over null" in cli("train", "-m", "solver.weight_network=null,thin", *job)[2]
     assert "thin" in cli("train", "solver.weight_network=thinn", *job)[2]

@@ -49,3 +49,9 @@ def test_two_policies_that_move_apart_do_not_cancel(truth):
     moved, verdict = what_mattered(cells, ["ridge", "policy"])
     assert "ridge by up to 3" in moved
     assert "ridge mattered" in verdict
+
+
+def test_cells_that_differ_in_two_things_at_once_get_no_verdict():
+    cells = pd.DataFrame({"source": ["a", "b"], "policy": ["mine", "ours"], "value": [11.0, -3.0], "truth": None})
+    [line] = what_mattered(cells.assign(ci_low=0.0, ci_high=1.0), ["source", "policy"])
+    assert "No two cells differ in source or in policy alone" in line

@@ -45,7 +45,7 @@ class Lines(poml.Solver):
         for step in range(3 + int(train.episode[0])):
             with torch.no_grad():
                 self.value.bias += torch.rand(())
-            yield self.value, weight, {"step": step}
+            yield self.value, weight, {"step": 10 * step + 10, "drift": step}
 
 
 @pytest.mark.parametrize(
@@ -84,11 +84,11 @@ def test_folds_that_stop_at_different_times_give_one_curve_that_ends_at_the_resu
     assert torch.equal(before, torch.get_rng_state())
     for each in result.policies.values():
         assert set(each.curves["stages"]) == {"minimax"}
-        assert len(each.curves["steps"]) > 3
+        assert np.diff(each.curves["steps"][:4]).tolist() == [10, 10, 10]
         assert each.curves["estimates"]["po_dr"][-1] == pytest.approx(each.estimates["po_dr"].value)
     assert values(result) == values(run(log, Lines(), **options)), "the seed fixes its random numbers"
     tags = EventAccumulator(str(tmp_path)).Reload().Tags()
-    assert ("solver/step" in tags["scalars"], "bridge/value" in tags["images"]) == (True, True)
+    assert ("solver/drift" in tags["scalars"], "bridge/value" in tags["images"]) == (True, True)
     assert not any("ridge" in warning.message.replace("bridge", "") for warning in result.warnings)
 
 
@@ -163,6 +163,23 @@ def test_an_estimator_of_ones_own_is_scored_as_the_built_in_ones_are(log, solver
     assert poml.Result.load(tmp_path).to_dict() == result.to_dict()
 
 
+def dr_by_the_papers_formula(value, weight, batch):
+    values = value(batch.observation, batch.pi)
+    delta = batch.chosen * (batch.reward + batch.discount * values.sum(1)[batch.next_row])
+    delta = delta - values[batch.row, batch.action]
+    terms = batch.gain * weight(batch.z)[range(len(batch)), batch.action] * delta
+    return values[batch.start].sum(1) + (batch.start_episode[:, None] == batch.episode).double() @ terms
+
+
+@pytest.mark.parametrize("solver", ["linear", QUICK, Lines()], ids=["linear", "neural", "own"])
+def test_an_estimator_from_the_papers_formula_is_right_under_shared_labels_and_sampling_weights(log, solver):
+    table = log.to_frame().assign(share=lambda table: 1 + table["episode"] % 3)
+    policies = {"soft": Sigmoid(), "always": Constant(1)}
+    result = run(table, solver, policies, estimators={"by_hand": dr_by_the_papers_formula}, weight="share")
+    for each in result.policies.values():
+        np.testing.assert_allclose(each.scores["by_hand"], each.scores["po_dr"], rtol=1e-4, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("estimators", "message"),
     [
@@ -188,5 +205,6 @@ def test_both_go_by_name_through_a_sweep_its_curves_and_its_report(cli):
     stored = json.loads((folder / "result.json").read_text())["estimates"]["halfway"]["value"]
     assert EventAccumulator(str(folder)).Reload().Scalars("estimate/halfway")[-1].value == pytest.approx(stored)
     assert "halfway" in cli("report", str(folder))[1]
-    assert cli("report", "s")[0] == 0
+    assert "halfway" in cli("report", "s")[1]
+    assert "differ in solver (linear, Lines)." in " ".join(cli("report", "s/0_solver=linear", str(folder))[1].split())
     assert "<td>halfway</td>" in Path("s/report/report.html").read_text()

@@ -7,10 +7,11 @@ from matplotlib.figure import Figure
 
 from poml.io.grid import Grid, digits
 from poml.io.plots import add_legend, plain_text, style
-from poml.io.summary import truth_text
+from poml.io.summary import TITLES, truth_text
 from poml.runs.report.figures import setting_text
 
 MOST_DRAWN = 60
+OWN = "estimator "  # begins the column of a user's own
 
 
 def answers(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
@@ -19,11 +20,18 @@ def answers(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
     own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
     cells = own[["value", "se", "ci_low", "ci_high", "truth", "logged"]].mean()
     codes = own["warnings"].agg(lambda each: " ".join(sorted({code for run in each for code in run.split()})))
+    for name in _own_estimators(runs):
+        of_name = runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False)
+        cells[OWN + name] = of_name["value"].mean()
     return cells.assign(naive=naive["value"].mean(), warnings=codes).reset_index()
 
 
+def _own_estimators(runs: pd.DataFrame) -> list[str]:
+    return [name for name in runs["estimator"].unique() if name not in TITLES]
+
+
 def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
-    against = _reference(cells)
+    against, own = _reference(cells), [column for column in cells.columns if column.startswith(OWN)]
     rows = [
         [
             *(setting_text(cell[key]) for key in factors),
@@ -31,13 +39,24 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
             ""
             if pd.isna(cell["ci_low"])
             else " to ".join(digits(cell[end], cell["se"]) for end in ("ci_low", "ci_high")),
+            *("" if pd.isna(cell[column]) else digits(cell[column], cell["se"]) for column in own),
             truth_text(cell[against]) if against == "truth" else digits(cell[against], cell["se"]),
             cell["warnings"],
         ]
         for cell in cells.to_dict("records")
     ]
     return Grid(
-        "The answer, in numbers", [*factors, "PO-DR", "Interval", against.capitalize(), "Warnings"], rows, len(factors)
+        "The answer, in numbers",
+        [
+            *factors,
+            "PO-DR",
+            "Interval",
+            *(column.removeprefix(OWN) for column in own),
+            against.capitalize(),
+            "Warnings",
+        ],
+        rows,
+        len(factors),
     )
 
 
@@ -45,28 +64,33 @@ def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
     """How far each setting moves the estimate, the farthest first. With a true value, how far it moves the error."""
     known = _reference(cells) == "truth"
     measure, half_width = cells["value"] - (cells["truth"] if known else 0), (cells["ci_high"] - cells["ci_low"]) / 2
-    ranges = sorted(((_largest_movement(measure, cells[factors], key), key) for key in factors), reverse=True)
+    sizes = {key: _largest_movement(measure, cells[factors], key) for key in factors}
+    ranges = sorted(((size, key) for key, size in sizes.items() if size is not None), reverse=True)
+    tangled = [key for key, size in sizes.items() if size is None]
+    lines = [f"No two cells differ in {' or in '.join(tangled)} alone, so compare those by eye."] if tangled else []
     if not ranges:
-        return []
+        return lines
     moves = ", ".join(f"{key} by up to {size:.2g}" for size, key in ranges)
-    lines = [f"What moved the {'error' if known else 'estimate'}: {moves}."]
+    lines.append(f"What moved the {'error' if known else 'estimate'}: {moves}.")
     if half_width.notna().any():
         matter = [key for size, key in ranges if size > half_width.median()]
         lines.append(
             f"A typical interval is ±{half_width.median():.2g}, so "
-            + (f"{' and '.join(matter)} mattered." if matter else "no setting mattered much.")
+            + (
+                f"{' and '.join(matter)} mattered."
+                if matter
+                else f"{'none of these' if tangled else 'no setting'} mattered much."
+            )
         )
     return lines
 
 
-def _largest_movement(measure: pd.Series, settings: pd.DataFrame, key: str) -> float:
-    """Among cells that differ in `key` alone. A mean over the other settings would let opposite movements cancel."""
+def _largest_movement(measure: pd.Series, settings: pd.DataFrame, key: str) -> float | None:
+    """Among cells that differ in `key` alone, if any do. A mean over the others would let opposite movements cancel."""
     others = [settings[other] for other in settings if other != key]
-    if others and not settings.drop(columns=key).duplicated().any():  # no two cells do, as across unlike sweeps
-        others = [settings["policy"]] if "policy" in settings and key != "policy" else []
-    if not others:
-        return float(measure.max() - measure.min())
-    groups = measure.groupby(others, dropna=False)
+    groups = measure.groupby(others or (lambda _: "all"), dropna=False)
+    if groups.size().max() < 2:
+        return None
     return float((groups.max() - groups.min()).max())
 
 

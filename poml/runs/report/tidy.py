@@ -33,6 +33,7 @@ FIELDS = [
     "curve",
 ]
 NOT_IN_THE_CSV = ["messages", "curve"]
+OF_THE_SOLVER = ("solver.", "network.", "kernel.", "trainer.", "optimizer.", "scheduler.")
 SOURCE = "source"  # the column that says which of several folders a run is from
 
 
@@ -101,13 +102,23 @@ def sweep_rows(sources: dict[str, Sweep]) -> tuple[pd.DataFrame, list[str]]:
 
 def differences(sources: dict[str, Sweep]) -> dict[str, list[str]]:
     """The settings that all folders hold fixed, but at different values; with each folder's value."""
-    configs = [[_flat(_config(run)) for run in sweep.runs] for sweep in sources.values()]
+    configs = [[_headline_settings(run) | _flat(_config(run)) for run in sweep.runs] for sweep in sources.values()]
     found = {}
     for key in configs[0][0]:
         values = [{str(config[key]) for config in own if key in config} for own in configs]
         if all(len(own) == 1 for own in values) and len(set.union(*values)) > 1:
             found[key] = [own.pop() for own in values]
+    if "solver" in found:  # they do not read the same keys
+        return {key: values for key, values in found.items() if not key.startswith(OF_THE_SOLVER)}
     return found
+
+
+def _headline_settings(run: Run) -> dict[str, Any]:
+    """From the result, which a folder that was saved from Python has too."""
+    if run.state != "finished":
+        return {}
+    settings = read_json(run.path / RESULT_FILE, RESULT_FORMAT)["settings"]
+    return {key: settings.get(key) for key in ("solver", "gamma", "horizon", "folds")}
 
 
 def _varied(sweep: Sweep) -> list[str]:
