@@ -6,6 +6,7 @@ defaults:
 folds: 1
 step_decay: 1.0
 proxy:
+  lags: 1 # null would add a moving average of the older past
   fields: [observation]
 solver:
   adversary: exact

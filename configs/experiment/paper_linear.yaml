@@ -7,6 +7,7 @@ folds: 1
 repeats: 5 # feature seeds
 step_decay: 1.0
 proxy:
+  lags: 1 # null would add a moving average of the older past
   fields: [observation]
 solver:
   form: pi_g

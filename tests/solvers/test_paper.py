@@ -20,7 +20,7 @@ def run(**settings):
 
 def test_it_is_the_recipe_of_the_papers_experiment(cli):
     short = ["env.transitions=1500", "env.rollouts=20", "trainer.steps=4", "trainer.eval_every=1", "baselines=false"]
-    study = ["env=cartpole_noise", "folds=1", "step_decay=1", "proxy.fields=[observation]"]
+    study = ["env=cartpole_noise", "folds=1", "step_decay=1", "proxy.fields=[observation]", "proxy.lags=1"]
     assert cli("train", *short, "experiment=paper_cartpole", "hydra.run.dir=experiment")[0] == 0
     assert cli("train", *short, "solver=paper", *study, "hydra.run.dir=solver")[0] == 0
     first, second = (json.loads(Path(name, "result.json").read_text()) for name in ("experiment", "solver"))
@@ -41,6 +41,14 @@ def test_the_network_and_the_bandwidth_act_on_it_and_no_prior_does():
     assert run(ridge=100).estimates == plain.estimates
     assert plain.estimates["po_dr"].bridge_se == 0
     assert not any("solver.ridge" in warning.message for warning in plain.warnings)
+
+
+@pytest.mark.parametrize("recipe", ["paper_linear", "paper_cartpole"])
+def test_the_papers_experiments_take_the_previous_observation_alone_as_the_proxy(cli, recipe):
+    short = ["env.transitions=600", "env.rollouts=20", "trainer.steps=1", "repeats=1", "baselines=false"]
+    assert cli("train", f"experiment={recipe}", *short, "hydra.run.dir=run")[0] == 0
+    seen, past = poml.load_bridges("run")["target"].layout.names()
+    assert [name for name in past if name] == [f"{name}_lag1" for name in seen]
 
 
 @pytest.mark.long
