@@ -102,5 +102,6 @@ def _last_movement(line: list[float]) -> float:
     """In the second half of a curve. It is 0 if that is little of the whole way, and infinite with few points."""
     if len(line) < FEWEST_POINTS:
         return math.inf
-    movement = line[-1] - line[len(line) // 2]
+    # Momentum makes a sound curve swing around its end for a while, so the middle is a mean over a quarter of it.
+    movement = line[-1] - fmean(line[len(line) * 3 // 8 : len(line) * 5 // 8 + 1])
     return movement if abs(movement) > SETTLED * abs(line[-1] - line[0]) else 0.0
