@@ -102,6 +102,9 @@ class Evidence:
         shift = torch.stack([each.shift for each in fit.folds]).sum(0)
         choices = [step for each in fit.folds for step in each.choices]
         gradients = [left for each in fit.folds for left in each.gradients_left]
+        is_solved = fit.recipe.plan is not None and fit.recipe.solve_last_layer  # the curves then decide nothing
+        if is_solved or (math.isinf(movement) and None not in gradients):
+            movement = 0.0
         return cls(
             log=log,
             estimates=estimates,
@@ -125,7 +128,7 @@ class Evidence:
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(estimand, fit),
             gradient_left=max((left for left in gradients if left is not None), default=None),
-            movement=0.0 if math.isinf(movement) and None not in gradients else movement,
+            movement=movement,
             diverged=any(each.diverged for each in fit.folds),
             gap=gap_to_farther_proxy(study, name, fit, workers),
             skip=study.layout.skip,
