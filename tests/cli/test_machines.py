@@ -21,7 +21,9 @@ def test_a_glob_is_swept_and_the_report_opens_with_the_answer(cli):
     assert out.startswith(f"A sweep of 4 jobs, in {Path('sweep').resolve()}")
     text = cli("report", "sweep")[1]
     assert text.startswith("What moved the error: gamma by")
-    assert text.index("The answer") < text.index("Each cell")
+    page = Path("sweep/report/report.html").read_text()
+    assert "The answer" in text
+    assert page.index("The answer") < page.index("Each cell")
     assert max(len(line) for line in text.splitlines() if not line.startswith("Wrote")) <= 80
 
 
