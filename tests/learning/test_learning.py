@@ -157,7 +157,7 @@ def test_the_commands(cli, found):
 def test_a_sweep_of_learners_is_resumed_as_one(cli):
     words = ["env=regimes", "env.episodes=400", "env.rollouts=500", "solver=linear", "learner.kind=tree,linear"]
     assert cli("learn", "-m", *words, "hydra.sweep.dir=sweep")[0] == 0
-    path = Path("sweep/1_learner.kind=linear/result.json")
+    path = Path("sweep/1_kind=linear/result.json")
     before = json.loads(path.read_text())
     path.unlink()
     assert cli("resume", "sweep")[0] == cli("report", "sweep")[0] == 0
