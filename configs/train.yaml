@@ -22,6 +22,8 @@ proxy:
   fields: [observation, action, reward]
   first_action_unconfounded: false
   skip: 0 # last observations to leave out, where sensor errors last from step to step
+earlier_actions: auto # how many of the last actions may act on later rewards unseen: a number, all or auto
+trim: false # restricts a bandit's question to the rows in which the log has what the policies do
 folds: 3 # 1 turns cross-fitting off
 repeats: 1 # new splits into folds, whose scores are averaged
 level: 0.95

@@ -20,8 +20,8 @@ from poml.data.roles import Layout
 # the slopes is far less well identified than how it shifts the level.
 OWN_SCALE, OWN_SLOPES = 0.5, 0.5
 COEFFICIENTS = 400  # of all terms after the first, unless there are more labels than that
-DOSE_BANDWIDTH = 0.3  # as a share of the grid
-DOSE_FEATURES = 8
+DOSE_BANDWIDTHS = (0.3, 0.12)  # as shares of the grid
+DOSE_FEATURES = 10
 
 
 class ActionFeatures(nn.Module):
@@ -152,12 +152,14 @@ class Terms:
 
 
 def _dose_terms(doses: Array) -> list[Array]:
-    """A constant, and the leading features of an RBF kernel on the dose's place in the grid.
+    """A constant, and the leading features of a kernel on the dose's place in the grid.
 
+    The kernel is the mean of a wide and a narrow RBF, so that a curve may turn more than once.
     The dose itself is not among them: times a column, it would run off where a dose was seldom given.
     """
     grid, place = np.unique(doses, return_inverse=True)
     along = np.linspace(0, 1, len(grid))
-    values, vectors = np.linalg.eigh(np.exp(-0.5 * ((along[:, None] - along) / DOSE_BANDWIDTH) ** 2))
+    kernel = np.mean([np.exp(-0.5 * ((along[:, None] - along) / each) ** 2) for each in DOSE_BANDWIDTHS], 0)
+    values, vectors = np.linalg.eigh(kernel)
     smooth = (vectors * np.sign(vectors[0]) * np.sqrt(values.clip(0)))[:, ::-1][:, :DOSE_FEATURES]
     return [np.ones((len(doses), 1)), OWN_SCALE * smooth[place]]

@@ -65,6 +65,11 @@ class Design:
         """The number of each episode's cluster, or its own where there are none. Units are independent."""
         return np.arange(len(self.first)) if self.cluster is None else self.cluster
 
+    @property
+    def depth(self) -> int:
+        """The most steps that lie before a decision."""
+        return int(self.log.step.max()) if self.horizon is None else self.burn_in + self.horizon - 1
+
     def episode_of(self, rows: Array) -> Array:
         return np.searchsorted(self.first, rows, "right") - 1
 

@@ -17,6 +17,7 @@ FIELDS = ("observation", "action", "reward")
 FADING = 0.6  # what the moving average of the older past keeps of itself at each step
 CACHED_ROWS = 8192
 MAX_CELLS = 1_500_000_000
+EARLIER_COLUMNS = 16  # for all earlier actions
 FEW_ACTIONS = 8  # labels that need not share features
 ACTION = ""  # its name among the embedded columns, which no column has
 
@@ -71,6 +72,8 @@ class Layout:
     sources: dict[str, list[str]] = field(default_factory=dict)  # the columns that each encoder's features stand for
     shapes: dict[str, list[int]] = field(default_factory=dict)  # of one row of each encoder's values; none for text
     encoded_width: int = 0  # of each encoder
+    earlier_actions: int = 0  # how many of the last actions are covariates, and no part of the proxy
+    earlier_totals: bool = False  # whether the sum of all actions before those is a covariate too
 
     @classmethod
     def of(cls, log: Episodes, **history: object) -> "Layout":
@@ -85,6 +88,17 @@ class Layout:
         observations, proxies, covariates = ([str(name) for name in frame] for frame in frames)
         history |= {"doses": None if log.dose is None else log.grid.tolist(), "joint": bool(log.action_columns)}
         return cls(levels, flagged, observations, proxies, covariates, list(log.actions), **history)  # type: ignore[arg-type]
+
+    def with_earlier_actions(self, wanted: Lags, depth: int) -> "Layout":
+        """With so many of the last actions as covariates, in episodes whose past has up to `depth` steps.
+
+        Of all of a long past, only the last few actions get columns of their own, and the others are summed.
+        """
+        if wanted != "all":
+            return replace(self, earlier_actions=min(wanted, depth))
+        width = 1 if self.doses is not None else max(len(self.actions) - 1, 1)
+        apart = min(depth, max(1, EARLIER_COLUMNS // width))
+        return replace(self, earlier_actions=apart, earlier_totals=apart < depth)
 
     def with_encoders(self, sources: dict[str, list[str]], shapes: dict[str, list[int]], width: int) -> "Layout":
         """With `width` numbers in place of each encoder's columns."""
@@ -115,7 +129,7 @@ class Layout:
                 changes = {"levels": layout.levels | {name: found[0]}, "dummies": [*layout.dummies, name]}
                 layout = replace(layout, **changes | {role: [*rest, name]})  # type: ignore[arg-type]
         # A policy that remembers actions may tell any two apart, so then they keep a column each.
-        many_past = len(self.actions) > FEW_ACTIONS and self.doses is None and not self.memory
+        many_past = len(self.actions) > FEW_ACTIONS and self.doses is None and not (self.memory or self.earlier_actions)
         if not (codes or (many_past and self.lags)):
             return self, {}
         plain = [name for name in layout.observations if name not in codes and name not in self.sources]
@@ -151,15 +165,19 @@ class Layout:
         seen = self._encode(log.observations, self.observations, len(log), own)
         context = self._encode(log.covariates, self.covariates, len(log), own)
         past = {"observation": seen, "reward": log.reward[:, None]}
-        past |= {"action": self.taken(log, own or {})} if self.lags or self.memory else {}
+        past |= {"action": self.taken(log, own or {})} if self.lags or self.memory or self.earlier_actions else {}
         shared = [context]
         for lag in range(1, self.memory + 1):
             shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since), lag)
+        for lag in self._earlier_lags:
+            shared += _shifted([past["action"][:, self._first_label :]], log.earlier(lag), lag)
+        if self.earlier_totals:
+            shared.append(_total_before(past["action"][:, self._first_label :], log, self.earlier_actions))
         proxy = [self._encode(log.proxies, self.proxies, len(log), own)]
         for lag in range(1, self.lags + 1):
             proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag), lag)
         if self.older:
-            proxy += [_moving_average(past[name], log, self.lags) for name in self.fields]
+            proxy += [_moving_average(past[name], log, self.lags) for name in self._older_fields]
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
         return _side_by_side([seen, *shared]), _side_by_side([*proxy, *shared])
@@ -176,15 +194,38 @@ class Layout:
         shared, proxy = list(context), self.encoded(self.proxies)
         for lag in range(1, self.memory + 1):
             shared += lagged(seen + context + past["action"], lag)
+        for lag in self._earlier_lags:
+            shared += lagged(past["action"][self._first_label :], lag)
+        if self.earlier_totals:
+            shared += ["action_total"] * (width - self._first_label)
         for lag in range(1, self.lags + 1):
             proxy += lagged([name for field in self._fields_at(lag) for name in past[field]], lag)
-        proxy += [f"{name}_older" for field in self.fields for name in past[field]] * self.older
+        proxy += [f"{name}_older" for field in self._older_fields for name in past[field]] * self.older
         return seen + shared, proxy + seen * (self.unconfounded_step is not None) + shared
 
     def _fields_at(self, lag: int) -> list[str]:
         held = lag <= self.memory and self.memory_since == 0  # already there as a covariate
         fields = [name for name in self.fields if name == "reward" or not held]
+        if lag <= self.earlier_actions or self.earlier_totals:
+            fields = [name for name in fields if name != "action"]
         return [name for name in fields if name != "observation" or lag > self.skip]
+
+    @property
+    def _older_fields(self) -> list[str]:
+        """What the moving average holds. Of the actions, it would weigh most those that are covariates."""
+        is_held = self.earlier_totals or self.earlier_actions > self.lags
+        return [name for name in self.fields if name != "action" or not is_held]
+
+    @property
+    def _earlier_lags(self) -> range:
+        """Those of the earlier actions that a policy's memory does not hold already."""
+        remembered = self.memory if self.memory_since == 0 else 0
+        return range(remembered + 1, self.earlier_actions + 1)
+
+    @property
+    def _first_label(self) -> int:
+        """The indicators of labels sum to 1, so an earlier action needs none for the first."""
+        return 1 if self.doses is None else 0
 
     def encoded(self, names: list[str]) -> list[str]:
         """For each number that stands for these columns, the column that it comes from."""
@@ -261,6 +302,12 @@ def _moving_average(block: Array, log: Episodes, lags: int) -> Array:
         blend = FADING * before + (1 - FADING) * new
         average[at] = np.where(np.isnan(before), new, np.where(np.isnan(new), before, blend))
     return average
+
+
+def _total_before(block: Array, log: Episodes, lags: int) -> Array:
+    """The sum of the known values more than `lags` steps before each row, back to the episode's start."""
+    sums = pd.DataFrame(np.nan_to_num(block.astype(float))).groupby(log.episode).cumsum()
+    return sums.groupby(log.episode).shift(lags + 1, fill_value=0.0).to_numpy()
 
 
 def _side_by_side(blocks: list[Array]) -> Array:

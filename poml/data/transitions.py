@@ -32,13 +32,16 @@ class Transitions:
         memory: Lags = 0,
         reads_burn_in: bool = True,
         layout: Layout | None = None,
+        earlier_actions: Lags = 0,
     ) -> "Transitions":
         log, horizon, burn_in = design.log, design.horizon, design.burn_in
         row = np.flatnonzero(design.status == KEPT)
         step = log.step[row] - burn_in
         _check_length(log, step, horizon, burn_in)
         _check_rewards(log, design.status)
-        layout = layout or _layout(log, proxy, horizon, burn_in, memory, reads_burn_in or not memory)
+        if layout is None:
+            layout = _layout(design, proxy, memory, reads_burn_in or not memory)
+            layout = layout.with_earlier_actions(earlier_actions, design.depth)
         return cls(design, layout, row, ~log.terminated[row] & (True if horizon is None else step < horizon - 1), step)
 
 
@@ -77,14 +80,12 @@ def _check_length(log: Episodes, step: Array, horizon: int | None, burn_in: int)
         require(counts.all(), f"No episode has a usable step {counts.argmin()}. Lower horizon, or mend the gaps.")
 
 
-def _layout(
-    log: Episodes, proxy: Proxy, horizon: int | None, burn_in: int, memory: Lags, reads_burn_in: bool
-) -> Layout:
+def _layout(design: Design, proxy: Proxy, memory: Lags, reads_burn_in: bool) -> Layout:
+    log, horizon, burn_in, depth = design.log, design.horizon, design.burn_in, design.depth
     require(
         horizon is not None or "all" not in (memory, proxy.lags),
         "The whole history, as a proxy or as a policy's memory, needs a horizon. Set one, or give a number of steps.",
     )
-    depth = int(log.step.max()) if horizon is None else burn_in + horizon - 1
     since = 0 if reads_burn_in else burn_in
     remembered = depth - since if memory == "all" else min(memory, depth - since)
     wanted = max(remembered, proxy.skip) + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags

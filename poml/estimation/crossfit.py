@@ -1,5 +1,6 @@
 """Bridges fitted on some episodes, and evaluated on the others. A fold's encoding serves every policy."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from poml.estimation.checks.reliance import reliance
 from poml.estimation.curves import Curves
 from poml.estimation.estimand import Estimand
 from poml.estimation.fold import Fold, Scored, fit_fold
-from poml.estimation.scores import BLOCKS
+from poml.estimation.scores import BLOCKS, Errors
 from poml.estimation.splits import Split
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimation.variations import Variations
@@ -40,7 +41,8 @@ class CrossFit:
     weights: Tensor  # b_W of each
     scores: dict[str, Tensor]  # by estimator: dr, mql and mwl
     own_scores: dict[str, Tensor]  # by the user's estimators
-    errors: Tensor  # [groups, 3·BLOCKS]: see `Scores`
+    errors: Errors  # of each group
+    slopes: Tensor | None  # the scores of the first-stage slope, if there is a prior: see identification.py
     variations: Variations | None
     facts: dict[str, Any]  # that only a fold's own encoding could tell
 
@@ -57,25 +59,23 @@ class CrossFit:
             return whole
 
         first = joined([each.first_values for each in folds], fold)
-        residuals, weights = (
-            joined([getattr(each, name) for each in folds], fold[whole.episode]) for name in ("residuals", "weights")
-        )
+        residuals = joined([each.residuals for each in folds], fold[whole.episode])
+        weights = joined([each.weights for each in folds], fold[whole.episode])
         baseline = estimand.constant_values() if recipe.centred else estimand.blank_values()
         plain = {"dr": first + per_episode(whole, whole.gain * weights * residuals), "mql": first}
         scores = {name: population_scores(each, whole.start_weight) for name, each in plain.items()}
-        rare = (
-            rare_events(
-                whole,
-                estimand.shares * at_least_marginal(weights, estimand) * whole.chosen,
-                study.groups[:, : len(folds[0].errors)],
-            )
-            * recipe.has_prior
-        )
-        errors = torch.cat([torch.stack([each.errors for each in folds]).sum(0), rare], 1)
+        errors, slopes = sum((each.errors for each in folds), Errors()), None
+        if recipe.has_prior:
+            mass = estimand.shares * at_least_marginal(weights, estimand) * whole.chosen
+            errors = replace(errors, rare=rare_events(whole, mass, study.groups[:, : len(errors.sampling)]))
+            weak_residuals = joined([each.weak_residuals for each in folds], fold[whole.episode])
+            weak_value = sum(each.weak_value for each in folds) or math.inf
+            slopes = per_episode(whole, whole.gain * weights * weak_residuals) / weak_value
+            slopes = population_scores(slopes, whole.start_weight)
         varied, variations = [each.variations for each in folds if each.variations], None
         if varied:
             variations = Variations(
-                joined([each.scores for each in varied], fold), torch.stack([each.errors for each in varied]).sum(0)
+                joined([each.scores for each in varied], fold), sum((each.errors for each in varied), Errors())
             )
         facts: dict[str, Any] = {
             "first_stage": torch.tensor([part.first_stage for part in parts]).mean(0).min().clamp(min=0).item()
@@ -90,13 +90,14 @@ class CrossFit:
         return cls(
             recipe,
             fold,
-            [replace(each, residuals=first[:0], weights=first[:0]) for each in folds],
+            [replace(each, residuals=first[:0], weights=first[:0], weak_residuals=first[:0]) for each in folds],
             [(part.layout, part.encoders) for part in parts],
             residuals,
             weights,
             scores,
             own_scores,
             errors,
+            slopes,
             variations,
             facts,
         )

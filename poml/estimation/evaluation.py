@@ -1,6 +1,6 @@
 """One policy's cross-fits, as what is reported of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from poml.data.episodes import Array
 from poml.estimation.checks.evidence import Evidence, LogFaults
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
 from poml.estimation.crossfit import CrossFit
+from poml.estimation.identification import Identification
 from poml.estimation.inference import Estimate
 from poml.estimation.saved_bridges import Bridges
-from poml.estimation.scores import BLOCKS, Scores
+from poml.estimation.scores import Errors, Scores
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
 from poml.estimators import population_scores
+from poml.solvers.calibration import calibration
 from poml.solvers.sides import SIDES
 from poml.solvers.workers import Workers
 
@@ -31,8 +33,13 @@ class Evaluation:
     scores: dict[str, Array]  # per episode, for the estimators that have an interval
     bridges: Bridges
     truth: dict[str, float] | None = None
-    errors: dict[str, Array] = field(default_factory=dict)  # of those estimators [groups, …]: see `Scores`
+    errors: dict[str, Array] = field(default_factory=dict)  # of those estimators [groups, …]: see `Errors`
     by_action: Array | None = None  # of a bandit [episodes, actions]: see `Variations`
+
+    def scores_of(self, estimator: str, cluster: Array | None) -> Scores:
+        """With all of their error. Results of earlier releases have no widening."""
+        widening = self.diagnostics.get("identification", {}).get(estimator, {}).get("widening", 1.0)
+        return Scores(self.scores[estimator], cluster, Errors.from_row(self.errors[estimator][0]), widening=widening)
 
     @classmethod
     def of(
@@ -46,34 +53,43 @@ class Evaluation:
         **chosen: Any,
     ) -> "Evaluation":
         """`fits` has the repeats under each choice of roles. `chosen` has the curves, and what tuning tried."""
-        estimand, cluster, estimates, scores, errors = study.estimand(name), study.data.design.cluster, {}, {}, {}
+        possible, cluster = study.estimand(name).possible_range, study.data.design.cluster
+        estimates: dict[str, Estimate] = {}
+        scores, errors, identified, variances = {}, {}, {}, {}
         for roles, repeats in fits.items():
-            dr, means = (
-                f"{PREFIXES[roles]}dr",
-                {key: _mean([fit.scores[key] for fit in repeats]) for key in repeats[0].scores},
-            )
-            scores[dr], errors[dr] = means.pop("dr"), _mean([fit.errors for fit in repeats])
-            estimates[dr] = Estimate.of(Scores(scores[dr], cluster, errors[dr][0]), level).within(
-                *estimand.possible_range
-            )
-            estimates |= {PREFIXES[roles] + key: Estimate(float(each.mean())) for key, each in means.items()}
+            dr = f"{PREFIXES[roles]}dr"
+            errors[dr] = Errors.mean_of([fit.errors for fit in repeats]).side_by_side()
+            found = Scores(_mean([fit.scores["dr"] for fit in repeats]), cluster, Errors.from_row(errors[dr][0]))
+            if identification := _identification(found, repeats, possible):
+                identified[dr] = identification
+                found = replace(found, widening=identification.widening)
+            scores[dr], variances[dr] = found.values, found.variance()
+            estimates[dr] = Estimate.of(found, level).within(*possible)
+            for key in ("mql", "mwl"):
+                estimates[PREFIXES[roles] + key] = Estimate(float(_mean([fit.scores[key] for fit in repeats]).mean()))
             for own in repeats[0].own_scores:
-                scores[own], errors[own] = _mean([fit.own_scores[own] for fit in repeats]), np.zeros((1, BLOCKS))
+                scores[own], errors[own] = _mean([fit.own_scores[own] for fit in repeats]), Errors().side_by_side()
                 estimates[own] = Estimate.of(Scores(scores[own], cluster), level)
         repeats, by_action = fits[PROXIMAL], None
-        if study.layout.doses is None and (varied := [fit.variations for fit in repeats if fit.variations]):
-            by_action, its_errors = _mean([each.scores for each in varied]), _mean([each.errors for each in varied])
-            errors["po_dr"] = np.vstack([errors["po_dr"], np.pad(its_errors, ((0, 0), (0, BLOCKS)))])
+        varied = [fit.variations for fit in repeats if fit.variations]
+        if varied and study.layout.doses is None:
+            by_action = _mean([each.scores for each in varied])
+            of_actions = Errors.mean_of([each.errors for each in varied]).side_by_side()
+            errors["po_dr"] = np.vstack([errors["po_dr"], of_actions])
 
         fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
-        evidence = Evidence.gather(study, name, fit, estimates, faults, chosen["curves"].movement, workers)
+        movement = chosen["curves"].movement
+        evidence = Evidence.gather(study, name, fit, estimates, identified.get("po_dr"), faults, movement, workers)
         diagnostics = evidence.summary() | {
+            "identification": {key: asdict(each) for key, each in identified.items()},
+            "variance": asdict(variances["po_dr"]),
+            "calibration": calibration(),
             "step_decay": study.step_decay,
             "tuning": chosen["tuning"],
             "stopped_at": {
                 str(side): [[step[f"{side}_step"] for step in each.choices] for each in fit.folds] for side in SIDES
             },
-            "pooled_steps": [1] * estimand.steps,
+            "pooled_steps": [1] * (study.data.design.horizon or 1),
             "reliance": fit.facts["reliance"],
             "negative_weights": float((weights < 0).mean()),
             "recipe": fit.recipe.to_dict(),
@@ -101,18 +117,29 @@ class Evaluation:
         )
 
 
-def dose_curve(study: Study, fits: dict[str, list[CrossFit]], level: float) -> dict[str, Any]:
+def _identification(dr: Scores, repeats: list[CrossFit], possible: tuple[float, float]) -> Identification | None:
+    """None for a solver with no prior, which has no posterior to find the weak direction by."""
+    slopes = [fit.slopes for fit in repeats if fit.slopes is not None]
+    if not slopes:
+        return None
+    mql = Scores(_mean([fit.scores["mql"] for fit in repeats]), dr.cluster)
+    return Identification.of(dr, mql, Scores(_mean(slopes), dr.cluster), possible)
+
+
+def dose_curve(study: Study, fits: dict[str, list[CrossFit]], evaluation: Evaluation, level: float) -> dict[str, Any]:
     """The dose–response curve under each choice of roles, on the logged doses of the grid."""
     log, cluster = study.data.design.log, study.data.design.cluster
     counts = np.bincount(log.action[log.action >= 0])
     curve = {"doses": log.grid[: len(counts)].tolist(), "rows": counts.tolist(), "truth": None}
     for roles, [fit, *_] in fits.items():
         assert fit.variations
-        columns = (population_scores(each, study.whole.start_weight) for each in fit.variations.scores.T[: len(counts)])
-        pairs = zip(columns, fit.variations.errors.cpu().numpy(), strict=False)
-        curve[f"{PREFIXES[roles]}dr"] = [
-            Estimate.of(Scores(own.cpu().numpy(), cluster, errors), level).to_dict() for own, errors in pairs
-        ]
+        dr, points = f"{PREFIXES[roles]}dr", []
+        whole, errors = evaluation.scores_of(dr, cluster), fit.variations.errors.side_by_side()
+        for at in range(len(counts)):
+            values = population_scores(fit.variations.scores[:, at], study.whole.start_weight).cpu().numpy()
+            points.append(Estimate.of(replace(whole, values=values, errors=Errors.from_row(errors[at])), level))
+        curve[dr] = [point.to_dict() for point in points]
+    curve["warnings"] = [warning.code for warning in evaluation.warnings]
     return curve
 
 

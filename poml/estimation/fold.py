@@ -5,13 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
 from poml.errors import require
 from poml.estimation.bridge_error import BridgeError
 from poml.estimation.estimand import Estimand, Outputs
+from poml.estimation.identification import along_the_weak_direction
 from poml.estimation.own_estimators import OwnEstimators
-from poml.estimation.scores import BLOCKS
+from poml.estimation.scores import BLOCKS, Errors
 from poml.estimation.variations import Variations, varied
 from poml.estimation.watching import Watcher
 from poml.losses import residual
@@ -51,7 +54,9 @@ class Scored:
     residuals: Tensor  # δ of each held-out transition
     weights: Tensor  # b_W of each
     own_scores: dict[str, Tensor]  # of each held-out episode, by the user's estimators
-    errors: Tensor  # [groups, 2·BLOCKS]: see `BridgeError`
+    errors: Errors  # of each group: see `BridgeError`
+    weak_residuals: Tensor  # what a step along the weak direction takes from each δ: see identification.py
+    weak_value: float  # what it adds to the value
     shift: Tensor  # see `BridgeError.penalty_shift`
     variations: Variations | None
     choices: list[dict[str, Any]]  # of each step, as the data made them
@@ -125,7 +130,8 @@ def fit_fold(
     fits, outputs = yield from fit_bridges(estimand, fold, context, watch)
     whole, steps = estimand.whole, range(estimand.steps)
     residuals, scored, rows = residual(whole, outputs[VALUE]), fold.held_out[whole.episode], whole.start[fold.held_out]
-    errors, shift = residuals.new_zeros(fold.groups.shape[1], 2 * BLOCKS), residuals.new_zeros(1 + BLOCKS)
+    errors, shift = Errors(np.zeros((fold.groups.shape[1], BLOCKS))), residuals.new_zeros(1 + BLOCKS)
+    weak_residuals, weak_value = torch.zeros_like(residuals), 0.0
     choices, variations = [], None
     for t, members in enumerate(estimand.members):
         choices.append(NO_PRIOR | {f"{side}_step": fits[side, t].stopped_at for side in SIDES})
@@ -135,12 +141,20 @@ def fit_fold(
         train, held_out = posterior.linear.problem, problem.among(fold.held_out)
         own = fold.training[problem.episode]
         moments = value_moments(train, fold.encoding.proxy.basis, residuals[members][own], fold.block, BLOCKS)
-        error = BridgeError.of(posterior, moments, context)
+        error = BridgeError.of(posterior, moments)
         if fold.recipe.has_prior:
             weights = outputs[WEIGHT][members][fold.held_out[problem.episode]]
             imbalance = estimand.unit(t) * replace(posterior.linear, problem=held_out).imbalance(weights, fold.groups)
             errors, shift = errors + error(imbalance), shift + error.penalty_shift(imbalance[0])
             choices[-1] |= _choices(posterior)
+            start = posterior.linear.first_values
+            if t > 0:  # its posterior was found before the weights of the step before
+                weighted = problem.among(fold.training).normalised()
+                start = posterior.linear.starts(weighted.start_weight[:, None], weighted)
+            of_residuals, of_value = along_the_weak_direction(posterior, start, held_out)
+            places = torch.arange(len(whole), device=scored.device)[members]
+            weak_residuals[places[scored[members]]] = of_residuals
+            weak_value += estimand.unit(t) * of_value
         if estimand.horizon == 1:
             variations = varied(
                 held_out, outputs[VALUE], residuals[scored], posterior, fold.encoding, fold.recipe, error
@@ -157,6 +171,8 @@ def fit_fold(
         weights=outputs[WEIGHT][scored],
         own_scores=own_scores,
         errors=errors,
+        weak_residuals=weak_residuals[scored],
+        weak_value=weak_value,
         shift=shift,
         variations=variations,
         choices=choices,

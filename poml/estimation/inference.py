@@ -21,10 +21,10 @@ class Estimate:
 
     @classmethod
     def of(cls, scores: Scores, level: float) -> "Estimate":
-        value, (spread, bridges) = float(scores.values.mean()), scores.variances()
-        se = math.sqrt(spread + bridges)
+        value, variance = float(scores.values.mean()), scores.variance()
+        se = math.sqrt(variance.total)
         half = margin(scores, se, level)
-        return cls(value, se, (value - half, value + half), bridge_se=math.sqrt(bridges))
+        return cls(value, se, (value - half, value + half), bridge_se=math.sqrt(variance.beyond_the_scores))
 
     def within(self, low: float, high: float) -> "Estimate":
         """With its interval cut to the possible range, if the value is inside that."""

@@ -16,6 +16,7 @@ from poml.data.episodes import Array, Episodes
 from poml.data.row_status import LEFT_OUT, STATUSES, rows_needing_a_target
 from poml.data.transitions import Transitions
 from poml.errors import require
+from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.column_encoders import FEATURES, ColumnEncoder, encoders_for
@@ -70,10 +71,10 @@ def prepare(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -
     for name, policy in policies.items():
         needs_next_action = policy.reads_action and horizon != 1
         kinds[needs_next_action, policy.memory, policy.reads_burn_in or not policy.memory].append(name)
-    transitions = {
-        Transitions.of(design.with_next_actions() if staffed else design, settings.proxy, memory, reads): names
-        for (staffed, memory, reads), names in kinds.items()
-    }
+    earlier_actions, transitions = earlier_actions_of(design, settings), {}
+    for (needs_next_action, memory, reads_burn_in), names in kinds.items():
+        own = design.with_next_actions() if needs_next_action else design
+        transitions[Transitions.of(own, settings.proxy, memory, reads_burn_in, earlier_actions=earlier_actions)] = names
     encoders = encoders_for(log, settings.encoders, settings.encoder_steps, torch.device(settings.device))
     shapes = {name: each.shape for name, each in encoders.items()}
     sources = {name: each.columns for name, each in encoders.items()}
@@ -136,8 +137,7 @@ def estimate(
             evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, context.workers, **chosen)
             notes += [note for fold in fits[PROXIMAL][0].folds for note in fold.notes]
             if has_curve and curve is None and study.targets[name].constant:
-                curve = dose_curve(study, fits, settings.level)
-                curve["warnings"] = [warning.code for warning in evaluations[name].warnings]
+                curve = dose_curve(study, fits, evaluations[name], settings.level)
 
     episodes = design.log.episode[design.first]
     return Result(
@@ -220,6 +220,11 @@ def _facts(data: Transitions, settings: Settings, of_training: list[str]) -> dic
         )
     if design.cluster is not None and design.cluster.max() < FEW_CLUSTERS:
         notes.append(f"With only {design.cluster.max() + 1} clusters, the standard errors are rough.")
+    if settings.earlier_actions == "auto" and data.layout.earlier_actions:
+        notes.append(
+            "Earlier actions may act on later rewards here without showing in any reading, so the bridges read them. "
+            "If you know that they do not, earlier_actions=0 gives a narrower interval."
+        )
     return {
         "episodes": len(design.first),
         "transitions": len(data.row),

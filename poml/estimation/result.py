@@ -110,7 +110,7 @@ class Result:
     def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
         if name == LOGGED:
             return Scores(self.logged_returns, self.cluster)
-        return Scores(self[name].scores[estimator], self.cluster, self[name].errors[estimator][0])
+        return self[name].scores_of(estimator, self.cluster)
 
     @cached_property
     def _joint_levels(self) -> dict[str, float]:

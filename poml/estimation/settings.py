@@ -10,7 +10,7 @@ import torch
 
 from poml.data.allowed import Allowed
 from poml.data.episodes import Episodes
-from poml.data.roles import Proxy
+from poml.data.roles import Lags, Proxy
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
 from poml.estimation.column_encoders import Encoders
@@ -43,6 +43,8 @@ class Settings:
     encoders: Encoders | None = None
     encoder_steps: int = 0
     estimators: Mapping[str, Estimator] | None = None
+    earlier_actions: Lags | Literal["auto"] = "auto"
+    trim: bool = False
 
     def __post_init__(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
@@ -61,8 +63,13 @@ class Settings:
         )
         for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0), ("encoder_steps", 0)):
             require_count(name, getattr(self, name), least)
-        for name in ("baselines", "tune"):
+        for name in ("baselines", "tune", "trim"):
             require_choice(name, getattr(self, name), (True, False))
+        require(
+            self.earlier_actions in ("auto", "all")
+            or (type(self.earlier_actions) is int and self.earlier_actions >= 0),
+            f"earlier_actions is {self.earlier_actions!r}; give auto, all, or a number of steps.",
+        )
         for name in ("horizon", "workers"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))

@@ -14,7 +14,7 @@ from poml.data.media import plain
 from poml.data.roles import FEW_ACTIONS
 from poml.errors import PomlError, suggestion
 from poml.estimation.inference import Difference
-from poml.estimation.scores import Scores, joint_level
+from poml.estimation.scores import Errors, Scores, joint_level
 
 MOST_LEVELS, MOST_GROUPS = 12, 100  # of a column of numbers, beyond which it is cut at its quartiles; and unasked
 MOST_ASKED = 1000
@@ -104,7 +104,7 @@ class Subgroups:
         values = (
             value + len(members) * self.mass * (totals.values - value * members) / share * (units / (units - 1)) ** 0.5
         )
-        return Scores(values, totals.cluster, totals.errors / share, int(units) - 1)
+        return Scores(values, totals.cluster, totals.errors * (1 / share), int(units) - 1, totals.widening)
 
 
 def _levels(column: "pd.Series[float]") -> tuple[Array, list[str]]:
@@ -135,7 +135,9 @@ def subgroup_table(
             own = by_action is not None and column == subgroups.action
             values = by_action[:, at] if own else subgroups.unweighted(scores.values) * members  # type: ignore[index]
             totals = (
-                Scores(values, scores.cluster) if errors is None else Scores(values, scores.cluster, errors[first + at])
+                Scores(values, scores.cluster)
+                if errors is None
+                else replace(scores, values=values, errors=Errors.from_row(errors[first + at]))
             )
             if among := subgroups.among(members, totals):
                 found[at, policy] = among

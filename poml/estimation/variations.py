@@ -11,6 +11,7 @@ from torch import Tensor
 from poml.bases.chunks import CHUNK
 from poml.data.roles import FEW_ACTIONS
 from poml.estimation.bridge_error import BridgeError
+from poml.estimation.scores import Errors
 from poml.sampling import Batch
 from poml.solvers.encoding import Encoding
 from poml.solvers.linear import balancing_weights
@@ -24,7 +25,7 @@ class Variations:
     """One column for each action. Among those who got it, the column's mean is their value times their share."""
 
     scores: Tensor  # [episodes, actions]
-    errors: Tensor  # [actions, 2·BLOCKS]
+    errors: Errors  # of each action
 
 
 @torch.no_grad()
@@ -55,7 +56,7 @@ def varied(
     place = torch.searchsorted(held_out.start_episode, held_out.episode)
     scores = scores.index_add(0, place, weights * (held_out.gain * residuals)[:, None])
     errors = error(starts(scored) - scored.residual_slopes(weights.split(CHUNK)))
-    return Variations(scores, errors * recipe.has_prior)
+    return Variations(scores, errors * float(recipe.has_prior))
 
 
 def _given(problem: Batch) -> Tensor:

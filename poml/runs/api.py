@@ -65,6 +65,8 @@ def evaluate(
     encoders: Encoders | None = None,
     encoder_steps: int = 0,
     estimators: Mapping[str, Estimator] | None = None,
+    earlier_actions: int | Literal["auto", "all"] = "auto",
+    trim: bool = False,
     tensorboard: str | Path | None = None,
     progress: bool = False,
     **table_options: Any,
@@ -97,6 +99,8 @@ def evaluate(
         encoders: A module or a factory for a column, a role, `image` or `text`. See `poml.encoders`.
         encoder_steps: For which the encoders train on through the minimax loss, after their regression.
         estimators: Your own, by name. Each maps (value bridge, weight bridge, held-out batch) to scores [episodes].
+        earlier_actions: How many of the last actions may act on later rewards without showing in any reading.
+        trim: Whether a bandit's question is restricted to the rows in which the log has what the policies do.
         tensorboard: A folder for the live curves.
         progress: Whether to show a progress bar.
         **table_options: For `read_table`.

@@ -190,9 +190,8 @@ def _by_factors(
     to_forecasts = _unit_scale(to_forecasts, predictors, weight)
 
     lengths = (strength / strength[-1:].clamp(min=1e-12)).sqrt()
-    metric = torch.block_diag(
-        lengths.diag(), factors.covariate_directions(covariates, torch.cat([signs, found], 1), weight)
-    )
+    of_covariates = factors.covariate_directions(covariates, torch.cat([signs, found], 1), weight, sample.episode)
+    metric = torch.block_diag(lengths.diag(), of_covariates)
     sides = []
     for side, scaler, before, inputs, matrix, first in (
         (VALUE, of_seen, [], seen, to_factors, noisy),

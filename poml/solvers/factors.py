@@ -16,6 +16,7 @@ WIDE = 3.0  # times columns over rows: the ridge of the canonical correlations
 MOST_COLUMNS = 160  # of one role; beyond that, those that tell least are dropped
 TOLD_APART = 8  # actions among the signs
 CURVED_COVARIATES = 3
+FULL_SLOPE, SHORTEST = 0.2, 0.01  # a direction with that slope is as long as the strongest factor; none is shorter
 
 
 def taken_of(sample: Batch) -> Tensor:
@@ -57,12 +58,28 @@ def factors(seen: Tensor, signs: Tensor, covariates: Tensor, weight: Tensor) -> 
     return signed(root @ directions[:, :count]).flip(1), correlations[:count].square().flip(0)
 
 
-def covariate_directions(covariates: Tensor, signs: Tensor, weight: Tensor) -> Tensor:
-    """[covariates, directions] for the kernel to read: all of a few, else those along which the signs change most."""
+def covariate_directions(covariates: Tensor, signs: Tensor, weight: Tensor, episode: Tensor) -> Tensor:
+    """The directions of the covariates that the kernel reads: all of a few, else those along which the signs change.
+
+    A useless direction would spend the kernel's features on noise. So the signs are regressed on the covariates in
+    two halves of the episodes, with slopes B₁ and B₂. The eigenvalues of (B₁B₂ᵀ + B₂B₁ᵀ)/2 are the squared slopes
+    that both halves agree on. Chance makes as many negative as positive, so the lowest one shows its size.
+
+    Returns:
+        [covariates, directions], each as long as it matters.
+    """
     if covariates.shape[1] <= CURVED_COVARIATES + 1:
         return torch.eye(covariates.shape[1]).to(weight)
-    axes, sizes, _ = torch.linalg.svd(ridge(covariates, signs, weight)[:-1], full_matrices=False)
-    return signed(axes * (sizes / sizes[0].clamp(min=1e-12)).sqrt())[:, :CURVED_COVARIATES]
+    in_first_half = episode.unique(return_inverse=True)[1] % 2 == 0
+    slopes = []
+    for half in (in_first_half, ~in_first_half):
+        rows = half if half.any() else ~half
+        slopes.append(ridge(covariates[rows], signs[rows], weight[rows] / weight[rows].sum())[:-1])
+    agreement = slopes[0] @ slopes[1].T
+    squares, axes = torch.linalg.eigh((agreement + agreement.T) / 2)
+    sizes = (squares - 2 * squares[0].abs()).clamp(min=0).sqrt()[-CURVED_COVARIATES:]
+    lengths = (sizes / sizes.max().clamp(min=FULL_SLOPE)).sqrt().clamp(min=SHORTEST)
+    return signed(axes[:, -CURVED_COVARIATES:]) * lengths
 
 
 def train_kernel(kernel: nn.Module, points: Tensor, targets: Tensor, generator: torch.Generator) -> None:

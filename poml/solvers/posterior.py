@@ -1,7 +1,11 @@
-"""What the moments make of the prior. Both solvers minimise this penalty.
+"""The Gaussian posterior of the value bridge's last layer θ, given the moments r − Mθ ≈ 0.
 
-The moments are normal around 0. The weight bridge is the dual: the weights that the posterior mean gives to the
-residuals.
+With S the moments' standardiser, and θ = θ₀ + Pε under the prior, the posterior mean minimises
+
+    ‖S (r − Mθ)‖² + ‖ε‖².
+
+That is regularised two-stage least squares. The weight bridge is its dual: the weights that the posterior mean gives
+to the residuals.
 """
 
 import math
@@ -13,14 +17,12 @@ from torch import Tensor
 
 from poml.errors import require
 from poml.sampling import Batch
+from poml.solvers.calibration import PRIOR
 from poml.solvers.encoding import Encoding, Inputs
-from poml.solvers.prior import correction, numbered, sizes_of, stated_prior
+from poml.solvers.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.system import Linear, System, terms_of
 
-NAIVE_COUNT, CORRECTION_COUNT = 3.0, 0.3  # a stated scale counts as so many coefficients
-UPDATES = 4
-TEST_PENALTY = {"constant": 1e-4, "factors": 0.03, "covariates": 0.03, "curves": 1.0, "learned": 0.03}  # times mu
 ROUNDING = 1e-4  # chunks are multiplied in float32, so a smaller penalty would be rounding noise
 SINGULAR = (
     "A bridge's linear system is singular: the target policy takes no action that the log took, or the data are too "
@@ -85,44 +87,53 @@ class Posterior:
     naive: Gaussian
     proximal: Gaussian
     dual: Gaussian  # the same, under the weight bridge's ridge
-    scales: dict[str, float]  # of the prior, as the data chose them
+    groups: list[str]  # of each column of the proximal prior, such as "factors, own"
 
     @classmethod
     def of(cls, problem: Batch, encoding: Encoding, recipe: Recipe) -> "Posterior":
-        form = recipe.form_for(problem)
+        """Empirical Bayes: fits the naive bridge, and then the proximal one around it."""
         level = problem.level if recipe.centred else 0.0
-        linear = Linear(problem, encoding.observation.basis, form, level)
-        proximal, naive = linear.systems(encoding.proxy.basis)
-        names, group, stated = stated_prior(linear, encoding.observation)
-        least, size = 1e-6 * problem.spread**2, linear.terms.size
+        linear = Linear(problem, encoding.observation.basis, recipe.form_for(problem), level)
+        proximal_system, naive_system = linear.systems(encoding.proxy.basis)
+        groups, stated = stated_prior(linear, encoding.observation)
+        size = linear.terms.size  # of g, which is all that the naive bridge has
+        least_noise = 1e-6 * problem.spread**2
         looseness = math.sqrt(USUAL_RIDGE / max(recipe.ridge, 1e-7))
 
         # The naive bridge, with the scales that the data favour.
-        tests = _whitener(naive, _test_penalties(encoding.observation, problem, recipe)[1], recipe)
-        first = Gaussian(naive, tests, stated.new_zeros(size), stated[:size].diag(), problem.spread**2)
-        first = _with_likelier_scales(first.with_its_noise(least), group[:size], NAIVE_COUNT).with_its_noise(least)
-        growth = (first.prior.diagonal() / stated[:size]).clamp(min=1).repeat(len(stated) // size)
-        first = replace(first, prior=first.prior * looseness)
+        _, penalties = _test_penalties(encoding.observation, problem, recipe)
+        whitener = _whitener(naive_system, penalties, recipe)
+        naive = Gaussian(naive_system, whitener, stated.new_zeros(size), stated[:size].diag(), problem.spread**2)
+        naive = _with_likelier_scales(naive.with_its_noise(least_noise), groups[:size], PRIOR.naive_count)
+        naive = naive.with_its_noise(least_noise)
+        growth = (naive.prior.diagonal() / stated[:size]).clamp(min=1).repeat(len(stated) // size)
+        naive = replace(naive, prior=naive.prior * looseness)
 
         # The proximal bridge, around it.
-        start = torch.nn.functional.pad(first.mean * (form != "h"), (0, len(stated) - size))
-        prior, parts = correction(start, stated * growth, naive, linear, encoding)
-        kinds, penalties = _test_penalties(encoding.proxy, problem, recipe)
-        second = Gaussian(
-            proximal, _whitener(proximal, penalties, recipe), start, prior, max(proximal.noise(start), least)
-        )
+        centre = torch.zeros_like(stated)
+        if linear.form != "h":
+            centre[:size] = naive.mean
+        prior, parts = correction_prior(centre, stated * growth, naive_system, linear, encoding)
+        test_groups, penalties = _test_penalties(encoding.proxy, problem, recipe)
+        whitener = _whitener(proximal_system, penalties, recipe)
+        proximal = Gaussian(proximal_system, whitener, centre, prior, max(proximal_system.noise(centre), least_noise))
         if not problem.observed:
-            second = _with_likelier_scales(second.with_its_noise(least), parts, CORRECTION_COUNT)
-        second = _with_likelier_tests(
-            replace(second, prior=second.prior * looseness), linear.first_values, kinds, penalties, recipe
-        )
-        dual = (
-            second if recipe.weight_penalty == 1 else replace(second, prior=second.prior / recipe.weight_penalty**0.5)
-        )
-        scales = second.prior.norm(dim=1) * sizes_of(linear)
-        return cls(
-            linear, first, second, dual, {name: float(scales[group == at].mean()) for at, name in enumerate(names)}
-        )
+            proximal = _with_likelier_scales(proximal.with_its_noise(least_noise), parts, PRIOR.correction_count)
+        proximal = replace(proximal, prior=proximal.prior * looseness)
+        proximal = _with_likelier_tests(proximal, linear.first_values, test_groups, penalties, recipe)
+
+        dual = proximal
+        if recipe.weight_penalty != 1:
+            dual = replace(proximal, prior=proximal.prior / recipe.weight_penalty**0.5)
+        return cls(linear, naive, proximal, dual, [*groups, *SLOPES])
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """The mean prior standard deviation in each group of coefficients, as the data chose it."""
+        groups = self.groups[: -len(SLOPES)]
+        scales = self.proximal.prior.norm(dim=1) * feature_sizes(self.linear)
+        number = numbered(groups, scales)
+        return {name: float(scales[number == at].mean()) for at, name in enumerate(dict.fromkeys(groups))}
 
     @property
     def of_value(self) -> Gaussian:
@@ -148,9 +159,9 @@ def _test_penalties(inputs: Inputs, problem: Batch, recipe: Recipe) -> tuple[Ten
     """Each test function's group, and its penalty before the data have a say."""
     terms, labels = terms_of(inputs.basis, problem), inputs.labels()
     own = [labels[column] for column in terms.columns.tolist()]
-    penalties = problem.reward.new_tensor([TEST_PENALTY[label] for label in own]) * recipe.mu * terms.scales**2
+    penalties = problem.reward.new_tensor([PRIOR.test_penalties[label] for label in own]) * recipe.mu * terms.scales**2
     keys = [f"{label} {shared}" for label, shared in zip(own, terms.shared.tolist(), strict=True)]
-    return torch.where(terms.columns < inputs.basis.intercept, 0, 1 + numbered(keys, penalties)[1]), penalties
+    return torch.where(terms.columns < inputs.basis.intercept, 0, 1 + numbered(keys, penalties)), penalties
 
 
 def _whitener(system: System, penalties: Tensor, recipe: Recipe) -> Tensor:
@@ -159,11 +170,12 @@ def _whitener(system: System, penalties: Tensor, recipe: Recipe) -> Tensor:
     return inverse_root(cholesky(gram))
 
 
-def _with_likelier_scales(fit: Gaussian, group: Tensor, count: float) -> Gaussian:
+def _with_likelier_scales(fit: Gaussian, groups: list[str], count: float) -> Gaussian:
     """MacKay's updates of the scale of each group of the prior's columns."""
+    group = numbered(groups, fit.prior)
     gram, pull = fit.design.T @ fit.design, fit.design.T @ fit.moments(fit.centre)
     growth = torch.ones_like(pull)
-    for _ in range(UPDATES):
+    for _ in range(PRIOR.updates):
         covariance = torch.cholesky_inverse(_precision_root(gram * growth * growth[:, None]))
         departure, determined = growth * (covariance @ (growth * pull)), 1 - covariance.diagonal()
         growth = ((group.bincount(departure**2) + count) / (group.bincount(determined) + count)).sqrt()[group]

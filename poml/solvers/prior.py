@@ -1,91 +1,117 @@
-"""The one prior: the value bridge's coefficients θ are normal around those of the naive bridge."""
+"""The Gaussian prior on the value bridge's last layer θ. It is centred on the naive bridge.
+
+    naive bridge       θ₀ ~ N(0, diag(s²))       `stated_prior` gives s
+    proximal bridge    θ = θ₀ + P ε, ε ~ N(0, I)  `correction_prior` gives P
+
+calibration.py has the numbers, and posterior.py fits the scales to the data.
+"""
 
 import torch
 from torch import Tensor
 
 from poml.bases.forms import H_SCALE
+from poml.solvers.calibration import PRIOR
 from poml.solvers.encoding import Encoding, Inputs
 from poml.solvers.regression import ridge, with_ones
 from poml.solvers.system import Linear, System
 
-# The standard deviation of a coefficient of g that all actions share, of one that is an action's own, and of h. The
-# first is in units of the reward's spread times the effective horizon, and the others of that times its root.
-PRIOR = {
-    "constant": (10.0, 1.0, 0.12),
-    "factors": (0.5, 0.3, 0.12),
-    "covariates": (0.3, 0.1, 0.02),
-    "curves": (0.15, 0.2, 0.12),
-    "learned": (0.15, 0.5, 0.12),
-}
-# The proximal bridge lies within these shares of the naive one. Each is a fixed share, plus one for each unit of the
-# proxy's weakness.
-CORRECTION = (
-    (0.1, 0.1),  # of the constants' and the factors' scales
-    (0.2, 0.2),  # of all other scales
-    (0.2, 1.0),  # of the shared slopes, all at once
-    (0.2, 1.0),  # of the actions' own slopes, all at once
-)
-WEAKEST = 4.0
-NOISY_ROWS, LEAST_NOISE = 2048, 0.2
+SLOPES = ("shared slopes", "own slopes")  # the last two columns of P
+# The part of the correction that each kind of feature is in. Covariates have their own: most need no correction, so
+# they would pull down any scale that they shared.
+PART = {"constant": "lines", "factors": "lines", "covariates": "covariates", "curves": "curves", "learned": "curves"}
+EXOGENOUS = ("constant", "covariates")  # features that hold no measurement error
+FIRST_STAGE_ROWS = 2048
+LEAST_NOISE = 0.2  # as a share of a factor's variance
 
 
-def sizes_of(linear: Linear) -> Tensor:
-    """The usual size of what multiplies each coefficient's feature."""
-    factors = {"pi_g+h": (1.0, H_SCALE)}.get(linear.form, (1.0,))
-    return torch.cat([linear.terms.scales * factor for factor in factors])
+def feature_sizes(linear: Linear) -> Tensor:
+    """[θ]: the usual size of what multiplies each coefficient's feature."""
+    sizes = linear.terms.scales
+    return torch.cat([sizes, H_SCALE * sizes]) if linear.form == "pi_g+h" else sizes
 
 
-def numbered(keys: list[str], like: Tensor) -> tuple[list[str], Tensor]:
-    """The distinct keys, and each key's place among them."""
+def numbered(keys: list[str], like: Tensor) -> Tensor:
+    """Each key's place among the distinct keys, on the device of `like`."""
     numbers = {name: at for at, name in enumerate(dict.fromkeys(keys))}
-    return list(numbers), torch.tensor([numbers[key] for key in keys], device=like.device)
+    return torch.tensor([numbers[key] for key in keys], device=like.device)
 
 
-def stated_prior(linear: Linear, inputs: Inputs) -> tuple[list[str], Tensor, Tensor]:
-    """The prior's groups, each coefficient's group, and its standard deviation before the data have a say."""
-    problem, terms, labels = linear.problem, linear.terms, inputs.labels()
-    own = (~terms.shared & terms.shared.any()).tolist()
-    kinds = [(labels[column], int(each)) for column, each in zip(terms.columns.tolist(), own, strict=True)]
-    kinds += [(label, 2) for label, _ in kinds] * (linear.form == "pi_g+h")
-    units = [problem.return_spread**2 / problem.spread, *[problem.return_spread] * 2]
-    stated = problem.reward.new_tensor([PRIOR[label][kind] * units[kind] for label, kind in kinds])
-    names, group = numbered([f"{label}, {('shared', 'own', 'h')[kind]}" for label, kind in kinds], stated)
-    return names, group, stated / sizes_of(linear)
+def feature_labels(linear: Linear, inputs: Inputs) -> list[str]:
+    """The kind of feature that each coefficient of g multiplies."""
+    labels = inputs.labels()
+    return [labels[column] for column in linear.terms.columns.tolist()]
 
 
-def correction(
+def stated_prior(linear: Linear, inputs: Inputs) -> tuple[list[str], Tensor]:
+    """Each coefficient's group, such as "factors, own", and its standard deviation [θ] before the data have a say."""
+    problem, labels = linear.problem, feature_labels(linear, inputs)
+    is_own = (~linear.terms.shared & linear.terms.shared.any()).tolist()
+    kinds = [(label, "own" if own else "shared") for label, own in zip(labels, is_own, strict=True)]
+    if linear.form == "pi_g+h":
+        kinds += [(label, "h") for label in labels]
+
+    spread = problem.return_spread
+    units = {"shared": spread**2 / problem.spread, "own": spread, "h": spread}
+    scales = problem.reward.new_tensor([getattr(PRIOR.scales[label], kind) * units[kind] for label, kind in kinds])
+    return [f"{label}, {kind}" for label, kind in kinds], scales / feature_sizes(linear)
+
+
+def correction_prior(
     naive: Tensor, scales: Tensor, system: System, linear: Linear, encoding: Encoding
-) -> tuple[Tensor, Tensor]:
-    """The prior [θ, θ + 2] around the naive bridge, and the part of `CORRECTION` that each of its columns is.
+) -> tuple[Tensor, list[str]]:
+    """How the proximal bridge may differ from the naive one: an errors-in-variables correction.
 
-    Noise in the observation flattens the naive bridge's slopes. If the proxy is as noisy, their correlation ρ tells
-    how much: the true slopes are steeper by 1/ρ − 1. That is the proxy's weakness.
+    Noise in the observation shrinks the naive bridge's slopes. If the proxy is as noisy, their correlation ρ tells
+    how much: the true slopes are steeper by the share 1/ρ − 1. That is the proxy's weakness, and P grows with it.
+
+    Args:
+        naive: [θ], the naive bridge's coefficients.
+        scales: [θ], their prior standard deviations.
+        system: The naive moments.
+
+    Returns:
+        P [θ, θ + 2], and the part of `PriorConfig.correction` that each of its columns is. Each coefficient may move
+        by itself, and the last two columns steepen all slopes at once.
     """
-    weakness = min(max(encoding.first_stage, 1e-6) ** -0.5 - 1, WEAKEST)
-    labels = encoding.observation.labels()
-    labels = [labels[column] for column in linear.terms.columns.tolist()] * (len(naive) // linear.terms.size)
-    size, shared = linear.terms.size, linear.terms.shared
-    # Steeper slopes come with the constants and covariates that keep the mean residual at 0.
-    exact = torch.tensor([label in ("constant", "covariates") for label in labels[:size]], device=naive.device)
-    noisy = _noisy_part(naive[:size], linear, encoding) * ~exact
-    slopes, cross = noisy[:, None] * torch.stack([shared, ~shared], 1), system.cross[exact]
-    slopes[exact] = -torch.linalg.pinv(cross[:, exact], rtol=1e-5) @ cross @ slopes
-    parts = torch.tensor([*(label not in ("constant", "factors") for label in labels), 2, 3], device=naive.device)
-    shares = naive.new_tensor([fixed + more * weakness for fixed, more in CORRECTION])
-    slopes = torch.nn.functional.pad(slopes, (0, 0, 0, len(naive) - size))
-    return torch.cat([scales.diag(), slopes], 1) * shares[parts], parts
+    weakness = min(max(encoding.first_stage, 1e-6) ** -0.5 - 1, PRIOR.weakest)
+    of_g = feature_labels(linear, encoding.observation)
+    parts = [PART[label] for label in of_g] * (len(naive) // len(of_g)) + list(SLOPES)
+    shares = [PRIOR.correction[part].fixed + PRIOR.correction[part].by_weakness * weakness for part in parts]
+
+    each_alone = torch.hypot(scales, PRIOR.attenuation * naive).diag()
+    all_at_once = naive.new_zeros(len(naive), len(SLOPES))
+    all_at_once[: len(of_g)] = _steepening(naive[: len(of_g)], of_g, system, linear, encoding)
+    return torch.cat([each_alone, all_at_once], 1) * naive.new_tensor(shares), parts
 
 
-def _noisy_part(naive: Tensor, linear: Linear, encoding: Encoding) -> Tensor:
-    """The coefficients of what the proxy cannot forecast of the naive bridge. For a factor, they are about its own.
+def _steepening(naive: Tensor, labels: list[str], system: System, linear: Linear, encoding: Encoding) -> Tensor:
+    """[θ of g, 2]: the directions that steepen the shared slopes, and the actions' own.
 
+    The constants and the covariates' coefficients move along, so that the mean residual stays at 0.
+    """
+    exogenous = torch.tensor([label in EXOGENOUS for label in labels], device=naive.device)
+    attenuated = _attenuated_coefficients(naive, linear, encoding) * ~exogenous
+    shared = linear.terms.shared
+    directions = attenuated[:, None] * torch.stack([shared, ~shared], 1)
+    cross = system.cross[exogenous]
+    directions[exogenous] = -torch.linalg.pinv(cross[:, exogenous], rtol=1e-5) @ cross @ directions
+    return directions
+
+
+def _attenuated_coefficients(naive: Tensor, linear: Linear, encoding: Encoding) -> Tensor:
+    """[θ of g]: the part of the naive bridge that measurement error has flattened.
+
+    This applies the naive bridge to the first-stage residual φ(O) − E[φ(O) | Z], and projects the result back on φ.
     A curve of the covariates has no such part. If it were steepened with the rest, the data would refuse all of it.
     """
-    sample = linear.problem.subsample(NOISY_ROWS).normalised()
-    seen, past = encoding.observation.basis(sample.observation[sample.row]), encoding.proxy.basis(sample.z)
-    noise = seen - with_ones(past).double() @ ridge(past, seen, sample.weight)
-    parts = []
-    for (_, columns, scales), own in zip(linear.terms.terms, naive.split_with_sizes(linear.terms.sizes), strict=True):
-        functions = noise[:, columns] @ (own.view(-1, len(columns)) * scales).T
-        parts.append((ridge(seen[:, columns], functions, sample.weight)[:-1].T / scales).flatten())
-    return torch.cat(parts) / max(1 - encoding.first_stage, LEAST_NOISE)
+    sample = linear.problem.subsample(FIRST_STAGE_ROWS).normalised()
+    features = encoding.observation.basis(sample.observation[sample.row])
+    instruments = encoding.proxy.basis(sample.z)
+    residuals = features - with_ones(instruments).double() @ ridge(instruments, features, sample.weight)
+    projected = []
+    by_term = naive.split_with_sizes(linear.terms.sizes)
+    for (_, columns, scales), coefficients in zip(linear.terms.terms, by_term, strict=True):
+        applied = residuals[:, columns] @ (coefficients.view(-1, len(columns)) * scales).T
+        slopes = ridge(features[:, columns], applied, sample.weight)[:-1]
+        projected.append((slopes.T / scales).flatten())
+    return torch.cat(projected) / max(1 - encoding.first_stage, LEAST_NOISE)

@@ -10,6 +10,7 @@ import torch
 from poml.data.design import UNSEEN_SHARE
 from poml.data.episodes import Array
 from poml.estimation.checks.curvature import curved_share
+from poml.estimation.checks.earlier_actions import earlier_actions_z
 from poml.estimation.checks.farther_proxy import gap_to_farther_proxy
 from poml.estimation.checks.first_stage import looks_randomised
 from poml.estimation.checks.gaps import missing_together
@@ -18,15 +19,15 @@ from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.repeats import repeated_readings
 from poml.estimation.crossfit import CrossFit, at_least_marginal
 from poml.estimation.estimand import Estimand
+from poml.estimation.identification import Identification
 from poml.estimation.inference import Estimate
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
+from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
 from poml.solvers.recipe import USUAL_RIDGE
 from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.workers import Workers
-
-FAINT = 0.01  # the share of the observation's variance that the proxy explains, in its best direction
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class LogFaults:
 class Evidence:
     log: LogFaults
     estimates: dict[str, Estimate]
+    identification: Identification | None
     value: Violation
     weight: Violation
     effective_size: float
@@ -79,6 +81,7 @@ class Evidence:
     movement: float  # of an estimate in the second half of training
     diverged: bool  # whether any did
     gap: Estimate | None  # to the estimate under a farther proxy
+    earlier_actions_z: float  # how far the residuals follow the actions that the bridges do not read
     skip: int  # observations that the proxy leaves out
     copies: bool  # whether the policy's column seems to be made from the logged action
     doses: bool  # whether the action is continuous
@@ -90,6 +93,7 @@ class Evidence:
         name: str,
         fit: CrossFit,
         estimates: dict[str, Estimate],
+        identification: Identification | None,
         log: LogFaults,
         movement: float,
         workers: Workers,
@@ -108,12 +112,13 @@ class Evidence:
         return cls(
             log=log,
             estimates=estimates,
+            identification=identification,
             value=violation(estimand, fit, design, VALUE),
             weight=violation(estimand, fit, design, WEIGHT),
             effective_size=size,
             effective_share=share,
             first_stage=first_stage,
-            faint=first_stage < FAINT and not (whole.constant and looks_randomised(whole)),
+            faint=first_stage < THRESHOLDS.faint and not (whole.constant and looks_randomised(whole)),
             has_prior=fit.recipe.has_prior,
             has_trainer=fit.recipe.plan is not None,
             prior_share=fmean(step["prior_share"] for step in choices),
@@ -131,6 +136,7 @@ class Evidence:
             movement=movement,
             diverged=any(each.diverged for each in fit.folds),
             gap=gap_to_farther_proxy(study, name, fit, workers),
+            earlier_actions_z=earlier_actions_z(study.data, whole, fit.residuals),
             skip=study.layout.skip,
             copies=study.targets[name].copies,
             doses=study.layout.doses is not None,
@@ -143,10 +149,12 @@ class Evidence:
             "weight_score": self.weight.score,
             "value_moment_z": self.value.z,
             "weight_moment_z": self.weight.z,
+            "earlier_actions_z": self.earlier_actions_z,
             "weight_imbalance": self.weight.size,
             "effective_sample_size": self.effective_size,
             "effective_share": self.effective_share,
             "first_stage": self.first_stage,
+            "first_stage_f": self.identification and self.identification.f_statistic,
             "prior_share": self.prior_share,
             "naive_prior_share": self.naive_prior_share,
             "penalty_shift": self.shift.value,

@@ -9,7 +9,7 @@ from poml.data.transitions import Transitions
 from poml.estimation.checks.held_out import violation
 from poml.estimation.crossfit import CrossFit, cross_fit
 from poml.estimation.inference import Estimate
-from poml.estimation.scores import BLOCKS, Scores
+from poml.estimation.scores import Errors, Scores
 from poml.estimation.splits import splits_of
 from poml.estimation.study import NAIVE, PROXIMAL, Study
 from poml.solvers.linear import LinearSolver
@@ -58,7 +58,7 @@ def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit, workers: Worker
         ).values()
         # The priors' errors are left out: they pull toward the naive answer, and a gap counts only away from it.
         return [
-            Scores(each.scores["dr"].cpu().numpy(), sample.design.cluster, each.errors[0, :BLOCKS].cpu().numpy())
+            Scores(each.scores["dr"].cpu().numpy(), sample.design.cluster, Errors(each.errors.sampling[0]))
             for each in fits
         ]
 

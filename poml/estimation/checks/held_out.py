@@ -57,13 +57,15 @@ def violation(estimand: Estimand, fit: "CrossFit", design: Design, side: Side) -
     each = GROUPS if folds > 1 else 3 * GROUPS
     group = fit.fold * each + units % each
     known = {VALUE: estimand.constant_values(), WEIGHT: outputs[WEIGHT]}
+    # One unit for all steps: where only the last one earns, the others have no spread of their own.
+    spread = max(problem.spread for t in range(estimand.steps) if len(problem := estimand.problem(t, known)))
     score = size = variance = 0.0
     for t, members in enumerate(estimand.members):
         problem, own = estimand.problem(t, known), outputs[side][members]
         if not len(problem):
             continue
         if side is VALUE:
-            moments = value_moments(problem, basis, own, group, folds * each) / problem.spread
+            moments = value_moments(problem, basis, own, group, folds * each) / spread
         else:
             masks = group[:, None] == torch.arange(folds * each, device=group.device)
             moments = Linear(problem, basis, FORM, 0.0).imbalance(own, masks)

@@ -5,20 +5,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from poml.estimation.checks.evidence import Evidence
+from poml.solvers.calibration import THRESHOLDS
 
-UNPINNED, DOUBTFUL = 0.9, 0.5  # shares of the estimate's variance that only the prior bounds
-IMBALANCE, IMBALANCE_Z = 0.2, 3.0  # a weight moment this far from 0 has no usable solution
-THIN_SHARE, THIN_COUNT = 0.008, 30.0
-UNLOGGED_SHARE, UNLOGGED_DOSES = 1e-3, 0.01  # of the target's actions; a normal spread always has some tail
 MOST_NAMED = 5
-MISFIT_Z = 4.0
 ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
-CURVED = 0.1  # of the reward's variance
-PROXY_GAP = 2.0  # standard errors between the estimates under two proxies
-STEEP = 0.35  # the share of a last layer's gradient that training may leave; a long log's noise leaves up to 0.3
-STEEPER_THAN_AT_FIRST = 1.1
-MOVING = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training
-SHIFT, SHIFT_Z = 1.0, 2.5  # in standard errors of PO-DR, and in the shift's own
 
 
 @dataclass(frozen=True)
@@ -42,6 +32,14 @@ def copied_action(evidence: Evidence) -> Iterator[str]:
         yield (
             "The policy's column seems to be made from the logged action. It then knows what the staff saw, and this "
             "estimate is biased. Say so with reads_action=True, or use Override, Shift or Scale."
+        )
+
+
+def constant_reward(evidence: Evidence) -> Iterator[str]:
+    if _is_constant(evidence):
+        yield (
+            "All logged rewards are equal, so every policy gets the same value, with an interval of no width. That "
+            "says nothing of an outcome too rare to have been logged. Check the reward's column, or log more."
         )
 
 
@@ -95,10 +93,21 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
     yield "Give both more that reflects the hidden state: past actions and rewards (proxy.fields), or more columns."
 
 
+def weak_identification(evidence: Evidence) -> Iterator[str]:
+    found = evidence.identification
+    if found and found.f_statistic < THRESHOLDS.weak_f and _is_trained(evidence) and not _is_constant(evidence):
+        yield (
+            f"The first-stage F statistic is {found.f_statistic:.1f}, under {THRESHOLDS.weak_f:g}: the log hardly "
+            "identifies the direction that the value depends on. The estimate may keep most of the naive one's bias, "
+            "and the interval is widened for that. Log more episodes, give the proxy more, or evaluate a policy "
+            "nearer to the logged one."
+        )
+
+
 def poor_overlap(evidence: Evidence) -> Iterator[str]:
-    least = UNLOGGED_DOSES if evidence.doses else UNLOGGED_SHARE
+    least = THRESHOLDS.unlogged_doses if evidence.doses else THRESHOLDS.unlogged_share
     unlogged = {name: share for name, share in evidence.unlogged.items() if share > least}
-    thin = evidence.effective_share < THIN_SHARE or evidence.effective_size < THIN_COUNT
+    thin = evidence.effective_share < THRESHOLDS.thin_share or evidence.effective_size < THRESHOLDS.thin_count
     by_the_weights = (thin and not _unpinned(evidence)) or _unreached(evidence)
     if unlogged or (by_the_weights and _is_trained(evidence)):
         yield (
@@ -113,7 +122,7 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
 
 def lasting_errors(evidence: Evidence) -> Iterator[str]:
     gap = evidence.gap
-    if gap and abs(gap.value) > PROXY_GAP * (gap.se or 0) + _rounding(evidence):
+    if gap and abs(gap.value) > THRESHOLDS.gap * (gap.se or 0) + _rounding(evidence):
         yield (
             f"With the last observation left out of the proxy, a quick estimate moves by {gap.value:+.3g}, against a "
             f"standard error of {gap.se:.2g}. The sensors' errors seem to last from step to step, which makes that "
@@ -121,15 +130,28 @@ def lasting_errors(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def earlier_actions(evidence: Evidence) -> Iterator[str]:
+    """Bridges that cannot see the hidden state leave it in the residuals, and earlier actions tell of it too."""
+    sees_the_state = not evidence.faint and not any(needs_network(evidence)) and _is_trained(evidence)
+    if evidence.earlier_actions_z > THRESHOLDS.earlier_actions_z and sees_the_state and not _is_constant(evidence):
+        yield (
+            f"The residuals follow earlier actions, by {evidence.earlier_actions_z:.0f} standard errors. Those seem to "
+            "act on later rewards without showing in any reading, and this estimate leaves that effect out. Set "
+            "earlier_actions=all, or to the number of steps for which an action goes on acting."
+        )
+
+
 def misfit(evidence: Evidence) -> Iterator[str]:
     shift, se = evidence.shift, evidence.estimates["po_dr"].se or 0
-    material = max(SHIFT * se / evidence.tightness, SHIFT_Z * (shift.se or 0)) + _rounding(evidence)
+    material = max(THRESHOLDS.shift * se / evidence.tightness, THRESHOLDS.shift_z * (shift.se or 0)) + _rounding(
+        evidence
+    )
     if abs(shift.value) > material and _is_trained(evidence):
         yield (
             f"The prior holds the estimate back: with a far smaller solver.ridge, PO-DR moves by {-shift.value:+.3g}. "
             "Lower solver.ridge, or set tune=true."
         )
-    if evidence.value.z > MISFIT_Z and evidence.value.size > ROUNDING and _is_trained(evidence):
+    if evidence.value.z > THRESHOLDS.misfit_z and evidence.value.size > ROUNDING and _is_trained(evidence):
         yield (
             f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
             "interval leaves out that bias."
@@ -147,7 +169,7 @@ def misfit(evidence: Evidence) -> Iterator[str]:
 
 
 def needs_network(evidence: Evidence) -> Iterator[str]:
-    if evidence.log.curved > CURVED:
+    if evidence.log.curved > THRESHOLDS.curved:
         yield (
             f"Products of columns explain {evidence.log.curved:.0%} of the reward's variance. Among many columns, the "
             "linear solver follows such curves only in part, and leaves some confounding. Use solver=neural."
@@ -155,12 +177,11 @@ def needs_network(evidence: Evidence) -> Iterator[str]:
 
 
 def not_converged(evidence: Evidence) -> Iterator[str]:
-    low, high = evidence.bounds
-    if high - low <= _rounding(evidence):  # every policy earns the same, and the losses are rounding noise
+    if _is_constant(evidence):  # the losses are rounding noise
         return
-    if evidence.diverged or (evidence.gradient_left or 0) > STEEPER_THAN_AT_FIRST:
+    if evidence.diverged or (evidence.gradient_left or 0) > THRESHOLDS.steeper_than_at_first:
         yield "Training diverged: a bridge ended farther from its minimum than it began. Lower trainer.lr."
-    elif evidence.gradient_left is not None and evidence.gradient_left > STEEP:
+    elif evidence.gradient_left is not None and evidence.gradient_left > THRESHOLDS.steep:
         yield (
             f"Training stopped short of a bridge's minimum: {evidence.gradient_left:.0%} of its gradient is left. "
             "Raise trainer.steps. If the curves swing, lower trainer.lr, and if they creep, raise it."
@@ -168,7 +189,7 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
     elif math.isinf(evidence.movement):
         if evidence.has_trainer:  # a user's solver may yield as seldom as it likes
             yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
-    elif abs(evidence.movement) > MOVING * (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
+    elif abs(evidence.movement) > THRESHOLDS.moving * (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
         yield f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}."
         if evidence.has_trainer:
             yield "Raise trainer.steps, or lower trainer.lr if the curves swing."
@@ -187,13 +208,16 @@ def out_of_range(evidence: Evidence) -> Iterator[str]:
 CHECKS = (
     outcome_column,
     copied_action,
+    constant_reward,
     uneven_drop_out,
     unseen_categories,
     missing_together,
     repeated_reading,
     weak_proxy,
+    weak_identification,
     poor_overlap,
     lasting_errors,
+    earlier_actions,
     misfit,
     needs_network,
     not_converged,
@@ -210,9 +234,15 @@ def _is_trained(evidence: Evidence) -> bool:
     return not any(not_converged(evidence))
 
 
+def _is_constant(evidence: Evidence) -> bool:
+    """Whether the logged rewards allow only one value."""
+    low, high = evidence.bounds
+    return high - low <= _rounding(evidence)
+
+
 def _unpinned(evidence: Evidence) -> bool:
-    unbalanced = evidence.weight.size > IMBALANCE and evidence.weight.z > IMBALANCE_Z
-    return evidence.prior_share > (DOUBTFUL if unbalanced else UNPINNED)
+    unbalanced = evidence.weight.size > THRESHOLDS.imbalance and evidence.weight.z > THRESHOLDS.imbalance_z
+    return evidence.prior_share > (THRESHOLDS.doubtful if unbalanced else THRESHOLDS.unpinned)
 
 
 def _unreached(evidence: Evidence) -> bool:
