@@ -75,12 +75,14 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
             result, truths = found.result, {name: each and inputs.learned_truth(each) for name, each in own.items()}
         else:
             result = estimate(log, inputs.policies, inputs.settings, board, state)
+        if "population" in result.data:  # a true value is that of everyone
+            truths = dict.fromkeys(truths)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)
         if run.status["format"] < SOLVERS_SINCE:
             board.say(REFITTED)
             result.data["notes"].append(REFITTED)
-        if result.curve:
+        if result.curve and "population" not in result.data:
             result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
         board.conclude(result.to_dict(), hyperparameters)
     result.save(run.path)

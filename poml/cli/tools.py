@@ -14,6 +14,7 @@ from poml.data.episodes import Array, Episodes
 from poml.envs.dqn import BLURS, train_dqn
 from poml.errors import require, require_choice, require_count
 from poml.estimation.pipeline import prepare
+from poml.estimation.question import as_asked
 from poml.estimation.settings import Settings
 from poml.io.ownership import require_replaceable, write_recorded
 from poml.policies import Constant, Policy, Probabilities
@@ -28,7 +29,7 @@ MOST_LISTED = 12  # of a policy's actions
 def check(config: Config) -> None:
     inputs = Inputs.checked(config)
     (log, _), policies, settings = inputs.read(), inputs.policies, inputs.settings
-    settings = settings.suited_to(log)
+    log, settings = as_asked(log, settings)
     print(describe_log(log, settings.horizon, settings.burn_in), end="\n\n")
     first = next(iter(policies.values()))
     # A log may be checked before it has a target policy.

@@ -126,6 +126,8 @@ class Episodes:
     allowed: Array | None = None  # [rows, actions]: which ones a row can get
     unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added
     staff: Array | None = None  # what a policy is told that the staff chose, if not what was logged
+    decided_once: bool = False  # whether an episode's later rows only repeat its first action, beside later outcomes
+    drop_out_doubts: tuple[str, ...] = ()  # why episodes that stop early may not be what they are taken for
 
     def __len__(self) -> int:
         return len(self.episode)

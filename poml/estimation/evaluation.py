@@ -8,6 +8,7 @@ import torch
 
 from poml.data.episodes import Array
 from poml.estimation.checks.evidence import Evidence, LogFaults
+from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
 from poml.estimation.crossfit import CrossFit
 from poml.estimation.identification import Identification
@@ -49,6 +50,7 @@ class Evaluation:
         fits: dict[str, list[CrossFit]],
         level: float,
         faults: LogFaults,
+        support: Support,
         workers: Workers,
         **chosen: Any,
     ) -> "Evaluation":
@@ -79,7 +81,9 @@ class Evaluation:
 
         fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
         movement = chosen["curves"].movement
-        evidence = Evidence.gather(study, name, fit, estimates, identified.get("po_dr"), faults, movement, workers)
+        evidence = Evidence.gather(
+            study, name, fit, estimates, identified.get("po_dr"), faults, support, movement, workers
+        )
         diagnostics = evidence.summary() | {
             "identification": {key: asdict(each) for key, each in identified.items()},
             "variance": asdict(variances["po_dr"]),

@@ -11,7 +11,12 @@ FEWEST_FOLLOWED = 0.05  # without a horizon, a step that a smaller share reached
 
 
 def logged_returns(data: Transitions, gamma: float) -> Array:
-    """A score for each episode. Steps that the log lacks, as after a cut-off, earn what late steps do on average."""
+    """A score for each episode, whose plain mean is the logged policy's value."""
+    return population_scores(torch.as_tensor(episode_returns(data, gamma)), torch.as_tensor(data.design.mass)).numpy()
+
+
+def episode_returns(data: Transitions, gamma: float) -> Array:
+    """Weighted for drop-out. Steps that the log lacks, as after a cut-off, earn what late steps do on average."""
     design, step = data.design, data.step
     episode, reward, discount = design.episode_of(data.row), design.log.reward[data.row], gamma * data.continues
     mass, weight = design.mass[episode], design.censoring.outcome[data.row] * design.censoring.onward[data.row]
@@ -40,4 +45,4 @@ def logged_returns(data: Transitions, gamma: float) -> Array:
             at = step == t
             levels[t] = np.average(reward[at] + discount[at] * levels[t + 1], weights=(mass * weight)[at])
         returns = levels[0] + total(standing * gamma**step * (reward + discount * levels[step + 1] - levels[step]))
-    return population_scores(torch.as_tensor(returns), torch.as_tensor(design.mass)).numpy()
+    return returns

@@ -19,12 +19,14 @@ from poml.errors import require
 from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
+from poml.estimation.checks.overlap import Overlap, Support
 from poml.estimation.column_encoders import FEATURES, ColumnEncoder, encoders_for
 from poml.estimation.crossfit import CrossFit, Key, cross_fit
 from poml.estimation.curves import Curves
 from poml.estimation.evaluation import Evaluation, dose_curve
 from poml.estimation.logged import logged_returns
 from poml.estimation.memory import affordable_workers, require_memory
+from poml.estimation.question import as_asked, rows_with_overlap
 from poml.estimation.result import LOGGED, Result
 from poml.estimation.settings import Settings
 from poml.estimation.splits import Split, splits_of
@@ -39,6 +41,7 @@ from poml.sampling import UNBOUNDED, as_tensor, batch_of
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20
+TRIMMINGS = 3
 WARM_UP = "warm_up"
 CURVE = LOGGED  # names the fit behind a dose–response curve, as no policy can have this name
 
@@ -98,7 +101,12 @@ def estimate(
     oracle_state: Array | None = None,
 ) -> Result:
     """`oracle_state` is a simulator's hidden state at each row. Only the oracle reads it."""
-    began, monitor, settings = time.perf_counter(), monitor or Monitor(), settings.suited_to(log)
+    began, monitor = time.perf_counter(), monitor or Monitor()
+    log, settings = as_asked(log, settings)
+    population = None
+    if settings.trim:
+        rows, population = _trimmed(log, policies, settings)
+        log, oracle_state = log.take(rows), None if oracle_state is None else oracle_state[rows]
     prepared = prepare(log, policies, settings)
     design, first = prepared.design, next(iter(prepared.transitions))
     roles = (PROXIMAL, *[NAIVE] * settings.baselines, *[ORACLE] * (oracle_state is not None))
@@ -121,6 +129,11 @@ def estimate(
     notes: list[str] = []
     evaluations, curve, has_curve = {}, None, log.dose is not None and settings.horizon == 1
     for data, names in prepared.transitions.items():
+        overlap = Overlap(data)
+        supports = {
+            name: overlap.support(overlap.wanted(policies[name], prepared.targets[name].pi), prepared.subgroups)
+            for name in names
+        }
         study = study_of(data, splits[0][0], settings).toward(
             {name: prepared.targets.pop(name) for name in names}, titles
         )
@@ -134,10 +147,13 @@ def estimate(
         faults = LogFaults.of(study, prepared.folds[0], settings)
         fitted = _fitted(study, splits, settings, context if data is first else context.silent())
         for name, (fits, chosen) in fitted.items():
-            evaluations[name] = Evaluation.of(study, name, fits, settings.level, faults, context.workers, **chosen)
+            support = supports.get(name, Support())
+            evaluations[name] = Evaluation.of(
+                study, name, fits, settings.level, faults, support, context.workers, **chosen
+            )
             notes += [note for fold in fits[PROXIMAL][0].folds for note in fold.notes]
             if has_curve and curve is None and study.targets[name].constant:
-                curve = dose_curve(study, fits, evaluations[name], settings.level)
+                curve = dose_curve(study, fits, evaluations[name], settings.level) | {"overlap": overlap.by_dose()}
 
     episodes = design.log.episode[design.first]
     return Result(
@@ -147,7 +163,7 @@ def estimate(
             first if first.design is design else Transitions.of(design, layout=first.layout), settings.gamma
         ),
         settings=settings.to_dict(),
-        data=_facts(first, settings, notes),
+        data=_facts(first, settings, notes) | ({"population": population} if population else {}),
         seconds={"fit": time.perf_counter() - began},
         cluster=design.cluster,
         curve=curve,
@@ -155,9 +171,32 @@ def estimate(
     )
 
 
+def _trimmed(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -> tuple[Array, dict[str, Any] | None]:
+    """The rows in which the log holds what every policy does, and whom the result then speaks of."""
+    require(
+        settings.horizon == 1,
+        "trim=true is for a bandit. Over time, a policy may lead an episode into the rows that would be left out. "
+        "Leave out whole episodes by a covariate that never changes, or let the policy follow the staff there.",
+    )
+    rows, left_out = np.arange(len(log)), list[str]()
+    for _ in range(TRIMMINGS):  # what is left may show a further region
+        prepared = prepare(log.take(rows), policies, settings)
+        overlap = Overlap(next(iter(prepared.transitions)), most_rows=len(rows))
+        wanted = (overlap.wanted(policy, prepared.targets[name].pi) for name, policy in policies.items())
+        regions = [region for each in wanted for region in overlap.outside(each)]
+        if not regions:
+            break
+        rows = rows[rows_with_overlap(overlap, regions)]
+        left_out += [region.where for region in regions]
+    kept = len(np.unique(log.episode[rows]))
+    return rows, {"episodes": kept, "of": log.count, "without": list(dict.fromkeys(left_out))} if left_out else None
+
+
 def study_of(data: Transitions, split: Split, settings: Settings) -> Study:
     share_labels = settings.solver.recipe(len(data.row)).share_labels
     study = Study.of(data, settings.gamma, share_labels, torch.device(settings.device), split.features)
+    if split.encoders:
+        study = replace(study, untaught=split.held_out | split.training if settings.folds > 1 else split.training)
     if settings.horizon:
         return study
     auto = settings.step_decay == "auto"
@@ -193,7 +232,7 @@ def _fitted(
             for name in curves:
                 curves[name].end_repeat(repeats[-1][name, PROXIMAL].by_folds())
         for key, fit in repeats[0].items():
-            scores[key].append(held_out_score(study.estimand(*key), fit, study.data.design) if settings.tune else 0.0)
+            scores[key].append(held_out_score(study, study.estimand(*key), fit) if settings.tune else 0.0)
             if all(scores[key][-1] < score for score in scores[key][:-1]):
                 best[key] = [each[key] for each in repeats], curves[key[0]]
     return {

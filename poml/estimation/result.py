@@ -20,7 +20,9 @@ from poml.estimation.evaluation import Evaluation
 from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.saved_results import LOGGED
 from poml.estimation.scores import Scores, joint_level
-from poml.estimation.subgroups import Subgroups, subgroup_table
+from poml.estimation.subgroup_table import PolicyScores, subgroup_table
+from poml.estimation.subgroups import Subgroups
+from poml.io.overlap import doses_without_overlap, overlap_rows
 from poml.io.summary import RESULT_FORMAT, as_html, as_text
 from poml.networks import Network
 
@@ -28,6 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = ["LOGGED", "Result"]
+
+OVERLAP = ["policy", "action", "where", "rows", "taken", "wanted", "share", "supported"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,16 +100,37 @@ class Result:
 
         `column` is a covariate that is fixed within an episode, or a bandit's action. A column of many numbers is cut
         at its quartiles. `minus` is empty in the row of a value. The joint intervals of all values hold together, and
-        so do those of all differences.
+        so do those of all differences. `doubt` says why a row is in doubt, or has no interval. `p_differ` tests that
+        the row's value or difference is the same in all subgroups that are not in doubt.
         """
-        return pd.DataFrame(self._by(column))
+        numbers = ("se", "ci_low", "ci_high", "joint_low", "joint_high", "p_differ")
+        return pd.DataFrame(self._by(column)).astype(dict.fromkeys(numbers, float))
+
+    @property
+    def overlap(self) -> pd.DataFrame:
+        """Whether the log holds what each policy does, for each action: in all rows, and where it is rarest.
+
+        `where` describes some rows by their covariates. Of those `rows`, `taken` got the action, and the policy gives
+        it to the share `wanted`. That is the `share` of all its decisions. If they are not `supported`, their value is
+        an extrapolation.
+        """
+        return pd.DataFrame(
+            overlap_rows({name: each.diagnostics for name, each in self.policies.items()}), columns=OVERLAP
+        )
 
     def _by(self, column: str) -> list[dict[str, Any]]:
         if self.subgroups is None:
             raise PomlError("This result was stored without what subgroups need. Evaluate the log again.")
-        scores = {name: (self._scores(name), self[name].errors["po_dr"], self[name].by_action) for name in self.ranking}
-        doubted = {name for name in self.policies if self[name].warnings}
-        return subgroup_table(self.subgroups, column, scores, self._scores(LOGGED), doubted, self.settings["level"])
+        column, policies = self.subgroups.column(column), {}
+        for name in self.ranking:
+            each = self[name]
+            lacking = each.diagnostics.get("overlap", {}).get("subgroups", {}).get(column)
+            # Each subgroup has its own check of overlap, so another's lack of it casts no doubt.
+            codes = [warning.code for warning in each.warnings if warning.code != "missing_overlap"]
+            doubt = f"warned of: {', '.join(codes)}" if codes else ""
+            policies[name] = PolicyScores(self._scores(name), each.errors["po_dr"], each.by_action, doubt, lacking)
+        policies[LOGGED] = PolicyScores(self._scores(LOGGED))
+        return subgroup_table(self.subgroups, column, policies, self.settings["level"])
 
     def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
         if name == LOGGED:
@@ -143,7 +168,8 @@ class Result:
     def dose_response(self, doses: ArrayLike | None = None) -> pd.DataFrame:
         """A bandit's value at each dose, with a pointwise band, beside the naive one. By default over the logged range.
 
-        A dose outside that range gets the value at the nearer end, and a warning.
+        A dose outside that range gets the value at the nearer end. A dose is `in_doubt` there, and wherever some kind
+        of row never got one near it. If you asked for such a dose, you also get a warning.
         """
         if self.curve is None:
             raise PomlError("Only a bandit with action_kind=continuous has a dose–response curve.")
@@ -152,12 +178,16 @@ class Result:
         if outside := [float(dose) for dose in wanted if not grid[0] <= dose <= grid[-1]]:
             message = f"The doses {outside} lie outside the logged {grid[0]:g} to {grid[-1]:g}. Nothing is known there."
             warnings.warn(message, stacklevel=2)
+        lacks_overlap = doses_without_overlap(self.curve, wanted)
+        if doses is not None and (lacking := [float(each) for each in wanted[lacks_overlap] if each not in outside]):
+            message = f"Some or all kinds of row never got a dose near {lacking[:5]}. There the curve is a guess."
+            warnings.warn(message, stacklevel=2)
         columns = {"dose": wanted}
         for key, prefix in (("po_dr", ""), ("dr", "naive_")):
             rows = [(each["value"], each["se"], *each["ci"]) for each in self.curve.get(key, ())]
             for name, values in zip(("value", "se", "ci_low", "ci_high"), zip(*rows, strict=True), strict=False):
                 columns[prefix + name] = np.interp(wanted, grid, values)
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns | {"in_doubt": lacks_overlap | np.isin(wanted, outside)})
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each policy and estimator, best policy first."""

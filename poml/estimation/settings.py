@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import torch
 
 from poml.data.allowed import Allowed
-from poml.data.episodes import Episodes
 from poml.data.roles import Lags, Proxy
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
@@ -85,10 +84,6 @@ class Settings:
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
             reason = str(error).splitlines()[0][:100]
             raise PomlError(f"device={self.device} cannot be used ({reason}). Use device=cpu.") from error
-
-    def suited_to(self, log: Episodes) -> "Settings":
-        """A log of single decisions has horizon 1 without being told."""
-        return replace(self, horizon=1) if self.horizon is None and log.is_bandit else self
 
     @property
     def own_estimators(self) -> OwnEstimators:

@@ -34,6 +34,9 @@ class Study:
     roles: tuple[str, ...] = (PROXIMAL,)
     estimators: OwnEstimators = field(default_factory=OwnEstimators)
     state: Array | None = None  # a simulator's hidden state at each row. Only the oracle reads it
+    # A mask of the episodes that the encoders behind `whole` did not learn from; None is all. Checks read only these,
+    # as an encoder's features may have memorised the rewards of the others.
+    untaught: Tensor | None = None
 
     @classmethod
     def of(

@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,9 @@ from poml.data.episodes import Array, folded, label
 from poml.data.media import plain
 from poml.data.roles import FEW_ACTIONS
 from poml.errors import PomlError, suggestion
-from poml.estimation.inference import Difference
-from poml.estimation.scores import Errors, Scores, joint_level
 
 MOST_LEVELS, MOST_GROUPS = 12, 100  # of a column of numbers, beyond which it is cut at its quartiles; and unasked
 MOST_ASKED = 1000
-FEWEST_UNITS = 5  # behind an interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,72 +88,15 @@ class Subgroups:
         """Each episode's own score, from those that hold the sampling weights."""
         return scores.mean() + (scores - scores.mean()) / (self.mass * len(self.mass)).clip(1e-300)
 
-    def among(self, members: Array, totals: Scores) -> Scores | None:
-        """A subgroup's scores, from unweighted ones whose mean is its value times its share. None if too few."""
-        units = members.sum() if totals.cluster is None else len(np.unique(totals.cluster[members]))
-        if totals.cluster is not None and units < FEWEST_UNITS:  # as within one site, whose episodes are then the units
-            totals, units = replace(totals, cluster=None), members.sum()
-        if units < FEWEST_UNITS:
-            return None
-        share = self.mass @ members
-        value = self.mass @ totals.values / share
-        values = (
-            value + len(members) * self.mass * (totals.values - value * members) / share * (units / (units - 1)) ** 0.5
-        )
-        return Scores(values, totals.cluster, totals.errors * (1 / share), int(units) - 1, totals.widening)
-
 
 def _levels(column: "pd.Series[float]") -> tuple[Array, list[str]]:
     if not isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() > MOST_LEVELS:
         edges = np.unique(column.quantile([0, 0.25, 0.5, 0.75, 1]))
-        names = [f"{low:.4g} to {high:.4g}" for low, high in itertools.pairwise(edges)]
+        digits = next(count for count in range(4, 18) if len({f"{edge:.{count}g}" for edge in edges}) == len(edges))
+        digits = max(digits, len(f"{np.abs(edges).max():.0f}"))  # never as a power of ten
+        names = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in itertools.pairwise(edges)]
         codes = np.where(column.isna(), -1, np.searchsorted(edges[1:-1], column))
     else:
         codes, found = pd.factorize(column, sort=True)
         names = [label(each) for each in found]
     return np.where(codes < 0, len(names), codes), names + ["missing"] * bool((codes < 0).any())
-
-
-def subgroup_table(
-    subgroups: Subgroups,
-    name: str,
-    policies: dict[str, tuple[Scores, Array, Array | None]],
-    logged: Scores,
-    doubted: set[str],
-    level: float,
-) -> list[dict[str, Any]]:
-    """The rows of `Result.by`. Each policy has its scores, the errors of every group, and any scores by action."""
-    column, found = subgroups.column(name), dict[tuple[int, str], Scores]()
-    first, levels = subgroups.first_group(column), subgroups.levels[column]
-    for at in range(len(levels)):
-        members = subgroups.codes[column] == at
-        for policy, (scores, errors, by_action) in (policies | {"logged": (logged, None, None)}).items():
-            own = by_action is not None and column == subgroups.action
-            values = by_action[:, at] if own else subgroups.unweighted(scores.values) * members  # type: ignore[index]
-            totals = (
-                Scores(values, scores.cluster)
-                if errors is None
-                else replace(scores, values=values, errors=Errors.from_row(errors[first + at]))
-            )
-            if among := subgroups.among(members, totals):
-                found[at, policy] = among
-    unit = dict(zip(found, np.eye(len(found)), strict=True))
-    family = list(found.values())
-    family = (
-        family
-        if len({each.cluster is None for each in family}) < 2
-        else [replace(each, cluster=None) for each in family]
-    )
-    pairs = [(a, b) for a, b in itertools.combinations(found, 2) if a[0] == b[0]]
-    of_values = joint_level(family, np.array(list(unit.values())), level)
-    of_pairs = joint_level(family, np.array([unit[a] - unit[b] for a, b in pairs]), level)
-    rows = []
-    for key, other in sorted([*((key, None) for key in found), *pairs], key=lambda pair: pair[0][0]):
-        each = Difference.of(found[key] - (found[other] if other else 0.0), level, of_pairs if other else of_values)
-        each = replace(each, in_doubt=bool({key[1], other and other[1]} & doubted))
-        assert each.ci and each.joint_ci  # noqa: PT018
-        row = {"group": levels[key[0]], "episodes": int((subgroups.codes[column] == key[0]).sum()), "policy": key[1]}
-        row |= {"minus": other[1] if other else "", "value": each.value, "se": each.se}
-        row |= dict(zip(("ci_low", "ci_high", "joint_low", "joint_high"), (*each.ci, *each.joint_ci), strict=True))
-        rows.append(row | {"in_doubt": each.in_doubt, "settled": bool(other) and each.settled})
-    return rows

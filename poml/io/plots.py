@@ -1,5 +1,7 @@
 """Figures of one result, from the content of result.json."""
 
+import itertools
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from poml.io.overlap import thinnest_rows
 from poml.io.summary import TITLES, title_of
 
 COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
@@ -115,6 +118,25 @@ def weights_figure(result: dict[str, Any]) -> Figure:
     return figure
 
 
+def overlap_figure(result: dict[str, Any]) -> Figure:
+    """How often the log and the target take an action, in all rows and where the log takes it least."""
+    rows = thinnest_rows(result)
+    with plain_text():
+        figure = Figure(figsize=(9, 1.5 + 0.42 * len(rows)), layout="constrained")
+        axes = figure.add_subplot()
+        for at, row in enumerate(rows):
+            colour, logged = COLOURS["dr" if row["supported"] else "mwl"], row["taken"] / row["rows"]
+            axes.barh(at, logged, 0.6, color=COLOURS["dr"], alpha=0.4, label="the log")
+            name = "the target" if row["supported"] else "the target, with no overlap"
+            axes.plot(row["wanted"], at, "o", color=colour, label=name)
+            axes.text(1.04, at, f"{row['taken']:,} of {row['rows']:,}", va="center", color=colour)
+        names = [f"{row['policy']}: {row['action']}\n{textwrap.shorten(row['where'], 55)}" for row in rows]
+        axes.set_yticks(range(len(rows)), names, fontsize="small")
+        axes.set(xlabel="share of these rows that get the action", xlim=(0, 1.02), ylim=(len(rows) - 0.5, -0.5))
+        add_legend(figure)
+    return figure
+
+
 def dose_response_figure(result: dict[str, Any]) -> Figure:
     curve = result["dose_response"]
     with plain_text():
@@ -124,6 +146,10 @@ def dose_response_figure(result: dict[str, Any]) -> Figure:
             axes.plot(curve["doses"], [each["value"] for each in curve[key]], **look)
             low, high = zip(*(each["ci"] for each in curve[key]), strict=True)
             axes.fill_between(curve["doses"], low, high, color=look["color"], alpha=0.15, linewidth=0)
+        bands = curve.get("overlap", {"edges": [], "supported": []})
+        for (low, high), is_supported in zip(itertools.pairwise(bands["edges"]), bands["supported"], strict=True):
+            if not is_supported:
+                axes.axvspan(low, high, color=COLOURS["mwl"], alpha=0.12, linewidth=0, label="no overlap")
         if curve["truth"]:
             axes.plot(curve["truth"]["doses"], curve["truth"]["values"], "k.", label="true value")
         axes.set(xlabel="dose", ylabel=f"value, with {100 * result['settings']['level']:g}% bands")

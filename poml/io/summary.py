@@ -5,6 +5,7 @@ from html import escape
 from typing import Any
 
 from poml.io.grid import Grid, digits, wrapped
+from poml.io.overlap import doses_without_overlap, overlap_grids
 
 RESULT_FILE = "result.json"
 RESULT_FORMAT = 1
@@ -39,7 +40,18 @@ def headline(result: dict[str, Any]) -> str:
     return (
         f"{data['transitions']:,} transitions in {data['episodes']:,} episodes; gamma {settings['gamma']:g}, "
         f"{horizon}; {settings['solver']} solver, {settings['folds']} fold(s); "
-        f"fitted in {result['seconds']['fit']:.1f} s"
+        f"fitted in {result['seconds']['fit']:.1f} s{whom(result)}"
+    )
+
+
+def whom(result: dict[str, Any]) -> str:
+    """What a headline adds if the question was restricted to the rows with overlap."""
+    population = result["data"].get("population")
+    if not population:
+        return ""
+    return (
+        f". This speaks only of the {population['episodes']:,} of {population['of']:,} rows with overlap, and not of "
+        f"those where {', or where '.join(population['without'])}."
     )
 
 
@@ -77,7 +89,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
     contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
     header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
     found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
-    found += breakdowns(result)
+    found += [*breakdowns(result), *_identification(result), *overlap_grids(result)]
     bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
     if bounded:
         rows = [
@@ -103,7 +115,19 @@ def breakdowns(result: dict[str, Any]) -> list[Grid]:
     """The value by dose, and by each column's subgroups."""
     interval = f"{100 * result['settings']['level']:g}% interval"
     found = [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
-    return found + [_subgroups(name, rows, interval) for name, rows in result.get("by", {}).items()]
+    for name, rows in result.get("by", {}).items():
+        found += [_subgroups(name, rows, interval), *_about_subgroups(name, rows)]
+    return found
+
+
+def _identification(result: dict[str, Any]) -> list[Grid]:
+    """Earlier releases and solvers with no prior have none."""
+    rows = []
+    for name in result["ranking"]:
+        if found := result["policies"][name]["diagnostics"].get("identification", {}).get("po_dr"):
+            rows.append([name, f"{found['f_statistic']:,.0f}", f"{found['slope']:.2f}", f"{found['widening']:.2f}"])
+    header = ["Policy", "First-stage F", "First-stage slope", "Interval widened by"]
+    return [Grid("How well the log identifies the value", header, rows)] if rows else []
 
 
 def _error_of_its_dr(estimator: str, estimates: dict[str, Any]) -> float:
@@ -142,13 +166,12 @@ def _ranking(result: dict[str, Any], interval: str) -> Grid:
 def _subgroups(column: str, rows: list[dict[str, Any]], interval: str) -> Grid:
     def cells(row: dict[str, Any]) -> list[str]:
         sign = "in doubt" if row["in_doubt"] else "settled" * row["settled"]
-        name = f"{row['policy']} minus {row['minus']}" if row["minus"] else row["policy"]
         return [
             row["group"],
             f"{row['episodes']:,}",
-            name,
+            _contrast_name(row),
             digits(row["value"], row["se"]),
-            _span([row["joint_low"], row["joint_high"]], row["se"]),
+            "none" if row["se"] is None else _span([row["joint_low"], row["joint_high"]], row["se"]),
             sign,
         ]
 
@@ -157,11 +180,32 @@ def _subgroups(column: str, rows: list[dict[str, Any]], interval: str) -> Grid:
     )
 
 
+def _contrast_name(row: dict[str, Any]) -> str:
+    return f"{row['policy']} minus {row['minus']}" if row["minus"] else row["policy"]
+
+
+def _about_subgroups(column: str, rows: list[dict[str, Any]]) -> list[Grid]:
+    """Whether they differ, and why some are in doubt. Earlier releases told neither."""
+    tests = {_contrast_name(row): row["p_differ"] for row in rows if row.get("p_differ") is not None}
+    doubts = dict.fromkeys((row["group"], row["doubt"]) for row in rows if row.get("doubt"))
+    grids = [
+        Grid(f"Whether the groups of {column} differ", ["Policy", "p"], [[name, _p(p)] for name, p in tests.items()]),
+        Grid(f"Why groups of {column} are in doubt", ["Group", "Reason"], [list(each) for each in doubts], 2),
+    ]
+    return [grid for grid in grids if grid.rows]
+
+
+def _p(p_value: float) -> str:
+    return "<0.001" if p_value < 1e-3 else f"{p_value:.3f}"
+
+
 def _dose_response(curve: dict[str, Any], interval: str) -> Grid:
     rows, count = [], len(curve["doses"])
     for at in sorted({round((count - 1) * step / (LISTED_DOSES - 1)) for step in range(LISTED_DOSES)}):
         naive = _cells(curve["dr"][at])[::2] if "dr" in curve else []
-        rows.append([f"{curve['doses'][at]:.4g}", *_cells(curve["po_dr"][at]), *naive])
+        [is_a_guess] = doses_without_overlap(curve, [curve["doses"][at]])
+        dose = f"{curve['doses'][at]:.4g}" + (" (no overlap)" if is_a_guess else "")
+        rows.append([dose, *_cells(curve["po_dr"][at]), *naive])
     header = ["Dose", "PO-DR", "s.e.", interval] + ["naive DR", interval] * ("dr" in curve)
     return Grid("Dose–response curve, over the logged doses", header, rows)
 
@@ -171,7 +215,7 @@ def _contrast(name: str, each: dict[str, Any]) -> list[str]:
     if each.get("in_doubt"):
         return [name, *_cells(each), "", "in doubt", ""]
     sign = {True: "settled", False: "too close", None: ""}[each.get("settled")]
-    p_value, robustness = "<0.001" if each["p_value"] < 1e-3 else f"{each['p_value']:.3f}", each.get("robustness")
+    p_value, robustness = _p(each["p_value"]), each.get("robustness")
     return [name, *_cells(each), p_value, sign, "" if robustness is None else f"{robustness:.1%}"]
 
 
@@ -237,7 +281,13 @@ def rule_lines(result: dict[str, Any]) -> list[str]:
 
 def learning_text(result: dict[str, Any]) -> str:
     first, *naive = rule_lines(result)
-    parts = [verdict(result), first, *(grid.text() for grid in learning_grids(result)), *naive, _closing(result)]
+    parts = [
+        verdict(result) + whom(result).removeprefix("."),
+        first,
+        *(grid.text() for grid in learning_grids(result)),
+        *naive,
+        _closing(result),
+    ]
     return "\n\n".join(map(wrapped, parts))
 
 

@@ -13,9 +13,11 @@ from poml.data.design import Design
 from poml.data.episodes import Array, Episodes, folded
 from poml.data.roles import FEW_ACTIONS
 from poml.errors import require, suggestion
+from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.fold import Fold
 from poml.estimation.inference import Difference
 from poml.estimation.pipeline import estimate, prepare, study_of
+from poml.estimation.question import as_asked
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
 from poml.estimation.splits import splits_of
@@ -78,7 +80,8 @@ class Learning:
 @torch.inference_mode(False)
 @torch.enable_grad()
 def learn_and_value(log: Episodes, wishes: Wishes, settings: Settings, monitor: Monitor) -> Learning:
-    began, settings = time.perf_counter(), settings.suited_to(log)
+    began = time.perf_counter()
+    log, settings = as_asked(log, settings)
     require(
         log.dose is None or settings.horizon == 1,
         "Doses are learned only in a bandit. Over time, compare some Shift policies.",
@@ -88,6 +91,8 @@ def learn_and_value(log: Episodes, wishes: Wishes, settings: Settings, monitor: 
     kept_back = design.held_out(wishes.held_out, settings.seed)
     is_held_out = np.isin(log.episode, log.episode[design.first[kept_back]])
     taught, held_out = (log.take(np.flatnonzero(mask)) for mask in (~is_held_out, is_held_out))
+    if settings.earlier_actions == "auto" and earlier_actions_of(design, settings):  # all episodes tell it best
+        settings = replace(settings, earlier_actions="all")
     policies = _learned(taught, wishes, settings, monitor)
     result = estimate(held_out, policies, settings, monitor)
     facts: dict[str, Any] = {
@@ -244,7 +249,7 @@ def _leaves(policy: LearnedPolicy, chosen: Array, log: Episodes, settings: Setti
         )
     if settings.horizon == 1 and log.dose is None and len(log.actions) <= FEW_ACTIONS and (log.chosen >= 0).all():
         each = {str(number): OneLeaf.of(policy, number) for number, own in enumerate(leaves) if own["departs"]}
-        quick = replace(settings, solver=LinearSolver(), baselines=False, tune=False, repeats=1, by=None)
+        quick = replace(settings, solver=LinearSolver(), baselines=False, tune=False, repeats=1, by=None, trim=False)
         for name, gain in _gains(log, each, quick).items():
             share = leaves[int(name)]["share"]
             ends = [end / share for end in gain.ci or ()]

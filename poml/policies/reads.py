@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from poml.data.conditions import best_condition
 from poml.data.episodes import Array, Episodes
 from poml.data.media import plain
 from poml.data.roles import FEW_ACTIONS
@@ -13,6 +14,7 @@ from poml.policies.base import Policy, checked, reads_observation
 
 COPIED = 0.98  # the share of rows in which a column follows the logged action
 SAME_DOSES = 0.1  # the share of rows with the very dose that was logged
+TREE_ROWS, TREE_DEPTH = 5000, 4
 EXPECTED_ROWS = 30  # for a pair of advice and action to be missed
 
 
@@ -65,7 +67,30 @@ def _copies(policy: Policy, pi: Array, log: Episodes) -> bool:
     follows = table.max(1).sum() > COPIED * table.sum() and table.sum(0).max() < 0.9 * table.sum()
     # With no covariate to explain it, advice that rules a logged action out must have seen that action.
     barred = (table == 0) & (np.outer(table.sum(1), table.sum(0)) > EXPECTED_ROWS * table.sum())
-    return bool((follows and table.sum() > EXPECTED_ROWS) or (barred.any() and not log.covariates.shape[1]))
+    if not log.covariates.shape[1]:
+        return bool((follows and table.sum() > EXPECTED_ROWS) or barred.any())
+    return bool(follows and table.sum() > EXPECTED_ROWS and not _follows_the_covariates(pi.argmax(1), log))
+
+
+def _follows_the_covariates(advice: Array, log: Episodes) -> bool:
+    """Whether a shallow tree on the covariates gives the advice. Then they may decide both it and the action."""
+    rows = np.flatnonzero(log.chosen >= 0)
+    rows = rows[:: len(rows) // TREE_ROWS + 1]
+    covariates, targets = plain(log.covariates).iloc[rows], pd.get_dummies(advice[rows]).to_numpy(float)
+
+    def matched(members: Array, depth: int) -> float:
+        """How many of some rows the tree gets right."""
+        own, weight = targets[members], np.ones(members.sum())
+        splits = [
+            best_condition(str(name), each[members], own, weight, 5) for name, each in covariates.items() if depth
+        ]
+        _, condition = max(splits, key=lambda split: split[0], default=(0.0, None))
+        if condition is None or own.sum(0).max() == len(own):
+            return float(own.sum(0).max())
+        holds = condition.holds(covariates[condition.column])
+        return matched(members & holds, depth - 1) + matched(members & ~holds, depth - 1)
+
+    return matched(np.ones(len(rows), bool), TREE_DEPTH) > COPIED * len(rows)
 
 
 def _require_blind_column(name: str, policy: Policy, pi: Array, log: Episodes) -> None:

@@ -27,7 +27,7 @@ class TableOptions:
     step: str | None = "step"  # numbers or timestamps; None: the order of the rows
     action: str | Sequence[str] = "action"  # one column, or several
     reward: str = "reward"
-    terminated: str | None = "terminated"
+    terminated: str | Sequence[str] | None = "terminated"  # one column, or several if episodes end in several ways
     observations: Sequence[str] | None = None  # None: those that begin with obs_
     proxies: Sequence[str] | None = None  # proxy_
     covariates: Sequence[str] | Literal["rest"] | None = None  # cov_; "rest" is every column with no other role
@@ -52,6 +52,13 @@ class TableOptions:
     def actions(self) -> list[str]:
         """The action's columns."""
         return list(self.action) if isinstance(self.action, list | tuple) else [str(self.action)]
+
+    @property
+    def endings(self) -> list[str]:
+        """The columns that mark an ending."""
+        if self.terminated is None:
+            return []
+        return list(self.terminated) if isinstance(self.terminated, list | tuple) else [str(self.terminated)]
 
     def __post_init__(self) -> None:
         require(self.actions, "`action` is empty. Name the action's column, or its several columns.")
@@ -130,7 +137,8 @@ def assign_roles(
     groups = {group: header.each(names, group) for group, names in named.items() if names not in (None, "rest")}
     one_event = single.get("terminated") == single["reward"]  # it earns 1, and ends the episode
     claimed = [name for role, name in single.items() if not (one_event and role == "terminated")]
-    claimed += [name for names in (other_actions, *groups.values()) for name in names]
+    other_endings = [name for name in header.each(options.endings[1:], "terminated") if name != single["reward"]]
+    claimed += [name for names in (other_actions, other_endings, *groups.values()) for name in names]
     for name in claimed:
         require(claimed.count(name) == 1, f"Column {name!r} is given two roles. Each column can have one.")
     ignored = header.each(options.ignore, "ignore")
@@ -159,9 +167,9 @@ def _without_ids(
     header: Header, options: TableOptions, single: dict[str, str], varies: Callable[[str], bool]
 ) -> dict[str, str]:
     """End flags make the episodes, in the order of the rows. With none, each row is a decision of its own."""
-    name = options.terminated
+    name = next(iter(options.endings), None)
     flag = None if name is None else header.find(name) if name == "terminated" else header.need(name, "terminated")
-    flagged = "truncated" in single or (flag is not None and (name != "terminated" or varies(flag)))
+    flagged = "truncated" in single or (flag is not None and (options.endings != ["terminated"] or varies(flag)))
     # A forgotten column must not turn a sequential log into a bandit, nor join two episodes into one.
     pattern = ID_HINTS if "truncated" in single or name not in ("terminated", None) else SEQUENCE_HINTS
     hints = [own for own in header.names if re.fullmatch(pattern, folded(own)) and varies(own)]
@@ -187,10 +195,10 @@ def _without_ids(
 
 
 def _ending(header: Header, options: TableOptions) -> dict[str, str]:
-    if options.terminated is None:
+    if not options.endings:
         return {}
-    if options.terminated != "terminated" or header.find("terminated"):
-        return {"terminated": header.need(options.terminated, "terminated")}
+    if options.endings != ["terminated"] or header.find("terminated"):
+        return {"terminated": header.need(options.endings[0], "terminated")}
     for name in header.names:
         require(
             options.ends or folded(name) not in ENDING_NAMES,

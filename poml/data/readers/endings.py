@@ -1,12 +1,16 @@
 """Which rows hold a decision, and which decisions end their episode."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.data.episodes import NO_ACTION, Array, Episodes, folded
+from poml.data.readers import cells
 from poml.data.readers.columns import TableOptions
-from poml.errors import require
+from poml.errors import PomlError, require
+
+ENDING_WORDS = r"(^|_)(died?|dead|death|deceased|expired|mortality|discharged?|churn(ed)?|competing)(_|$)"
 
 
 def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how: TableOptions) -> Episodes:
@@ -36,6 +40,31 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     else:
         terminated = _marked(log, marks, single["terminated"])
     return replace(log, terminated=terminated, notes=tuple(notes))
+
+
+def deaths_taken_for_drop_out(log: Episodes) -> tuple[str, ...]:
+    """A sentence on each column with no role that is named like an ending, and that marks where episodes stop."""
+    acted = log.action != NO_ACTION
+    last = np.diff(log.episode, append=log.count) > 0
+    final = last | (acted & np.append(~acted[1:], False))
+    is_open = np.bincount(log.episode, log.terminated, log.count)[log.episode] == 0
+    doubts = []
+    for name, column in log.others.items():
+        if log.roles.get(str(name)) != "other" or not re.search(ENDING_WORDS, folded(name)):
+            continue
+        try:
+            marked = cells.flags(column, log.source) == 1
+        except PomlError:  # it is no flag
+            continue
+        early = log.step < log.step[acted].max()
+        stopped = np.unique(log.episode[marked & final & is_open & early])
+        if len(stopped) and np.mean(final[marked]) > 0.9:
+            doubts.append(
+                f"{len(stopped):,} episode(s) stop where {name!r} is marked, and count as censored: others stand for "
+                "what they would have gone on to earn. If nothing follows it, list it under `terminated`, which takes "
+                "several columns. If they were only lost from view, name it with `truncated`."
+            )
+    return tuple(doubts)
 
 
 def _check_decisions(log: Episodes, single: dict[str, str]) -> None:

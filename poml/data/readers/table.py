@@ -12,7 +12,7 @@ from poml.data.episodes import Array, Episodes, Source
 from poml.data.media import fingerprints
 from poml.data.readers import actions, cells, clock, images, shapes, wide
 from poml.data.readers.columns import Header, TableOptions, assign_roles
-from poml.data.readers.endings import with_endings
+from poml.data.readers.endings import deaths_taken_for_drop_out, with_endings
 from poml.data.readers.files import table_of
 from poml.data.readers.value_labels import with_value_labels
 from poml.errors import PomlError, require, suggestion
@@ -24,9 +24,9 @@ def read_table(table: Any, **options: Any) -> Episodes:
     """Reads a file, or a pandas, Polars or Arrow table. It has one row a step.
 
     These `options` name columns: `episode`, `step`, `action`, `reward`, `terminated`, `truncated`, `censored`,
-    `cluster` and `weight`. These are lists of columns: `observations`, `proxies`, `covariates`, `categorical`, `text`
-    and `ignore`. The others are `action_kind`, `ends`, `missing`, `max_gap`, `time_format`, `encoding`, `delimiter`,
-    `decimal` and `sheet`. docs/data.md explains each.
+    `cluster` and `weight`. `action` and `terminated` may name several. These are lists of columns: `observations`,
+    `proxies`, `covariates`, `categorical`, `text` and `ignore`. The others are `action_kind`, `ends`, `missing`,
+    `max_gap`, `time_format`, `encoding`, `delimiter`, `decimal` and `sheet`. docs/data.md explains each.
     """
     known = [field.name for field in fields(TableOptions)]
     for name in options:
@@ -39,7 +39,7 @@ def read_table(table: Any, **options: Any) -> Episodes:
     read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
     folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
     read = shapes.without_margins(with_value_labels(read, how), how)
-    read, how = wide.as_long(read, how)
+    read, how, facts = wide.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
     stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
     decimal = stated or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
@@ -54,7 +54,9 @@ def read_table(table: Any, **options: Any) -> Episodes:
             return images.read(column, arrays, folder, source)
         return _feature(column, source, column.name in declared, how, read.notes)
 
-    return _episodes(read.frame, header, source, how, read.notes, feature)
+    log = _episodes(read.frame, header, source, how, read.notes, feature)
+    doubts = facts.doubts or deaths_taken_for_drop_out(log)
+    return replace(log, decided_once=facts.decided_once, drop_out_doubts=doubts)
 
 
 def _episodes(
@@ -67,6 +69,7 @@ def _episodes(
 ) -> Episodes:
     single, groups = assign_roles(header, how, lambda name: len(frame[[name]].drop_duplicates()) > 1)
     declared = header.each(how.categorical, "categorical")
+    frame = _with_closing_proxies(frame, single, groups["proxies"])
     features = {group: pd.DataFrame({name: feature(frame[name]) for name in names}) for group, names in groups.items()}
     roles = {name: role for role, name in reversed(single.items())}
     chosen = [frame[name] for name in header.each(how.actions, "action")]
@@ -84,6 +87,9 @@ def _episodes(
     flags: dict[str, Array] = {
         role: cells.flags(frame[single[role]], source) for role in ("terminated", "truncated") if role in single
     }
+    for name in header.each(how.endings[1:], "terminated") if "terminated" in single else ():
+        flags["terminated"] = np.fmax(flags["terminated"], cells.flags(frame[name], source))
+        roles.setdefault(name, "terminated")
     if "episode" in single:
         labels = (
             cells.categories(frame[single["episode"]], keep_decimals=True)
@@ -123,6 +129,19 @@ def _episodes(
     log = _with_design(log, {role: frame[single[role]].iloc[order] for role in ("cluster", "weight") if role in single})
     log = with_endings(log, flags["terminated"][order] if "terminated" in flags else None, single, how)
     return _with_cuts(log, flags["truncated"][order] == 1, single) if "truncated" in flags else log
+
+
+def _with_closing_proxies(frame: pd.DataFrame, single: dict[str, str], proxies: list[str]) -> pd.DataFrame:
+    """Nothing reads the proxy of a row with no action, so a blank there is no missing value. It gets any other."""
+    if not proxies or "episode" not in single:
+        return frame
+    closing = cells.is_missing(frame[single["reward"]]).to_numpy(copy=True)
+    closing[closing] = cells.is_missing(frame[single["action"]][closing]).to_numpy()
+    if closing.all() or not closing.any():
+        return frame
+    rows = np.where(closing, np.flatnonzero(~closing)[0], np.arange(len(frame)))
+    blank = [name for name in proxies if cells.is_missing(frame[name][closing]).any()]
+    return frame.assign(**{name: frame[name].iloc[rows].set_axis(frame.index) for name in blank})
 
 
 def _with_cuts(log: Episodes, cut: Array, single: dict[str, str]) -> Episodes:

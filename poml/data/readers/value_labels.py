@@ -23,7 +23,7 @@ def with_value_labels(table: Table, how: TableOptions) -> Table:
         return table
     frame, notes = table.frame.copy(), list(table.notes)
     frame.attrs = {}
-    numbers = [how.reward, how.step, how.terminated, how.truncated, how.weight]
+    numbers = [how.reward, how.step, *how.endings, how.truncated, how.weight]
     numbers += how.actions * (how.action_kind == "continuous")
     labels = [*how.actions, *([how.categorical] if isinstance(how.categorical, str) else how.categorical)]
     for name in filter(frame.__contains__, labelled):

@@ -1,73 +1,179 @@
-"""One row a person, with dose_1, dose_2, … -> one row a step. Such a table is known by its action's columns."""
+"""One row a person, with dose_1, dose_2, … -> one row a step. Its action or its reward has numbered columns."""
 
 import re
 from collections import defaultdict
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Array, folded
 from poml.data.readers import cells
-from poml.data.readers.columns import Header, TableOptions
+from poml.data.readers.columns import PREFIXES, Header, TableOptions
 from poml.data.readers.files import Table
+from poml.data.readers.follow_up import Visits
 from poml.errors import require
 
 NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1
 CENSORING_STEMS = r"c|cens|censor|censored|censoring|uncensored"
+NO_MORE_VISITS = "no more visits"  # an ending that poml adds
 
 Stems = dict[str, dict[int, str]]  # a stem -> its column at each time
 
 
-def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions]:
+@dataclass(frozen=True)
+class Facts:
+    """What the long table no longer shows. See the fields of `Episodes`."""
+
+    decided_once: bool = False
+    doubts: tuple[str, ...] = ()
+
+
+def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions, Facts]:
+    """The table with one row a step, and the options that read it. A long table comes back as it is."""
+    decided_once = _is_decided_once(table, how)
+    if decided_once:
+        table = _with_action_repeated(table, how)
     frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
     stems = {} if header.find(how.actions[0]) else _stems(header.names, how)
     action = _stem_named(how.actions[0], stems)
     if action is None or len(stems[action]) < 2:
         require(how.censored is None, "`censored` is for a wide table. In a long one, leave out the rows after it.")
-        return table, how
+        return table, how, Facts()
     flag = _stem_named(how.censored, stems)
     require(flag or not how.censored, f"{header.source} has no numbered columns of {how.censored!r}. Check `censored`.")
+
+    # Which columns belong to a visit.
     varying = _varying(stems, action, header.names, how)
     flag = flag or _censoring_flag(varying, frame, how)
-    for stem in filter(None, (_stem_named(how.reward, varying), _stem_named(how.terminated, varying), flag)):
+    reward = _stem_named(how.reward, varying)
+    endings = [stem for name in how.endings if (stem := _stem_named(name, varying))]
+    for stem in filter(None, (reward, *endings, flag)):
         varying[stem] = _at_their_action(stems[stem], sorted(stems[action]))
     times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
     spread = {names[time] for names in varying.values() for time in times if time in names}
     fixed = [name for name in header.names if name not in spread]
     for stem in varying:
         require(stem not in fixed, f"{header.source} has both {stem!r} and numbered columns of it. Rename one.")
+    times, notes = _whole_visits(times, varying, max(stems[action]), how)
+
+    # One row for each person and visit.
     blank = pd.Series(np.nan, frame.index, object)
     steps = [
         pd.DataFrame({stem: frame.get(names.get(time), blank) for stem, names in varying.items()}) for time in times
     ]
     order = np.arange(len(frame) * len(times)).reshape(len(times), -1).T.ravel()
     long = pd.concat(steps, ignore_index=True).iloc[order].reset_index(drop=True).infer_objects()
-    logged, final, lost = _visits(long, len(times), action, flag, how, table)
     person, step = np.divmod(np.arange(len(long)), len(times))
+    rows = table.source.take(person)
+    ignored = [stem for name in np.atleast_1d(how.ignore) if (stem := _stem_named(name, varying))]
+    visits = Visits.of(long, len(times), action, reward, endings, flag, ignored, rows)
     long = pd.concat([long.drop(columns=flag or []), frame[fixed].iloc[person].reset_index(drop=True)], axis=1)
-    outcome, ending = (Header(fixed, header.source).find(name) for name in (how.reward, how.terminated))
-    acted = ~cells.is_missing(long[action]).to_numpy()
-    for name in filter(None, (outcome, _stem_named(how.reward, varying), _stem_named(how.terminated, varying))):
-        long[name] = long[name].where((final if name == outcome else acted) & ~lost)
-    if outcome and not (ending or how.ends):  # it came after the last action
+
+    # Outcomes and endings stay only where they follow an action.
+    outcome = Header(fixed, header.source).find(how.reward)
+    fixed_endings = [own for name in how.endings if (own := Header(fixed, header.source).find(name))]
+    acted, last = ~cells.is_missing(long[action]).to_numpy(), visits.final & ~visits.lost
+    for name in filter(None, (outcome, reward, *endings)):
+        long[name] = long[name].where(last if name == outcome else acted & ~visits.lost)
+    if outcome and not (fixed_endings or how.ends):  # it came after the last action
         how = replace(how, ends="terminated")
-    if ending and ending != outcome:
-        long[ending] = long[ending].astype(object).where(final & ~lost, 0)
+    for name in fixed_endings:
+        if name != outcome:
+            long[name] = long[name].astype(object).where(last, 0)
+    doubts: tuple[str, ...] = ()
+    if reward and how.ends != "terminated":
+        stopped = visits.stopped
+        for name in fixed_endings:
+            stopped = stopped & (cells.flags(long[name], rows) != 1)
+        long, how, doubts = _with_early_stops(long, how, stopped, visits.settled, flag, notes)
+
     if how.episode in (None, "episode") and not header.find("episode"):
         long["episode"], how = np.asarray(table.source.rows)[person], replace(how, episode="episode")
     if how.step in (None, "step") and not _stem_named("step", varying):
         long["step"], how = step, replace(how, step="step")
-    notes = [f"Each row is one episode, with the steps {', '.join(map(str, times))} of {', '.join(varying)}."]
-    notes += [f"{flag!r} marks who was censored, so it has no other role."] * bool(flag)
-    return Table(long[logged].reset_index(drop=True), table.source.take(person[logged]), table.notes + notes), how
+    notes.insert(0, f"Each row is one episode, with the steps {', '.join(map(str, times))} of {', '.join(varying)}.")
+    if flag:
+        notes.append(f"{flag!r} marks who was censored, so it has no other role.")
+    kept = long[visits.logged].reset_index(drop=True)
+    return Table(kept, table.source.take(person[visits.logged]), table.notes + notes), how, Facts(decided_once, doubts)
+
+
+def _is_decided_once(table: Table, how: TableOptions) -> bool:
+    """Whether the action has one column, and the reward one for each visit."""
+    header = Header(list(table.frame.columns), table.source.name)
+    if not all(map(header.find, how.actions)) or header.find(how.reward):
+        return False
+    stems = _stems(header.names, how)
+    return len(stems.get(_stem_named(how.reward, stems) or "", ())) > 1
+
+
+def _with_action_repeated(table: Table, how: TableOptions) -> Table:
+    """At each visit, up to the first whose outcome is unknown."""
+    frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
+    stems = _stems(header.names, how)
+    rewards = stems[_stem_named(how.reward, stems) or ""]
+    actions, repeated = header.each(how.actions, "action"), {}
+    followed = pd.Series(True, frame.index)
+    for time in sorted(rewards):
+        repeated |= {f"{name}_{time}": frame[name].astype(object).where(followed) for name in actions}
+        followed &= ~cells.is_missing(frame[rewards[time]])
+    return replace(table, frame=frame.drop(columns=actions).assign(**repeated))
+
+
+def _whole_visits(times: list[int], varying: Stems, last_action: int, how: TableOptions) -> tuple[list[int], list[str]]:
+    """Less a visit after the last action that lacks an observation or a covariate. Also returns a note on that."""
+    lacking = [stem for stem, names in varying.items() if times[-1] not in names and _is_read_at_the_end(stem, how)]
+    if times[-1] <= last_action or not lacking:
+        return times, []
+    return times[:-1], [f"Visit {times[-1]} comes after the last action and has no {lacking[0]!r}, so it is not used."]
+
+
+def _is_read_at_the_end(stem: str, how: TableOptions) -> bool:
+    """Whether a stem is an observation or a covariate."""
+    for group in ("observations", "covariates"):
+        given = getattr(how, group)
+        if given is None and folded(stem).startswith(PREFIXES[group]):
+            return True
+        if given not in (None, "rest") and folded(stem) in map(folded, np.atleast_1d(given)):
+            return True
+    has_a_role = folded(stem) in _named(how) | set(map(folded, np.atleast_1d(how.ignore)))
+    return how.covariates == "rest" and not has_a_role and not folded(stem).startswith((PREFIXES["proxies"], "prob_"))
+
+
+def _with_early_stops(
+    long: pd.DataFrame, how: TableOptions, stopped: Array, settled: Array, flag: str | None, notes: list[str]
+) -> tuple[pd.DataFrame, TableOptions, tuple[str, ...]]:
+    """For people whose visits stop with no ending, though nothing says that they were censored.
+
+    If the flags call them uncensored and their later outcomes are known, they ended. If only one of the two holds,
+    they count as censored, and the doubt about that is returned.
+    """
+    ended = stopped & settled if flag and how.ends is None else np.zeros(len(long), bool)
+    if ended.any():
+        named = [name for name in how.endings if Header(list(long.columns), "").find(name)]
+        long, how = long.assign(**{NO_MORE_VISITS: ended}), replace(how, terminated=[*named, NO_MORE_VISITS])
+        notes.append(
+            f"{ended.sum():,} people have no further visit, are not censored by {flag!r}, and earn nothing later. "
+            "They count as ended, as by a competing event."
+        )
+    doubtful = stopped & ~ended & (settled | bool(flag))
+    if not doubtful.any():
+        return long, how, ()
+    reason = f"{flag!r} does not call them censored" if flag else "their later outcomes are filled in"
+    doubt = (
+        f"The visits of {doubtful.sum():,} people stop early with no ending, though {reason}. They count as censored: "
+        "others stand for what they would have gone on to earn. If a competing event ended them, list it under "
+        "`terminated`, which takes several columns. If they were lost, mark that in the flags of `censored`."
+    )
+    return long, how, (doubt,)
 
 
 def _named(how: TableOptions) -> set[str]:
     """Every name that an option gives a role."""
     groups = (how.observations, how.proxies, how.covariates, how.actions)
     listed = [name for group in groups if group for name in ([group] if isinstance(group, str) else group)]
-    single = (how.episode, how.step, how.reward, how.terminated, how.cluster, how.weight, how.censored)
+    single = (how.episode, how.step, how.reward, *how.endings, how.cluster, how.weight, how.censored)
     return {folded(name) for name in (*listed, *single) if name}
 
 
@@ -122,37 +228,3 @@ def _at_their_action(names: dict[int, str], times: list[int]) -> dict[int, str]:
     own = sorted(time for time in names if time > times[0])
     is_later = own[:-1] == times[1:] and own[-1] > times[-1]
     return dict(zip(times, (names[time] for time in own), strict=True)) if is_later else names
-
-
-def _visits(
-    long: pd.DataFrame, times: int, action: str, flag: str | None, how: TableOptions, table: Table
-) -> tuple[Array, Array, Array]:
-    """Which rows were logged, which hold a person's last action, and at which the person was censored.
-
-    After an event or a censoring, such tables may carry the outcome and the flags forward. That is no visit.
-    """
-
-    def by_person(marks: Array) -> Array:
-        return marks.reshape(-1, times)
-
-    def after(marks: Array) -> Array:
-        return (by_person(marks).cumsum(1) > by_person(marks)).ravel()
-
-    filled = ~long.apply(cells.is_missing)
-    stems: Stems = {str(name): {} for name in long}
-    reward, ending = (_stem_named(name, stems) for name in (how.reward, how.terminated))
-    acted = filled[action].to_numpy()
-    lost = np.zeros(len(long), bool)
-    if flag:
-        marks, onward = pd.factorize(long[flag].where(filled[flag]))[0], np.roll(by_person(acted), -1, 1).ravel()
-        still_there = np.bincount(marks[acted & onward & (marks >= 0)], minlength=1).argmax()
-        lost = (marks >= 0) & (marks != still_there)
-    rows = table.source.take(np.arange(len(long)) // times)
-    ended = cells.flags(long[ending], rows) == 1 if ending else np.zeros(len(long), bool)
-    there = ~after(lost | (ended & acted))
-    ignored = [stem for name in np.atleast_1d(how.ignore) if (stem := _stem_named(name, stems))]
-    seen = filled.drop(columns=[*{reward, ending, flag} - {None}, *ignored]).any(axis=1).to_numpy()
-    last = np.where(by_person(acted & there), np.arange(times), -1).max(1, keepdims=True)
-    # A reward with no action is a slip, unless it comes after the last action.
-    stray = (filled[reward].to_numpy() if reward else False) & (np.arange(times) < last).ravel()
-    return there & (seen | stray), (np.arange(times) == last).ravel(), lost

@@ -35,10 +35,10 @@ FEWEST_UNITS = 20
 
 
 def earlier_actions_of(design: Design, settings: Settings) -> Lags:
-    """How many of the last actions become covariates. They cost precision, so `auto` takes them only for a reason.
+    """How many of the last actions become covariates.
 
-    With a horizon, the reason is an outcome that comes only at the end, or the residuals of a quick fit. Wherever
-    they are left out, the fit's own residuals may raise a warning.
+    They about double a standard error. So with a horizon, `auto` takes them unless a quick fit shows no sign of their
+    effect. Wherever they are left out, the fit's own residuals may raise a warning.
     """
     if settings.earlier_actions != "auto":
         return settings.earlier_actions
@@ -46,18 +46,11 @@ def earlier_actions_of(design: Design, settings: Settings) -> Lags:
     has_another_proxy = log.proxies.shape[1] > 0 or set(settings.proxy.fields) != {"action"}
     if design.horizon in (None, 1) or not has_another_proxy:
         return 0
-    data = Transitions.of(design, settings.proxy)
-    if data.continues.any() and np.ptp(log.reward[data.row[data.continues]]) == 0 and _ends_vary(data):
-        return "all"
     frames = (log.observations, log.proxies, log.covariates)
-    if any(kind_of(column) for frame in frames for _, column in frame.items()):  # a quick fit has no encoders
-        return 0
-    return "all" if _quick_z(data, settings) > THRESHOLDS.earlier_actions_taken else 0
-
-
-def _ends_vary(data: Transitions) -> bool:
-    """Whether the last steps' rewards differ. If they do not, the outcome is how long an episode lasts."""
-    return bool(np.ptp(data.design.log.reward[data.row[~data.continues]]) > 0)
+    if any(kind_of(column) for frame in frames for _, column in frame.items()):  # a quick fit cannot read these
+        return "all"
+    found = _quick_z(Transitions.of(design, settings.proxy), settings)
+    return "all" if found > THRESHOLDS.earlier_actions_taken else 0
 
 
 @torch.no_grad()

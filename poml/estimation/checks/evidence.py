@@ -1,7 +1,7 @@
 """The statistics that the warnings read. Nothing here sees a true value."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from statistics import fmean
 from typing import Any
 
@@ -16,6 +16,7 @@ from poml.estimation.checks.first_stage import looks_randomised
 from poml.estimation.checks.gaps import missing_together
 from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
+from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import repeated_readings
 from poml.estimation.crossfit import CrossFit, at_least_marginal
 from poml.estimation.estimand import Estimand
@@ -36,6 +37,7 @@ class LogFaults:
 
     leaks: list[str]  # columns that tell their own row's outcome
     unbalanced: list[str]  # what the rows that stayed still differ in, after weighting
+    drop_out_doubts: tuple[str, ...]
     unseen: tuple[float, list[str]]  # the share of episodes with a category that their training folds lack
     missing_together: float
     repeated: dict[str, float]  # see `repeated_readings`
@@ -46,13 +48,15 @@ class LogFaults:
     def of(cls, study: Study, fold: Array, settings: Settings) -> "LogFaults":
         design = study.data.design
         share, names = design.unseen_categories(fold)
+        untaught = study.whole if study.untaught is None else study.whole.among(study.untaught)
         return cls(
             leaks=outcome_columns(design.log),
             unbalanced=design.censoring.unbalanced,
+            drop_out_doubts=design.log.drop_out_doubts,
             unseen=(share * (share > UNSEEN_SHARE), names),
             missing_together=missing_together(study.data),
             repeated=repeated_readings(study.data),
-            curved=curved_share(study.whole) if isinstance(settings.solver, LinearSolver) else 0.0,
+            curved=curved_share(untaught) if isinstance(settings.solver, LinearSolver) else 0.0,
             drifts=settings.step_decay == "auto" and study.step_decay < 1,
         )
 
@@ -60,6 +64,7 @@ class LogFaults:
 @dataclass(frozen=True, eq=False)
 class Evidence:
     log: LogFaults
+    support: Support
     estimates: dict[str, Estimate]
     identification: Identification | None
     value: Violation
@@ -95,10 +100,11 @@ class Evidence:
         estimates: dict[str, Estimate],
         identification: Identification | None,
         log: LogFaults,
+        support: Support,
         movement: float,
         workers: Workers,
     ) -> "Evidence":
-        estimand, design = study.estimand(name), study.data.design
+        estimand = study.estimand(name)
         whole, first_stage = estimand.whole, fit.facts["first_stage"]
         size, share = _effective_size(estimand, fit)
         wanted = study.targets[name].shares(whole.row.bincount(whole.weight / whole.weight.sum(), len(whole.pi)))
@@ -111,10 +117,11 @@ class Evidence:
             movement = 0.0
         return cls(
             log=log,
+            support=support,
             estimates=estimates,
             identification=identification,
-            value=violation(estimand, fit, design, VALUE),
-            weight=violation(estimand, fit, design, WEIGHT),
+            value=violation(study, estimand, fit, VALUE),
+            weight=violation(study, estimand, fit, WEIGHT),
             effective_size=size,
             effective_share=share,
             first_stage=first_stage,
@@ -160,6 +167,7 @@ class Evidence:
             "penalty_shift": self.shift.value,
             "penalty_shift_se": self.shift.se,
             "gradient_left": self.gradient_left,
+            "overlap": asdict(self.support),
             "never_logged": list(self.unlogged),
             "possible_range": list(self.bounds),
             "confounding_scale": self.confounding_scale,

@@ -40,7 +40,7 @@ def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit, workers: Worker
     farther = replace(layout, skip=skip, lags=max(layout.lags, skip + 1))
     if len(log) <= ROWS:  # else the test would cost as much as the comparison
         other = study.reading(farther)
-        if violation(other.estimand(name), fit, design, VALUE).z < WORTH_COMPARING:
+        if violation(other, other.estimand(name), fit, VALUE).z < WORTH_COMPARING:
             return None
     rows = np.flatnonzero(np.isin(log.episode, np.arange(0, log.count, -(-len(log) // ROWS))))
     sample = Transitions.of(design.take(rows), layout=layout)

@@ -10,8 +10,8 @@ from torch import Tensor
 from poml.bases.features import Basis, fit_maps
 from poml.bases.forms import form_factors
 from poml.bases.scaling import Scaler
-from poml.data.design import Design
 from poml.estimation.estimand import Estimand
+from poml.estimation.study import Study
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch, as_tensor
 from poml.solvers.posterior import cholesky, inverse_root
@@ -41,19 +41,20 @@ class Violation:
         return self.size / self.noise if self.noise else 0.0
 
 
-def held_out_score(estimand: Estimand, fit: "CrossFit", design: Design) -> float:
-    return sum(violation(estimand, fit, design, side).score for side in SIDES)
+def held_out_score(study: Study, estimand: Estimand, fit: "CrossFit") -> float:
+    return sum(violation(study, estimand, fit, side).score for side in SIDES)
 
 
 @torch.no_grad()
-def violation(estimand: Estimand, fit: "CrossFit", design: Design, side: Side) -> Violation:
+def violation(study: Study, estimand: Estimand, fit: "CrossFit", side: Side) -> Violation:
     """The mean over the steps of a horizon."""
-    part = estimand.whole.of_episodes(ROWS * estimand.steps)
+    part = estimand.whole if study.untaught is None else estimand.whole.among(study.untaught)
+    part = part.of_episodes(ROWS * estimand.steps)
     kept = torch.isin(estimand.whole.episode, part.start_episode)
     estimand, outputs = replace(estimand, whole=part), {VALUE: fit.residuals[kept], WEIGHT: fit.weights[kept]}
     basis, whitener = _adversary(part, side)
     # No cluster is split within a fold.
-    folds, units = len(fit.folds), as_tensor(design.units, part.row.device)
+    folds, units = len(fit.folds), as_tensor(study.data.design.units, part.row.device)
     each = GROUPS if folds > 1 else 3 * GROUPS
     group = fit.fold * each + units % each
     known = {VALUE: estimand.constant_values(), WEIGHT: outputs[WEIGHT]}

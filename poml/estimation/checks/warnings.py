@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from poml.estimation.checks.evidence import Evidence
 from poml.solvers.calibration import THRESHOLDS
 
-MOST_NAMED = 5
+MOST_NAMED, NAMED_GAPS = 5, 3
 ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
 
 
@@ -50,6 +50,10 @@ def uneven_drop_out(evidence: Evidence) -> Iterator[str]:
             "Some kinds of row are hardly ever followed, or the model of leaving misses a rule. Add that rule as a "
             "covariate, or leave those episodes out."
         )
+
+
+def unexplained_drop_out(evidence: Evidence) -> Iterator[str]:
+    yield from evidence.log.drop_out_doubts
 
 
 def unseen_categories(evidence: Evidence) -> Iterator[str]:
@@ -118,6 +122,19 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
             action = f"A dose {name}" if evidence.doses else f"Action {name!r}"
             yield f"{action} was never logged, yet the target takes it {unlogged[name]:.1%} of the time."
         yield "Evaluate a policy nearer to the logged one, or log more of what this one does."
+
+
+def missing_overlap(evidence: Evidence) -> Iterator[str]:
+    """What the log has nowhere at all is left to `poor_overlap`, if that names it."""
+    support = evidence.support
+    if support.unsupported - (0 if evidence.doses else sum(evidence.unlogged.values())) > THRESHOLDS.unsupported:
+        gaps = support.gaps()
+        more = f"; and {len(gaps) - NAMED_GAPS} more, in result.overlap" if len(gaps) > NAMED_GAPS else ""
+        yield (
+            f"In {support.unsupported:.0%} of its decisions, the target does what the log hardly ever did in such "
+            f"rows. Their value is a guess from other rows. {'; '.join(gaps[:NAMED_GAPS])}{more}."
+        )
+        yield "Let the policy follow the staff there. In a bandit, trim=true asks only about the other rows."
 
 
 def lasting_errors(evidence: Evidence) -> Iterator[str]:
@@ -210,12 +227,14 @@ CHECKS = (
     copied_action,
     constant_reward,
     uneven_drop_out,
+    unexplained_drop_out,
     unseen_categories,
     missing_together,
     repeated_reading,
     weak_proxy,
     weak_identification,
     poor_overlap,
+    missing_overlap,
     lasting_errors,
     earlier_actions,
     misfit,

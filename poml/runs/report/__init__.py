@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from poml.errors import require
 from poml.io import plots, summary
 from poml.io.grid import Grid, digits
+from poml.io.overlap import thinnest_rows
 from poml.io.storage import read_json
 from poml.runs.folder import Run, Sweep, typed
 from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, warned_of, what_mattered
@@ -57,6 +58,8 @@ def _run_report(folder: Path) -> Report:
     figures["estimates"] = plots.estimates_figure(result)
     figures["curves"] = plots.curves_figure(result)
     figures["weights"] = plots.weights_figure(result)
+    if thinnest_rows(result):
+        figures["overlap"] = plots.overlap_figure(result)
 
     lines, grids = [summary.headline(result)], summary.grids(result)
     # Each policy has a table, and the ranking follows them.
