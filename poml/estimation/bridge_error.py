@@ -25,7 +25,7 @@ class BridgeError:
     """Of one step's value bridge."""
 
     fit: Gaussian
-    wider: Gaussian  # the same under the prior that an interval must allow for
+    wider: Gaussian  # the same with next to no prior, whose sampling error is what the log alone leaves
     moments: Tensor  # [BLOCKS, ψ]: what each block of training episodes adds to the value moment
     draws: Tensor  # [k, BLOCKS] from the prior, in its own units, over √BLOCKS
     centres: Tensor  # [θ of g, BLOCKS]: the same of the error of the naive bridge, on which it is centred
@@ -40,9 +40,9 @@ class BridgeError:
 
     def __call__(self, imbalance: Tensor) -> Errors:
         """The errors [k, BLOCKS] of k estimates, from their imbalances [k, θ]."""
-        by_moments, by_prior = self.wider.influence(imbalance)
+        sampling = self.wider.influence(imbalance)[0] @ self.moments.T
+        by_moments, by_prior = self.fit.influence(imbalance)
         uncorrected = (imbalance - by_moments @ self.fit.system.cross)[:, : len(self.centres)]
-        sampling = by_moments @ self.moments.T
         prior = by_prior @ self.draws + uncorrected @ self.centres
         return Errors(sampling.cpu().numpy(), prior.cpu().numpy())
 

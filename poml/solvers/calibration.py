@@ -47,6 +47,7 @@ class PriorConfig:
             "lines": Share(0.1, 0.1),
             "curves": Share(0.2, 0.2),
             "covariates": Share(0.2, 0.2),
+            "h": Share(0.2, 0.2),
             "shared slopes": Share(0.2, 1.0),
             "own slopes": Share(0.2, 1.0),
         }
@@ -65,7 +66,7 @@ class PriorConfig:
 class IntervalConfig:
     """See estimation/bridge_error.py."""
 
-    wider: float = 5.0  # times the prior's scales, which are themselves estimates
+    wider: float = 15.0  # times the prior's scales, for the bridge's sampling error
     looser: float = 10.0  # times those scales, in the refit that shows how much the prior holds back
     unseen_events: float = 2.4  # rare rewards that may yet meet a large weight
 
@@ -88,6 +89,7 @@ class Thresholds:
     misfit_z: float = 4.0  # standard errors of the value moment
     shift: float = 1.0  # of PO-DR under a looser prior, in its standard errors
     shift_z: float = 2.5  # the same, in the shift's own
+    disagreement: float = 1.75  # between PO-DR and PO-MQL, in standard errors of PO-DR
     earlier_actions_taken: float = 2.0  # standard errors of their moment, from which a horizon's bridges read them
     earlier_actions_z: float = 4.0  # the same, from which they are warned of
     curved: float = 0.1  # of the reward's variance

@@ -17,7 +17,7 @@ from poml.solvers.system import Linear, System
 
 SLOPES = ("shared slopes", "own slopes")  # the last two columns of P
 # The part of the correction that each kind of feature is in. Covariates have their own: most need no correction, so
-# they would pull down any scale that they shared.
+# they would pull down any scale that they shared. So has h, which the naive bridge lacks.
 PART = {"constant": "lines", "factors": "lines", "covariates": "covariates", "curves": "curves", "learned": "curves"}
 EXOGENOUS = ("constant", "covariates")  # features that hold no measurement error
 FIRST_STAGE_ROWS = 2048
@@ -75,7 +75,7 @@ def correction_prior(
     """
     weakness = min(max(encoding.first_stage, 1e-6) ** -0.5 - 1, PRIOR.weakest)
     of_g = feature_labels(linear, encoding.observation)
-    parts = [PART[label] for label in of_g] * (len(naive) // len(of_g)) + list(SLOPES)
+    parts = [PART[label] for label in of_g] + ["h"] * (len(naive) - len(of_g)) + list(SLOPES)
     shares = [PRIOR.correction[part].fixed + PRIOR.correction[part].by_weakness * weakness for part in parts]
 
     each_alone = torch.hypot(scales, PRIOR.attenuation * naive).diag()

@@ -25,6 +25,7 @@ from scripts.studies.common import ROOT, print_table, unpack_release
 FIT = Path(__file__).with_name("fit_stored.py")
 SUITE = OmegaConf.load(CONFIGS / "experiment/suite.yaml").hydra.sweeper.params.env.split(",")
 FAMILIES = ("zoo", "stages", "neglect")  # each number is another process, so errors are in common units
+CLUTTERED, USELESS = "_cluttered", 30  # after a family's name, it adds so many useless covariates or sensors
 SMALL = "env=process1d env.sigma=0.5 policy.w=2 env.episodes=200 env.steps=25"
 
 
@@ -32,6 +33,11 @@ def stored_log(folder: Path, problem: str, number: int) -> Path:
     """A table with its target's columns. Beside it are its options, the true value and the error's unit."""
     path = folder / "logs" / f"{problem}-{number}.parquet"
     if path.with_suffix(".json").exists():
+        return path
+    if problem.endswith(CLUTTERED):
+        plain = stored_log(folder, problem.removesuffix(CLUTTERED), number)
+        cluttered(pd.read_parquet(plain), number).to_parquet(path)
+        path.with_suffix(".json").write_text(plain.with_suffix(".json").read_text())
         return path
     words = SMALL.split() if problem == "small_1d" else [f"env={problem}"]
     if problem in FAMILIES:
@@ -55,6 +61,14 @@ def stored_log(folder: Path, problem: str, number: int) -> Path:
     return path
 
 
+def cluttered(log: pd.DataFrame, number: int) -> pd.DataFrame:
+    """With noise as covariates that an episode keeps, or as sensors. Each takes turns for four numbers."""
+    noise = np.random.default_rng([5, number]).normal(size=(len(log), USELESS))
+    if number // 4 % 2:
+        return log.join(pd.DataFrame(noise).add_prefix("obs_useless_"))
+    return log.join(pd.DataFrame(noise[log["episode"].factorize()[0]]).add_prefix("cov_useless_"))
+
+
 def fits(folder: Path, logs: list[Path], release: str, solver: str) -> pd.DataFrame:
     """One row a log. `solver` is Python text, such as LinearSolver(ridge=1)."""
     out = folder / "fits" / release / solver
@@ -75,6 +89,7 @@ def cells(found: pd.DataFrame, scaled: bool) -> list[str]:
         f"{found['half_width'].median():.3g}",
         f"{found['covered'].sum()}/{len(found)}",
         str((~found["covered"] & ~warned).sum()),
+        str(warned.sum()),
         ", ".join(f"{code} {times}" for code, times in codes.most_common()),
         f"{found['seconds'].mean():.2f}",
     ]
@@ -96,10 +111,11 @@ def main() -> None:
             logs = [stored_log(folder, problem, number) for number in numbers]
             for solver in given.solvers:
                 for release in given.releases:
-                    yield [problem, solver, release, *cells(fits(folder, logs, release, solver), problem in FAMILIES)]
+                    scaled = problem.removesuffix(CLUTTERED) in FAMILIES
+                    yield [problem, solver, release, *cells(fits(folder, logs, release, solver), scaled)]
 
     header = ["Problem", "Solver", "Release", "PO-DR", "PO-MQL", "PO-MWL", "Half-width", "Covered", "Missed unwarned"]
-    print_table([*header, "Warnings", "Seconds"], rows())
+    print_table([*header, "Warned", "Warnings", "Seconds"], rows())
 
 
 if __name__ == "__main__":

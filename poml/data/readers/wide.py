@@ -113,7 +113,7 @@ def _with_action_repeated(table: Table, how: TableOptions) -> Table:
     frame, header = table.frame, Header(list(table.frame.columns), table.source.name)
     stems = _stems(header.names, how)
     rewards = stems[_stem_named(how.reward, stems) or ""]
-    actions, repeated = header.each(how.actions, "action"), {}
+    actions, repeated = header.each(how.actions, "action"), dict[str, pd.Series]()
     followed = pd.Series(True, frame.index)
     for time in sorted(rewards):
         repeated |= {f"{name}_{time}": frame[name].astype(object).where(followed) for name in actions}

@@ -121,7 +121,7 @@ class Overlap:
                 inside = region.members
                 if not wanted[inside, action].any():
                     continue
-                row = {"action": self.actions[action], "where": region.where}
+                row: dict[str, Any] = {"action": self.actions[action], "where": region.where}
                 row |= {"rows": int(inside.sum()), "taken": int(taken[inside].sum())}
                 row |= {"wanted": float(wanted[inside, action].mean())}
                 row |= {"share": float(self.mass[inside] @ wanted[inside, action]), "supported": not region.is_empty}

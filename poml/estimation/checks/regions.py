@@ -111,7 +111,8 @@ def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array) -> p
 
     if len(screened) > 1:
         slopes = pd.Series(np.linalg.lstsq(standardised[screened], centred, rcond=None)[0], screened)
-        slopes = slopes[slopes.abs() > 0.1 * slopes.abs().max()].sort_values(key=abs, ascending=False)
+        sizes = slopes.abs().sort_values(ascending=False)
+        slopes = slopes[sizes.index[sizes.to_numpy() > 0.1 * sizes.iloc[0]]]
         if len(slopes) > 1:
             slopes = slopes / scale[slopes.index]
             slopes = (slopes / slopes.iloc[0]).map(lambda slope: float(f"{slope:.2g}"))

@@ -168,6 +168,17 @@ def misfit(evidence: Evidence) -> Iterator[str]:
             f"The prior holds the estimate back: with a far smaller solver.ridge, PO-DR moves by {-shift.value:+.3g}. "
             "Lower solver.ridge, or set tune=true."
         )
+    correction = evidence.estimates["po_dr"].value - evidence.estimates["po_mql"].value
+    if (
+        evidence.has_prior
+        and abs(correction) > THRESHOLDS.disagreement * se + _rounding(evidence)
+        and _is_trained(evidence)
+    ):
+        yield (
+            f"PO-DR and PO-MQL differ by {correction:+.3g}, so the value bridge does not hold on held-out episodes. "
+            "It may have too many coefficients for this log, as with very many actions. Group the actions, or set "
+            "solver.features=linear."
+        )
     if evidence.value.z > THRESHOLDS.misfit_z and evidence.value.size > ROUNDING and _is_trained(evidence):
         yield (
             f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
