@@ -12,6 +12,9 @@ back, κ is smaller, and t lies farther out. The Anderson–Rubin (Fieller) set 
     (c − κ t)² ≤ z² Var(c − κ t).
 
 It needs no prior on t. It is unbounded if the first-stage statistic F = κ² / Var(κ) is below z².
+
+Folds that score each other share their noise, which can pass for a slope. So Var(κ) is taken F / (F − 10 + z²) times as
+large. The set is then unbounded up to F = 10, Staiger and Stock's mark of a weak instrument.
 """
 
 import math
@@ -26,6 +29,7 @@ from poml.estimation.scores import Scores, covariance
 from poml.losses import residual
 from poml.networks import ValueBridge
 from poml.sampling import Batch
+from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.posterior import Posterior
 from poml.solvers.system import as_head
 
@@ -49,7 +53,9 @@ class Identification:
 
         value, variance = float(dr.values.mean()), dr.variance()
         half_width = max(value - possible[0], possible[1] - value)
-        if f_statistic > Z**2:
+        if f_statistic > THRESHOLDS.weak_f:
+            caution = f_statistic / (f_statistic - THRESHOLDS.weak_f + Z**2)
+            of_slope, of_both = of_slope * caution, of_both * math.sqrt(caution)
             # The set's ends are the roots of  a t² − 2 b t + (c² − z² Var c).
             a, b = slope**2 - Z**2 * of_slope, c * slope - Z**2 * of_both
             radius = math.sqrt(max(b**2 - a * (c**2 - Z**2 * of_c), 0.0)) / a

@@ -18,10 +18,12 @@ from scripts.studies.common import parser, print_table, seeds
 
 DROP_OUT = ("rows_stop", "closing_row", "blank_outcome")
 FEATURES = ("sites", *DROP_OUT, "weights", "missing", "categories", "endings", "horizon", "memory", "policies", "doses")
-FEATURES += ("wide", "staff", "allowed", "images", "notes")
+FEATURES += ("wide", "staff", "allowed", "images", "notes", "earlier_actions", "no_overlap", "competing")
 APART = [*itertools.combinations(DROP_OUT, 2)]
 GAMMA, HORIZON, STEPS = 0.7, 3, 5
 NOISE, MISSING, ENDING, BARRED, PUSH = 0.4, 0.15, 0.15, 0.25, 0.5
+LASTING, COMPETING = 0.8, 0.2  # what an action adds to the next reward; the chance of the other ending in state 1
+THIN, NEVER = 0.2, -10.0  # the share of episodes in a ward with no overlap, and its staff's log odds
 USELESS = 0.2  # a half-width, as a share of the value
 
 
@@ -59,11 +61,15 @@ def table(on: Collection[str], episodes: int, seed: int) -> pd.DataFrame:
     fixed |= {"cov_kind": [f"k{each}" for each in kind]} if "categories" in on else {}
     barred = coin(BARRED * ("allowed" in on))
     fixed |= {"cov_may_1": 1 * ~barred} if "allowed" in on else {}
-    state, there, rows = coin(0.5), coin(1), []
+    thin = coin(THIN) if "no_overlap" in on else np.zeros(episodes, bool)
+    fixed |= {"cov_ward": np.where(thin, "north", "south")} if "no_overlap" in on else {}
+    state, there, rows, last_effect = coin(0.5), coin(1), [], 0.0
     for step in range(STEPS + 1):
-        seen, odds = rng.normal(state, NOISE), 2 * state - 1 + shift
+        seen, odds = rng.normal(state, NOISE), 2 * state - 1 + shift + NEVER * thin
         action = rng.normal(odds / 2) if "doses" in on else 1.0 * (coin(expit(odds)) & ~barred)
         reward = rng.normal(2 + state + effect(action, on) * (1 + state - frail) + shift + frail, 0.3)
+        reward += LASTING * last_effect * ("earlier_actions" in on)
+        dies = coin(COMPETING * state * (step > 0)) if "competing" in on else np.zeros(episodes, bool)
         ends, seen = (
             coin(ENDING * ("endings" in on and step > 0)),
             np.where(coin(MISSING * ("missing" in on)), np.nan, seen),
@@ -74,17 +80,19 @@ def table(on: Collection[str], episodes: int, seed: int) -> pd.DataFrame:
         own = {"step": step, "obs_o": seen, "action": np.where(blank & ("closing_row" in on), np.nan, action)}
         own |= {"obs_scan": list(rng.normal(state[:, None, None], 4, (episodes, 8, 8)))} if "images" in on else {}
         own |= {"obs_note": np.where(state ^ coin(0.2), "Has a fever.", "Has no fever.")} if "notes" in on else {}
+        own |= {"died": 1 * (dies & ~blank)} if "competing" in on else {}
         rows.append(
             pd.DataFrame(fixed | own | {"reward": np.where(blank, np.nan, reward), "terminated": 1 * (ends & ~blank)})[
                 there
             ]
         )
-        there, state = there & ~leaves & ~ends, coin(0.1 + 0.6 * state + 0.2 * effect(action, on))
+        there, state = there & ~leaves & ~ends & ~dies, coin(0.1 + 0.6 * state + 0.2 * effect(action, on))
+        last_effect = effect(action, on)
     return pd.concat(rows).sort_values(["id", "step"], ignore_index=True)
 
 
 def as_wide(long: pd.DataFrame) -> pd.DataFrame:
-    varying = [*long.filter(like="obs_"), "action", "reward", "terminated"]
+    varying = [*long.filter(regex="obs_|died"), "action", "reward", "terminated"]
     wide = long.pivot(index="id", columns="step", values=varying)
     wide.columns = [f"{stem}_{step}" for stem, step in wide.columns]
     return long.drop(columns=[*varying, "step"]).groupby("id").first().join(wide).reset_index()
@@ -108,11 +116,13 @@ def true_value(on: Collection[str], name: str) -> float:
     high = ndtr((states - 0.5) / NOISE) * (1 - MISSING * ("missing" in on))
     reading = np.stack([1 - high, high], 1)  # [state, high]
     shifts = [[-PUSH, PUSH] if each in on else [0, 0] for each in ("sites", "categories")]
-    for first, second, may in itertools.product(*shifts, (0, 1)):
-        odds = 2 * states - 1 + first + second
+    wards = {0.0: 1 - THIN, NEVER: THIN} if "no_overlap" in on else {0.0: 1.0}
+    barred, going_on = BARRED * ("allowed" in on), GAMMA * (1 - ENDING * ("endings" in on))
+    for first, second, may, ward in itertools.product(*shifts, (0, 1), wards):
+        share = (1 - barred if may else barred) / 4 * wards[ward]
+        odds = 2 * states - 1 + first + second + ward
         staff = ndtr(odds / 2 / 2**0.5) if "doses" in on else expit(odds) * may
-        law = np.full((2, 2), 0.25)  # [state, last reading]
-        barred = BARRED * ("allowed" in on)
+        law, lasting = np.full((2, 2), 0.25), 0.0  # [state, last reading]; and what the last action adds
         for step in range(-1, HORIZON if "horizon" in on else 80):
             s, before, now = np.indices((2, 2, 2))
             lean = leaning(now, before, odds[s] / 2 if "doses" in on else staff[s], on) * (name == "target") * may
@@ -120,13 +130,10 @@ def true_value(on: Collection[str], name: str) -> float:
             mass, moves = law[s, before] * reading[s, now], 0.1 + 0.6 * s + 0.2 * taken
             reward = 2 + s + taken * (1 + s - 0.3) + first + second + 0.3
             if step >= 0:
-                value += (
-                    (1 - barred if may else barred)
-                    / 4
-                    * (GAMMA * (1 - ENDING * ("endings" in on))) ** step
-                    * (mass * reward).sum()
-                )
+                value += share * going_on**step * ((mass * reward).sum() + lasting)
+                mass = mass * (1 - COMPETING * s * ("competing" in on))
             law = np.stack([(mass * each).sum((0, 1)) for each in (1 - moves, moves)])
+            lasting = LASTING * ("earlier_actions" in on) * (mass * taken).sum()
     return value
 
 
@@ -135,7 +142,9 @@ def run(on: Collection[str], seed: int, episodes: int = 2000, solver="linear") -
     options = {"episode": "id", "missing": "impute", "burn_in": 1, "gamma": GAMMA, "baselines": False, "workers": 1}
     given = {"sites": {"cluster": "site"}, "weights": {"weight": "w"}, "horizon": {"horizon": HORIZON}}
     given |= {"doses": {"action_kind": "continuous"}, "allowed": {"allowed": {1: "cov_may_1"}}}
-    given |= {"notes": {"text": ["obs_note"]}}
+    given |= {"notes": {"text": ["obs_note"]}, "competing": {"terminated": ["terminated", "died"]}}
+    if "horizon" not in on:  # with one, poml finds them by itself
+        given["earlier_actions"] = {"earlier_actions": 1}
     for feature in on:
         options |= given.get(feature, {})
     return poml.evaluate(as_wide(log) if "wide" in on else log, policies(on), solver=solver, seed=seed, **options)
@@ -164,13 +173,14 @@ def main() -> None:
         shares = [
             f"{own['covered'].mean():.0%}",
             f"{own['warnings'].map(bool).mean():.0%}",
+            f"{(~own['covered'] & ~own['warnings'].map(bool)).mean():.0%}",
             f"{own['width'].max():.0%}",
         ]
         return [name, len(own), *shares, ", ".join(f"{code} {times}" for code, times in codes.most_common())]
 
     parts = [summary(name, found[found["on"].map(lambda on, name=name: name in on)]) for name in FEATURES]
     print_table(
-        ["Cells with", "Intervals", "Covered", "Warned", "Widest half-width", "Warnings"],
+        ["Cells with", "Intervals", "Covered", "Warned", "Missed unwarned", "Widest half-width", "Warnings"],
         [summary("any", found), *parts],
     )
 

@@ -21,6 +21,8 @@ TOGETHER = [
     "blank_outcome sites missing memory doses policies wide",
     "rows_stop horizon memory missing policies staff categories",
     "images notes closing_row weights horizon policies wide",
+    "earlier_actions competing horizon wide weights closing_row",
+    "earlier_actions competing endings doses rows_stop",
 ]
 
 
@@ -34,7 +36,13 @@ def test_features_that_meet_give_the_exact_value(features, solver):
 
 
 def test_the_study_crosses_every_pair():
-    assert len(crossing.cells()) == 17 * 16 // 2 - 3
+    assert len(crossing.cells()) == 20 * 19 // 2 - 3
+
+
+@pytest.mark.parametrize("features", ["no_overlap staff sites competing", "no_overlap doses horizon weights wide"])
+def test_missing_overlap_is_named_among_other_features(features):
+    warnings = {each.code: each.message for each in crossing.run(features.split(), 0, 1000).warnings}
+    assert "cov_ward is" in warnings["missing_overlap"]
 
 
 def study(seed, *features):

@@ -82,7 +82,7 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     "solver", [poml.LinearSolver(), replace(QUICK, solve_last_layer=True)], ids=["linear", "neural"]
 )
 def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
-    heavy = run(process, Sigmoid(), solver=replace(solver, ridge=30.0))[None]
+    heavy = run(process, Sigmoid(), solver=replace(solver, ridge=3000.0))[None]
     truth, shift = envs.true_value(envs.Process1d(), Sigmoid()).value, heavy.diagnostics["penalty_shift"]
     error = heavy.estimates["po_dr"].value - truth
     assert abs(error - shift) < abs(error) / 2

@@ -35,8 +35,12 @@ def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
 
 def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(result):
     first, second = result.ranking[:2]
-    scores, errors = result[first].scores["po_dr"], result[first].errors["po_dr"][0]
-    others = {second: (result[second].scores["po_dr"], result[second].errors["po_dr"][0])}
+
+    def widened(name):
+        scores, factor = result[name].scores["po_dr"], result[name].diagnostics["identification"]["po_dr"]["widening"]
+        return scores.mean() + factor * (scores - scores.mean()), factor * result[name].errors["po_dr"][0]
+
+    (scores, errors), others = widened(first), {second: widened(second)}
     for other, (theirs, their_errors) in (others | {"logged": (result.logged_returns, 0), 5.0: (5.0, 0)}).items():
         gaps, moved, ours = scores - theirs, errors - their_errors, result.difference(first, other)
         blocks = [(gaps - gaps.mean())[block::BLOCKS].sum() / len(gaps) for block in range(BLOCKS)]

@@ -1,7 +1,11 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import poml
+from poml.estimation.scores import Scores
+from poml.estimation.subgroup_table import PolicyScores, subgroup_table
+from poml.estimation.subgroups import Subgroups
 from poml.policies import Constant
 from scripts.studies import crossing
 
@@ -48,3 +52,29 @@ def test_a_column_of_numbers_is_cut_at_its_quartiles(result):
 def test_a_column_that_cannot_make_subgroups_is_refused_by_name(result, column, why):
     with pytest.raises(poml.PomlError, match=f"by '{column}'.*{why}"):
         result.by(column)
+
+
+def test_the_test_that_subgroups_differ_finds_a_difference_and_no_other(result):
+    effects = {column: result.by(column).query("policy == 'yes' and minus == 'no'") for column in ("frail", "age")}
+    assert effects["frail"]["p_differ"].iloc[0] < 1e-6
+    assert effects["age"]["p_differ"].iloc[0] > 0.05
+
+
+@pytest.mark.parametrize(("groups", "clustered"), [(2, True), (5, True), (40, False)])
+def test_that_test_keeps_its_level(groups, clustered):
+    rng, p_values = np.random.default_rng(0), []
+    site, codes = np.arange(1200) // 40, np.arange(1200) % groups
+    subgroups = Subgroups({"g": codes}, {"g": list(map(str, range(groups)))}, {}, np.full(1200, 1 / 1200))
+    for _ in range(150 if clustered else 60):
+        scores = Scores(rng.normal(rng.normal(size=30)[site] * clustered), site if clustered else None)
+        p_values.append(subgroup_table(subgroups, "g", {"one": PolicyScores(scores)}, 0.95)[0]["p_differ"])
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
+
+
+def test_a_subgroup_of_few_clusters_gets_no_interval_and_says_why():
+    log = crossing.table([], 900, 0).assign(cov_region=lambda log: np.where(log["site"] < 4, "small", "large"))
+    result = poml.evaluate(log, Constant(1), cluster="site", by="region", **OPTIONS)
+    values = result.by("region").query("policy == 'target' and minus == ''").set_index("group")
+    assert values["se"].isna().to_dict() == {"large": False, "small": True}
+    assert values["doubt"]["small"] == "an interval needs 5 clusters; it has 4"
+    assert "it has 4" in str(result)

@@ -215,7 +215,8 @@ def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
 
 def test_rewards_that_are_all_the_same_are_no_failure_of_training(log):
     result = run(log.to_frame().assign(reward=lambda table: 0 * table["reward"] + 1), SMALL)
-    assert (values(result), result.warnings) == (pytest.approx([20] * 3), [])
+    assert values(result) == pytest.approx([20] * 3)
+    assert [warning.code for warning in result.warnings] == ["constant_reward"]
 
 
 def test_a_scheduler_that_sets_one_rate_for_all_layers_still_trains_them(long_log):

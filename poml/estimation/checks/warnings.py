@@ -103,7 +103,7 @@ def weak_identification(evidence: Evidence) -> Iterator[str]:
         yield (
             f"The first-stage F statistic is {found.f_statistic:.1f}, under {THRESHOLDS.weak_f:g}: the log hardly "
             "identifies the direction that the value depends on. The estimate may keep most of the naive one's bias, "
-            "and the interval is widened for that. Log more episodes, give the proxy more, or evaluate a policy "
+            "so the interval is the whole possible range. Log more episodes, give the proxy more, or evaluate a policy "
             "nearer to the logged one."
         )
 
