@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from poml.data.episodes import NO_ACTION, Array, Episodes, folded
+from poml.data.episodes import NO_ACTION, Array, Episodes, by_index, folded
 from poml.data.readers import cells
 from poml.data.readers.columns import Header
 from poml.errors import require
@@ -82,6 +82,11 @@ def flags_of(rule: Callable[[Any], Any], seen: pd.DataFrame, actions: Sequence[s
         found = rule(seen)
     except pd.errors.InvalidIndexError:
         found = rule(seen.to_numpy(float))
+    found = (
+        {name: by_index(each, len(seen)) for name, each in found.items()}
+        if isinstance(found, Mapping)
+        else by_index(found, len(seen))
+    )
     if not isinstance(found, Mapping | pd.DataFrame):
         flags: Array = np.asarray(found)
         require(

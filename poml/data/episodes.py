@@ -4,10 +4,10 @@ import hashlib
 import re
 import unicodedata
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -83,7 +83,7 @@ class Source:
             more = f" ({where.sum():,} rows in all)" if where.sum() > 1 else ""
             raise PomlError(f"{self.at(int(where.argmax()), column)}{more}: {problem}")
 
-    def refuse_columns(self, absent: list[str]) -> None:
+    def refuse_columns(self, absent: list[str]) -> NoReturn:
         raise PomlError(
             f"{self.name} has no column {', '.join(map(repr, absent[:10]))}, which the policy reads. Add it."
         )
@@ -98,6 +98,37 @@ class Source:
 
     def take(self, rows: Array) -> "Source":
         return replace(self, rows=rows + 1 if self.rows is None else self.rows[rows])
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    """What a reader decided that the log's numbers and categories do not show. See `Reading`."""
+
+    options: dict[str, Any] = field(default_factory=dict)  # encoding, delimiter, decimal and sheet
+    units: dict[str, str] = field(default_factory=dict)  # of the columns that were written with one
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # of each column's codes, in a Stata or SPSS file
+    by_codes: tuple[str, ...] = ()  # the labelled columns that were read as their codes
+
+
+def by_index(found: Any, rows: int) -> Any:
+    """What a user's function gave for rows 0, 1, …. A Series or a DataFrame is put in the order of its index.
+
+    Rows that its index lacks are missing. An index that is not of those rows tells nothing, and is left alone.
+    """
+    if not isinstance(found, pd.Series | pd.DataFrame):
+        return found
+    is_of_the_rows = found.index.is_unique and found.index.isin(range(rows)).all()
+    return found.reindex(range(rows)) if is_of_the_rows else found
+
+
+def as_logged(actions: Sequence[str], joint: bool) -> Array:
+    """Labels as a user wrote them: numbers if none loses by that, as 007 would, and tuples for several columns."""
+    parts = pd.DataFrame([action.split(JOINT) if joint else [action] for action in actions])
+    for at, column in parts.items():
+        numbers = pd.to_numeric(column, errors="coerce")
+        if numbers.notna().all() and list(map(label, numbers)) == list(column):
+            parts[at] = numbers
+    return (pd.Series(list(parts.itertuples(index=False, name=None))) if joint else parts[0]).to_numpy()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,6 +159,7 @@ class Episodes:
     staff: Array | None = None  # what a policy is told that the staff chose, if not what was logged
     decided_once: bool = False  # whether an episode's later rows only repeat its first action, beside later outcomes
     drop_out_doubts: tuple[str, ...] = ()  # why episodes that stop early may not be what they are taken for
+    file: FileFacts = field(default_factory=FileFacts)
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -209,12 +241,8 @@ class Episodes:
         if self.dose is not None:
             doses = self.dose if self.staff is None else self.staff
             return np.where(np.isnan(doses), self.grid[len(self.grid) // 2], doses)
-        parts = pd.DataFrame([action.split(JOINT) if self.action_columns else [action] for action in self.actions])
-        for at, column in parts.items():
-            with suppress(ValueError):
-                parts[at] = pd.to_numeric(column)
-        labels = pd.Series(list(parts.itertuples(index=False, name=None))) if self.action_columns else parts[0]
-        return labels.to_numpy()[(self.chosen if self.staff is None else self.staff).clip(0)]
+        labels = as_logged(self.actions, joint=bool(self.action_columns))
+        return labels[(self.chosen if self.staff is None else self.staff).clip(0)]
 
     def without(self, names: list[str]) -> "Episodes":
         """Less some covariates that `rest` took, as they turned out to hold a policy."""

@@ -1,11 +1,13 @@
 """From a log to transitions, refusing what is not identified."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from poml.data.design import Design
 from poml.data.episodes import NO_ACTION, Array, Episodes
+from poml.data.readers.reading import Reading
 from poml.data.roles import Lags, Layout, Proxy
 from poml.data.row_status import BEFORE_GAP, CUT_OFF, KEPT, LONE_ENDING
 from poml.errors import require
@@ -23,6 +25,10 @@ class Transitions:
     row: Array  # [n]; the next observation is at row + 1 where `continues`
     continues: Array
     step: Array  # counted from the end of the burn-in
+
+    @cached_property
+    def reading(self) -> Reading:
+        return Reading.of(self.design.log)
 
     @classmethod
     def of(

@@ -12,7 +12,7 @@ import pandas as pd
 import torch
 from scipy.special import softmax
 
-from poml.data.episodes import Array, Episodes
+from poml.data.episodes import Array, Episodes, by_index
 from poml.data.media import kind_of
 from poml.data.readers.cells import Column, yes_no
 from poml.errors import PomlError, require, require_positive
@@ -97,6 +97,9 @@ class Function(Policy):
         staff = [log.staff_choice()] if self.reads_action else []
         inputs = self._inputs(self.view(log, burn_in, horizon), fitted_on)
         output = self._call(inputs if inputs.ndim == 2 else self._shaped(inputs, log, *staff), *staff)
+        if isinstance(output, tuple):
+            output = tuple(by_index(part, len(log)) for part in output)
+        output = by_index(output, len(log))
         if isinstance(output, tuple) and [np.shape(part) for part in output] == [(len(log),)] * len(log.action_columns):
             return pd.DataFrame(dict(enumerate(output))), None
         pair = output if isinstance(output, tuple) and len(output) == 2 and np.ndim(output[0]) else (output, None)

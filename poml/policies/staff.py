@@ -1,13 +1,13 @@
 """Policies that start from what the staff would have chosen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from poml.data.episodes import Array, Episodes
+from poml.data.episodes import Array, Episodes, by_index
 from poml.data.readers import cells
 from poml.data.readers.columns import Header
 from poml.errors import PomlError, require
@@ -89,7 +89,7 @@ class Override(Policy):
         if isinstance(self.rule, str):
             return log.others[self.own_columns(log)[0]]
         found: Any = [None] * len(log) if self.rule is None else self.rule(self.view(log, burn_in, horizon))
-        require(
-            np.ndim(found) and len(found) == len(log), "An override's rule must give an action, or None, for each row."
-        )
+        found = by_index(found, len(log))
+        is_one_each = isinstance(found, Sized) and not isinstance(found, str) and len(found) == len(log)
+        require(is_one_each, "An override's rule must give an action, or None, for each row.")
         return pd.Series(list(found), name="policy.rule")

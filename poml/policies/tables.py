@@ -12,7 +12,7 @@ import pandas as pd
 from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Episodes, Source, folded, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header
-from poml.data.readers.files import Table, from_frame, read_file
+from poml.data.readers.files import Table, table_of
 from poml.errors import PomlError, require
 from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
@@ -103,9 +103,9 @@ class Lookup(Policy):
     def _read(self, joint: bool) -> Table:
         """Where the action has several columns, a tuple is one action, and not a row of probabilities."""
         if isinstance(self.table, str | Path):
-            return read_file(self.table)
+            return table_of(self.table, [])
         if isinstance(self.table, pd.DataFrame):
-            return from_frame(self.table, "the lookup table")
+            return _named(table_of(self.table, []))
         rows = []
         for key, entry in self.table.items() if isinstance(self.table, Mapping) else enumerate(self.table):
             one = not np.ndim(entry) or (isinstance(entry, tuple) and joint)
@@ -114,7 +114,7 @@ class Lookup(Policy):
             rows.append(
                 {"key": key, **{f"prob_{name}": share for name, share in zip(names, shares.values(), strict=True)}}
             )
-        return from_frame(pd.DataFrame(rows).fillna(0), "the lookup table")
+        return _named(table_of(pd.DataFrame(rows).fillna(0), []))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         joint = bool(log.action_columns)
@@ -197,3 +197,7 @@ def _probability_columns(frame: pd.DataFrame, prefix: str, source: Source, log: 
     given = pd.DataFrame(values, columns=[log.action_label(action) for action in names.values()])
     given.attrs["columns"] = list(names)
     return given
+
+
+def _named(table: Table) -> Table:
+    return replace(table, source=replace(table.source, name="the lookup table"))

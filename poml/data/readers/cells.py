@@ -65,6 +65,36 @@ def is_missing(column: Column) -> Column:
     return column.isna() | column.astype(str).str.strip().str.fullmatch(f"(?:{MISSING_MARKS})?")
 
 
+def is_blank(text: str) -> bool:
+    """The same of one cell."""
+    return bool(re.fullmatch(f"(?:{MISSING_MARKS})?", text))
+
+
+def is_number(text: str) -> bool:
+    return bool(re.fullmatch(NUMBER, text.replace(",", "."), re.IGNORECASE))
+
+
+def unit_of(column: Column, source: Source) -> str:
+    """That in which a column of numbers is written, such as kg, $, % or seconds. It is "" if there is none."""
+    if pd.api.types.is_timedelta64_dtype(column):
+        return "seconds"
+    if pd.api.types.is_numeric_dtype(column):
+        return ""
+    texts = (
+        column if isinstance(column.dtype, pd.StringDtype) else column.astype(object).map(str, "ignore").astype(TEXT)
+    )
+    unusual = texts[texts.str.contains(r"[^\d\s.,eE+-]", na=False)]
+    if unusual.str.strip().str.endswith("%").any():
+        return "%"
+    measured = _quantities(column, source) if len(unusual) and _parse(unusual, source)[1].any() else None
+    return measured[1] if measured else ""
+
+
+def singular(unit: str) -> str:
+    """So that KG and kg, or years and year, are one unit."""
+    return re.sub(r"(\w{2})s$", r"\1", unit.lower())
+
+
 def numbers(column: Column, source: Source) -> Array:
     """Missing cells are NaN."""
     values, bad = _parse(column, source)
@@ -111,7 +141,7 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
             return values
         # A few labels such as 5 mg and 10 mg are as good as categories.
         if column.nunique() > FEW and (measured := _quantities(column, source)):
-            notes.append(f"Column {name!r} was read as numbers, in {measured[1]}.")
+            notes.append(f"Column {name!r} was read as numbers, in {measured[1] or 'their own unit'}.")
             return measured[0]
         if len(known) and len(known) >= bad.sum() / 2:
             if len(np.unique(known)) > FEW or (known % 1).any() or bad.sum() < max(2, 0.02 * len(bad)):
@@ -185,7 +215,7 @@ def _quantities(column: Column, source: Source) -> tuple[Array, str] | None:
     if amounts and len(kinds) <= 1:
         values, bad = _parse(pd.Series(parts["number"].to_numpy()[codes], dtype=TEXT, name=column.name), source)
         negative = (parts["open"].notna() | parts["sign"].isin(["-", "−"])).to_numpy()[codes]
-        return None if bad.any() else (np.where(negative, -values, values), "".join(kinds) or "their own unit")
+        return None if bad.any() else (np.where(negative, -values, values), "".join(kinds))
     if texts[given].str.fullmatch(DURATION).all():
         spans = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True).str.replace(",", "")
         seconds = pd.to_timedelta(spans, errors="coerce").dt.total_seconds()

@@ -54,6 +54,10 @@ class TableOptions:
         return list(self.action) if isinstance(self.action, list | tuple) else [str(self.action)]
 
     @property
+    def decimal_mark(self) -> str | None:
+        return {"point": ".", "comma": ","}.get(self.decimal or "", self.decimal)
+
+    @property
     def endings(self) -> list[str]:
         """The columns that mark an ending."""
         if self.terminated is None:

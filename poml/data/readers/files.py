@@ -26,6 +26,7 @@ DELIMITERS = ",;\t|"
 MAX_FILE_COLUMNS = 10_000
 HEAD_LINES, HEAD_BYTES = 100, 1 << 22  # where the header is looked for
 LONG_DECIMAL = re.compile(r"-?\d{1,6}\.\d{4,}(e[-+]?\d+)?")
+NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252. If labels look wrong, set encoding."
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,29 +41,42 @@ class Table:
     source: Source
     notes: list[str]
 
+    @property
+    def guessed_encoding(self) -> bool:
+        return NOT_UTF8 in self.notes
+
 
 def table_of(
+    given: Any,
+    expected: Collection[str],
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | int | None = None,
+    keep_blank: bool = False,
+) -> Table:
+    """From a path, a DataFrame, or anything that exports an Arrow table. With `keep_blank`, blank rows stay."""
+    table = _as_it_is(given, expected, encoding, delimiter, sheet)
+    require(len(table.frame), f"{table.source.name} has a header but no rows. Give one row a step.")
+    return table if keep_blank else _without_blank_rows(table)
+
+
+def _as_it_is(
     given: Any, expected: Collection[str], encoding: str | None, delimiter: str | None, sheet: str | int | None
 ) -> Table:
-    """From a path, a DataFrame, or anything that exports an Arrow table."""
     if isinstance(given, str | os.PathLike):
-        return read_file(Path(given), expected, encoding, delimiter, sheet)
+        return _read_file(Path(given), expected, encoding, delimiter, sheet)
     require(sheet is None, "`sheet` is for an Excel workbook, and this is a table. Remove it.")
     if isinstance(given, pd.DataFrame):
-        return from_frame(given)
+        return _from_frame(given)
     require(
         hasattr(given, "__arrow_c_stream__") or hasattr(given, "lazy"),
         f"Cannot read a {type(given).__name__}. Give a DataFrame or a path, or use from_arrays or read_minari.",
     )
-    return from_frame(formats.from_arrow(given), "the table")
+    return _from_frame(formats.from_arrow(given), "the table")
 
 
-def read_file(
-    path: str | Path,
-    expected: Collection[str] = (),
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    sheet: str | int | None = None,
+def _read_file(
+    path: Path, expected: Collection[str], encoding: str | None, delimiter: str | None, sheet: str | int | None
 ) -> Table:
     """`expected` names columns by which the header is known. Cells of a text file that may be labels stay text."""
     path, notes = Path(path).expanduser(), list[str]()
@@ -76,7 +90,7 @@ def read_file(
     require(sheet is None, f"`sheet` is for an Excel workbook, which {path} is not. Remove it.")
     frame = formats.read_binary(path, raw)
     return (
-        _text_table(raw, path, expected, encoding, delimiter, notes) if frame is None else from_frame(frame, str(path))
+        _text_table(raw, path, expected, encoding, delimiter, notes) if frame is None else _from_frame(frame, str(path))
     )
 
 
@@ -88,6 +102,8 @@ def _text_table(
     require(b"\0" not in text, f"{path} is not a text table. Save it as CSV or Parquet, or set encoding.")
     if b"\n" not in text[:HEAD_BYTES]:
         text = text.replace(b"\r", b"\n")
+    if text.endswith((b"\n\n", b"\n\r\n")):  # empty lines at the end are no rows
+        text = text.rstrip(b"\r\n") + b"\n"
     lines = io.BytesIO(text[:HEAD_BYTES]).readlines()[:HEAD_LINES]
     at, delimiter, header = _find_header([line.decode(errors="ignore") for line in lines], expected, delimiter)
     require(len(header) <= MAX_FILE_COLUMNS, f"{path} has over {MAX_FILE_COLUMNS:,} columns. Keep those that matter.")
@@ -112,7 +128,7 @@ def _measurements(rows: list[list[str]], width: int) -> list[int]:
     return [at for at, found in enumerate(long) if len(found) > HEAD_LINES * 0.7]
 
 
-def from_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Table:
+def _from_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Table:
     """Rows are numbered from 1. Named index levels count as columns."""
     levels = [level for level in frame.index.names if level is not None and level not in frame]
     frame = (frame.reset_index(levels) if levels else frame).reset_index(drop=True)
@@ -121,15 +137,18 @@ def from_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Table:
 
 def _tidy(table: Table) -> Table:
     frame = table.frame.set_axis([str(name).strip().strip("\ufeff\u200b") for name in table.frame.columns], axis=1)
-    blank = np.arange(len(frame))
+    return Table(frame.loc[:, frame.columns != ""], table.source, table.notes)
+
+
+def _without_blank_rows(table: Table) -> Table:
+    frame, blank = table.frame, np.arange(len(table.frame))
     for _, column in frame.items():
         cells = column if len(blank) == len(frame) else column.iloc[blank]
         empty = cells.isna() | (cells.str.strip() == "") if isinstance(cells.dtype, pd.StringDtype) else cells.isna()
         blank = blank[empty.to_numpy(bool)]
     require(len(blank) < len(frame), f"{table.source.name} has a header but no rows. Give one row a step.")
-    frame = frame.loc[:, frame.columns != ""]
     if not len(blank):
-        return Table(frame, table.source, table.notes)
+        return table
     kept = np.delete(np.arange(len(frame)), blank)
     note = f"Skipped {len(blank):,} blank row(s): {table.source.listing(blank[:20])}{', …' * (len(blank) > 20)}."
     return Table(frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [*table.notes, note])
@@ -149,7 +168,7 @@ def _utf8(raw: bytes, encoding: str | None, path: Path, notes: list[str]) -> byt
     except (UnicodeDecodeError, LookupError) as error:
         require(encoding is None, f"{path} cannot be read as {encoding} ({error}). Set the right encoding.")
     # Any one-byte code page gives the same numbers and the same distinct labels; only their spelling can differ.
-    notes.append("The file is not UTF-8, and was read as Windows-1252. If labels look wrong, set encoding.")
+    notes.append(NOT_UTF8)
     # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
     strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
     return raw.decode(errors="surrogateescape").removeprefix("\ufeff").translate(strays).encode()

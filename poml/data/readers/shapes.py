@@ -16,23 +16,27 @@ TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"
 VECTOR = r"\s*[\[(][-+\s\d.,eE]*(?:(?:nan|inf)[-+\s\d.,eE]*)*[\])]\s*"
 
 
-def without_margins(table: Table, how: TableOptions) -> Table:
-    """Less a row of units below the header, and a row of totals at the foot."""
-    frame, dropped = table.frame, {}
+def margins(table: Table, action: str | None) -> dict[int, str]:
+    """The places of a row of units below the header, and of a row of totals at the foot."""
+    frame, found = table.frame, dict[int, str]()
     if len(frame) < 3:
-        return table
+        return found
     first, second, last = (
         [str(cell).strip() for cell in frame.iloc[at].astype(object).fillna("")] for at in (0, 1, -1)
     )
-    if not any(map(_is_number, first)) and sum(map(_is_number, second)) > 1:
-        dropped[0] = "units"
-    header = Header(list(frame.columns), table.source.name)
-    label, action = next((cell for cell in last if cell), ""), header.find(how.actions[0])
+    if not any(map(cells.is_number, first)) and sum(map(cells.is_number, second)) > 1:
+        found[0] = "units"
+    label = next((cell for cell in last if cell), "")
     if re.fullmatch(TOTALS, label.rstrip(":"), re.IGNORECASE):
-        place = last.index(label)
-        above = frame.iloc[:-1, place].astype(str).str.strip()
+        above = frame.iloc[:-1, last.index(label)].astype(str).str.strip()
         if not (above == label).any() and (action is None or _is_no_action(frame[action])):
-            dropped[len(frame) - 1] = "totals"
+            found[len(frame) - 1] = "totals"
+    return found
+
+
+def without_margins(table: Table, how: TableOptions) -> Table:
+    frame = table.frame
+    dropped = margins(table, Header(list(frame.columns), table.source.name).find(how.actions[0]))
     if not dropped:
         return table
     kept = np.delete(np.arange(len(frame)), list(dropped))
@@ -40,10 +44,6 @@ def without_margins(table: Table, how: TableOptions) -> Table:
     return replace(
         table, frame=frame.iloc[kept].reset_index(drop=True), source=table.source.take(kept), notes=table.notes + notes
     )
-
-
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(cells.NUMBER, cell.replace(",", "."), re.IGNORECASE))
 
 
 def _is_no_action(column: cells.Column) -> bool:

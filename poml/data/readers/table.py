@@ -14,10 +14,9 @@ from poml.data.readers import actions, cells, clock, images, shapes, wide
 from poml.data.readers.columns import Header, TableOptions, assign_roles
 from poml.data.readers.endings import deaths_taken_for_drop_out, with_endings
 from poml.data.readers.files import table_of
+from poml.data.readers.reading import ROLES
 from poml.data.readers.value_labels import with_value_labels
 from poml.errors import PomlError, require, suggestion
-
-ROLE_OF_GROUP = {"observations": "observation", "proxies": "proxy", "covariates": "covariate"}
 
 
 def read_table(table: Any, **options: Any) -> Episodes:
@@ -38,11 +37,10 @@ def read_table(table: Any, **options: Any) -> Episodes:
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
     read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
     folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
-    read = shapes.without_margins(with_value_labels(read, how), how)
-    read, how, facts = wide.as_long(read, how)
+    read, file = with_value_labels(read, how)
+    read, how, facts = wide.as_long(shapes.without_margins(read, how), how)
     read, vectors = shapes.with_vectors_spread(read)
-    stated = {"point": ".", "comma": ","}.get(how.decimal or "", how.decimal)
-    decimal = stated or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
+    decimal = how.decimal_mark or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
     header = Header(list(read.frame.columns), read.source.name, vectors)
     source, texts = replace(read.source, decimal=decimal), header.each(how.text, "text")
     declared = header.each(how.categorical, "categorical")
@@ -56,7 +54,20 @@ def read_table(table: Any, **options: Any) -> Episodes:
 
     log = _episodes(read.frame, header, source, how, read.notes, feature)
     doubts = facts.doubts or deaths_taken_for_drop_out(log)
-    return replace(log, decided_once=facts.decided_once, drop_out_doubts=doubts)
+    of_file = {"encoding": how.encoding, "delimiter": how.delimiter, "decimal": decimal, "sheet": how.sheet}
+    file = replace(file, options=of_file, units=_units(log, read.frame, source))
+    return replace(log, decided_once=facts.decided_once, drop_out_doubts=doubts, file=file)
+
+
+def _units(log: Episodes, frame: pd.DataFrame, source: Source) -> dict[str, str]:
+    """Of the numbers that were written with one."""
+    names = [
+        str(name) for part in (log.observations, log.proxies, log.covariates) for name in part.select_dtypes(float)
+    ]
+    if log.dose is not None:
+        names.append(log.column_of("action"))
+    units = {name: cells.unit_of(frame[name], source) for name in names}
+    return {name: unit for name, unit in units.items() if unit}
 
 
 def _episodes(
@@ -74,7 +85,7 @@ def _episodes(
     roles = {name: role for role, name in reversed(single.items())}
     chosen = [frame[name] for name in header.each(how.actions, "action")]
     roles |= {str(column.name): "action" for column in chosen}
-    roles |= {name: ROLE_OF_GROUP[group] for group, members in groups.items() for name in members}
+    roles |= {name: ROLES[group] for group, members in groups.items() for name in members}
     following = {name: twin for name, twin in header.following().items() if name not in roles and twin in roles}
     notes += [f"Column {name!r} is the next step's {twin!r}, so it has no role." for name, twin in following.items()][
         :3
@@ -244,20 +255,3 @@ def _by_content(frames: list[pd.DataFrame]) -> Array:
     keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
     enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
     return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])
-
-
-def read_rows(table: Any, texts: list[str]) -> tuple[pd.DataFrame, Source]:
-    """Rows that need no action and no reward, for a learned policy. Images are read, and `texts` are kept as text."""
-    read, arrays = images.set_aside(table_of(table, [], None, None, None))
-    folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
-    read, _ = shapes.with_vectors_spread(with_value_labels(read, TableOptions()))
-    source = replace(
-        read.source, decimal=read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
-    )
-    frame = read.frame.copy(deep=False)
-    for name, column in read.frame.items():
-        if name in texts:
-            frame[name] = column.astype(object).fillna("").map(str).astype(object)
-        elif images.holds_images(column):
-            frame[name] = images.read(column, arrays, folder, source)
-    return frame, source
