@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from poml.bases.features import Affine, Chain, Columns
 from poml.data.episodes import Episodes, folded
 from poml.data.media import kind_of
+from poml.data.readers.reading import ROLES
 from poml.encoders import CNN, Frozen, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
@@ -29,7 +30,6 @@ from poml.solvers.regression import ridge, signed, standardised
 from poml.solvers.warm_up import Lessons, regress
 
 Encoders = Mapping[str | tuple[str, ...], nn.Module | Callable[..., nn.Module]]
-ROLES = {"observations": "observation", "proxies": "proxy", "covariates": "covariate"}
 DEFAULTS: dict[str, Callable[[], nn.Module]] = {"image": CNN, "text": Words}
 FEATURES = 6  # that stand for a column
 LESSONS = Lessons(steps=900, lr=5e-3, batch=128, round=60, patience=3, group_penalty=False)
@@ -181,9 +181,14 @@ def _made(encoder: Any, shape: list[int]) -> nn.Module:
     )
     if type(module) is CNN and module.shape is None:
         module = CNN(shape, module.width)
-    elif type(module) is Words:  # its first weights come from the seed
+    elif type(module) is Words and _is_blank(module):  # its first weights come from the seed
         module = Words(module.width, module.buckets)
     return (module.requires_grad_(False) if isinstance(module, Frozen) else module).float()
+
+
+def _is_blank(words: Words) -> bool:
+    """Whether it is as it was made: it knows no word, and all of it may train."""
+    return not words.bag.weight.any() and all(each.requires_grad for each in words.parameters())
 
 
 def _takes_one(factory: Callable[..., Any]) -> bool:

@@ -115,6 +115,7 @@ class Evaluation:
                 [each.bridges for fit in repeats for each in fit.folds],
                 [each for fit in repeats for each in fit.readers],
                 study.targets[name].public,
+                study.data.reading,
             ),
             errors=errors,
             by_action=by_action,

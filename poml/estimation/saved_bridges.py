@@ -11,16 +11,17 @@ from torch import Tensor, nn
 
 from poml.bases.features import Columns
 from poml.data.episodes import Episodes
+from poml.data.readers.reading import ROLES, Reading
 from poml.data.roles import Layout
 from poml.errors import require
-from poml.estimation.column_encoders import ROLES, Encoders, features_of, maker_of
+from poml.estimation.column_encoders import Encoders, features_of, maker_of
 from poml.estimation.saved_modules import ModuleFile
 from poml.networks import Encoded, Mean, Network
 from poml.solvers.sides import SIDES, Side
 
-# Format 5 has no bridges of a user's solver. Format 4 also has one layout for all folds, and no encoders. Format 3 also
-# compresses no tails. Format 2 also has no action features and no embeddings, and format 1 no metric, no `skip` and no
-# `Truncated`.
+# Format 5 has no bridges of a user's solver, no earlier actions and no reading of its log. Format 4 also has one layout
+# for all folds, and no encoders. Format 3 also compresses no tails. Format 2 also has no action features and no
+# embeddings, and format 1 no metric, no `skip` and no `Truncated`.
 FORMAT = 6
 FILE = "bridges.safetensors"
 
@@ -37,8 +38,10 @@ class Bridges(nn.Module):
         weight: Iterable[nn.Module],
         layouts: list[Layout],
         encoders: Iterable[Iterable[nn.Module]],
+        reading: Reading | None = None,
     ) -> None:
         super().__init__()
+        self.reading = reading  # of the log that they were fitted on
         self.encoders = nn.ModuleList(map(nn.ModuleList, encoders))  # of each layout, in the order of its sources
         self.value, self.weight, self.layouts = nn.ModuleList(value), nn.ModuleList(weight), layouts
         self.eval()
@@ -49,6 +52,7 @@ class Bridges(nn.Module):
         folds: list[dict[Side, list[nn.Module]]],
         readers: list[tuple[Layout, dict[str, nn.Module]]],
         public: Callable[[nn.Module], nn.Module],
+        reading: Reading,
     ) -> "Bridges":
         """Where the folds learned their own layouts or encoders, the inputs hold each one's columns side by side."""
         readers = (
@@ -67,7 +71,7 @@ class Bridges(nn.Module):
             ]
             for side, names in zip(SIDES, layouts[0].names(), strict=True)
         )
-        return cls(value, weight, layouts, [encoders.values() for _, encoders in readers])
+        return cls(value, weight, layouts, [encoders.values() for _, encoders in readers], reading)
 
     @property
     def layout(self) -> Layout:
@@ -79,7 +83,9 @@ class Bridges(nn.Module):
         return self.layout.actions
 
     def inputs(self, log: Episodes) -> tuple[Tensor, Tensor]:
-        """The observation and proxy matrices of any log with the same columns."""
+        """The observation and proxy matrices of any log with the same columns. It is read as their own log was."""
+        if self.reading:
+            log = self.reading.conformed(log)
         # A user's own bridges have no parameters until they are passed to the loader.
         device, matrices = next(self.parameters(), torch.empty(0)).device, []
         columns = pd.concat(
@@ -89,7 +95,8 @@ class Bridges(nn.Module):
             own = {}
             for (name, sources), encoder in zip(layout.sources.items(), encoders.children(), strict=True):
                 require({*sources} <= {*columns}, f"The bridges read column {name!r}, which this log lacks. Add it.")
-                own[name] = features_of(encoder, columns[sources], device).cpu().numpy()
+                cells = self.reading.with_known_levels(columns[sources]) if self.reading else columns[sources]
+                own[name] = features_of(encoder, cells, device).cpu().numpy()
             matrices.append(layout.matrices(log, own))
         observation, proxy = (
             torch.cat([torch.as_tensor(each, device=device) for each in side], 1)
@@ -98,13 +105,14 @@ class Bridges(nn.Module):
         return observation, proxy
 
 
-def save_bridges(path: Path, bridges: Mapping[str, Bridges]) -> None:
+def contents(bridges: Mapping[str, Bridges]) -> bytes:
+    """Of the file."""
     file, parts = ModuleFile(), ("value", "weight", "encoders")
-    policies = {
-        name: {part: file.describe(getattr(each, part)) for part in parts} | {"layouts": [*map(asdict, each.layouts)]}
-        for name, each in bridges.items()
-    }
-    file.write(path, FORMAT, "policies", policies)
+    policies = {}
+    for name, each in bridges.items():
+        policies[name] = {part: file.describe(getattr(each, part)) for part in parts}
+        policies[name] |= {"layouts": [*map(asdict, each.layouts)], "reading": each.reading and each.reading.to_dict()}
+    return file.contents(FORMAT, "policies", policies)
 
 
 def load_bridges(
@@ -136,9 +144,8 @@ def load_bridges(
             [file.build(*each, "encoders") for each in zip(fold, makers, strict=True)]
             for fold in stored.get("encoders", [[]])
         ]
-        return Bridges(
-            file.build(stored["value"], network), file.build(stored["weight"], weight_network or network), layouts, own
-        )
+        value, weight = file.build(stored["value"], network), file.build(stored["weight"], weight_network or network)
+        return Bridges(value, weight, layouts, own, stored.get("reading") and Reading.from_dict(stored["reading"]))
 
     with torch.random.fork_rng([]):
         return {name: bridges_of(each) for name, each in policies.items()}

@@ -19,7 +19,7 @@ from poml.bases.measure import Measure
 from poml.bases.scaling import Scaler
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError
-from poml.io.storage import check_format, write_atomically
+from poml.io.storage import check_format
 from poml.kernels import RBF, Laplace, Matern
 from poml.networks import Blind, Counted, Encoded, Layers, Mean, Truncated, ValueBridge, WeightBridge
 from poml.plain_bridges import OwnBridge
@@ -105,8 +105,9 @@ class ModuleFile:
                 raise PomlError(f"Your {role} does not fit the stored weights. Pass it as it was. {error}") from error
         return module
 
-    def write(self, path: Path, version: int, key: str, content: Any) -> None:
-        write_atomically(path, save(self.tensors, {"format": str(version), key: json.dumps(content)}))
+    def contents(self, version: int, key: str, described: Any) -> bytes:
+        """Of the file, with what was described under a key."""
+        return save(self.tensors, {"format": str(version), key: json.dumps(described)})
 
     def read(self, path: Path, newest: int, key: str) -> Any:
         """What was written under a key."""

@@ -18,7 +18,7 @@ from poml.estimation.inference import Estimate
 from poml.estimation.scores import BLOCKS
 from poml.estimation.subgroups import Subgroups
 from poml.io.ownership import require_replaceable
-from poml.io.storage import check_format, read_json, write_atomically, write_json
+from poml.io.storage import as_json, check_format, read_json, write_together
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ SCORES_FORMAT = 3  # format 2 has no subgroups and no bridge errors, and format 
 LOGGED = "logged"  # stands for the logged policy wherever a policy is named
 
 
-def save(folder: Path, result: "Result", overwrite: bool) -> None:
+def save(folder: Path, result: "Result", overwrite: bool, beside: dict[str, bytes] | None = None) -> None:
+    """`beside` has other files that belong to the result. All are written, or none."""
     require_replaceable(folder / name for name in (RESULT_FILE, SCORES_FILE, saved_bridges.FILE))
     require(
         overwrite or not (folder / RESULT_FILE).exists(),
@@ -53,11 +54,13 @@ def save(folder: Path, result: "Result", overwrite: bool) -> None:
         metadata["subgroups"] = json.dumps({key: getattr(groups, key) for key in ("levels", "refused", "action")})
     stream = pa.BufferOutputStream()
     pyarrow.parquet.write_table(pa.table(columns, metadata=metadata), stream)
-    write_atomically(folder / SCORES_FILE, stream.getvalue().to_pybytes())
-    saved_bridges.save_bridges(
-        folder / saved_bridges.FILE, {name: each.bridges for name, each in result.policies.items()}
-    )
-    write_json(folder / RESULT_FILE, result.to_dict())  # last, as it marks the folder as whole
+    files: dict[str, bytes | str] = {
+        **(beside or {}),
+        SCORES_FILE: stream.getvalue().to_pybytes(),
+        saved_bridges.FILE: saved_bridges.contents({name: each.bridges for name, each in result.policies.items()}),
+        RESULT_FILE: as_json(result.to_dict()),  # last, as it marks the folder as whole
+    }
+    write_together(folder, files)
 
 
 def load(folder: Path, **parts: Any) -> dict[str, Any]:
