@@ -6,6 +6,7 @@ Trees of these say where a log lacks overlap, and what a learned rule does.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,10 @@ class Condition:
     levels: tuple[str, ...] = ()
     missing: bool | None = None  # whether it holds for a missing value; None if the log had none
 
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Condition":
+        return cls(stored["column"], stored["above"], tuple(stored["levels"]), stored["missing"])
+
     def holds(self, values: pd.Series) -> Array:
         if self.above is not None:
             found = values.to_numpy(float) > self.above
@@ -38,12 +43,27 @@ class Condition:
         if self.above is None and not self.levels:
             return f"{self.column} is missing" if holds else f"{self.column} is not missing"
         if self.above is not None:
-            text = f"{self.column} {'>' if holds else '≤'} {label(self.above)}"
+            text = f"{self.column} {'>' if holds else '≤'} {_number_text(self.above)}"
         elif len(self.levels) == 1:
             text = f"{self.column} is {'' if holds else 'not '}{self.levels[0]}"
         else:
             text = f"{self.column} is {'one' if holds else 'none'} of {{{', '.join(self.levels)}}}"
         return f"({text} or missing)" if self.missing == holds else text
+
+
+Path = tuple[tuple[Condition, bool], ...]  # down a tree: conditions, and whether each holds
+
+
+def path_holds(path: Path, table: pd.DataFrame) -> Array:
+    """A mask of the rows that it leads to."""
+    members = np.ones(len(table), bool)
+    for condition, holds in path:
+        members &= condition.holds(table[condition.column]) == holds
+    return members
+
+
+def path_text(path: Path) -> list[str]:
+    return [condition.text(holds) for condition, holds in path]
 
 
 def squared_error(sums: Array, mass: Array) -> Array:
@@ -93,10 +113,15 @@ def best_condition(
     if not len(high):
         return best_gain, Condition(name, missing=True)
     if not is_category:
-        return best_gain, Condition(name, above=_between(low[-1], high[0]), missing=missing)
+        return best_gain, Condition(name, above=between(low[-1], high[0]), missing=missing)
     if len(low) < len(high):  # the shorter list is the easier to read
         high, missing = low, None if missing is None else not missing
     return best_gain, Condition(name, levels=tuple(sorted(map(label, high))), missing=missing)
+
+
+def _number_text(number: float) -> str:
+    """With every digit, so that a person gets the same answer."""
+    return label(number) if float(number).is_integer() else repr(float(number))
 
 
 def _by_mean_target(sums: Array, mass: Array) -> Array:
@@ -108,7 +133,7 @@ def _by_mean_target(sums: Array, mass: Array) -> Array:
     return np.argsort(means @ direction, kind="stable")
 
 
-def _between(low: float, high: float) -> float:
+def between(low: float, high: float) -> float:
     """A number with few digits that is at least `low`, and below `high`. For whole numbers, it is whole."""
     middle = (low + high) / 2
     for digits in range(-math.ceil(math.log10(max(abs(low), abs(high)))), 330):

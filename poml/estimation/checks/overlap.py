@@ -23,7 +23,6 @@ ROWS = 200_000  # decisions that are looked at
 MOST_ACTIONS, LEAST_SHARE = 24, 0.002  # of a target's, that are looked at
 BANDS, NEAR = 16, 2.0  # between the 1st and the 99th percentile of the doses; and in bands, what counts as near one
 FEWEST_NEAR, LEAST_NEAR = 3, 0.002  # logged doses near a band: their number, and their share
-EVERYWHERE = "all rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +82,7 @@ class Overlap:
         if action not in self._regions:
             taken = self.taken(action)
             is_gap = len(self.edges) > 0 and taken.sum() < max(FEWEST_NEAR, LEAST_NEAR * len(taken))
-            found = [Region(EVERYWHERE, np.ones(len(taken), bool), is_empty=bool(is_gap or not taken.any()))]
+            found = [Region((), np.ones(len(taken), bool), is_empty=bool(is_gap or not taken.any()))]
             if not found[0].is_empty:
                 found += regions_of(self.covariates, taken, np.unique(self.episode, return_inverse=True)[1])
             self._regions[action] = found

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from poml.data.conditions import Condition, best_condition
+from poml.data.conditions import Condition, Path, best_condition, path_holds, path_text
 from poml.data.episodes import Array
 
 SEARCHED_ROWS = 10_000
@@ -21,18 +21,24 @@ HARDLY_EVER = 0.02  # times the action's rate in all rows
 EXPECTED_ROWS, EXPECTED_EPISODES = 15.0, 5.0  # that would have had the action in the other half, at that rate
 NAMED_TERMS = 4
 
-Path = tuple[tuple[Condition, bool], ...]
-
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    where: str  # in words
+    path: Path  # with no conditions, it is all rows
     members: Array  # [rows], a mask
     is_empty: bool  # whether the action is hardly ever taken there
 
+    @property
+    def where(self) -> str:
+        """In words."""
+        return " and ".join(path_text(_shortened(self.path))) or "all rows"
 
-def regions_of(covariates: pd.DataFrame, taken: Array, episode: Array) -> list[Region]:
-    """The regions without an action, or if there is none, the one that has the least of it. `taken` is a mask."""
+
+def regions_of(covariates: pd.DataFrame, taken: Array, episode: Array, sums: bool = True) -> list[Region]:
+    """The regions without an action, or if there is none, the one that has the least of it.
+
+    `taken` is a mask. With `sums`, a condition may also be on a weighted sum of columns.
+    """
     usual = taken.mean()
     if not covariates.shape[1] or usual in (0, 1):
         return []
@@ -41,20 +47,18 @@ def regions_of(covariates: pd.DataFrame, taken: Array, episode: Array) -> list[R
     rows = rows[np.random.default_rng(0).permutation(len(rows))[:SEARCHED_ROWS]]
     if len(rows) < 2 * FEWEST_ROWS:
         return []
-    columns = _likeliest_columns(covariates, taken, rows)
+    columns = _likeliest_columns(covariates, taken, rows, sums)
 
     empty, thinnest, lowest = [], [], usual
     for path in _leaves(columns.iloc[rows], taken[rows], HARDLY_EVER * usual, ()):
-        members = np.ones(len(taken), bool)
-        for condition, holds in path:
-            members &= condition.holds(columns[condition.column]) == holds
-        held_out, where = members & ~searching, " and ".join(each.text(holds) for each, holds in _shortened(path))
+        members = path_holds(path, columns)
+        held_out = members & ~searching
         expected = usual * held_out.sum()
         is_telling = expected >= EXPECTED_ROWS and usual * len(np.unique(episode[held_out])) >= EXPECTED_EPISODES
         if is_telling and max(taken[held_out].mean(), taken[members].mean()) <= HARDLY_EVER * usual:
-            empty.append(Region(where, members, is_empty=True))
+            empty.append(Region(path, members, is_empty=True))
         elif is_telling and taken[held_out].mean() < lowest:
-            thinnest, lowest = [Region(where, members, is_empty=False)], taken[held_out].mean()
+            thinnest, lowest = [Region(path, members, is_empty=False)], taken[held_out].mean()
     return empty or thinnest
 
 
@@ -97,7 +101,7 @@ def _shortened(path: Path) -> Path:
     return tuple(kept)
 
 
-def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array) -> pd.DataFrame:
+def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array, sums: bool) -> pd.DataFrame:
     """The few that tell most of the action in `rows`. A rule may cut a weighted sum of numbers, so that is one."""
     numbers = covariates.select_dtypes("number")
     sample = numbers.iloc[rows]
@@ -109,13 +113,12 @@ def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array) -> p
         if numbers[name].iloc[rows].nunique() == 2:  # "is 1" reads better than "> 0"
             columns[name] = columns[name].astype("category")
 
-    if len(screened) > 1:
-        slopes = pd.Series(np.linalg.lstsq(standardised[screened], centred, rcond=None)[0], screened)
-        sizes = slopes.abs().sort_values(ascending=False)
-        slopes = slopes[sizes.index[sizes.to_numpy() > 0.1 * sizes.iloc[0]]]
-        if len(slopes) > 1:
-            slopes = slopes / scale[slopes.index]
-            slopes = (slopes / slopes.iloc[0]).map(lambda slope: float(f"{slope:.2g}"))
+    if sums and len(screened) > 1:
+        fitted = np.linalg.lstsq(standardised[screened], centred, rcond=None)[0]
+        kept = [at for at in np.argsort(-np.abs(fitted)) if abs(fitted[at]) > 0.1 * np.abs(fitted).max()]
+        if len(kept) > 1:
+            in_own_units = fitted[kept] / scale[screened[kept]].to_numpy()
+            slopes = pd.Series([float(f"{slope / in_own_units[0]:.2g}") for slope in in_own_units], screened[kept])
             columns[_sum_text(slopes)] = numbers[slopes.index].fillna(mean) @ slopes
     return columns[[condition.column for _, condition in _splits(columns.iloc[rows], taken[rows])[:SEARCHED]]]
 
