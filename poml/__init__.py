@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from poml.estimation.saved_bridges import load_bridges
     from poml.kernels import Kernel
     from poml.learning.honest import Learning
-    from poml.learning.policy import LearnedPolicy, load_policy
+    from poml.learning.policy import LearnedPolicy
+    from poml.learning.saved_policy import load_policy
     from poml.networks import MLP
     from poml.runs.api import evaluate, learn
     from poml.solvers.deep_features import DeepFeatureSolver
@@ -77,7 +78,7 @@ _HOMES = {
     "learn": "runs.api",
     "Learning": "learning.honest",
     "LearnedPolicy": "learning.policy",
-    "load_policy": "learning.policy",
+    "load_policy": "learning.saved_policy",
     "from_arrays": "data.readers.arrays",
     "load_bridges": "estimation.saved_bridges",
     "read_minari": "data.readers.arrays",

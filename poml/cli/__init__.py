@@ -52,7 +52,7 @@ def _run(arguments: list[str] | None) -> int:
 
 def _dispatch(command: str, rest: list[str]) -> int:
     if command == "apply":
-        require(len(rest) in (2, 3), "Give a run and a table: poml apply RUN TABLE [out=FILE].")
+        require(len(rest) >= 2, "Give a run and a table: poml apply RUN TABLE [out=FILE].")
         from poml.cli.apply import apply
 
         apply(*rest)

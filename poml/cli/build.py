@@ -20,7 +20,7 @@ from poml.errors import PomlError, require, require_choice, suggestion
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
 from poml.learning.learner import Wishes
-from poml.learning.policy import load_policy
+from poml.learning.saved_policy import load_policy
 from poml.policies import (
     Chosen,
     Constant,

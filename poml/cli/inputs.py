@@ -114,13 +114,16 @@ class Inputs:
         return {part: float(value) for part, value in found.items()}
 
     def file_hashes(self) -> dict[str, str]:
-        """Of every file and user's module that the config names."""
+        return {str(path): file_hash(path) for path in self.files()}
+
+    def files(self) -> list[Path]:
+        """Every file and user's module that the config names."""
         named = [self.config["data"], build.policy_specs(self.config), self._process if self.simulator else {}]
         named += [
             self.config[section] for section in ("solver", "network", "kernel", "encoder") if section in self.config
         ]
         named += [{"function": each} for each in (self.config.get("estimators") or {}).values()]
-        return {str(path): file_hash(path) for path in _files(named)}
+        return list(_files(named))
 
     @property
     def _table_options(self) -> build.Config:

@@ -11,8 +11,10 @@ from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
+from poml.errors import require
 from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
+from poml.io.ownership import POLICY_FILE
 from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.runs.board import open_board
@@ -30,6 +32,10 @@ def run_job(
     # In a sweep, the launcher shares out the cores.
     inputs = Inputs.checked(config | ({"workers": 1} if plan and config.get("workers") is None else {}))
     require_fit = run.require_own if resuming else partial(run.require_free, config["overwrite"])
+    require(
+        (run.path / POLICY_FILE).resolve() not in [path.resolve() for path in inputs.files()],
+        f"This run evaluates the policy in {run.path}, and would delete it there. Choose another folder.",
+    )
     require_fit()  # before even the lock is written
     with sole_use(run.path):
         require_fit()
@@ -70,7 +76,6 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
     with open_board(run, {name: truth["value"] if truth else None for name, truth in truths.items()}, title) as board:
         if inputs.wishes:
             found = learn_and_value(log, inputs.wishes, inputs.settings, board)
-            found.policy.save(run.path)
             own = {LEARNED: found.policy, NAIVE: found.naive}
             result, truths = found.result, {name: each and inputs.learned_truth(each) for name, each in own.items()}
         else:
@@ -85,7 +90,10 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
         if result.curve and "population" not in result.data:
             result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
         board.conclude(result.to_dict(), hyperparameters)
-    result.save(run.path)
+    if inputs.wishes:
+        replace(found, result=result).save(run.path, overwrite=True)  # the folder is this run's own by now
+    else:
+        result.save(run.path)
     run.finish()
     return result
 

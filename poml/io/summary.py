@@ -226,11 +226,23 @@ def verdict(result: dict[str, Any]) -> str:
         own["tests"]["logged"],
         "its value after costs" if result["data"]["learning"]["net_of_costs"] else "its value",
     )
+    if broken := broken_budgets(result["data"]["learning"]):
+        return " ".join(broken)
     if own["warnings"]:
         return f"Keep the present practice: the estimate of {name} is warned of."
     if lead["settled"] and lead["value"] > 0:
         return f"The learned policy beats the present practice, by {digits(lead['value'], lead['se'])}."
     return "Keep the present practice: the log does not show that the learned policy earns more."
+
+
+def broken_budgets(learning: dict[str, Any]) -> list[str]:
+    """A sentence on each. Earlier releases did not tell."""
+    return [
+        f"The budget of {each['limit']:.3g} for {each['action']} does not hold: {each['share']:.1%} of the log's rows "
+        f"get it, as {each['broken']}."
+        for each in learning.get("budgets", ())
+        if each["broken"]
+    ]
 
 
 def learning_grids(result: dict[str, Any]) -> list[Grid]:
@@ -245,6 +257,7 @@ def learning_grids(result: dict[str, Any]) -> list[Grid]:
         for name, each in result["policies"].items()
     ]
     title = f"Values{' after costs' * facts['net_of_costs']}, on {facts['held_out']:,} episodes not used for learning"
+    budgets = [[each["action"], f"{each['limit']:.1%}", f"{each['share']:.1%}"] for each in facts.get("budgets", ())]
     found = [
         Grid(
             title,
@@ -260,16 +273,20 @@ def learning_grids(result: dict[str, Any]) -> list[Grid]:
             f"{leaf['share']:.0%}",
             "" if leaf["departs"] is None else f"{leaf['departs']:.0%}",
         ]
-        + (_cells(leaf["gain"])[::2] if "gain" in leaf else ["", ""] * gains)
+        + (_gain(leaf["gain"]) if "gain" in leaf else ["", ""] * gains)
         for leaf in facts["leaves"]
     ]
-    return found + [
-        Grid(
-            "The tree's leaves, on those episodes",
-            ["If", "Action", "Rows", "Departs"] + ["Gain", interval] * gains,
-            leaves,
-        )
-    ] * bool(leaves)
+    if leaves:
+        header = ["If", "Action", "Rows", "Departs"] + (["Gain", interval] if gains else [])
+        found.append(Grid("The tree's leaves, on those episodes", header, leaves))
+    if budgets:
+        found.append(Grid("Budgets, on the log's rows", ["Action", "Limit", "Used"], budgets))
+    return found
+
+
+def _gain(gain: dict[str, Any]) -> list[str]:
+    value, _, interval = _cells(gain)
+    return [value, "in doubt" if gain.get("in_doubt") else interval]
 
 
 def rule_lines(result: dict[str, Any]) -> list[str]:

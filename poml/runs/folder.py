@@ -72,6 +72,7 @@ class Run:
         self.require_own()
         require(not Sweep(self.path).exists, f"{self.path} holds a sweep. Choose another folder.")
         require(overwrite or self.state != "finished", f"{self.path} holds a finished run: {anew}")
+        require(overwrite or not (self.path / POLICY_FILE).exists(), f"{self.path} holds a saved policy: {anew}")
         require(
             overwrite or not self._checkpoint_files(),
             f"{self.path} holds an unfinished run: go on with `poml resume`, {anew}",

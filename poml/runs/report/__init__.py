@@ -24,8 +24,9 @@ from poml.runs.search import best_trial
 NAMED_SETTINGS = 4
 
 
-def build_report(folders: list[Path]) -> Report:
+def build_report(folders: Path | list[Path]) -> Report:
     """Of one run, of one sweep, or of several of either on the same axes."""
+    folders = [folders] if isinstance(folders, Path) else folders
     for folder in folders:
         state = Run(folder).state
         require(
@@ -66,10 +67,10 @@ def _run_report(folder: Path) -> Report:
     answer = grids[0 if len(result["policies"]) == 1 else len(result["policies"])]
     if learning := result["data"].get("learning"):
         lines = [summary.verdict(result), *lines]
-        answer, *leaves = summary.learning_grids(result)
-        notes = [*summary.rule_lines(result)[bool(leaves) :], *notes]
-        grids = leaves + grids
-        if leaves:
+        answer, *further = summary.learning_grids(result)
+        notes = [*summary.rule_lines(result), *notes]
+        grids = further + grids
+        if learning["leaves"]:
             figures = {"tree": tree_figure(learning["leaves"])} | figures
     printed = [answer, *summary.breakdowns(result)[:1]]
     return Report(

@@ -1,0 +1,143 @@
+"""A learned policy's file. Loading runs no code."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from poml.data.readers.reading import ROLES, Reading
+from poml.errors import PomlError, require
+from poml.estimation.column_encoders import Encoders, maker_of
+from poml.estimation.saved_modules import Maker, ModuleFile
+from poml.io.ownership import POLICY_FILE, require_replaceable
+from poml.io.storage import write_atomically
+from poml.learning import legacy
+from poml.learning.inputs import Input, Reader
+from poml.learning.policy import LearnedPolicy
+from poml.learning.rules import LinearRule, NetworkRule
+from poml.learning.support import Support
+from poml.learning.tree import Tree
+from poml.networks import Network
+
+FORMAT = 2  # legacy.py reads format 1
+PLAIN = ("prices", "lottery", "actions", "is_dose", "shapes", "reads_action", "reads_proxy")
+
+
+def save_policy(policy: LearnedPolicy, path: str | Path, overwrite: bool) -> None:
+    path = _file(path)
+    require_free(path, policy, overwrite)
+    write_atomically(path, contents(policy))
+
+
+def require_free(path: Path, policy: LearnedPolicy, overwrite: bool) -> None:
+    """That saving there would lose no other policy, nor a file of the user's."""
+    require_replaceable([path])
+    if path.exists() and not overwrite:
+        try:
+            is_the_same = digest(load_policy(path)) == digest(policy)
+        except PomlError:
+            is_the_same = False
+        require(is_the_same, f"{path} already holds a policy. Choose another place, or pass overwrite=True.")
+
+
+def contents(policy: LearnedPolicy) -> bytes:
+    file = ModuleFile()
+    described = _described(policy, file)
+    file.describe(torch.zeros(1))  # older safetensors cannot read a file with no tensor
+    return file.contents(FORMAT, "policy", described)
+
+
+def digest(policy: LearnedPolicy) -> str:
+    """A hash of all that is stored of it. A result keeps that of the policy that it valued."""
+    file = ModuleFile()
+    found = hashlib.sha256(json.dumps(_described(policy, file), sort_keys=True).encode())
+    for tensor in file.tensors.values():
+        found.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return found.hexdigest()
+
+
+def is_of_format_1(policy: LearnedPolicy) -> bool:
+    return not policy.reader.reading.named(*ROLES.values())
+
+
+def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
+    """From `save`, or from the folder of `poml learn`. No code runs. Pass your own network or encoders again.
+
+    Args:
+        path: The file, or its folder.
+        network: The class that `learn` was given, if it was your own.
+        encoders: As they were given to `learn`.
+    """
+    file = ModuleFile()
+    stored = file.read(_file(path), FORMAT, "policy")
+    if "reading" not in stored:
+        stored = legacy.as_format_2(stored, file)
+    reading, sources = Reading.from_dict(stored["reading"]), stored["sources"]
+    with torch.random.fork_rng([]):
+        own = {}
+        for name, each in stored["encoders"].items():
+            own[name] = file.build(
+                each, _maker(encoders or {}, reading, sources[name], stored["shapes"][name]), "encoders"
+            )
+        rule = _rule(stored["rule"], file, network)
+    support = stored["support"]
+    return LearnedPolicy(
+        reader=Reader(reading, stored["action_columns"], sources, own),
+        rule=rule,
+        support=Support.from_list(support) if isinstance(support, list) else legacy.LogisticSupport.from_dict(support),
+        allowed=stored["allowed"],
+        **{name: stored[name] for name in PLAIN},
+    )
+
+
+def _described(policy: LearnedPolicy, file: ModuleFile) -> dict[str, Any]:
+    """As JSON. Its tensors join the file's."""
+    rule, reader = policy.rule, policy.reader
+    if isinstance(rule, Tree):
+        of_rule = {"tree": asdict(rule)}
+    elif isinstance(rule, LinearRule):
+        numbers = {"slopes": rule.slopes.tolist(), "offsets": rule.offsets.tolist(), "decimals": rule.decimals}
+        of_rule = {"linear": numbers, "inputs": [asdict(each) for each in rule.inputs]}  # type: ignore[dict-item]
+    else:
+        of_rule = {"network": file.describe(rule.network), "inputs": [asdict(each) for each in rule.inputs]}  # type: ignore[dict-item]
+    support = asdict(policy.support)
+    return {name: getattr(policy, name) for name in PLAIN} | {
+        "reading": reader.reading.to_dict(),
+        "action_columns": reader.action_columns,
+        "sources": reader.sources,
+        "encoders": {name: file.describe(each) for name, each in reader.encoders.items()},
+        "rule": of_rule,
+        "support": support["lacking"] if isinstance(policy.support, Support) else support,
+        "allowed": callable(policy.allowed) or policy.allowed,
+    }
+
+
+def _rule(stored: dict[str, Any], file: ModuleFile, network: Network | None) -> Tree | LinearRule | NetworkRule:
+    if "tree" in stored:
+        return Tree.from_dict(stored["tree"])
+    inputs = [Input(**each) for each in stored["inputs"]]
+    if "network" in stored:
+        return NetworkRule(inputs, file.build(stored["network"], network).eval())
+    numbers = stored["linear"]
+    slopes = np.array(numbers["slopes"], float).reshape(len(inputs), len(numbers["offsets"]))
+    return LinearRule(inputs, slopes, np.array(numbers["offsets"]), numbers["decimals"])
+
+
+def _maker(given: Encoders, reading: Reading, columns: list[str], shape: list[int]) -> Maker:
+    """Format 1 does not say which role an encoder's columns had, so there each is tried."""
+    groups = {role: group for group, role in ROLES.items()}
+    roles = {name: groups[column.role] for name, column in reading.columns.items() if column.role in groups}
+    makers = [maker_of(given, columns, shape, roles)]
+    makers += [
+        maker_of(given, columns, shape, dict.fromkeys(columns, group)) for group in ROLES if columns[0] not in roles
+    ]
+    return next(filter(None, makers), None)
+
+
+def _file(path: str | Path) -> Path:
+    path = Path(path).expanduser()
+    return path / POLICY_FILE if path.is_dir() else path
