@@ -40,6 +40,8 @@ PARTS: tuple[type[nn.Module], ...] = (
 )
 PARTS += (Encoded, Fourier, Learned, Matern, Mean, Measure, Nystrom, OneHot, Pretrained, Projected, Raw, Scaler)
 PARTS += (OwnBridge, Truncated, ValueBridge, WeightBridge)
+# What a file means that was written before an argument existed, where that is not the default.
+EARLIER_ARGUMENTS: dict[str, dict[str, Any]] = {"Pretrained": {"whole": False}}
 Maker = Callable[[int], nn.Module] | None
 
 
@@ -92,6 +94,7 @@ class ModuleFile:
             module = copy.deepcopy(given) if isinstance(given, nn.Module) else given(inputs)
         else:
             own, kind = part["arguments"], {each.__name__: each for each in PARTS}[part["type"]]
+            own = EARLIER_ARGUMENTS.get(part["type"], {}) | own
             module = kind(
                 **{
                     name: self.build(own[name], maker, name if name == "kernel" else role, own.get("inputs", 0))

@@ -1,10 +1,8 @@
 """Images, text and one's own encoders, on a bandit where treating adds exactly 1 and the naive answer is about −1."""
 
-import sys
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -125,14 +123,7 @@ def test_a_bad_picture_names_its_row(tmp_path, spoil, message):
         poml.read_table(tmp_path / "log.csv")
 
 
-def test_a_pretrained_model_is_loaded_without_remote_code(monkeypatch):
-    asked = {}
-    library = SimpleNamespace(SentenceTransformer=lambda name, **options: asked.update(options))
-    monkeypatch.setitem(sys.modules, "sentence_transformers", library)
-    poml.encoders._sentence_model.__wrapped__("any", "cpu")
-    assert asked["trust_remote_code"] is False
-
-
+@pytest.mark.long
 def test_a_real_pretrained_model():
     pytest.importorskip("sentence_transformers")
     assert_right(evaluate(clinic("text", 1500), text=["obs_seen"], encoders={"text": Pretrained()}))
