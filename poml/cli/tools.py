@@ -1,6 +1,7 @@
 """The commands that leave no run folder: check, simulate and dqn."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.data.description import describe_log
 from poml.data.episodes import Array, Episodes
+from poml.data.media import kind_of
 from poml.envs.dqn import BLURS, train_dqn
 from poml.errors import require, require_choice, require_count
 from poml.estimation.pipeline import prepare
@@ -66,11 +68,7 @@ def simulate(config: Config) -> None:
     table = pd.concat([log.to_frame(), pd.DataFrame(_target_columns(log, inputs.policies, settings))], axis=1)
     if log.is_bandit:
         table = table.drop(columns=["episode", "step", "terminated"])
-    text = out.suffix != ".parquet"
-    content = (
-        table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t").encode() if text else table.to_parquet()
-    )
-    write_recorded(out.parent, {out.name: content})
+    write_recorded(out.parent, {out.name: _file_content(table, out)})
     task = f"gamma={settings.gamma}" + (f" horizon={settings.horizon}" if settings.horizon else "")
     task += f" data.burn_in={settings.burn_in}" if settings.burn_in else ""
     task += (
@@ -78,7 +76,30 @@ def simulate(config: Config) -> None:
         if log.dose is None
         else " data.action_kind=continuous policy=chosen policy.column=advice policy.spread=advice_spread"
     )
+    texts = [str(name) for name, column in log.observations.items() if kind_of(column) == "text"]
+    if texts:
+        task += f" data.text=[{','.join(texts)}]" if len(texts) > 1 else f" data.text={texts[0]}"
     print(f"Wrote {len(table):,} rows. Evaluate them with: poml train data=table data.path={typed(out)} {task}")
+
+
+def _file_content(table: pd.DataFrame, out: Path) -> bytes:
+    images = [name for name, column in table.items() if isinstance(column.iloc[0], np.ndarray)]
+    if out.suffix != ".parquet":
+        require(not images, f"A text file cannot hold this log's images. Set out={typed(out.with_suffix('.parquet'))}.")
+        return table.to_csv(index=False, sep="," if out.suffix == ".csv" else "\t").encode()
+    # Arrow takes neither an array with several axes nor a sparse column.
+    table = table.copy(deep=False)
+    for name, column in table.items():
+        if name in images:
+            table[name] = column.map(_nested)
+        elif isinstance(column.dtype, pd.SparseDtype):
+            table[name] = column.to_numpy()
+    return table.to_parquet()
+
+
+def _nested(image: Array) -> Any:
+    """Lists of its rows, which keep their type."""
+    return image if image.ndim == 1 else [_nested(part) for part in image]
 
 
 def _target_columns(log: Episodes, policies: dict[str, Policy], settings: Settings) -> dict[str, Array]:

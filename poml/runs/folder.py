@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import shlex
+import sys
 import traceback
 import uuid
 from collections.abc import Iterator
@@ -219,7 +220,11 @@ def setting_of(key: str) -> str:
 
 def typed(path: Path) -> str:
     """A path as a shell needs it."""
-    return shlex.quote(str(path))
+    text = str(path)
+    if sys.platform != "win32":
+        return shlex.quote(text)
+    # cmd.exe knows only double quotes, which no Windows path contains.
+    return text if re.fullmatch(r"[\w.:\\/-]+", text) else f'"{text}"'
 
 
 def describe(error: BaseException) -> str:
