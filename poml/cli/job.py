@@ -9,6 +9,7 @@ import yaml
 
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
+from poml.cli.sweeps import mixed_settings
 from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
 from poml.errors import require
@@ -99,12 +100,16 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
 
 
 def _hyperparameters(config: Config, overrides: list[str], varied: list[str]) -> dict[str, Any]:
-    """Flat, plain, and with the same keys in every job of a sweep, as TensorBoard's table needs."""
+    """Flat, plain, and with the same keys and types in every job of a sweep, as TensorBoard's table needs."""
     given = {setting_of(key): unquoted(value) for key, _, value in (override.partition("=") for override in overrides)}
-    shown = {}
+    shown, mixed = {}, mixed_settings(varied)
     for key in dict.fromkeys([*varied, *ALWAYS_SHOWN]):
         value: Any = config
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
-        shown[key] = value if isinstance(value, int | float | str) else given.get(key, str(value))
+        if not isinstance(value, int | float | str):
+            value = given.get(key, str(value))
+        # Another choice of a swept group may lack the key, or give it a word.
+        follows_group = key not in varied and key.partition(".")[0] in varied
+        shown[key] = str(value) if key in mixed or follows_group else value
     return shown

@@ -11,9 +11,9 @@ from typing import Any
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import ChoiceSweep, Override
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf, flag_override
+from omegaconf import DictConfig, OmegaConf, flag_override, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
 from poml.cli.help import FITTING
@@ -40,11 +40,12 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     search = "optuna" in settings.sweeper._target_.lower()
     if search:
         _prepare_search(config)
-    listed = [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
     parsed = OverridesParser.create(GlobalHydra.instance().config_loader()).parse_overrides(
-        [*listed, *task_overrides(settings)]
+        [*_listed_overrides(settings), *task_overrides(settings)]
     )
     values = {setting_of(each.get_key_element()): list(_choices(each)) for each in parsed}
+    if search and settings.sweeper.sampler._target_.endswith("GridSampler"):
+        values = _prepare_grid(settings, parsed)
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
     if RESUMING in settings.job.env_set or requeued:
@@ -54,10 +55,7 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     _check_jobs(config, list(values.values()))
     held.enter_context(sole_use(sweep.path))
     sweep.require_free(config.overwrite is True)  # another may have come and gone meanwhile
-    jobs = math.prod(map(len, values.values()))
-    if search:  # a grid sampler ends with its grid
-        trials = settings.sweeper.n_trials
-        jobs = min(trials, jobs) if settings.sweeper.sampler._target_.endswith("GridSampler") else trials
+    jobs = settings.sweeper.n_trials if search else math.prod(map(len, values.values()))
     sweep.begin(settings.job.config_name, arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
     return sweep
 
@@ -65,6 +63,26 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
 def task_overrides(settings: Any) -> list[str]:
     """As they were typed. Reading them one by one would resolve their interpolations."""
     return OmegaConf.to_container(settings.overrides.task)  # type: ignore[return-value]
+
+
+def mixed_settings(varied: list[str]) -> set[str]:
+    """In a job of a sweep: those of `varied` that take both numbers and other values, as in auto,0.9."""
+    if not varied or not HydraConfig.initialized():
+        return set()
+    settings = HydraConfig.get()
+    words = [*_listed_overrides(settings), *Sweep(Path(settings.sweep.dir)).plan["arguments"]]
+    swept = {setting_of(word.partition("=")[0]): word for word in words}
+    mixed = set()
+    for key in swept.keys() & varied:
+        choices = OverridesParser.create().parse_override(swept[key]).value()
+        if isinstance(choices, ChoiceSweep) and len({isinstance(each, int | float) for each in choices.list}) > 1:
+            mixed.add(key)
+    return mixed
+
+
+def _listed_overrides(settings: Any) -> list[str]:
+    """Those that a config gives the sweeper."""
+    return [f"{key}={value}" for key, value in (settings.sweeper.get("params") or {}).items()]
 
 
 def uses_slurm(config: DictConfig) -> bool:
@@ -122,6 +140,42 @@ def _prepare_search(config: DictConfig) -> None:
     if sweeper.sampler.get("seed", 0) is None:  # a resumed search then asks for the same trials again
         with flag_override(sweeper.sampler, "readonly", False):
             sweeper.sampler.seed = 0
+
+
+def _prepare_grid(settings: DictConfig, parsed: list[Override]) -> dict[str, list[str]]:
+    """Hands the sweeper a seeded grid with every value spelt out, as it would drop the last of some ranges.
+
+    Returns each setting's values, as overrides.
+    """
+    sweeper = settings.sweeper
+    require(not sweeper.get("search_space"), "A grid does not read hydra.sweeper.search_space. Use its `params`.")
+    values, words, sizes = {}, [], {}
+    for setting, override in {setting_of(each.get_key_element()): each for each in parsed}.items():
+        if not override.is_sweep_override():
+            values[setting] = list(_choices(override))
+            words += values[setting]
+            continue
+        key, choices = override.get_key_element(), _grid_values(override)
+        values[setting] = [f"{key}={choice}" for choice in choices]
+        words.append(f"{key}=choice({','.join(choices)})")
+        sizes[key] = len(choices)
+    trials = min(sweeper.n_trials, math.prod(sizes.values()))
+    with read_write(settings), read_write(sweeper.sampler), open_dict(sweeper.sampler):
+        settings.overrides.task, sweeper.params, sweeper.n_trials = words, None, trials
+        sweeper.sampler.update(_target_="poml.cli.grid.SeededGrid", _partial_=False)
+        sweeper.sampler.update(keys=list(sizes), sizes=list(sizes.values()), trials=trials)
+    return values
+
+
+def _grid_values(override: Override) -> list[str]:
+    if not override.is_interval_sweep():
+        return sorted(set(override.sweep_string_iterator()))  # also undoes a shuffle, which has no seed
+    interval: Any = override.value()
+    require(
+        isinstance(interval.start, int) and "log" not in interval.tags,
+        f"A grid cannot try all of {override.input_line}. List the values, or choose another sampler.",
+    )
+    return [str(each) for each in range(interval.start, interval.end)]
 
 
 def _check_jobs(config: DictConfig, values: list[list[str]]) -> None:
