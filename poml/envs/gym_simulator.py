@@ -16,12 +16,23 @@ from poml.data.embeddings import MANY
 from poml.data.episodes import Array
 from poml.data.media import is_image_shape
 from poml.envs.confounding import Blur, flat_space, flatten, softmax_policy
-from poml.envs.simulator import Outcome, Simulator
+from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
 from poml.errors import PomlError, require, require_count
 from poml.policies.q_network import load_q_network
 
 USUAL_NOISE = 0.1  # on an environment that hides nothing by itself
+NARROW_SEEDS = 2**31  # what a C int holds, and so `RandomState` too
 UNCONFOUNDED = "The logged actions are uniform, so nothing is confounded. Set env.logged or env.weights."
+
+
+class OwnTruncation(gym.Wrapper[Any, Any, Any, Any]):
+    """Sits below any `TimeLimit`, and tells of a truncation by the environment itself."""
+
+    KEY = "poml_own_truncation"
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        return observation, reward, terminated, truncated, {**info, self.KEY: truncated}
 
 
 class GymSimulator(Simulator):
@@ -45,7 +56,11 @@ class GymSimulator(Simulator):
         if not isinstance(env.action_space, gym.spaces.Discrete):
             raise PomlError(f"{id} has the action space {env.action_space}; poml needs discrete actions.")
         self.n_actions, self.first_action = int(env.action_space.n), int(env.action_space.start)
-        seen, self.hides = env.observation_space, "state" in env.reset(seed=0)[1]
+        seen, info = env.observation_space, env.reset(seed=0)[1]
+        self.hides, self.needs_narrow_seeds = "state" in info, False
+        self.state_size = len(self._numbers(info["state"])) if self.hides else None
+        if not (pixels and self.hides):
+            self._require_flat(seen)
         self.is_image = bool(pixels) or is_image_shape(seen.shape or ())
         self.states = int(seen.n) if isinstance(seen, gym.spaces.Discrete) and not (self.hides or pixels) else 0
         self.blur = Blur(USUAL_NOISE * (not self.hides and not self.is_image) if noise is None else noise, mask)
@@ -65,11 +80,12 @@ class GymSimulator(Simulator):
     def start(self, count: int, rng: Generator) -> Array:
         self.copies += [self._new() for _ in range(count - len(self.copies))]
         seeds, self.frames_before = rng.integers(2**62, size=count).tolist(), dict[int, Array]()
-        return np.array([self._state(slot, *self.copies[slot].reset(seed=seed)) for slot, seed in enumerate(seeds)])
+        self.past_limit, self.stopped = np.zeros(count, bool), np.zeros(count, bool)
+        return np.array([self._state(slot, *self._reset(slot, seed)) for slot, seed in enumerate(seeds)])
 
     def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome:
         slots = state[:, -1].astype(int)
-        steps = [self.copies[slot].step(int(a) + self.first_action) for slot, a in zip(slots, action, strict=True)]
+        steps = [self._step(slot, int(a) + self.first_action) for slot, a in zip(slots, action, strict=True)]
         states = [self._state(slot, step[0], step[4]) for slot, step in zip(slots, steps, strict=True)]
         reward, terminated, truncated = (np.array([step[at] for step in steps]) for at in (1, 2, 3))
         return Outcome(np.array(states), reward.astype(float), terminated, truncated)
@@ -82,6 +98,10 @@ class GymSimulator(Simulator):
             images = np.array([self.shown[slot] for slot in slots])
             return self.blur(images, rng).astype(np.float32) if self.blur != Blur() else images
         return self.blur(np.array([flatten(self.copies[slot], self.shown[slot]) for slot in slots]), rng)
+
+    def exhausted(self, state: Array) -> Array:
+        """After its own truncation, an environment must be reset. A `TimeLimit` around it only counts the steps."""
+        return self.stopped[state[:, -1].astype(int)]
 
     def release(self) -> None:
         while len(self.copies) > 1:
@@ -123,28 +143,91 @@ class GymSimulator(Simulator):
 
     def _new(self) -> gym.Env[Any, Any]:
         try:
-            return gym.make(self.id, **self.arguments)
+            env = gym.make(self.id, **self.arguments)
         except (gym.error.Error, ImportError, TypeError) as error:
             raise PomlError(f"env.id={self.id} cannot be made: {error}") from error
+        layer, innermost_limit = env, None
+        while isinstance(layer, gym.Wrapper):
+            if isinstance(layer, gym.wrappers.TimeLimit):
+                innermost_limit = layer
+            layer = layer.env
+        if innermost_limit is not None:
+            innermost_limit.env = OwnTruncation(innermost_limit.env)
+        return env
+
+    def _require_flat(self, space: gym.Space[Any]) -> None:
+        try:
+            gym.spaces.flatdim(space)
+        except (ValueError, NotImplementedError) as error:
+            raise PomlError(
+                f"{self.id} has the observation space {space}, which has no fixed size. Wrap it in one that has."
+            ) from error
+
+    def _reset(self, slot: int, seed: int) -> tuple[Any, dict[str, Any]]:
+        if not self.needs_narrow_seeds:
+            try:
+                return self.copies[slot].reset(seed=seed)
+            except Exception:  # each older generator refuses a wide seed in its own way; any other error comes again
+                self.needs_narrow_seeds = True
+                self.copies[slot].close()
+                self.copies[slot] = self._new()  # a failed reset leaves it half made
+        return self.copies[slot].reset(seed=seed % NARROW_SEEDS)
+
+    def _step(self, slot: int, action: int) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        env = self.copies[slot]
+        try:
+            observation, reward, terminated, truncated, info = env.step(action)
+        except Exception as error:
+            if not self.past_limit[slot]:
+                raise
+            raise PomlError(
+                f"{self.id} fails beyond its time limit ({error!r}), where a true value needs it to go on. Set a "
+                "horizon within that limit."
+            ) from error
+        self.past_limit[slot] = truncated
+        if not isinstance(env.unwrapped, HiddenStateEnv):  # which can always go on
+            self.stopped[slot] = info.get(OwnTruncation.KEY, truncated)
+        return observation, reward, terminated, truncated, info
 
     def _state(self, slot: int, observation: Any, info: dict[str, Any]) -> Array:
         self.shown[slot] = np.copy(observation) if isinstance(observation, np.ndarray) else observation
+        if not self.hides:
+            return np.append(flatten(self.copies[slot], observation), slot)
+        require("state" in info, f"{self.id} gives info['state'] at a reset. Give it at each step too.")
+        state = self._numbers(info["state"])
         require(
-            "state" in info or not self.hides, f"{self.id} gives info['state'] at a reset. Give it at each step too."
+            len(state) == self.state_size,
+            f"The info['state'] of {self.id} had {self.state_size} numbers, and now {len(state)}. Give it one size.",
         )
-        return np.append(
-            np.asarray(info["state"], float) if self.hides else flatten(self.copies[slot], observation), slot
-        )
+        return np.append(state, slot)
+
+    def _numbers(self, state: Any) -> Array:
+        """A hidden state as a vector. The parts of a dict come in the order of their sorted keys."""
+        if isinstance(state, Mapping):
+            state = [state[key] for key in sorted(state)]
+        if isinstance(state, tuple | list):
+            return np.concatenate([np.empty(0), *map(self._numbers, state)])
+        try:
+            return np.asarray(state, float).ravel()
+        except (TypeError, ValueError) as error:
+            raise PomlError(
+                f"The info['state'] of {self.id} holds {state!r:.60}. Give numbers, or dicts and tuples of them."
+            ) from error
 
     def _drawn(self, slot: int, side: int) -> Array:
         """The frame before and the present one, in grey, as one frame shows no movement."""
         from PIL import Image
 
         os.environ.setdefault("SDL_VIDEODRIVER", "dummy")
+        no_frames = f"{self.id} draws no frames in the render mode rgb_array. Give it that, or leave env.pixels out."
         try:
-            picture = Image.fromarray(np.ascontiguousarray(self.copies[slot].render()))
+            rendered: Any = self.copies[slot].render()
         except gym.error.DependencyNotInstalled as error:
             raise PomlError(f"{self.id} cannot draw its frames: {error}") from error
+        except (NotImplementedError, AssertionError) as error:  # the second is from Gymnasium's check of the modes
+            raise PomlError(no_frames) from error
+        require(np.ndim(rendered) in (2, 3), no_frames)
+        picture = Image.fromarray(np.ascontiguousarray(rendered))
         frame = np.asarray(
             picture.reduce(math.ceil(min(picture.size) / side / 4))
             .convert("L")

@@ -15,6 +15,7 @@ from poml.policies import Constant, Policy
 NO_BOUND = "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1."
 ROUND = 500  # episodes collected at once until a number of transitions is reached
 NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
+MOST_CUT = 1e-3  # the share of the discounted steps that rollouts may lose to an environment that stops
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,7 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
     steps = task.horizon or int(np.log(NEGLIGIBLE) / np.log(max(task.gamma, NEGLIGIBLE))) + 1
     state, alive = simulator.start(rollouts, rng), np.arange(rollouts)
     returns, counted = np.zeros(rollouts), alive
+    cut_share, first_cut = 0.0, 0
     past: deque[tuple[Array, Array]] = deque(maxlen=depth)
     is_fixed = type(policy) is Constant and not isinstance(simulator, DoseSimulator)
     if is_fixed:
@@ -179,6 +181,16 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
             past.append((seen, action))
         # A time limit cuts a log off, not the process, so only termination ends a rollout.
         going = ~np.broadcast_to(outcome.terminated, alive.shape)
+        cut = going & simulator.exhausted(outcome.state)
+        if cut.any() and t + 1 < lead + steps:
+            first_cut = first_cut or t + 1
+            cut_share += cut.sum() / rollouts * task.gamma ** max(t + 1 - lead, 0)
+            require(
+                cut_share <= MOST_CUT,
+                f"The environment truncates an episode after {first_cut} steps, so the rest of its return is unknown. "
+                "Set a horizon that ends by then, lower gamma, or let the environment run longer.",
+            )
+            going &= ~cut
         if not going.any():
             break
         state, alive = outcome.state[going], alive[going]

@@ -97,6 +97,10 @@ class Simulator(ABC):
         """A log's actions, with NaN on closing rows, as arguments of `Episodes`."""
         return {"action": np.nan_to_num(action, nan=NO_ACTION).astype(int), "actions": self.actions}
 
+    def exhausted(self, state: Array) -> Array:
+        """[episodes]: which cannot be stepped again, though they have not terminated."""
+        return np.zeros(len(state), bool)
+
     def release(self) -> None:  # noqa: B027  (most simulators hold nothing)
         """Frees what its episodes held, once a log is complete."""
 

@@ -89,7 +89,7 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
         f"The Minari data set has the action space {space}; poml needs discrete actions, or one continuous number.",
     )
     names = (
-        [f"action_{at}" for at in range(space.shape[0])] if isinstance(space, gym.spaces.MultiDiscrete) else ["action"]
+        [f"action_{at}" for at in range(space.nvec.size)] if isinstance(space, gym.spaces.MultiDiscrete) else ["action"]
     )
     options = {"action": names, "action_kind": "continuous" if is_dose else "discrete"} | options
     parts: list[dict[str, Array]] = []
@@ -103,7 +103,7 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
                 **{name: np.append(column, np.nan) for name, column in zip(names, taken, strict=True)},
                 "reward": np.append(episode.rewards, np.nan),
                 "terminated": np.append(episode.terminations, False),
-                **_columns("obs", episode.observations),
+                **_columns("obs", _with_flat_boards(episode.observations, dataset.observation_space)),
             }
         )
     require(parts, "The Minari data set is empty.")
@@ -115,6 +115,17 @@ def read_minari(dataset: Any, **options: Any) -> Episodes:
     )
     options["categorical"] = options.get("categorical") or _discrete_columns("obs", dataset.observation_space)
     return read_table(table, **options)
+
+
+def _with_flat_boards(observations: Any, space: gym.Space[Any]) -> Any:
+    """The cells of a MultiDiscrete space are categories, even where it has the shape of an image."""
+    if isinstance(space, gym.spaces.Dict):
+        return {key: _with_flat_boards(part, space[key]) for key, part in observations.items()}
+    if isinstance(space, gym.spaces.Tuple):
+        return tuple(_with_flat_boards(part, own) for part, own in zip(observations, space, strict=True))
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return np.reshape(observations, (len(observations), -1))
+    return observations
 
 
 def _discrete_columns(prefix: str, space: gym.Space[Any], nested: bool = False) -> list[str]:
