@@ -1,7 +1,7 @@
 """The log and the true values that a config asks for, through the cache."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from importlib import metadata
 from pathlib import Path
@@ -17,7 +17,7 @@ from poml.data.readers.arrays import read_minari
 from poml.data.readers.columns import TableOptions
 from poml.data.readers.table import read_table
 from poml.envs import Simulator, true_value
-from poml.envs.rollouts import NO_BOUND, as_episodes, simulate
+from poml.envs.rollouts import NO_BOUND, UnknownReturn, as_episodes, simulate
 from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
 from poml.io.ownership import POLICY_FILE, file_hash
@@ -80,13 +80,14 @@ class Inputs:
         return as_episodes(simulator, rows), simulator.restored(rows["state"]) if self.config["oracle"] else None
 
     def truth(self, name: str) -> dict[str, float] | None:
-        return self._true_value(self.policies[name], build.policy_specs(self.config)[name])
+        return _if_known(lambda: self._true_value(self.policies[name], build.policy_specs(self.config)[name]))
 
     def learned_truth(self, policy: Policy) -> dict[str, float] | None:
         """No config describes it, so it is not cached. A simulator knows nothing of costs."""
         if self.simulator is None or (self.wishes and self.wishes.cost is not None):
             return None
-        return asdict(true_value(self.simulator, policy, **self._task))
+        simulator = self.simulator
+        return _if_known(lambda: asdict(true_value(simulator, policy, **self._task)))
 
     @property
     def _task(self) -> dict[str, Any]:
@@ -143,6 +144,15 @@ class Inputs:
         own = sorted(path for part in ("envs", "policies") for path in (PACKAGE / part).glob("*.*") if path.is_file())
         versions = [metadata.version(name) for name in ("numpy", "gymnasium", "torch")]
         return [settings, [file_hash(path) for path in (*own, *_files(settings))], versions]
+
+
+def _if_known(truth: Callable[[], dict[str, float] | None]) -> dict[str, float] | None:
+    """An estimate needs no true value, so a job goes on without one."""
+    try:
+        return truth()
+    except UnknownReturn as error:
+        print(f"poml: There is no true value. {error}", file=sys.stderr)
+        return None
 
 
 def _runs_own_code(settings: Any, key: str = "") -> bool:

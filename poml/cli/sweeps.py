@@ -44,7 +44,8 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
         [*_listed_overrides(settings), *task_overrides(settings)]
     )
     values = {setting_of(each.get_key_element()): list(_choices(each)) for each in parsed}
-    if search and settings.sweeper.sampler._target_.endswith("GridSampler"):
+    is_grid = search and settings.sweeper.sampler._target_.endswith("GridSampler")
+    if is_grid and not settings.sweeper.get("search_space"):  # that deprecated key is left to the sweeper's own grid
         values = _prepare_grid(settings, parsed)
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
@@ -148,7 +149,6 @@ def _prepare_grid(settings: DictConfig, parsed: list[Override]) -> dict[str, lis
     Returns each setting's values, as overrides.
     """
     sweeper = settings.sweeper
-    require(not sweeper.get("search_space"), "A grid does not read hydra.sweeper.search_space. Use its `params`.")
     values, words, sizes = {}, [], {}
     for setting, override in {setting_of(each.get_key_element()): each for each in parsed}.items():
         if not override.is_sweep_override():

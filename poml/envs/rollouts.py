@@ -9,13 +9,17 @@ from numpy.random import Generator
 from poml.data.episodes import Array, Episodes, Source
 from poml.envs.simulator import DoseSimulator, Simulator, Task, Told, draw
 from poml.envs.tabular import Tabular
-from poml.errors import require, require_count
+from poml.errors import PomlError, require, require_count
 from poml.policies import Constant, Policy
 
 NO_BOUND = "With gamma=1 and no horizon the return has no bound. Set horizon, or a gamma below 1."
 ROUND = 500  # episodes collected at once until a number of transitions is reached
 NEGLIGIBLE = 1e-5  # a Monte Carlo rollout ends at this discount
 MOST_CUT = 1e-3  # the share of the discounted steps that rollouts may lose to an environment that stops
+
+
+class UnknownReturn(PomlError):
+    """The environment stops before a return is whole."""
 
 
 @dataclass(frozen=True)
@@ -185,11 +189,11 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
         if cut.any() and t + 1 < lead + steps:
             first_cut = first_cut or t + 1
             cut_share += cut.sum() / rollouts * task.gamma ** max(t + 1 - lead, 0)
-            require(
-                cut_share <= MOST_CUT,
-                f"The environment truncates an episode after {first_cut} steps, so the rest of its return is unknown. "
-                "Set a horizon that ends by then, lower gamma, or let the environment run longer.",
-            )
+            if cut_share > MOST_CUT:
+                raise UnknownReturn(
+                    f"The environment truncates an episode after {first_cut} steps, so the rest is unknown. "
+                    "Set a horizon that ends by then, lower gamma, or let the environment run longer.",
+                )
             going &= ~cut
         if not going.any():
             break

@@ -104,7 +104,7 @@ class LearnedPolicy(Policy):
         if not self.is_dose:
             return None
         chosen = self.decided(self.inputs(log), self._allowed_in_log(log))
-        return np.array(self.actions, float)[chosen], np.zeros(len(log))
+        return self.labels[chosen], np.zeros(len(log))
 
     def inputs(self, log: Episodes) -> pd.DataFrame:
         """A log as the rule reads it, for `choose`."""
@@ -142,6 +142,8 @@ class LearnedPolicy(Policy):
 
     @property
     def labels(self) -> Array:
+        if self.is_dose:
+            return np.array(self.actions, float)
         return as_logged(self.actions, joint=len(self.action_columns) > 1)
 
     @property

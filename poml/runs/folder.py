@@ -218,7 +218,7 @@ def setting_of(key: str) -> str:
     return key.lstrip("+~").rpartition("@")[2]
 
 
-def typed(path: Path) -> str:
+def typed(path: Path | str) -> str:
     """A path as a shell needs it."""
     text = str(path)
     if sys.platform != "win32":

@@ -1,11 +1,10 @@
 """A search for a setting: its score, and its best trial. Nothing here reads a true value."""
 
-import shlex
 from statistics import fmean
 
 from poml.io.storage import read_json
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
-from poml.runs.folder import Run, Sweep
+from poml.runs.folder import Run, Sweep, typed
 
 
 def held_out_score(run: Run) -> float:
@@ -29,6 +28,6 @@ def best_trial(sweep: Sweep) -> list[str]:
     single = ["hydra.mode=RUN"] * any(word.lstrip("+").startswith("experiment=") for word in overrides)
     return [
         f"Best trial: {best.path.name}. To repeat it:",
-        shlex.join(["poml", sweep.plan.get("command", "train"), *overrides, *single, *folders]),
+        " ".join(map(typed, ["poml", sweep.plan.get("command", "train"), *overrides, *single, *folders])),
         f"Its held-out score is {scores[best]:.3g}.",
     ]

@@ -294,7 +294,17 @@ def test_value_labels_name_categories_and_leave_numbers_alone(tmp_path, name):
         pyreadstat.write_sav(table, tmp_path / name, variable_value_labels=labels)
     log = poml.read_table(tmp_path / name, missing="impute")
     assert (log.actions, log.terminated.sum(), log.covariates["cov_area"].nunique()) == (("treat", "wait"), 6, 3)
-    np.testing.assert_array_equal(log.covariates["cov_pain"][:4], [1, 2, 3, np.nan])
+    np.testing.assert_array_equal(log.covariates["cov_pain"][:4], [1, 2, 3, 99])
+    assert any("99 is Don't know. If one stands for no answer" in note for note in log.notes)
+
+
+@pytest.mark.parametrize("word", ["Declined", "None", "Unknown"])
+def test_the_wording_of_a_label_makes_no_value_missing(tmp_path, word):
+    table = plain().assign(reward=np.resize([-1, 0, 1], 48), cov_change=np.resize([-1, 0, 1], 48))
+    labels = {"reward": {-1: word, 0: "0", 1: "1"}, "cov_change": {-1: word, 0: "0", 1: "1"}}
+    table.to_stata(tmp_path / "log.dta", write_index=False, value_labels=labels)
+    log = poml.read_table(tmp_path / "log.dta")
+    assert ((log.reward == -1).sum(), (log.covariates["cov_change"] == word).sum()) == (16, 16)
 
 
 @pytest.mark.parametrize("widened", [False, True])

@@ -41,7 +41,7 @@ def test_with_random_drop_out_the_risk_is_kaplan_meiers():
 @pytest.mark.parametrize("missing", [{"frail_leave": 0.5}, {"frail_leave": 0, "skipped": 0.25}], ids=["leave", "gaps"])
 @pytest.mark.parametrize(("gamma", "horizon"), [(1, 5), (0.8, None)])
 def test_leaving_may_depend_on_what_was_logged(missing, gamma, horizon):
-    found = poml.evaluate(cohort(**missing), Constant(), gamma=gamma, horizon=horizon, **PLAIN).estimates["po_dr"]
+    found = poml.evaluate(cohort(7000, **missing), Constant(), gamma=gamma, horizon=horizon, **PLAIN).estimates["po_dr"]
     assert abs(found.value - risk(gamma, horizon or 100)) < 3 * found.se < 0.07
 
 

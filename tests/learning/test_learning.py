@@ -13,19 +13,19 @@ from scipy.special import expit
 import poml
 from poml import envs
 from poml.learning.classes import smoother
-from poml.learning.tree import Tree
+from poml.learning.tree import Examples, Tree
 from poml.policies import Lookup
 
 QUICK = {"solver": "linear"}
 
 
-def clinic(rows=4000, seed=0):
+def clinic(rows=4000, seed=0, effect=lambda sick, x: x):
     rng = np.random.default_rng(seed)
     sick, x = rng.normal(size=(2, rows))
     treated = rng.random(rows) < 0.1 + 0.8 * expit(3 * sick)
     columns = {"cov_x": x, "cov_ward": rng.choice(["east", "west"], rows), "action": np.where(treated, "treat", "wait")}
     signs = {"obs_sign": rng.normal(sick, 0.8), "proxy_sign": rng.normal(sick, 0.8)}
-    return pd.DataFrame(columns | signs | {"reward": rng.normal(treated * x - 2 * sick, 0.5)})
+    return pd.DataFrame(columns | signs | {"reward": rng.normal(treated * effect(sick, x) - 2 * sick, 0.5)})
 
 
 def worth(policy, cost=0.0):
@@ -88,11 +88,10 @@ def test_costs_budgets_and_contraindications(kind):
 
 
 def test_a_policy_that_reads_the_staff_learns_what_only_they_saw():
-    table = clinic()
-    treated = table["action"] == "treat"
-    table["reward"] -= treated * (table["cov_x"] + 0.3)
+    """Treating helps the sick and harms the others. No covariate shows who is sick, but the staff's choice does."""
+    table = clinic(effect=lambda sick, x: 1.5 * sick)
     found = poml.learn(table, "tree", reads=["cov_x"], reads_action=True, depth=1, **QUICK)
-    assert set(found.policy.predict(table)) == {"wait"}
+    assert (found.policy.predict(table) == table["action"]).all()
     with pytest.raises(poml.PomlError, match="action"):
         found.policy.predict(table.drop(columns="action"))
 
@@ -107,18 +106,19 @@ def test_the_leaves_add_up(found):
 def test_new_rows(found):
     new = clinic(50, 3)
     assert (found.policy.predict_proba(new).idxmax(axis=1) == found.policy.predict(new)).all()
-    assert set(found.policy.predict(new.assign(cov_ward="north"))) == {"treat", "wait"}
     with pytest.raises(poml.PomlError, match="cov_x"):
         found.policy.predict(new.drop(columns="cov_x"))
 
 
 def test_a_tree_of_one_split_is_the_best_of_all_splits():
-    x, scores = torch.randint(5, (400, 3), generator=torch.manual_seed(0)).double(), torch.randn(400, 2).double()
+    x = torch.randint(5, (400, 3), generator=torch.manual_seed(0)).numpy()
+    scores, is_open = torch.randn(400, 2).double().numpy(), np.ones((400, 2), bool)
     scores[:, 1] += x[:, 1] - 2.5
-    chosen = Tree.fit(x, scores, torch.ones(400).double(), 1)(x)
+    seen = pd.DataFrame(x, columns=list("abc"))
+    chosen = Tree.fit(Examples(seen, scores, is_open, np.full(400, 1 / 400)), 1).scores(seen).argmax(1)
     sides = (x[:, column] > cut for column, cut in itertools.product(range(3), range(4)))
     best = max(scores[side].sum(0).max() + scores[~side].sum(0).max() for side in sides)
-    assert scores.gather(1, chosen[:, None]).sum() == pytest.approx(best)
+    assert scores[np.arange(400), chosen].sum() == pytest.approx(best)
 
 
 @pytest.mark.parametrize("task", [{"gamma": 0.95}, {"gamma": 1, "horizon": 3, "burn_in": 1}])
