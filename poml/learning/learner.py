@@ -27,7 +27,7 @@ from poml.solvers.monitor import Context
 
 CLASSES = ("tree", "linear", "network")
 SHARPEST = 3.0  # the last turn's softmax, in units of the scores' spread; a sharper one would waste rows
-EXPLORING = 0.1  # the share of each turn's policy that is uniform: an action's scores are divided by its chance
+EXPLORING = 0.1  # each action keeps this much of an even share of the rows, as its scores are divided by its share
 NOISY_SHARE = 0.2  # of the scores that is not smoothed, so that a class can find an edge
 LOT_SIZE = 0.02  # the most that a lot adds to a score, as a share of the scores' spread
 
@@ -146,7 +146,9 @@ class Learner:
                 logits = ((fitted - torch.as_tensor(prices)) * sharpness).masked_fill(
                     torch.as_tensor(~is_open), -torch.inf
                 )
-                pi = (1 - EXPLORING) * logits.softmax(1).numpy() + EXPLORING * is_open / is_open.sum(1, keepdims=True)
+                pi = logits.softmax(1).numpy()
+                pi = pi + (EXPLORING / pi.shape[1] - pi[taught].mean(0)).clip(0) * is_open
+                pi = pi / pi.sum(1, keepdims=True)
         return scores if scorer.plug_in else torch.lerp(fitted[taught], scores, NOISY_SHARE)
 
     def _tree(self, examples: Examples) -> LearnedPolicy:
