@@ -74,6 +74,12 @@ def test_what_may_be_one_is_not_weighted_away_in_silence(table, options):
     assert "list it under `terminated`" in doubt
 
 
+def test_a_flag_of_unknown_meaning_gets_a_note_unless_it_is_named_as_a_cut():
+    table = long_cohort().rename(columns={"died": "moved"})
+    unnamed, named = (poml.read_table(table, terminated="event", truncated=each, **ROLES) for each in (None, "moved"))
+    assert ["stop where 'moved'" in " ".join(log.notes) for log in (unnamed, named)] == [True, False]
+
+
 def test_that_doubt_is_a_warning():
     result = poml.evaluate(long_cohort(), Constant(1), terminated="event", **ROLES, **PLAIN)
     assert "unexplained_drop_out" in codes(result)

@@ -33,8 +33,9 @@ def course(reward, steps=3, episodes=2000, ends=True):
         (lambda doses, is_last: is_last * doses.sum(1), 3),
         (lambda doses, is_last: is_last * doses[:, 0], 1),
         (lambda doses, is_last: is_last * 2 * doses.prod(1), 2),
+        (lambda doses, is_last: is_last * (doses[:, -1] * (4 * doses[:, 0] - 2)), 2),
     ],
-    ids=["every dose", "the first dose", "the whole course"],
+    ids=["every dose", "the first dose", "the whole course", "the first on the last"],
 )
 def test_with_a_horizon_the_default_gets_a_course_right(reward, truth):
     result = poml.evaluate(course(reward), BOTH, horizon=3, gamma=1, **PLAIN)

@@ -61,17 +61,38 @@ def test_the_report_draws_it_and_a_stored_result_keeps_it(result, cli):
 @pytest.mark.parametrize(
     ("never", "words"),
     [
-        (lambda log: log["cov_x"] < -0.5, "cov_x ≤ -0.5"),
+        (lambda log: log["cov_x"] < -0.5, "cov_x ≤ -0."),
         (lambda log: log["cov_y"].between(0, 0.6), "cov_y"),
         (lambda log: log["cov_ward"].isin(["b", "e"]) & (log["cov_y"] > 0), "one of {b, e}"),
+        (lambda log: log["cov_x"] < -1.3, "cov_x ≤ -1."),
         (lambda log: log["cov_x"] + log["cov_y"] < -0.5, "·cov_"),
     ],
-    ids=["a threshold", "a band", "two conditions", "a score"],
+    ids=["a threshold", "a band", "two conditions", "a tail", "a score"],
 )
 def test_other_regions_are_found_with_about_their_size(never, words):
     result = poml.evaluate(ward(never), Constant(1), **PLAIN)
     assert words in message(result)
     assert result[None].diagnostics["overlap"]["unsupported"] == pytest.approx(never(ward()).mean(), abs=0.08)
+
+
+def test_small_groups_are_found_among_many():
+    site = np.arange(3000) % 120
+    result = poml.evaluate(
+        ward(lambda log: site < 30).assign(cov_site=site), Constant(1), categorical=["cov_site"], **PLAIN
+    )
+    assert "and 25 more}: 0 of 750 rows" in message(result)
+
+
+def test_a_course_that_nobody_got_is_named():
+    rng, rows, given = np.random.default_rng(0), [], np.zeros(1000)
+    for step in range(3):
+        hidden = rng.normal(size=1000)
+        action = (rng.random(1000) < expit(hidden)) & (given < 2)
+        given = given + action
+        columns = {"obs_w": rng.normal(hidden), "proxy_z": rng.normal(hidden), "reward": rng.normal(given - hidden)}
+        rows.append(pd.DataFrame(columns).assign(action=1 * action, episode=range(1000), step=step))
+    result = poml.evaluate(pd.concat(rows), BOTH, horizon=3, **PLAIN)
+    assert ("the earlier count of" in message(result, "all"), message(result, "none")) == (True, None)
 
 
 def test_a_target_that_keeps_to_the_log_is_not_warned_of_and_an_override_is():
@@ -104,9 +125,9 @@ def test_trimming_is_refused_where_it_cannot_help():
 def test_a_dose_between_two_clusters_is_warned_of_also_on_the_curve():
     log = ward().assign(action=lambda log: 2 + 10 * log["action"] + np.tanh(log["cov_y"] + log["obs_w"]))
     log = log.drop(columns="cov_y")
-    policies = {"between": Constant(7), "shifted": Shift(4, high=12), "near": Constant(11.5)}
+    policies = {"between": Constant(7), "shifted": Shift(4, high=12), "near": Constant(11.5), "usual": Constant()}
     result = poml.evaluate(log, policies, action_kind="continuous", **PLAIN)
-    assert [bool(message(result, name)) for name in policies] == [True, True, False]
+    assert [bool(message(result, name)) for name in policies] == [True, True, False, False]
     with pytest.warns(UserWarning, match=r"never got a dose near \[7"):
         assert result.dose_response([2, 7, 12])["in_doubt"].tolist() == [False, True, False]
 

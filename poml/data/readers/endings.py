@@ -10,7 +10,8 @@ from poml.data.readers import cells
 from poml.data.readers.columns import TableOptions
 from poml.errors import PomlError, require
 
-ENDING_WORDS = r"(^|_)(died?|dead|death|deceased|expired|mortality|discharged?|churn(ed)?|competing)(_|$)"
+ENDING_WORDS = r"died|dead|death|deceased|expired|mortal|discharge|transplant|churn|compet"
+LEAVING_WORDS = r"cens|lost|ltfu|drop|withdr|trunc|time_?out|last|final|done"
 
 
 def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how: TableOptions) -> Episodes:
@@ -42,29 +43,34 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     return replace(log, terminated=terminated, notes=tuple(notes))
 
 
-def deaths_taken_for_drop_out(log: Episodes) -> tuple[str, ...]:
-    """A sentence on each column with no role that is named like an ending, and that marks where episodes stop."""
+def unexplained_stops(log: Episodes) -> Episodes:
+    """With a word on each flag that has no role, and that marks where episodes stop early and count as censored.
+
+    One that is named like an ending is a doubt, which becomes a warning. One with an unknown name is a note.
+    """
     acted = log.action != NO_ACTION
     last = np.diff(log.episode, append=log.count) > 0
     final = last | (acted & np.append(~acted[1:], False))
     is_open = np.bincount(log.episode, log.terminated, log.count)[log.episode] == 0
-    doubts = []
-    for name, column in log.others.items():
-        if log.roles.get(str(name)) != "other" or not re.search(ENDING_WORDS, folded(name)):
+    stops_early = final & is_open & (log.step < log.step[acted].max())
+    doubts, notes = [], []
+    for name, column in log.others.items() if stops_early.any() else ():
+        is_an_ending = re.search(ENDING_WORDS, folded(name))
+        if log.roles.get(str(name)) != "other" or (re.search(LEAVING_WORDS, folded(name)) and not is_an_ending):
             continue
         try:
+            cells.flags(column.iloc[:100], log.source)  # quick, and settles most columns
             marked = cells.flags(column, log.source) == 1
         except PomlError:  # it is no flag
             continue
-        early = log.step < log.step[acted].max()
-        stopped = np.unique(log.episode[marked & final & is_open & early])
+        stopped = np.unique(log.episode[marked & stops_early])
         if len(stopped) and np.mean(final[marked]) > 0.9:
-            doubts.append(
+            (doubts if is_an_ending else notes).append(
                 f"{len(stopped):,} episode(s) stop where {name!r} is marked, and count as censored: others stand for "
                 "what they would have gone on to earn. If nothing follows it, list it under `terminated`, which takes "
                 "several columns. If they were only lost from view, name it with `truncated`."
             )
-    return tuple(doubts)
+    return replace(log, drop_out_doubts=tuple(doubts), notes=(*log.notes, *notes))
 
 
 def _check_decisions(log: Episodes, single: dict[str, str]) -> None:

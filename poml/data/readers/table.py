@@ -12,7 +12,7 @@ from poml.data.episodes import Array, Episodes, Source
 from poml.data.media import fingerprints
 from poml.data.readers import actions, cells, clock, images, shapes, wide
 from poml.data.readers.columns import Header, TableOptions, assign_roles
-from poml.data.readers.endings import deaths_taken_for_drop_out, with_endings
+from poml.data.readers.endings import unexplained_stops, with_endings
 from poml.data.readers.files import table_of
 from poml.data.readers.reading import ROLES
 from poml.data.readers.value_labels import with_value_labels
@@ -52,8 +52,8 @@ def read_table(table: Any, **options: Any) -> Episodes:
             return images.read(column, arrays, folder, source)
         return _feature(column, source, column.name in declared, how, read.notes)
 
-    log = _episodes(read.frame, header, source, how, read.notes, feature)
-    doubts = facts.doubts or deaths_taken_for_drop_out(log)
+    log = unexplained_stops(_episodes(read.frame, header, source, how, read.notes, feature))
+    doubts = facts.doubts or log.drop_out_doubts
     of_file = {"encoding": how.encoding, "delimiter": how.delimiter, "decimal": decimal, "sheet": how.sheet}
     file = replace(file, options=of_file, units=_units(log, read.frame, source))
     return replace(log, decided_once=facts.decided_once, drop_out_doubts=doubts, file=file)

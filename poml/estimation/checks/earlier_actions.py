@@ -75,8 +75,8 @@ def _quick_z(data: Transitions, settings: Settings) -> float:
 def earlier_actions_z(data: Transitions, whole: Batch, residuals: torch.Tensor) -> float:
     """The moment that is farthest from 0, in standard errors, after Bonferroni's correction for their number.
 
-    Each lag beyond those that the bridges read is tested, and so is the sum of all. A horizon's steps are tested
-    together, and each alone.
+    Each lag beyond those that the bridges read is tested, and so are some products and the sum of all. A horizon's
+    steps are tested together, and each alone.
     """
     design, layout = data.design, data.layout
     held = max(layout.earlier_actions, layout.memory)
@@ -111,7 +111,8 @@ def _earlier_actions(design: Design, rows: Array, held: int) -> list[Array]:
     """Numbers [rows] that tell of the actions more than `held` steps before each row, or NaN where there is none."""
     log = design.log
     if log.dose is not None:
-        signs = [np.nan_to_num(log.dose)]
+        dose = np.nan_to_num(log.dose - np.nanmean(log.dose))
+        signs = [dose, dose**2]
     else:
         commonest = np.argsort(-np.bincount(log.action[log.action >= 0]), kind="stable")
         signs = [1.0 * (log.action == label) for label in commonest[: 1 if len(commonest) == 2 else LABELS]]
@@ -119,7 +120,10 @@ def _earlier_actions(design: Design, rows: Array, held: int) -> list[Array]:
     found = []
     earlier = [log.earlier(lag)[rows] for lag in range(held + 1, min(held + LAGS, design.depth) + 1)]
     for sign in signs:
-        found += [np.where(each < 0, np.nan, sign[each]) for each in earlier]
+        sign = sign - sign[rows].mean()
+        lagged = [np.where(each < 0, np.nan, sign[each]) for each in earlier]
+        # An action may also change what the present one does, or the one after it.
+        found += [*lagged, *(each * sign[rows] for each in lagged), *map(np.multiply, lagged, lagged[1:])]
         if len(earlier) > 1:
             running = np.append(0, np.cumsum(sign))
             found.append(np.where(rows - held > first, running[np.maximum(rows - held, 0)] - running[first], np.nan))

@@ -14,13 +14,14 @@ from scipy.special import ndtr
 from poml.data.episodes import Array
 from poml.data.media import plain
 from poml.data.transitions import Transitions
-from poml.estimation.checks.regions import Region, regions_of
+from poml.estimation.checks.regions import EVERYWHERE, Region, regions_of
 from poml.estimation.subgroups import Subgroups
 from poml.policies.base import Policy
 from poml.solvers.calibration import THRESHOLDS
 
 ROWS = 200_000  # decisions that are looked at
 MOST_ACTIONS, LEAST_SHARE = 24, 0.002  # of a target's, that are looked at
+COUNTED = 3  # of the commonest labels, whose earlier counts are searched
 BANDS, NEAR = 16, 2.0  # between the 1st and the 99th percentile of the doses; and in bands, what counts as near one
 FEWEST_NEAR, LEAST_NEAR = 3, 0.002  # logged doses near a band: their number, and their share
 
@@ -32,6 +33,10 @@ class Support:
     table: list[dict[str, Any]] = field(default_factory=list)  # see `Result.overlap`
     unsupported: float = 0.0  # the share of its decisions whose like the log lacks
     subgroups: dict[str, list[str]] = field(default_factory=dict)  # by column, what each subgroup lacks, or ""
+
+    @property
+    def can_be_trimmed(self) -> bool:
+        return any(not row["supported"] and row["where"] != EVERYWHERE for row in self.table)
 
     def gaps(self) -> list[str]:
         """In words, the largest first."""
@@ -49,15 +54,21 @@ class Overlap:
         self.rows = rows[log.episode[rows] % -(-len(rows) // most_rows) == 0]
         self.episode = self.design.episode_of(self.rows)
         self.mass = self.design.mass[self.episode] / self.design.mass[self.episode].sum()
-        self.before = None  # each row's last one, if the bridges read its action
+        # Of the last actions, how many the bridges read.
+        self.depth = (
+            self.design.depth if data.layout.earlier_totals else max(data.layout.earlier_actions, data.layout.memory)
+        )
 
         covariates = plain(log.covariates).reindex(self.rows).reset_index(drop=True)
+        self.step = log.step[self.rows] - self.design.burn_in
         if (self.design.horizon or 1) > 1:  # each step has bridges of its own
-            covariates["step"] = (log.step[self.rows] - self.design.burn_in).astype(float)
-        if log.dose is None and (data.layout.earlier_actions or data.layout.memory):
-            self.before = log.earlier(1)[self.rows]
-            last = np.where(self.before < 0, -1, log.action[self.before])
+            covariates["step"] = pd.Categorical(self.step)
+        if log.dose is None and self.depth:
+            before = log.earlier(1)[self.rows]
+            last = np.where(before < 0, -1, log.action[before])
             covariates["the last action"] = pd.Categorical.from_codes(last, pd.Index(log.actions))
+            for action in np.argsort(-np.bincount(log.action[self.rows].clip(0)))[: COUNTED if self.depth > 1 else 0]:
+                covariates[f"the earlier count of {log.actions[action]!r}"] = self._count_before(log.action == action)
         self.covariates = covariates
 
         if log.dose is None:
@@ -84,7 +95,7 @@ class Overlap:
             is_gap = len(self.edges) > 0 and taken.sum() < max(FEWEST_NEAR, LEAST_NEAR * len(taken))
             found = [Region((), np.ones(len(taken), bool), is_empty=bool(is_gap or not taken.any()))]
             if not found[0].is_empty:
-                found += regions_of(self.covariates, taken, np.unique(self.episode, return_inverse=True)[1])
+                found += regions_of(self.covariates, taken, self.episode)
             self._regions[action] = found
         return self._regions[action]
 
@@ -92,19 +103,32 @@ class Overlap:
         """[rows, actions]: the target's chance of each label or band. `pi` is on the log's own rows and labels."""
         log, task = self.design.log, (self.design.burn_in, self.design.horizon)
         if log.dose is None:
-            if self.before is None:
-                return pi[self.rows]
-            # After an action that the target never takes, it does not matter what the log went on to do.
-            was_a_decision = (self.before >= 0) & (log.step[self.rows] > self.design.burn_in)
-            is_reached = ~was_a_decision | (pi[self.before, log.action[self.before]] > 0)
-            return pi[self.rows] * is_reached[:, None]
+            return pi[self.rows] * self._reach(pi)[:, None]
         # `pi` is of no use here: it splits a dose between its logged neighbours, however far they are.
         doses = policy.doses(log, *task)
         if doses is not None:
             return self._in_bands(doses[0][self.rows], doses[1][self.rows])
         mixture = policy.probabilities(log, *task)
-        labels = pd.to_numeric(pd.Series(mixture.columns)).to_numpy(float)
+        labels = np.array([float(str(name).split()[-1]) for name in mixture.columns])  # as in `Episodes.grid`
         return mixture.to_numpy()[self.rows] @ self._in_bands(labels, np.zeros(len(labels)))
+
+    def _count_before(self, marks: Array) -> Array:
+        """[rows]: how many of the steps that the bridges read before each are marked. `marks` has each of the log's."""
+        episode = self.design.log.episode
+        first = np.maximum(np.searchsorted(episode, episode[self.rows]), self.rows - self.depth)
+        running = np.append(0.0, np.cumsum(marks))
+        return running[self.rows] - running[first]
+
+    def _reach(self, pi: Array) -> Array:
+        """[rows]: weights with a mean of 1, which are 0 after an action that the target never takes.
+
+        It does not matter what the log went on to do there.
+        """
+        log = self.design.log
+        strays = (pi[np.arange(len(log)), log.action] == 0) & (log.step >= self.design.burn_in)
+        is_reached = self._count_before(strays) == 0
+        step = self.step if self.design.horizon else np.zeros_like(self.step)
+        return is_reached * (np.bincount(step) / np.bincount(step, is_reached).clip(1))[step]
 
     def _in_bands(self, mean: Array, spread: Array) -> Array:
         """[rows, bands], for normal doses. The outer bands take all that lies beyond them."""
@@ -122,7 +146,7 @@ class Overlap:
                     continue
                 row: dict[str, Any] = {"action": self.actions[action], "where": region.where}
                 row |= {"rows": int(inside.sum()), "taken": int(taken[inside].sum())}
-                row |= {"wanted": float(wanted[inside, action].mean())}
+                row |= {"wanted": self._rate(wanted[inside].sum(0), action)}
                 row |= {"share": float(self.mass[inside] @ wanted[inside, action]), "supported": not region.is_empty}
                 table.append(row)
                 if region.is_empty:
@@ -130,6 +154,12 @@ class Overlap:
         unsupported = sum(row["share"] for row in table if not row["supported"])
         by_column = {name: self._of_subgroups(wanted, lacking, subgroups, name) for name in subgroups.codes}
         return Support(table, float(unsupported), by_column)
+
+    def _rate(self, totals: Array, action: int) -> float:
+        """The share of a target's `totals` [actions] that `taken` would count for an action."""
+        distances = np.abs(np.arange(len(totals)) - action)
+        counted = (NEAR + 0.5 - distances).clip(0, 1) if len(self.edges) else distances == 0
+        return float(totals @ counted / totals.sum())
 
     def outside(self, wanted: Array) -> list[Region]:
         """The regions of the covariates in which a policy does what the log never did there."""

@@ -134,7 +134,10 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
             f"In {support.unsupported:.0%} of its decisions, the target does what the log hardly ever did in such "
             f"rows. Their value is a guess from other rows. {'; '.join(gaps[:NAMED_GAPS])}{more}."
         )
-        yield "Let the policy follow the staff there. In a bandit, trim=true asks only about the other rows."
+        if support.can_be_trimmed:
+            yield "Let the policy follow the staff there. In a bandit, trim=true asks only about the other rows."
+        else:
+            yield "Evaluate a policy nearer to the logged one."
 
 
 def lasting_errors(evidence: Evidence) -> Iterator[str]:
@@ -189,6 +192,7 @@ def misfit(evidence: Evidence) -> Iterator[str]:
         else:
             yield "The value bridge may be too simple, or not trained for long enough."
         yield "Else the observations miss part of the hidden state, or a column has the wrong role."
+        yield "If an action may act on later rewards unseen, set earlier_actions=all."
     if evidence.log.drifts:
         yield (
             "The residuals drift with the step number, so early steps were given more weight. Something that changes "
