@@ -7,13 +7,14 @@ from typing import Any
 import pandas as pd
 
 from poml.data.readers import cells
+from poml.data.readers.columns import Header
 from poml.errors import require, require_choice
 from poml.io.ownership import write_recorded
 from poml.io.storage import inert
 from poml.learning.inputs import LOT
 from poml.learning.saved_policy import load_policy
 
-OPTIONS = ("out", "encoding", "delimiter", "decimal", "sheet")
+OPTIONS = ("out", "ids", "encoding", "delimiter", "decimal", "sheet")
 
 
 def apply(run: str, table: str, *words: str) -> None:
@@ -28,15 +29,18 @@ def apply(run: str, table: str, *words: str) -> None:
         require_choice("The ending of the output file", path.suffix, (".csv", ".parquet"))
         require(not path.exists(), f"{path} exists. Choose another name.")
 
-    policy = load_policy(run)
+    policy, named_ids = load_policy(run), options.pop("ids", None)
     asked = policy.ask(table, **options)
     advised = policy.labels[policy.decided(asked.seen, asked.allowed)]
     advice = pd.DataFrame(advised.tolist(), columns=[f"advised_{each}" for each in policy.action_columns])
     if policy.draws_lots:
         advice[LOT] = asked.seen[LOT]
     if asked.unmatched.found:
-        advice["note"] = asked.unmatched.by_row(len(advice))
-    advice = pd.concat([asked.rows.ids().drop(columns=advice.columns, errors="ignore"), advice], axis=1)
+        advice["advice_note"] = asked.unmatched.by_row(len(advice))
+    given = asked.rows.table.frame
+    header = Header(list(given.columns), asked.rows.source.name)
+    ids = asked.rows.ids() if named_ids is None else header.each(list(filter(None, named_ids.split(","))), "ids")
+    advice = pd.concat([given[[name for name in ids if name not in advice]], advice], axis=1)
     for line in [*asked.rows.skipped, *asked.unmatched.lines()]:
         print(f"poml: {line}", file=sys.stderr)
 
@@ -49,9 +53,9 @@ def apply(run: str, table: str, *words: str) -> None:
 
 
 def _as_csv(table: pd.DataFrame) -> bytes:
-    """A signed number is no formula, and stays as it is."""
+    """A signed number, or a sign alone, is no formula and stays as it is."""
 
     def safe(cell: object) -> object:
-        return cell if isinstance(cell, str) and cells.is_number(cell) else inert(cell)
+        return cell if isinstance(cell, str) and (cells.is_number(cell) or cell in ("+", "-")) else inert(cell)
 
     return table.astype(object).map(safe).rename(columns=safe).to_csv(index=False).encode()

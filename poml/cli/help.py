@@ -37,9 +37,10 @@ It takes the options of `poml train`. `poml learn --cfg job` lists its own.
 """,
     "apply": """Print a learned policy's action for each row of a table.
 
-usage: poml apply RUN TABLE [out=FILE] [encoding=...] [delimiter=...] [decimal=...] [sheet=...]
+usage: poml apply RUN TABLE [out=FILE] [ids=A,B] [encoding=...] [delimiter=...] [decimal=...] [sheet=...]
 
 RUN is a folder of `poml learn`, or a policy's file. FILE is .csv or .parquet.
+The output begins with the columns that look like ids, or with those that you name.
 The table is read as the policy's log was, unless you give other options.
 """,
     "check": """Print what poml reads from a log, and every row that it leaves out. Trains nothing.

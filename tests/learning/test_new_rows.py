@@ -52,7 +52,10 @@ SPELLINGS = [
 ]
 WRITERS = {
     "rows.csv": lambda rows, path: rows.to_csv(path, index=False),
-    "semicolons.csv": lambda rows, path: rows.to_csv(path, index=False, sep=";", decimal=",", encoding="utf-16"),
+    # The share shows which mark is the decimal one. A lone 1,613 does not, and is refused.
+    "semicolons.csv": lambda rows, path: rows.assign(share=0.5).to_csv(
+        path, index=False, sep=";", decimal=",", encoding="utf-16"
+    ),
     "rows.parquet": lambda rows, path: rows.to_parquet(path, index=False),
     "rows.xlsx": lambda rows, path: rows.to_excel(path, index=False),
 }
@@ -75,6 +78,14 @@ def test_the_same_rows_get_the_same_advice_in_any_format_order_spelling_or_batch
     if name:
         WRITERS[name](rows, path)
     assert list(policies[kind].predict(path or rows)) == list(policies[kind].predict(log)[places])
+
+
+def test_a_number_that_reads_two_ways_is_refused_until_its_mark_is_named(patients, learn, tmp_path):
+    policy = learn(patients(lambda log: {"treat": 3 - log["cov_x"] * 3, "wait": 0}), reads=["cov_x"], depth=1).policy
+    (tmp_path / "new.csv").write_text("id;cov_x\na;-1,613\n")
+    with pytest.raises(poml.PomlError, match=r"row 2, column 'cov_x'.*Set decimal"):
+        policy.predict(tmp_path / "new.csv")
+    assert list(policy.predict(tmp_path / "new.csv", decimal="comma")) == ["treat"]
 
 
 def test_the_advice_is_right_and_in_the_logs_own_spelling(log, policies):
@@ -112,10 +123,10 @@ def test_apply_gives_each_row_a_row_with_its_id(patients, learn, cli):
         file.write("Patient ID,cov_x,size\n001,NA,NA\n002,2,1.5\n,,\n004,-2,1.5\n\n\n")
     code, out, err = cli("apply", "run", "new.csv")
     advice = pd.read_csv(io.StringIO(out), dtype=str).fillna("")
-    assert (code, list(advice)) == (0, ["Patient ID", "advised_action", "note"])
+    assert (code, list(advice)) == (0, ["Patient ID", "advised_action", "advice_note"])
     assert list(advice["Patient ID"]) == ["001", "002", "", "004"]
     assert list(advice["advised_action"][[1, 3]]) == ["treat", "wait"]
-    assert list(advice["note"] != "") == [True, False, True, False]
+    assert list(advice["advice_note"] != "") == [True, False, True, False]
     assert "2 row(s) (2, 4)" in err
 
 
@@ -161,6 +172,42 @@ def test_an_allowed_function_gets_numbers_from_a_file_and_bars_what_is_unknown(c
         assert list(careful.predict(tmp_path / "new.csv")) == ["wait", "treat", "wait", "wait"]
     with pytest.raises(poml.PomlError, match="no column 'cov_allergy'"):
         careful.predict(pd.DataFrame({"cov_x": [0.0]}))
+
+
+def test_an_allowed_function_of_several_columns_never_guesses(patients, learn, tmp_path):
+    def rule(seen):
+        return {"treat": ~(seen["cov_x"].between(-0.5, 0.5) & (seen["cov_ward"] == "west"))}
+
+    log = patients(lambda log: {"treat": 2, "wait": 0}, may=lambda log: pd.DataFrame(rule(log)).assign(wait=True))
+    learn(log, reads=["obs_sign"], allowed=rule).policy.save(tmp_path)
+    rows = pd.DataFrame({"obs_sign": 0.0, "cov_x": [np.nan, 0, 0], "cov_ward": [None, "West", "east"]})
+    with pytest.warns(UserWarning, match="counts as barred"):
+        assert list(poml.load_policy(tmp_path).predict(rows, allowed=rule)) == ["wait", "wait", "treat"]
+    with pytest.raises(poml.PomlError, match="no column 'cov_x'"):
+        poml.load_policy(tmp_path).predict(rows.drop(columns="cov_x"), allowed=rule)
+
+
+def test_allowed_columns_keep_their_labels_and_hold_beside_a_function(patients, learn, tmp_path):
+    log = patients(
+        lambda log: {"treat": 2, "wait": 0},
+        may=lambda log: np.column_stack([log["ok_treat"] == 2, np.ones(len(log), bool)]),
+        ok_treat=lambda log, rng: rng.integers(1, 3, len(log)),
+    )
+    log.to_stata(tmp_path / "log.dta", write_index=False, value_labels={"ok_treat": {1: "no", 2: "yes"}})
+    policy = learn(tmp_path / "log.dta", allowed={"treat": "ok_treat"}, depth=1).policy
+    rows = log[:3].assign(ok_treat=[1, 2, 2], cov_x=[0, 0, 1])
+    assert list(policy.predict(rows, allowed=lambda seen: {"treat": seen["cov_x"] < 1})) == ["wait", "treat", "wait"]
+
+
+def test_a_row_of_units_is_compared_with_the_logs_and_a_patient_is_not_taken_for_one(patients, learn, tmp_path):
+    header, *lines = patients(lambda log: {True: log["cov_x"], False: 0}).to_csv(index=False).splitlines()
+    (tmp_path / "log.csv").write_text("\n".join([header, ",,(kg),,,", *lines]))
+    policy, new = learn(tmp_path / "log.csv", reads=["cov_x"], depth=1).policy, tmp_path / "new.csv"
+    assert list(policy.predict(pd.DataFrame({"cov_x": ["2 kg", "-2 kg"]}))) == [True, False]
+    for first, message in ((",lb", "in lb, but the log's were in kg"), ("A,pending", "'pending' is not a number")):
+        new.write_text(f"id,cov_x\n{first}\n1,2\n2,-2\n")
+        with pytest.raises(poml.PomlError, match=message):
+            policy.predict(new)
 
 
 def test_images_must_be_like_the_logs(patients, learn):

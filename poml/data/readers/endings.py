@@ -53,7 +53,8 @@ def unexplained_stops(log: Episodes) -> Episodes:
     final = last | (acted & np.append(~acted[1:], False))
     is_open = np.bincount(log.episode, log.terminated, log.count)[log.episode] == 0
     stops_early = final & is_open & (log.step < log.step[acted].max())
-    doubts, notes = [], []
+    doubts: list[str] = []
+    notes: list[str] = []
     for name, column in log.others.items() if stops_early.any() else ():
         is_an_ending = re.search(ENDING_WORDS, folded(name))
         if log.roles.get(str(name)) != "other" or (re.search(LEAVING_WORDS, folded(name)) and not is_an_ending):

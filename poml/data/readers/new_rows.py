@@ -19,7 +19,7 @@ from poml.data.readers.value_labels import labelled
 from poml.errors import PomlError, require, require_choice
 
 FILE_OPTIONS = ("encoding", "delimiter", "decimal", "sheet")
-ID_NAME = r"(.*_)?(id|key|name|mrn|episode|patient|subject|person|user|customer)|id_.*"
+ID_NAME = r"(.*_)?(id|key|name|no\.?|nr|number|ref|mrn|episode|patient|subject|person|user|customer)|id_.*"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,9 @@ class NewRows:
 
         stated = TableOptions(decimal=options.get("decimal")).decimal_mark
         columns = (column for _, column in table.frame.items())
-        decimal = stated or table.source.decimal or cells.decimal_mark(columns) or reading.options.get("decimal")
+        decimal = stated or table.source.decimal or cells.decimal_mark(columns)
+        if table.source.delimiter == reading.options.get("found_delimiter"):  # a file like the log's
+            decimal = decimal or reading.options.get("decimal")
         table = replace(table, source=replace(table.source, decimal=decimal))
         margins = _margins(table, reading) if is_file else {}
         skipped = [f"Skipped row {table.source.number(at)}, which holds {what}." for at, what in margins.items()]
@@ -87,25 +89,37 @@ class NewRows:
             read[name] = column.read(values, self.source, unmatched)
         return pd.DataFrame(read, index=pd.RangeIndex(len(self.index)))
 
-    def others(self) -> pd.DataFrame:
-        """The columns that the log had no role for, as numbers where they are."""
-        known, read = {folded(name) for name in self.reading.columns}, {}
+    def flags(self, name: str) -> pd.Series:
+        """The cells of a column of yes and no. If they are all codes that had labels in the log, they get those."""
+        values, column = self.raw(name), self.reading.columns.get(name)
+        labels = column.labels if column and not column.by_codes else self.reading.other_labels.get(name, {})
+        codes = values[~cells.is_missing(values)].map(folded)
+        if labels and codes.isin(labels).all() and set(map(folded, labels.values())) <= cells.TRUTHS.keys():
+            return codes.map(labels).reindex(values.index)
+        return values
+
+    def others(self, known: Iterable[object]) -> pd.DataFrame:
+        """All columns but some, as numbers where they are."""
+        left_out, read = {folded(name) for name in known}, dict[Any, Any]()
         for name, values in self.table.frame.items():
-            if folded(name) not in known:
+            if folded(name) not in left_out:
                 try:
-                    read[name] = cells.numbers(values, self.source)
+                    is_text = (
+                        not pd.api.types.is_numeric_dtype(values) and cells.yes_no(values.dropna().unique()) is not None
+                    )
+                    read[name] = values.to_numpy() if is_text else cells.numbers(values, self.source)
                 except PomlError:
                     read[name] = values.to_numpy()
         return pd.DataFrame(read, index=pd.RangeIndex(len(self.index)))
 
-    def ids(self) -> pd.DataFrame:
-        """The columns that tell the rows apart: the log's own, those named so, and labels that never repeat."""
-        own, with_a_role = ({folded(name) for name in each} for each in (self.reading.ids, self.reading.columns))
-        kept = []
+    def ids(self) -> list[str]:
+        """The columns that tell the rows apart: the log's own, those named so, and labels that seldom repeat."""
+        with_a_role, found = {folded(name) for name in self.reading.columns}, []
         for name, values in self.table.frame.items():
-            is_named = folded(name) in own or re.fullmatch(ID_NAME, folded(name)) or re.search("[a-z]I[dD]$", str(name))
-            kept.append(bool(is_named) or (folded(name) not in with_a_role and _are_distinct_labels(values)))
-        return self.table.frame.loc[:, kept]
+            has_no_role = folded(name) not in with_a_role
+            if _is_named_as_id(str(name), self.reading) or (has_no_role and _are_distinct_labels(values)):
+                found.append(str(name))
+        return found
 
     def _cells(self, name: str) -> pd.Series | None:
         """Of a column, or of the entry of a vector that the log's reader spread to this name."""
@@ -142,20 +156,38 @@ def _from_file(path: Path, reading: Reading, needed: list[str], options: dict[st
 
 
 def _margins(table: Table, reading: Reading) -> dict[int, str]:
-    """The rows of units and of totals. A patient whose numbers are all missing may look like one, and is none."""
+    """The rows of units and of totals. Units other than the log's are refused.
+
+    A patient with no numbers may look like a row of units, and is told by an id, a category or blank cells.
+    """
     header = Header(list(table.frame.columns), table.source.name)
     present = {own: column for name, column in reading.columns.items() if (own := header.find(name))}
-    margins = {}
-    for at, what in shapes.margins(table, None).items():
-        row = table.frame.iloc[at]
-        has_a_level = any(label(row[name]) in column.levels for name, column in present.items())
-        is_blank = cells.is_missing(row[[name for name, column in present.items() if column.kind == "number"]]).all()
-        if not (has_a_level or is_blank):
-            margins[at] = what
+    numbers = [name for name, column in present.items() if column.kind == "number"]
+    margins, first = shapes.margins(table, None), table.frame.iloc[0]
+    units = {name: shapes.unit_in(first[name]) for name in numbers}
+    if any(unit and unit == present[name].unit for name, unit in units.items()):
+        margins[0] = "units"
+    if 0 in margins:
+        ids = [str(name) for name in table.frame if _is_named_as_id(str(name), reading)]
+        has_an_id = any(label(cell).lower() not in cells.MISSING for cell in first[ids])
+        has_a_level = any(label(first[name]) in column.levels for name, column in present.items())
+        if has_an_id or has_a_level or cells.is_missing(first[numbers]).all():
+            del margins[0]
+    for name in numbers if 0 in margins else ():
+        if present[name].unit:
+            present[name].require_unit(units[name], table.source.at(0, name))
     return margins
 
 
+def _is_named_as_id(name: str, reading: Reading) -> bool:
+    if folded(name) in map(folded, reading.ids):
+        return True
+    return name not in reading.columns and bool(re.fullmatch(ID_NAME, folded(name)) or re.search("[a-z]I[dD]$", name))
+
+
 def _are_distinct_labels(values: pd.Series) -> bool:
-    if len(values) < 2 or not (pd.api.types.is_integer_dtype(values) or isinstance(values.dtype, pd.StringDtype)):
+    """Whole numbers or words, of which there are more than a flag has, and over half as many as rows."""
+    texts = values[~cells.is_missing(values)].map(label).astype(str)
+    if texts.str.fullmatch(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?").any():
         return False
-    return bool(values.is_unique and not values.astype(str).str.fullmatch(r"[-+]?\d*[.,]\d+(e[-+]?\d+)?").any())
+    return not texts.str.lower().isin(["0", "1", *cells.TRUTHS]).all() and texts.nunique() > len(texts) / 2

@@ -29,7 +29,7 @@ class Unmatched:
     found: list[tuple[str, str, Array]] = field(default_factory=list)
 
     def add(self, column: str, problem: str, rows: Array) -> None:
-        if rows.any():
+        if rows.any() and not any(each[:2] == (column, problem) for each in self.found):
             self.found.append((column, problem, rows))
 
     def lines(self) -> list[str]:
@@ -75,7 +75,7 @@ class Column:
     def of(cls, role: str, values: pd.Series) -> "Column":
         kind = kind_of(values)
         if kind == "text":
-            return cls(role, kind)
+            return cls(role, kind, has_missing=bool(cells.is_missing(values).any()))
         if kind == "image":
             sample = np.stack(values.iloc[:: len(values) // 100 + 1].to_list())
             return cls(role, kind, extent=[float(sample.min()), float(sample.max())], shape=list(sample.shape[1:]))
@@ -91,6 +91,10 @@ class Column:
     def read(self, values: pd.Series, source: Source, unmatched: Unmatched) -> pd.Series:
         """Some cells, in the log's own type and spelling. A category that the log lacks comes after its levels."""
         if self.kind == "text":
+            if not self.has_missing:
+                unmatched.add(
+                    str(values.name), "it is blank, as none of the log's was", cells.is_missing(values).to_numpy()
+                )
             return values.astype(object).fillna("").map(str).astype(object)
         if self.kind == "image":
             return self._images(values, source, unmatched)
@@ -185,6 +189,7 @@ class Reading:
     columns: dict[str, Column]
     options: dict[str, Any] = field(default_factory=dict)  # encoding, delimiter, decimal and sheet
     ids: list[str] = field(default_factory=list)  # the columns that named an episode, a step or a cluster
+    other_labels: dict[str, dict[str, str]] = field(default_factory=dict)  # of the codes in the columns with no role
 
     @classmethod
     def of(cls, log: Episodes) -> "Reading":
@@ -198,14 +203,21 @@ class Reading:
             labels, by_codes = log.file.labels.get(name, {}), name in log.file.by_codes
             columns[name] = replace(column, unit=log.file.units.get(name, ""), labels=labels, by_codes=by_codes)
         ids = [name for name, role in log.roles.items() if role in ("episode", "step", "cluster")]
-        return cls(columns, log.file.options, ids)
+        other_labels = {name: labels for name, labels in log.file.labels.items() if name in log.others}
+        return cls(columns, log.file.options, ids, other_labels)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Reading":
-        return cls({name: Column(**each) for name, each in stored["columns"].items()}, stored["options"], stored["ids"])
+        columns = {name: Column(**each) for name, each in stored["columns"].items()}
+        return cls(columns, stored["options"], stored["ids"], stored["other_labels"])
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is a log's own. That of an earlier release's policy has only what the policy's inputs tell."""
+        return bool(self.named(*ROLES.values()))
 
     def named(self, *roles: str) -> list[str]:
         """The columns of some roles, in the order of those."""

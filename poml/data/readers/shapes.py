@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from poml.data.episodes import Array
+from poml.data.episodes import Array, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header, TableOptions
 from poml.data.readers.files import Table
@@ -26,24 +26,30 @@ def margins(table: Table, action: str | None) -> dict[int, str]:
     )
     if not any(map(cells.is_number, first)) and sum(map(cells.is_number, second)) > 1:
         found[0] = "units"
-    label = next((cell for cell in last if cell), "")
-    if re.fullmatch(TOTALS, label.rstrip(":"), re.IGNORECASE):
-        above = frame.iloc[:-1, last.index(label)].astype(str).str.strip()
-        if not (above == label).any() and (action is None or _is_no_action(frame[action])):
+    heading = next((cell for cell in last if cell), "")
+    if re.fullmatch(TOTALS, heading.rstrip(":"), re.IGNORECASE):
+        above = frame.iloc[:-1, last.index(heading)].astype(str).str.strip()
+        if not (above == heading).any() and (action is None or _is_no_action(frame[action])):
             found[len(frame) - 1] = "totals"
     return found
 
 
-def without_margins(table: Table, how: TableOptions) -> Table:
+def unit_in(cell: object) -> str:
+    """What a cell of a row of units says, as kg for (kg). It is "" for a blank, a dash or a number."""
+    text = label(cell).strip("()[] ")
+    return "" if text.lower() in cells.MISSING or cells.is_number(text) else text
+
+
+def without_margins(table: Table, how: TableOptions) -> tuple[Table, dict[str, str]]:
+    """Also returns each column's unit, if a row gives them."""
     frame = table.frame
     dropped = margins(table, Header(list(frame.columns), table.source.name).find(how.actions[0]))
     if not dropped:
-        return table
+        return table, {}
+    units = {str(name): unit_in(cell) for name, cell in frame.iloc[0].items()} if 0 in dropped else {}
     kept = np.delete(np.arange(len(frame)), list(dropped))
     notes = [f"Skipped row {table.source.number(at)}, which holds {what}." for at, what in dropped.items()]
-    return replace(
-        table, frame=frame.iloc[kept].reset_index(drop=True), source=table.source.take(kept), notes=table.notes + notes
-    )
+    return Table(frame.iloc[kept].reset_index(drop=True), table.source.take(kept), table.notes + notes), units
 
 
 def _is_no_action(column: cells.Column) -> bool:

@@ -38,7 +38,8 @@ def read_table(table: Any, **options: Any) -> Episodes:
     read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
     folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
     read, file = with_value_labels(read, how)
-    read, how, facts = wide.as_long(shapes.without_margins(read, how), how)
+    read, units = shapes.without_margins(read, how)
+    read, how, facts = wide.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
     decimal = how.decimal_mark or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
     header = Header(list(read.frame.columns), read.source.name, vectors)
@@ -55,18 +56,19 @@ def read_table(table: Any, **options: Any) -> Episodes:
     log = unexplained_stops(_episodes(read.frame, header, source, how, read.notes, feature))
     doubts = facts.doubts or log.drop_out_doubts
     of_file = {"encoding": how.encoding, "delimiter": how.delimiter, "decimal": decimal, "sheet": how.sheet}
-    file = replace(file, options=of_file, units=_units(log, read.frame, source))
+    of_file["found_delimiter"] = source.delimiter
+    file = replace(file, options=of_file, units=_units(log, read.frame, source, units))
     return replace(log, decided_once=facts.decided_once, drop_out_doubts=doubts, file=file)
 
 
-def _units(log: Episodes, frame: pd.DataFrame, source: Source) -> dict[str, str]:
-    """Of the numbers that were written with one."""
+def _units(log: Episodes, frame: pd.DataFrame, source: Source, stated: dict[str, str]) -> dict[str, str]:
+    """Of the numbers that were written with one, or whose unit a row below the header `stated`."""
     names = [
         str(name) for part in (log.observations, log.proxies, log.covariates) for name in part.select_dtypes(float)
     ]
     if log.dose is not None:
         names.append(log.column_of("action"))
-    units = {name: cells.unit_of(frame[name], source) for name in names}
+    units = {name: cells.unit_of(frame[name], source) or stated.get(name, "") for name in names}
     return {name: unit for name, unit in units.items() if unit}
 
 
