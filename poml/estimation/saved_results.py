@@ -31,6 +31,7 @@ LOGGED = "logged"  # stands for the logged policy wherever a policy is named
 
 def save(folder: Path, result: "Result", overwrite: bool, beside: dict[str, bytes] | None = None) -> None:
     """`beside` has other files that belong to the result. All are written, or none."""
+    require(not folder.is_file(), f"{folder} is a file, and a result needs a folder. Choose another place.")
     require_replaceable(folder / name for name in (RESULT_FILE, SCORES_FILE, saved_bridges.FILE))
     require(
         overwrite or not (folder / RESULT_FILE).exists(),

@@ -238,7 +238,7 @@ def verdict(result: dict[str, Any]) -> str:
 def broken_budgets(learning: dict[str, Any]) -> list[str]:
     """A sentence on each. Earlier releases did not tell."""
     return [
-        f"The budget of {each['limit']:.3g} for {each['action']} does not hold: {each['share']:.1%} of the log's rows "
+        f"The budget of {each['limit']:.3g} for {each['action']} does not hold: {each['share']:.2%} of the log's rows "
         f"get it, as {each['broken']}."
         for each in learning.get("budgets", ())
         if each["broken"]

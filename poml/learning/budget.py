@@ -31,7 +31,8 @@ class Budget:
         limits = np.ones(len(log.actions))
         for name, limit in (given or {}).items():
             action = log.action_label(name)
-            require(action in log.actions, f"`budget` names {name!r}, but the actions are {list(log.actions)[:20]}.")
+            mend = f"the actions are {list(log.actions)[:20]}" if log.dose is None else "a dose takes a `cost` instead"
+            require(action in log.actions, f"`budget` names {name!r}, but {mend}.")
             limits[log.actions.index(action)] = limit
         require(
             limits.sum() >= 1 - 1e-9, "The budgets sum to less than 1, which leaves some rows no action. Raise one."

@@ -65,9 +65,9 @@ class Learning:
         policy, result = saved_policy.load_policy(folder, network, encoders), Result.load(folder, encoders=encoders)
         facts = result.data.get("learning", {"policy": None})
         # Earlier releases kept no hash, and no reading of the log either.
-        is_its_own = (
-            facts["policy"] == saved_policy.digest(policy) if "policy" in facts else saved_policy.is_of_format_1(policy)
-        )
+        is_its_own = not policy.reader.reading.is_whole
+        if "policy" in facts:
+            is_its_own = facts["policy"] == saved_policy.digest(policy)
         require(
             is_its_own,
             f"The result in {folder} is not that of the policy beside it: one of them was replaced. Open them apart, "

@@ -73,6 +73,7 @@ def as_format_2(stored: dict[str, Any], file: ModuleFile) -> dict[str, Any]:
         "reading": _reading(stored).to_dict(),
         "rule": rule,
         "support": support or [],
+        "bars": {},
         "lottery": [0.0] * count,
     }
 

@@ -20,7 +20,7 @@ from poml.data.readers.columns import Header
 from poml.data.readers.new_rows import NewRows
 from poml.data.readers.reading import Unmatched
 from poml.errors import PomlError, require
-from poml.learning.barred import allowed_in, as_mask, require_one
+from poml.learning.barred import Bars, allowed_by_columns, allowed_by_function, as_mask, require_one
 from poml.learning.decision import Limits, decide, lots_of
 from poml.learning.inputs import LOT, Reader
 from poml.learning.rules import LinearRule, NetworkRule
@@ -65,6 +65,7 @@ class LearnedPolicy(Policy):
     is_dose: bool = False  # whether the action is continuous
     shapes: dict[str, list[int]] = field(default_factory=dict)  # of each encoder's values
     allowed: dict[str, str] | Callable[[Any], Any] | bool = False  # True stands for a function, which no file holds
+    bars: Bars = field(default_factory=Bars)  # what is known of that function
 
     @property
     def is_computed(self) -> bool:
@@ -92,7 +93,7 @@ class LearnedPolicy(Policy):
         """[rows, actions]: the same as probabilities, with a column for each label. Only lots give fractions."""
         asked = self.ask(rows, allowed, **file_options)
         asked.warn()
-        chances = self._chances(asked.seen, asked.allowed, lots_are_given=asked.rows.has(LOT))
+        chances = self._chances(asked.seen, asked.allowed, lots_are_given=_has_lots(asked.rows))
         return pd.DataFrame(chances, asked.rows.index, pd.Index(list(self.labels), tupleize_cols=False))
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
@@ -144,6 +145,8 @@ class LearnedPolicy(Policy):
     def labels(self) -> Array:
         if self.is_dose:
             return np.array(self.actions, float)
+        if sorted(self.actions) == ["False", "True"] and self.reader.reading.is_whole:  # as text, both would be true
+            return np.array([action == "True" for action in self.actions])
         return as_logged(self.actions, joint=len(self.action_columns) > 1)
 
     @property
@@ -157,17 +160,20 @@ class LearnedPolicy(Policy):
         return decide(scores, Limits(allowed, self.support(seen, len(self.actions))).open)
 
     def ask(self, given: Any, allowed: Callable[[Any], Any] | None = None, **file_options: Any) -> Asked:
-        rule = allowed or self.allowed
-        require(rule is not True, ALLOWED_AGAIN)
+        require(allowed is None or callable(allowed), "`allowed` is a function here. The policy keeps its columns.")
+        function = self.allowed if allowed is None else allowed
+        require(function is not True, ALLOWED_AGAIN)
         rows = NewRows.of(given, self.reader.reading, self.reader.columns_behind(self._names), **file_options)
         unmatched = Unmatched(rows.source)
         seen = self.reader.of_rows(rows, self._names, unmatched)
         if self.draws_lots:
             seen[LOT] = _lots_of_new(rows)
         mask = np.ones((len(seen), len(self.actions)), bool)
-        return Asked(
-            rows, seen, mask if isinstance(rule, bool) else allowed_in(rows, rule, self.actions, unmatched), unmatched
-        )
+        if isinstance(self.allowed, dict):
+            mask &= allowed_by_columns(rows, self.allowed, self.actions, unmatched)
+        if callable(function):
+            mask &= allowed_by_function(rows, function, self.bars, self.actions, unmatched)
+        return Asked(rows, seen, require_one(mask, rows.source), unmatched)
 
     @property
     def _names(self) -> list[str]:
@@ -210,9 +216,14 @@ def lots_in(log: Episodes, reader: Reader) -> Array:
     return lots_of(table[[name for name in reader.reading.columns if name in table]])
 
 
+def _has_lots(rows: NewRows) -> bool:
+    """Only that very name counts, as a table's own Lot may be a batch of goods."""
+    return LOT in rows.table.frame
+
+
 def _lots_of_new(rows: NewRows) -> Array:
     """The table's own, or drawn from those of the log's columns that it has."""
-    if rows.has(LOT):
+    if _has_lots(rows):
         lots = cells.numbers(rows.raw(LOT), rows.source)
         rows.source.refuse(~((lots >= 0) & (lots <= 1)), LOT, "a lot is a number from 0 to 1. Correct or remove it.")
         return lots

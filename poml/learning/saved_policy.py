@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from poml.estimation.saved_modules import Maker, ModuleFile
 from poml.io.ownership import POLICY_FILE, require_replaceable
 from poml.io.storage import write_atomically
 from poml.learning import legacy
+from poml.learning.barred import Bars
 from poml.learning.inputs import Input, Reader
 from poml.learning.policy import LearnedPolicy
 from poml.learning.rules import LinearRule, NetworkRule
@@ -60,10 +62,6 @@ def digest(policy: LearnedPolicy) -> str:
     return found.hexdigest()
 
 
-def is_of_format_1(policy: LearnedPolicy) -> bool:
-    return not policy.reader.reading.named(*ROLES.values())
-
-
 def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
     """From `save`, or from the folder of `poml learn`. No code runs. Pass your own network or encoders again.
 
@@ -90,6 +88,7 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
         rule=rule,
         support=Support.from_list(support) if isinstance(support, list) else legacy.LogisticSupport.from_dict(support),
         allowed=stored["allowed"],
+        bars=Bars(**stored["bars"]),
         **{name: stored[name] for name in PLAIN},
     )
 
@@ -113,6 +112,7 @@ def _described(policy: LearnedPolicy, file: ModuleFile) -> dict[str, Any]:
         "rule": of_rule,
         "support": support["lacking"] if isinstance(policy.support, Support) else support,
         "allowed": callable(policy.allowed) or policy.allowed,
+        "bars": asdict(policy.bars),
     }
 
 
@@ -139,5 +139,5 @@ def _maker(given: Encoders, reading: Reading, columns: list[str], shape: list[in
 
 
 def _file(path: str | Path) -> Path:
-    path = Path(path).expanduser()
-    return path / POLICY_FILE if path.is_dir() else path
+    own = Path(path).expanduser()
+    return own / POLICY_FILE if own.is_dir() or str(path).endswith(("/", os.sep)) else own

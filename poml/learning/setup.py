@@ -15,6 +15,7 @@ from poml.estimation.fold import Fold
 from poml.estimation.pipeline import prepare, study_of
 from poml.estimation.settings import Settings
 from poml.estimation.splits import splits_of
+from poml.learning.barred import Bars
 from poml.learning.budget import Budget
 from poml.learning.decision import Limits
 from poml.learning.inputs import LOT, STAFF, Reader
@@ -75,6 +76,7 @@ def learners(
 
     seen = seen_in(log, reader.names_for(columns, wishes.reads_action))
     seen = seen[reader.without_empty_features(seen)]
+    whole = with_allowed(whole, settings.allowed)
     blank = LearnedPolicy(
         reader=reader,
         rule=Tree(tuple(range(len(log.actions)))),
@@ -85,12 +87,12 @@ def learners(
         is_dose=log.dose is not None,
         shapes={name: prepared.encoders[name].shape for name in sources},
         allowed=allowed_columns(log, settings.allowed),
+        bars=Bars.of(settings.allowed, whole) if callable(settings.allowed) else Bars(),
         reads_action=wishes.reads_action,
         reads_proxy=reads_proxy,
     )
 
     # The rows that the budgets count.
-    whole = with_allowed(whole, settings.allowed)
     rows = np.flatnonzero(whole.chosen >= 0)
     everyone = seen_in(whole, list(seen.columns))
     everyone = (

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import poml
@@ -62,6 +63,14 @@ def test_a_policy_of_the_first_format_can_be_saved_again(name, tmp_path):
     again = poml.load_policy(tmp_path)
     assert list(again.predict(STORED / "patients.csv")) == list(policy.predict(STORED / "patients.csv"))
     assert repr(again) == repr(policy)
+
+
+def test_a_policy_of_the_first_format_takes_an_allowed_function():
+    policy, rows = poml.load_policy(STORED / "policies/linear.safetensors"), pd.read_csv(STORED / "patients.csv")
+    usual, is_old = policy.predict(rows), rows["cov_age"] > 70
+    advice = policy.predict(STORED / "patients.csv", allowed=lambda seen: {usual[0]: seen["cov_age"] <= 70})
+    assert (advice[is_old] != usual[0]).all()
+    assert (advice == usual)[~is_old].all()
 
 
 def test_a_learning_of_the_first_format_stays_a_pair(pair, tmp_path):
