@@ -88,6 +88,6 @@ def _take_step(
         require(
             math.isfinite(loss),
             f"The {objective.side} bridge's loss turned NaN or infinite. Lower trainer.lr, raise solver.mu, or look "
-            "for extreme rewards and observations.",
+            "for extreme rewards and observations. L-BFGS needs line_search_fn='strong_wolfe'.",
         )
     return evaluations[0]

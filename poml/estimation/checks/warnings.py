@@ -99,12 +99,12 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
 
 def weak_identification(evidence: Evidence) -> Iterator[str]:
     found = evidence.identification
-    if found and found.f_statistic < THRESHOLDS.weak_f and _is_trained(evidence) and not _is_constant(evidence):
+    if found and _is_weakly_identified(evidence) and _is_trained(evidence) and not _is_constant(evidence):
         yield (
-            f"The first-stage F statistic is {found.f_statistic:.1f}, under {THRESHOLDS.weak_f:g}: the log hardly "
-            "identifies the direction that the value depends on. The estimate may keep most of the naive one's bias, "
-            "so the interval is the whole possible range. Log more episodes, give the proxy more, or evaluate a policy "
-            "nearer to the logged one."
+            f"The first-stage F statistic is {found.f_statistic:.1f}: the log hardly identifies the direction that the "
+            "value depends on. The estimate may keep most of the naive one's bias, so the interval is the whole "
+            "possible range. Log more episodes, give the proxy more (proxy.fields), or evaluate a policy nearer to the "
+            "logged one."
         )
 
 
@@ -152,7 +152,8 @@ def lasting_errors(evidence: Evidence) -> Iterator[str]:
 
 def earlier_actions(evidence: Evidence) -> Iterator[str]:
     """Bridges that cannot see the hidden state leave it in the residuals, and earlier actions tell of it too."""
-    sees_the_state = not evidence.faint and not any(needs_network(evidence)) and _is_trained(evidence)
+    has_weak_proxy = evidence.faint or _is_weakly_identified(evidence)
+    sees_the_state = not has_weak_proxy and not any(needs_network(evidence)) and _is_trained(evidence)
     if evidence.earlier_actions_z > THRESHOLDS.earlier_actions_z and sees_the_state and not _is_constant(evidence):
         yield (
             f"The residuals follow earlier actions, by {evidence.earlier_actions_z:.0f} standard errors. Those seem to "
@@ -272,6 +273,15 @@ def _is_constant(evidence: Evidence) -> bool:
     """Whether the logged rewards allow only one value."""
     low, high = evidence.bounds
     return high - low <= _rounding(evidence)
+
+
+def _is_weakly_identified(evidence: Evidence) -> bool:
+    """Just above the least F, the Anderson–Rubin set is bounded, but may still hold every possible value."""
+    found, interval, (low, high) = evidence.identification, evidence.estimates["po_dr"].ci, evidence.bounds
+    if found is None or interval is None:
+        return False
+    holds_all = interval[0] <= low + _rounding(evidence) and interval[1] >= high - _rounding(evidence)
+    return found.f_statistic < THRESHOLDS.weak_f or (holds_all and found.widening > 1)
 
 
 def _unpinned(evidence: Evidence) -> bool:

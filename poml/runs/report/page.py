@@ -70,9 +70,12 @@ class Report:
 
 
 def _first_rows(grid: Grid, most: int) -> str:
-    if len(grid.rows) <= most:
+    """A table that is too wide is printed in several blocks, and then shows fewer rows."""
+    blocks = replace(grid, rows=grid.rows[:most]).text().count("\n\n") + 1
+    shown = max(most // blocks - 1, 1) if blocks > 1 and len(grid.rows) * blocks > most else most
+    if len(grid.rows) <= shown:
         return grid.text()
-    return f"{replace(grid, rows=grid.rows[:most]).text()}\n… and {len(grid.rows) - most} more, on the page"
+    return f"{replace(grid, rows=grid.rows[:shown]).text()}\n… and {len(grid.rows) - shown} more, on the page"
 
 
 def _unrecorded(folder: Path) -> list[str]:
