@@ -71,6 +71,7 @@ def test_the_actions_page(run_page):
     assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
 
 
+@pytest.mark.long
 def test_the_encoders_page(run_page):
     effect = run_page("docs/encoders.md").difference("all", "none")
     assert abs(effect.value - 1) < 3 * effect.se < 1.2

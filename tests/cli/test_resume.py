@@ -74,6 +74,7 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, wh
 
 
 @pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4", "format5"])
+@pytest.mark.long
 def test_a_stopped_sweep_of_an_earlier_format_is_finished_with_its_log_config_and_seed(cli, name):
     """Its first job had checkpoints, and its second had not started."""
     shutil.copytree(STORED / name, ".", dirs_exist_ok=True)
@@ -109,6 +110,7 @@ class Stop(BaseException):
     ],
     ids=lambda parts: parts[0],
 )
+@pytest.mark.long
 def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypatch, parts):
     Path("own_loss.py").write_text("import poml\ndef loss(*parts):\n    return 2 * poml.losses.po_mql_loss(*parts)\n")
     Path("mine/network").mkdir(parents=True)

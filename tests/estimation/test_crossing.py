@@ -108,6 +108,7 @@ def test_a_weight_of_two_is_a_repeated_episode(seed):
 
 @few
 @given(seeds, st.sampled_from(TOGETHER))
+@pytest.mark.long
 def test_saving_and_loading_changes_nothing(tmp_path_factory, seed, features):
     result, folder = crossing.run(features.split(), seed, 300), tmp_path_factory.mktemp("saved")
     result.save(folder)

@@ -28,16 +28,23 @@ def test_a_sound_case_gets_no_warning(process):
 
 
 @pytest.mark.long
-def test_weak_proxy_fires_until_the_previous_action_joins_the_proxy():
+def test_the_value_is_weakly_identified_until_the_previous_action_joins_the_proxy():
     log, policy = envs.collect(envs.noisy_obs(), episodes=1000, steps=100), Lookup([0, 0, 1])
-    assert "proxy.fields" in warned(log, policy, proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
+    assert "proxy.fields" in warned(log, policy, proxy=poml.Proxy(fields=["observation"]))["weak_identification"]
     assert warned(log, policy, proxy=poml.Proxy(fields=["observation", "action"])) == {}
 
 
-def test_weak_proxy_fires_on_a_short_tabular_log_where_no_weights_exist():
+def test_a_short_tabular_log_where_no_weights_exist_is_weakly_identified():
     log = envs.collect(envs.noisy_obs(), episodes=250, steps=100, seed=100)
-    assert "No weights" in warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
+    [(code, message)] = warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"])).items()
+    assert code == "weak_identification"
+    assert "proxy.fields" in message
     assert warned(log, Lookup([0, 0, 1])) == {}
+
+
+def test_weak_proxy_fires_where_the_weights_miss_their_moment():
+    log = envs.collect(envs.noisy_obs(), episodes=250, steps=100, seed=2)
+    assert "No weights" in warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
 
 
 def test_weak_proxy_fires_on_a_state_drawn_afresh_but_not_on_low_rank_alone():

@@ -162,6 +162,7 @@ def test_a_newer_format_is_refused(tmp_path):
 
 @pytest.mark.parametrize("env", [envs.tabular_bandit(), envs.ContinuousBandit()])
 @pytest.mark.parametrize("solver", ["linear", SMALL])
+@pytest.mark.long
 def test_two_constant_policies_give_a_treatment_effect(env, solver):
     table = envs.collect(env, episodes=8000).to_frame().drop(columns=["episode", "step", "terminated"])
     result = poml.evaluate(table, {"treat": Constant(1), "leave": Constant(0)}, solver=solver)

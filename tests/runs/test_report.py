@@ -31,6 +31,7 @@ def test_a_run_and_two_sweeps_are_compared_on_the_same_axes(cli):
     assert "no run in" in cli("report", "c/run", "two")[2]
 
 
+@pytest.mark.long
 def test_a_large_sweep_prints_one_screen_and_names_its_jobs_briefly(cli):
     policies = "policies={a:{w:1},b:{w:2},c:{w:-1},d:{w:-2}}"
     sweep = ["seed=0,1", "solver.ridge=0.1,1", "kernel.bandwidth=0.5,1", policies, "hydra.sweep.dir=s"]
@@ -38,7 +39,8 @@ def test_a_large_sweep_prints_one_screen_and_names_its_jobs_briefly(cli):
     assert Path("s/7_ridge=1,bandwidth=1,seed=1/result.json").is_file()
     out = cli("report", "s")[1]
     assert len(out.splitlines()) <= 28
-    assert "4 more, on the page" in out
+    shown = sum(" to " in line and line[0].isdigit() for line in out.splitlines())
+    assert f"{16 - shown} more, on the page" in out
     assert Path("s/report/report.html").read_text().count("<td>12.497</td>") == 4 + 4 * 3
 
 

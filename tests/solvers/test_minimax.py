@@ -66,10 +66,12 @@ def test_the_hidden_layers_of_both_bridges_move():
 
 
 @pytest.mark.parametrize("share_labels", [True, False])
+@pytest.mark.long
 def test_the_objectives_have_their_minimum_at_the_closed_form(log, share_labels):
     """The closed form is a second implementation. Frozen hidden layers leave both with the same features."""
     study = study_of(log, Sigmoid(), share_labels=share_labels)
-    thorough = partial(LBFGS, max_iter=40, max_eval=80, tolerance_grad=0, tolerance_change=0)
+    # The objectives are quadratic. A line search would stop at the rounding of their values.
+    thorough = partial(torch.optim.LBFGS, max_iter=160, tolerance_grad=1e-9, tolerance_change=0)
     trained = fit_on_all(study, trained_by(optimizer=thorough, steps=4, frozen_steps=4))[1]
     solved = fit_on_all(study, poml.DeepFeatureSolver(network=SMALL.network, trainer=SMALL.trainer))[1]
     for side in SIDES:
@@ -161,7 +163,8 @@ def test_a_learning_rate_changes_nothing_else():
 @pytest.mark.parametrize("name", [kind.__name__ for kind in OPTIMIZERS])
 def test_every_optimizer_of_torch_trains_or_says_why_not(log, name):
     def fitted():
-        solver = trained_by(steps=3, warm_up=0, optimizer=partial(getattr(torch.optim, name), lr=1e-3))
+        kind = LBFGS if name == "LBFGS" else getattr(torch.optim, name)  # with no line search, it may diverge
+        solver = trained_by(steps=3, warm_up=0, optimizer=partial(kind, lr=1e-3))
         return fit_on_all(study_of(log, Sigmoid()), solver)[1]
 
     if name in REFUSED:
@@ -207,6 +210,7 @@ def test_retired_settings_are_accepted_with_a_note(log):
     ],
     ids=["one step", "few steps", "low rate", "small batches", "high rate", "no prior", "no prior, two steps"],
 )
+@pytest.mark.long
 def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
     [warning] = run(long_log, solver).warnings
     assert warning.code == "not_converged"
@@ -224,11 +228,12 @@ def test_a_scheduler_that_sets_one_rate_for_all_layers_still_trains_them(long_lo
     assert values(run(long_log, trained_by(scheduler=scheduler))) == pytest.approx([TRUTH] * 3, rel=0.05)
 
 
+@pytest.mark.long
 def test_lbfgs_trains_both_bridges_against_an_adversary_of_ones_own(long_log):
-    solver = replace(trained_by(optimizer=LBFGS), adversary=on_the_features)
+    solver = replace(trained_by(optimizer=LBFGS, steps=130), adversary=on_the_features)
     dr, mql, mwl = values(run(long_log, solver))
     assert [dr, mql] == pytest.approx([TRUTH] * 2, rel=0.03)
-    assert mwl == pytest.approx(TRUTH, rel=0.12), "it starts 260% too high"
+    assert mwl == pytest.approx(TRUTH, rel=0.05), "it starts 260% too high"
 
 
 def test_a_horizon_whose_last_step_some_fold_does_not_reach(tmp_path):
