@@ -31,11 +31,12 @@ class BridgeError:
     centres: Tensor  # [θ of g, BLOCKS]: the same of the error of the naive bridge, on which it is centred
 
     @classmethod
-    def of(cls, posterior: Posterior, moments: Tensor) -> "BridgeError":
+    def of(cls, posterior: Posterior, moments: Tensor, prior_factor: float) -> "BridgeError":
+        """The sampling error is that of a bridge whose prior is `prior_factor` times as wide."""
         fit, naive = posterior.proximal, posterior.naive
         of_naive = _draws(["naive"] * len(naive.root)).to(moments)
         centres = naive.prior @ torch.linalg.solve_triangular(naive.root.T, of_naive, upper=True)
-        wider = replace(fit, prior=fit.prior * INTERVAL.wider)
+        wider = replace(fit, prior=fit.prior * prior_factor)
         return cls(fit, wider, moments, _draws(posterior.groups).to(moments), centres)
 
     def __call__(self, imbalance: Tensor) -> Errors:

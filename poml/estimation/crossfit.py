@@ -168,9 +168,8 @@ def _fit_part(
         for roles in study.roles:
             context.workers.stop_if_asked()
             estimand, groups = study.aimed(seen[roles][1], name), study.groups[:, : None if roles == PROXIMAL else 1]
-            fold = Fold(
-                held_out, training, seen[roles][0].over(estimand.whole.action_features), solver, recipe, block, groups
-            )
+            on_actions = seen[roles][0].over(estimand.whole.action_features)
+            fold = Fold(held_out, training, on_actions, solver, recipe, block, groups, prior_factor=study.prior_factor)
             if roles == PROXIMAL:
                 measure = target.measure if target.choices == 1 else None
                 fold = replace(fold, estimators=replace(study.estimators, measure=measure))

@@ -20,6 +20,7 @@ from poml.estimation.watching import Watcher
 from poml.losses import residual
 from poml.networks import Encoded
 from poml.solvers.base import BaseSolver, Fit, Task
+from poml.solvers.calibration import INTERVAL
 from poml.solvers.encoding import Encoding
 from poml.solvers.monitor import Context, Point, unwatched
 from poml.solvers.posterior import Posterior
@@ -43,6 +44,7 @@ class Fold:
     block: Tensor  # [episodes]: no cluster is split
     groups: Tensor  # [episodes, groups]: a mask of everyone, then of each subgroup
     estimators: OwnEstimators = field(default_factory=OwnEstimators)
+    prior_factor: float = INTERVAL.wider  # see `BridgeError.of`
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ def fit_fold(
         train, held_out = posterior.linear.problem, problem.among(fold.held_out)
         own = fold.training[problem.episode]
         moments = value_moments(train, fold.encoding.proxy.basis, residuals[members][own], fold.block, BLOCKS)
-        error = BridgeError.of(posterior, moments)
+        error = BridgeError.of(posterior, moments, fold.prior_factor)
         if fold.recipe.has_prior:
             weights = outputs[WEIGHT][members][fold.held_out[problem.episode]]
             imbalance = estimand.unit(t) * replace(posterior.linear, problem=held_out).imbalance(weights, fold.groups)

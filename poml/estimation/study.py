@@ -16,6 +16,7 @@ from poml.estimation.own_estimators import OwnEstimators
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
 from poml.sampling import Batch, as_tensor, batch_of
+from poml.solvers.calibration import INTERVAL
 
 # The baselines are a choice of roles. Each name has the prefix of its estimators.
 PROXIMAL, NAIVE, ORACLE = "proximal", "naive", "oracle"
@@ -37,6 +38,7 @@ class Study:
     # A mask of the episodes that the encoders behind `whole` did not learn from; None is all. Checks read only these,
     # as an encoder's features may have memorised the rewards of the others.
     untaught: Tensor | None = None
+    prior_factor: float = INTERVAL.wider  # see `BridgeError.of`
 
     @classmethod
     def of(

@@ -94,6 +94,7 @@ class Thresholds:
     earlier_actions_z: float = 4.0  # the same, from which they are warned of
     curved: float = 0.1  # of the reward's variance
     gap: float = 2.0  # standard errors between the estimates under two choices of the past
+    gap_wider: float = 3.0  # the interval's `wider` for that gap. Its full size would hide gaps that are real
     steep: float = 0.35  # the share of a last layer's gradient that training may leave; noise leaves up to 0.3
     steeper_than_at_first: float = 1.1
     moving: float = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training

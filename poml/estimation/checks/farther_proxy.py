@@ -12,6 +12,7 @@ from poml.estimation.inference import Estimate
 from poml.estimation.scores import Errors, Scores
 from poml.estimation.splits import splits_of
 from poml.estimation.study import NAIVE, PROXIMAL, Study
+from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
@@ -52,7 +53,7 @@ def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit, workers: Worker
 
     def quick(own: Layout, *roles: str) -> list[Scores]:
         small = Study.of(replace(sample, layout=own), study.gamma, True, study.device).decayed(study.step_decay)
-        small = replace(small, targets={name: target}, roles=roles)
+        small = replace(small, targets={name: target}, roles=roles, prior_factor=THRESHOLDS.gap_wider)
         fits = cross_fit(
             small, LinearSolver(n_features=16), splits_of(sample, small.whole, folds, {}, context), context
         ).values()
