@@ -56,7 +56,9 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     _check_jobs(config, list(values.values()))
     held.enter_context(sole_use(sweep.path))
     sweep.require_free(config.overwrite is True)  # another may have come and gone meanwhile
-    jobs = settings.sweeper.n_trials if search else math.prod(map(len, values.values()))
+    jobs = math.prod(map(len, values.values()))
+    if search:  # a grid sampler ends with its grid
+        jobs = min(settings.sweeper.n_trials, jobs) if is_grid else settings.sweeper.n_trials
     sweep.begin(settings.job.config_name, arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
     return sweep
 
