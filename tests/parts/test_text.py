@@ -2,6 +2,8 @@
 
 import json
 import re
+import sys
+from types import SimpleNamespace
 from zlib import crc32
 
 import pytest
@@ -62,6 +64,14 @@ def test_a_pickle_in_any_module_is_refused(tmp_path):
     (tmp_path / "2_Dense" / "pytorch_model.bin").touch()
     with pytest.raises(PomlError, match="pickled weights in 2_Dense"):
         text_models.sentence_model(tmp_path, "mine", "cpu")
+
+
+def test_a_models_own_code_is_not_trusted(monkeypatch, tmp_path):
+    asked = {}
+    library = SimpleNamespace(SentenceTransformer=lambda name, **options: asked.update(options))
+    monkeypatch.setitem(sys.modules, "sentence_transformers", library)
+    text_models.sentence_model(tmp_path, "any", "cpu")
+    assert asked["trust_remote_code"] is False
 
 
 def test_a_library_that_trusts_local_code_is_refused(monkeypatch):
