@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from poml.bases.features import SAMPLE, Basis, Learned
 from poml.bases.forms import FORMS, form_factors, form_parts, whitener
+from poml.bases.kept import KeptBasis
 from poml.bases.measure import Measure, relative
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_count
@@ -229,6 +230,14 @@ class Mean(nn.Module):
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return torch.stack([member(*inputs) for member in self.members]).mean(0)
+
+
+def without_tables(bridge: nn.Module) -> nn.Module:
+    """Lets go of the features that a fit kept for a bridge, in place. It then works them out anew."""
+    for part in bridge.modules():
+        if isinstance(part, Bridge) and isinstance(part.basis, KeptBasis):
+            part.basis = part.basis.without_tables()
+    return bridge
 
 
 def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: nn.Module | None) -> Basis:

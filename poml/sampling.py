@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.chunks import CHUNK
+from poml.bases.chunks import CHUNK, take
 from poml.bases.features import Basis
 from poml.bases.forms import expand, form_factors
 from poml.bases.measure import Measure, relative
@@ -116,7 +116,7 @@ class Batch:
     @cached_property
     def z(self) -> Tensor:
         """[n, d]: the proxy of each transition."""
-        return self.proxy.index_select(0, self.row)
+        return take(self.proxy, self.row)
 
     def over_actions(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
         """[n, actions] -> [n]: the sum over the actions, of values at all rows or at `rows`."""
@@ -216,7 +216,7 @@ class Batch:
             + ["logged"] * (self.logged is not None)
             + ["base"] * (self.base is not None and self.base.ndim == 2)
         )
-        matrices = {name: getattr(self, name).index_select(0, rows) for name in per_row}
+        matrices = {name: take(getattr(self, name), rows) for name in per_row}
         return replace(self, row=row, next_row=next_row, start=start, **matrices)
 
     def scaled(self, factor: float) -> "Batch":

@@ -98,7 +98,7 @@ def fit_on_all(study, solver):
     """Each bridge's fit by side and step, what they give, and the encoded estimand."""
     everyone, recipe = study.groups[:, 0], solver.recipe(len(study.whole))
     encoding = solver.encode(study.whole, recipe, Context())
-    estimand = study.aimed(encoding(study.whole), "target")
+    estimand = study.aimed(study.whole, "target")
     fold = Fold(
         everyone,
         everyone,

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
+from poml.bases.forms import expand
 from poml.data.episodes import JOINT, Array
 from poml.data.roles import Layout
 
@@ -72,6 +73,10 @@ class Terms:
     width: int
 
     @property
+    def actions(self) -> int:
+        return len(self.terms[0][0])
+
+    @cached_property
     def sizes(self) -> list[int]:
         return [codes.shape[1] * len(columns) for codes, columns, _ in self.terms]
 
@@ -136,19 +141,36 @@ class Terms:
             parts.append((own[:, :, None] * (used * scales)[:, None]).flatten(1))
         return torch.cat(parts, 1)
 
-    def summed(self, action: Tensor, features: Tensor, other: Tensor) -> Tensor:
-        """rows(action, features)ᵀ @ other, for rows in the order of their actions. It skips the products with 0."""
-        present, counts = action.unique_consecutive(return_counts=True)
-        parts = []
-        for codes, columns, scales in self.terms:
-            used = features.index_select(1, columns) * scales
-            if codes.shape[1] == 1:
-                parts.append((used * codes[action].to(used)).T @ other)
-                continue
-            pieces = zip(used.split(counts.tolist()), other.split(counts.tolist()), strict=True)
-            sums = torch.stack([left.T @ right for left, right in pieces])
-            parts.append((codes[present].T.to(sums) @ sums.flatten(1)).view(-1, other.shape[1]))
-        return torch.cat(parts)
+    @property
+    def has_few_actions(self) -> bool:
+        """Whether the full table [actions, width] has no more entries than there are coefficients."""
+        return self.actions * self.width <= self.size
+
+    def summed(self, left: Tensor, action: Tensor, features: Tensor) -> Tensor:
+        """leftᵀ @ rows(action, features) [k, size] in float64, for `left` [n, k], in the cheapest order.
+
+        `action` is as for `rows`, or weights [actions] that all rows share.
+        """
+        count = left.shape[1]
+        if action.ndim == 1 and action.is_floating_point():
+            return self.rows(action.expand(count, -1), (left.T @ features).double())
+        if self.actions * min(count, self.width) > self.size:
+            return (left.T @ self.rows(action, features)).double()
+        weights = nn.functional.one_hot(action, self.actions) if action.ndim == 1 else action
+        if count < self.width:
+            table = (expand(weights, left).T @ features).unflatten(0, (self.actions, count))
+        else:
+            table = (left.T @ expand(weights, features)).unflatten(1, (self.actions, self.width)).transpose(0, 1)
+        return self.gather(table.double())
+
+    def add(self, total: Tensor, action: int, sums: Tensor) -> None:
+        """Adds one action's `sums` [width, k], by feature of x, to `total` [size, k], by coefficient."""
+        for (codes, columns, scales), of_term in zip(self.terms, total.split(self.sizes), strict=True):
+            scaled = sums.index_select(0, columns) * scales[:, None]
+            blocks = of_term.unflatten(0, (codes.shape[1], len(columns)))
+            for at, code in enumerate(codes[action].tolist()):
+                if code:
+                    blocks[at].add_(scaled, alpha=code)
 
 
 def _dose_terms(doses: Array) -> list[Array]:

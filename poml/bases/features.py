@@ -178,6 +178,9 @@ class Basis(nn.Module):
     def over(self, actions: ActionFeatures | None) -> "Basis":
         return Basis(self.scaler, self.maps, self.intercept, actions, self.known_widths)
 
+    def with_last_map(self, last_map: nn.Module) -> "Basis":
+        return Basis(self.scaler, [*self.maps[:-1], last_map], self.intercept, self.actions, self.widths)
+
     @property
     def widths(self) -> list[int]:
         if self.known_widths is None:
@@ -213,6 +216,10 @@ class Basis(nn.Module):
         """[n, d] -> [n, width]."""
         parts = self.parts(x)
         return torch.cat([parts[-1].new_ones(len(x), int(self.intercept)), *(part.to(parts[-1]) for part in parts)], 1)
+
+    def at(self, matrix: Tensor, rows: Tensor) -> Tensor:
+        """The features [n, width] of some rows of a matrix."""
+        return self(matrix.index_select(0, rows))
 
     def combine(self, x: Tensor, coefficients: Tensor) -> Tensor:
         """features(x) @ coefficientsᵀ, for coefficients [outputs, width]."""

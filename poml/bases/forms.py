@@ -5,17 +5,17 @@ from torch import Tensor
 
 FORMS = ("pi_g+h", "pi_g", "h")
 H_SCALE = 0.2  # beside π·g, h enters at this scale, so one ridge shrinks it harder
+# Of each form's parts: whether π multiplies it, and its scale.
+FORM_PARTS = {"pi_g+h": [(True, 1.0), (False, H_SCALE)], "pi_g": [(True, 1.0)], "h": [(False, 1.0)]}
 
 
 def form_factors(pi: Tensor, form: str) -> list[Tensor]:
     """What multiplies each part, in the shape of `pi`."""
-    if form == "pi_g+h":
-        return [pi, pi.new_full((), H_SCALE).expand_as(pi)]
-    return [pi if form == "pi_g" else pi.new_ones(()).expand_as(pi)]
+    return [pi if under_pi else pi.new_full((), scale).expand_as(pi) for under_pi, scale in FORM_PARTS[form]]
 
 
 def form_parts(form: str) -> int:
-    return 2 if form == "pi_g+h" else 1
+    return len(FORM_PARTS[form])
 
 
 def expand(factors: Tensor, features: Tensor) -> Tensor:

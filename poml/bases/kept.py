@@ -1,45 +1,88 @@
-"""Training reads the same minibatches again and again, so their fixed features are worked out once."""
+"""A fit reads the same rows again and again, so their fixed features are worked out once, while they fit in memory.
+
+A loss hands a bridge only a tensor of some rows. So `chunks.take`, by which every batch gets its rows, notes which
+rows of which matrix they are. A `KeptBasis` then looks their features up in a table.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
-from torch.utils.weak import WeakTensorKeyDictionary
 
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.chunks import in_chunks, rows_within, take
 from poml.bases.features import Basis
 
+TABLE_BYTES = 50e6  # the most that one table may take; beyond that, features are worked out anew each time
 
-class KeptFeatures:
-    """The features of a frozen `basis`. Those of an input tensor are kept for as long as that tensor lives."""
 
-    def __init__(self, basis: Basis) -> None:
+class FeatureTables:
+    """What a frozen `basis` gives at every row of `matrix`. A table is made on demand, or None if too large."""
+
+    def __init__(self, basis: Basis, matrix: Tensor) -> None:
         self.basis = basis
-        self._kept = WeakTensorKeyDictionary()
+        self.matrix = matrix
 
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """[n, d] -> what the maps read, and their features side by side."""
-        found = self._kept.get(x)
-        if found is None:
-            scaled = self.basis.scaler(x)
-            parts = [part(scaled) for part in self.basis.maps]
-            found = scaled, torch.cat([part.to(parts[-1]) for part in parts], 1)
-            # Either would hold on to x, which could then never be freed.
-            if not x.requires_grad and scaled is not x:
-                self._kept[x] = found
-        return found
+    @cached_property
+    def features(self) -> Tensor | None:
+        """[rows, width]."""
+        return self._table_of(self.basis)
+
+    @cached_property
+    def scaled(self) -> Tensor | None:
+        """[rows, d]: what the basis's maps read. A map that trains needs it at every step."""
+        return self._table_of(self.basis.scaler)
+
+    @torch.no_grad()
+    def _table_of(self, function: Callable[[Tensor], Tensor]) -> Tensor | None:
+        first_row = function(self.matrix[:2])[0]
+        if len(self.matrix) * first_row.nbytes > TABLE_BYTES:
+            return None
+        return in_chunks(function, self.matrix)
 
 
 class KeptBasis(Basis):
-    """The basis of `kept`. A `trainable` map takes the place of its last one, and is worked out anew each time."""
+    """A basis that looks its features up in `tables`. A `last_map` of its own, which may train, is not kept."""
 
-    def __init__(self, kept: KeptFeatures, trainable: nn.Module | None = None) -> None:
-        basis = kept.basis
+    def __init__(
+        self, tables: FeatureTables, actions: ActionFeatures | None, last_map: nn.Module | None = None
+    ) -> None:
+        basis = tables.basis
         maps = list(basis.maps)
-        if trainable is not None:
-            maps[-1] = trainable
-        super().__init__(basis.scaler, maps, basis.intercept, basis.actions, basis.widths)
-        self.kept, self.last_map_trains = kept, trainable is not None
+        if last_map is not None:
+            maps[-1] = last_map
+        super().__init__(basis.scaler, maps, basis.intercept, actions, basis.widths)
+        self.tables = tables
+
+    @property
+    def _has_own_last_map(self) -> bool:
+        return self.maps[-1] is not self.tables.basis.maps[-1]
+
+    def over(self, actions: ActionFeatures | None) -> "KeptBasis":
+        return KeptBasis(self.tables, actions, self.maps[-1])
+
+    def with_last_map(self, last_map: nn.Module) -> "KeptBasis":
+        return KeptBasis(self.tables, self.actions, last_map)
+
+    def without_tables(self) -> Basis:
+        """The same basis, as it is stored."""
+        return Basis(self.scaler, self.maps, self.intercept, self.actions, self.widths)
+
+    def at(self, matrix: Tensor, rows: Tensor) -> Tensor:
+        if matrix is self.tables.matrix and not self._has_own_last_map and self.tables.features is not None:
+            return self.tables.features.index_select(0, rows)
+        return self(take(matrix, rows))
 
     def parts(self, x: Tensor) -> list[Tensor]:
-        scaled, features = self.kept(x)
-        if not self.last_map_trains:
+        rows = rows_within(self.tables.matrix, x)
+        if rows is None or self.tables.features is None:
+            return super().parts(x)
+        features = self.tables.features.index_select(0, rows)[:, int(self.intercept) :]
+        if not self._has_own_last_map:
             return [features]
+        if self.tables.scaled is None:
+            scaled = self.scaler(x)
+        else:
+            scaled = self.tables.scaled.index_select(0, rows)
         return [features[:, : sum(self.widths[:-1])], self.maps[-1](scaled)]

@@ -153,15 +153,12 @@ def _fit_part(
     """One fold. It pauses at each point of the curves of the `watched` policies."""
     held_out, training = split.held_out, split.training
     layout, raw = study.read(training, split.features)
-    encoding = solver.encode(raw.among(training), recipe, context)
-    if study.estimators:  # they read the log's own columns
-        encoding = encoding.of_raw_batches()
-    encoded = encoding(raw)
-    seen = {PROXIMAL: (encoding, encoded), NAIVE: (encoding.naive(), encoded.seeing(encoded.observation))}
+    encoding = solver.encode(raw.among(training), recipe, context).keeping(raw)
+    seen = {PROXIMAL: (encoding, raw), NAIVE: (encoding.naive(), raw.seeing(raw.observation))}
     if ORACLE in study.roles:
         state = study.under(ORACLE)
-        own = solver.encode(state.among(training), recipe, context.silent()).naive()
-        seen[ORACLE] = own, own(state)
+        own = solver.encode(state.among(training), recipe, context.silent()).keeping(state).naive()
+        seen[ORACLE] = own, state
 
     block, scored, leaned = as_tensor(study.data.design.units % BLOCKS, study.device), {}, {}
     for name, target in study.targets.items():
@@ -183,7 +180,7 @@ def _fit_part(
         layout,
         split.encoders,
         scored,
-        first_stage(encoded.among(held_out), encoding, study.data.design.horizon),
+        first_stage(raw.among(held_out), encoding, study.data.design.horizon),
         leaned,
     )
 

@@ -57,7 +57,7 @@ def train_on(
     side, frame = WEIGHT if encoder.role == "proxies" else VALUE, getattr(log, encoder.role)[encoder.columns]
     problem = _for_the_uniform_target(train.reading(*layout.matrices(log, features), layout), data)
     recipe = LinearSolver().recipe(len(problem))
-    encoding = LinearSolver().encode(problem, recipe, context).of_raw_batches()
+    encoding = LinearSolver().encode(problem, recipe, context)
     posterior = Posterior.of(problem, encoding, recipe)
 
     for name in encoder.trainable:

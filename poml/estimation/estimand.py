@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from poml.bases.chunks import CHUNK
+from poml.bases.chunks import rows_at_a_time, take
 from poml.sampling import Batch, pick
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
@@ -104,11 +104,13 @@ class Estimand:
             needed = self.problem(t).read
             if self.horizon:  # the rows that follow belong to the next step's bridge
                 needed &= self._steps_of_rows == t
-            for rows in needed.nonzero()[:, 0].split(CHUNK):
-                yield Chunk(rows, (whole.observation[rows], whole.pi[rows]))
+            for rows in needed.nonzero()[:, 0].split(rows_at_a_time(whole.observation)):
+                yield Chunk(rows, (take(whole.observation, rows), whole.pi.index_select(0, rows)))
         else:
-            for steps in torch.arange(len(whole), device=whole.row.device)[self.members[t]].split(CHUNK):
-                yield Chunk(steps, (whole.proxy[whole.row[steps]],))
+            for steps in torch.arange(len(whole), device=whole.row.device)[self.members[t]].split(
+                rows_at_a_time(whole.proxy)
+            ):
+                yield Chunk(steps, (take(whole.proxy, whole.row[steps]),))
 
     @torch.no_grad()
     def fill(self, outputs: Outputs, side: Side, bridge: nn.Module, chunks: Iterable[Chunk]) -> None:

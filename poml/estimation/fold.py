@@ -18,7 +18,7 @@ from poml.estimation.scores import BLOCKS, Errors
 from poml.estimation.variations import Variations, varied
 from poml.estimation.watching import Watcher
 from poml.losses import residual
-from poml.networks import Encoded
+from poml.networks import without_tables
 from poml.solvers.base import BaseSolver, Fit, Task
 from poml.solvers.calibration import INTERVAL
 from poml.solvers.encoding import Encoding
@@ -128,7 +128,7 @@ def _task(
 def fit_fold(
     estimand: Estimand, fold: Fold, context: Context, watch: bool = False
 ) -> Generator[Point | None, None, Scored]:
-    """`estimand` is encoded. With `watch`, it yields the points of the curves."""
+    """With `watch`, it yields the points of the curves."""
     fits, outputs = yield from fit_bridges(estimand, fold, context, watch)
     whole, steps = estimand.whole, range(estimand.steps)
     residuals, scored, rows = residual(whole, outputs[VALUE]), fold.held_out[whole.episode], whole.start[fold.held_out]
@@ -165,9 +165,8 @@ def fit_fold(
     if fold.estimators:
         part, known = estimand.among(fold.held_out, outputs)
         own_scores = fold.estimators.scores(part, {side: fits[side, 0].bridge for side in SIDES}, known)
-    encoders = {side: fold.encoding.of(side).encoder for side in SIDES}
     return Scored(
-        bridges={side: [Encoded(encoders[side], fits[side, t].bridge) for t in steps] for side in SIDES},
+        bridges={side: [without_tables(fits[side, t].bridge) for t in steps] for side in SIDES},
         first_values=whole.over_actions(outputs[VALUE][rows], rows),
         residuals=residuals[scored],
         weights=outputs[WEIGHT][scored],

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 
+from poml.bases.chunks import in_chunks
 from poml.estimation.study import Study
 from poml.estimators import per_episode
 from poml.losses import residual
@@ -32,11 +33,10 @@ def drifts(study: Study) -> bool:
     pi = shares.new_ones(()).expand(len(whole.observation), len(shares))
     sample = replace(whole, pi=pi, base=shares, constant=True).of_episodes(ROWS).compact()
     solver = LinearSolver(n_features=16)
-    encoding = solver.encode(sample, recipe := solver.recipe(len(sample)), Context())
-    sample = encoding(sample)
+    encoding = solver.encode(sample, recipe := solver.recipe(len(sample)), Context()).keeping(sample)
     bridge = closed_form(VALUE, sample, encoding, Posterior.of(sample, encoding, recipe), recipe)
     early = study.gamma ** sample.step.double()
-    sums = per_episode(sample, early * residual(sample, bridge(sample.observation, sample.pi)))
+    sums = per_episode(sample, early * residual(sample, in_chunks(bridge, sample.observation, sample.pi)))
     drift = abs(float(sums.mean()))
     material = MATERIAL * sample.return_spread * float(early.sum()) / len(sums) * (1 - study.gamma)
     return drift > SIGNIFICANT * float(sums.std()) / math.sqrt(len(sums)) and drift > material

@@ -51,7 +51,7 @@ def varied(
     coefficients, tests = balancing_weights(starts(posterior.linear), posterior, recipe), encoding.proxy.basis
     terms, chunks = terms_of(tests, held_out), zip(held_out.row.split(CHUNK), held_out.action.split(CHUNK), strict=True)
     weights = torch.cat(
-        [terms.rows(action, tests(held_out.proxy[own])).double() @ coefficients.T for own, action in chunks]
+        [terms.rows(action, tests.at(held_out.proxy, own)).double() @ coefficients.T for own, action in chunks]
     )
     place = torch.searchsorted(held_out.start_episode, held_out.episode)
     scores = scores.index_add(0, place, weights * (held_out.gain * residuals)[:, None])

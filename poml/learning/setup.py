@@ -56,8 +56,8 @@ def learners(
     [split] = splits_of(data, bare, prepared.folds[0], prepared.encoders, context)
     study = study_of(data, split, replace(settings, folds=1, solver=replace(settings.solver, share_labels=True)))
     recipe = settings.solver.recipe(len(data.row))
-    encoding = settings.solver.encode(study.whole.among(split.training), recipe, context)
-    recipe, encoded = replace(recipe, plan=None), encoding(study.whole)
+    encoding = settings.solver.encode(study.whole.among(split.training), recipe, context).keeping(study.whole)
+    recipe, encoded = replace(recipe, plan=None), study.whole
     fold = Fold(
         split.training, split.training, encoding, LinearSolver(), recipe, study.whole.start_episode, study.groups
     )

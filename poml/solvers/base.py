@@ -13,7 +13,7 @@ from poml.bases.features import KINDS
 from poml.bases.forms import FORMS
 from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
-from poml.networks import Encoded
+from poml.networks import without_tables
 from poml.sampling import Batch
 from poml.solvers.encoding import Encoding, fit_encoding
 from poml.solvers.monitor import Context, Point, Watch, unwatched
@@ -37,7 +37,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """One fitted bridge, on the encoded inputs."""
+    """One fitted bridge."""
 
     bridge: nn.Module
     posterior: Callable[[], Posterior]  # that of its task
@@ -94,12 +94,10 @@ class BaseSolver(Solver):
         """The value bridge and the weight bridge, fitted on all of `train`. They read its columns as they are."""
         train, context = train.normalised(), Context(seed=(int(torch.randint(2**31, ())),))
         recipe = self.recipe(len(train))
-        encoding = self.encode(train, recipe, context)
-        problem = encoding(train)
-        posterior = cache(partial(Posterior.of, problem, encoding, recipe))
-        fits = unwatched(self.fit_tasks([Task(side, problem, posterior) for side in SIDES], encoding, recipe, context))
-        value, weight = (Encoded(encoding.of(side).encoder, fits[side].bridge) for side in (VALUE, WEIGHT))
-        return value, weight
+        encoding = self.encode(train, recipe, context).keeping(train)
+        posterior = cache(partial(Posterior.of, train, encoding, recipe))
+        fits = unwatched(self.fit_tasks([Task(side, train, posterior) for side in SIDES], encoding, recipe, context))
+        return without_tables(fits[VALUE].bridge), without_tables(fits[WEIGHT].bridge)
 
     @abstractmethod
     def fit_tasks(

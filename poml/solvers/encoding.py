@@ -9,6 +9,7 @@ from poml.bases.action_terms import ActionFeatures
 from poml.bases.chunks import in_chunks
 from poml.bases.curves import Curves
 from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Learned, Nystrom, fit_maps
+from poml.bases.kept import FeatureTables, KeptBasis
 from poml.bases.scaling import Scaler
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
@@ -26,10 +27,9 @@ LEAST_ROWS = 30  # a kernel feature must hold so many rows' worth of the varianc
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """One bridge's `encoder` of its raw matrix, and the `basis` of features on what that gives."""
+    """One bridge's `basis` of features of the log's columns."""
 
-    scaler: Scaler  # of the raw matrix; the encoder begins with it
-    encoder: nn.Module
+    scaler: Scaler  # of those columns; the basis begins with it
     basis: Basis
     groups: list[str]  # of each map of the basis, as the prior knows it
     kernel: nn.Module
@@ -59,12 +59,13 @@ class Encoding:
         return self.proxy if side is VALUE else self.observation
 
     @torch.no_grad()
-    def strength(self, encoded: Batch) -> float:
+    def strength(self, batch: Batch) -> float:
         """How much of a factor's variance the proxy explains at best, given the action and the covariates."""
-        if not len(encoded):
+        if not len(batch):
             return 0.0
-        sample = encoded.subsample(2 * CURVE_ROWS)
-        seen, past = self.observation.basis(sample.observation[sample.row]), self.proxy.basis(sample.z)
+        sample = batch.subsample(2 * CURVE_ROWS)
+        seen = self.observation.basis.at(sample.observation, sample.row)
+        past = self.proxy.basis.at(sample.proxy, sample.row)
         known = torch.cat([self.observation.among(seen, "covariates"), factors.taken_of(sample)], 1)
         left, right = (
             own.among(each, "factors", "learned") for own, each in ((self.observation, seen), (self.proxy, past))
@@ -95,35 +96,33 @@ class Encoding:
         """With other features of the actions."""
         return self.with_bases({side: self.of(side).basis.over(actions) for side in (VALUE, WEIGHT)})
 
-    def of_raw_batches(self) -> "Encoding":
-        """With each encoder inside its basis, as a user's own loss or adversary may read the log's columns."""
-        sides = []
-        for own in (self.observation, self.proxy):
-            if isinstance(own.encoder, Chain) and not own.encoder.parts:  # it is so already
-                return self
-            basis = Basis(own.encoder, own.basis.maps, own.basis.intercept, own.basis.actions, own.basis.widths)
-            sides.append(replace(own, encoder=Chain(), basis=basis))
-        return replace(self, observation=sides[0], proxy=sides[1])
-
-    @torch.no_grad()
-    def __call__(self, batch: Batch) -> Batch:
-        observation = in_chunks(self.observation.encoder, batch.observation)
-        proxy = observation if batch.observed else in_chunks(self.proxy.encoder, batch.proxy)
-        return replace(batch, observation=observation, proxy=proxy)
+    def keeping(self, batch: Batch) -> "Encoding":
+        """With the features of a batch's rows kept in tables, for all the passes that a fold makes over them."""
+        kept: dict[Side, Basis] = {}
+        for side, matrix in ((VALUE, batch.observation), (WEIGHT, batch.proxy)):
+            basis = self.of(side).basis
+            kept[side] = KeptBasis(FeatureTables(basis, matrix), basis.actions)
+        return self.with_bases(kept)
 
 
 def fit_encoding(train: Batch, recipe: Recipe, context: Context) -> Encoding:
     sample = shuffled(train, None if recipe.features == "one_hot" else FITTED_ROWS, context)
     seen, past = (_scaler(matrix, train, sample, recipe) for matrix in (train.observation, train.proxy))
-    scaled = {VALUE: in_chunks(seen, sample.observation[sample.row]), WEIGHT: in_chunks(past, sample.z)}
-    if not recipe.factors:
-        encoding = Encoding(
-            _plain(VALUE, seen, scaled[VALUE], sample, recipe, context),
-            _plain(WEIGHT, past, scaled[WEIGHT], sample, recipe, context),
-        )
+    if recipe.factors:
+        scaled_seen = scaled_rows(seen, train.observation, sample.row)
+        scaled_past = scaled_rows(past, train.proxy, sample.row)
+        encoding = _by_factors(seen, past, scaled_seen, scaled_past, sample, recipe, context)
     else:
-        encoding = _by_factors(seen, past, scaled[VALUE].float(), scaled[WEIGHT].float(), sample, recipe, context)
-    return replace(encoding, first_stage=encoding.strength(encoding(sample.subsample(2 * CURVE_ROWS).compact())))
+        encoding = Encoding(
+            _plain(VALUE, seen, in_chunks(seen, train.observation, rows=sample.row), sample, recipe, context),
+            _plain(WEIGHT, past, in_chunks(past, train.proxy, rows=sample.row), sample, recipe, context),
+        )
+    return replace(encoding, first_stage=encoding.strength(sample))
+
+
+def scaled_rows(scaler: Scaler, matrix: Tensor, rows: Tensor) -> Tensor:
+    """[n, d] in float32. No copy in float64 is held whole, as a log may have thousands of columns."""
+    return in_chunks(lambda chunk: scaler(chunk).float(), matrix, rows=rows)
 
 
 def shuffled(train: Batch, most: int | None, context: Context) -> Batch:
@@ -152,10 +151,10 @@ def _plain(side: Side, scaler: Scaler, scaled: Tensor, sample: Batch, recipe: Re
     kernel = recipe.kernel.function().to(scaled.device).float().requires_grad_(False).eval()
     bandwidth = recipe.kernel.width(WEIGHT if side is VALUE else VALUE, scaled)
     maps = fit_maps(recipe.features, scaled, recipe.n_features, kernel, bandwidth, context.generator(side))
-    basis = _basis(maps, scaled, sample, recipe)
+    basis = _basis(scaler, maps, scaled, sample, recipe)
     groups = ["curves" if len(maps) > 1 and isinstance(part, Nystrom) else "factors" for part in maps]
     # With no prior, the noise of float32 would be fitted.
-    return Inputs(scaler, scaler, basis if recipe.lam else basis.double(), groups, kernel)
+    return Inputs(scaler, basis if recipe.lam else basis.double(), groups, kernel)
 
 
 def _by_factors(
@@ -212,9 +211,8 @@ def _by_factors(
             [part] = fit_maps(recipe.features, points(encoded), recipe.n_features, kernel, 1.0, context.generator(side))
             maps.append(Chain([points, part]))
         groups = ["factors", "covariates", "curves"][: len(maps)]
-        sides.append(
-            Inputs(scaler, Chain([scaler, *before, last]), _basis(maps, encoded, sample, recipe), groups, kernel)
-        )
+        basis = _basis(Chain([scaler, *before, last]), maps, encoded, sample, recipe)
+        sides.append(Inputs(scaler, basis, groups, kernel))
     return Encoding(sides[0], sides[1])
 
 
@@ -226,6 +224,6 @@ def _unit_scale(matrix: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
     return centred / (weight @ (outputs - mean).square()).sqrt().clamp(min=1e-4)
 
 
-def _basis(maps: list[nn.Module], encoded: Tensor, sample: Batch, recipe: Recipe) -> Basis:
+def _basis(encoder: nn.Module, maps: list[nn.Module], encoded: Tensor, sample: Batch, recipe: Recipe) -> Basis:
     widths = [part(encoded[:2]).shape[1] for part in maps]
-    return Basis(Chain(), maps, recipe.intercept, sample.action_features, widths)
+    return Basis(encoder, maps, recipe.intercept, sample.action_features, widths)

@@ -16,7 +16,7 @@ from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Learned
 from poml.errors import PomlError
 from poml.networks import MLP, Network
 from poml.sampling import Batch
-from poml.solvers.encoding import FITTED_ROWS, Encoding, Inputs, shuffled
+from poml.solvers.encoding import FITTED_ROWS, Encoding, Inputs, scaled_rows, shuffled
 from poml.solvers.factors import signs_of
 from poml.solvers.monitor import Context
 from poml.solvers.regression import residuals, signed, standardised
@@ -41,11 +41,11 @@ def with_networks(
     weight, held_out = sample.weight, sample.episode.unique(return_inverse=True)[1] % 5 == 0
     targets = torch.cat([signs_of(sample), standardised(returns_of(train)[sample.row, None], weight).float()], 1)
     steps, sides = MOST_WARM_UP if trainer.warm_up is None else trainer.warm_up, list[Inputs]()
-    for side, matrix in ((VALUE, sample.observation[sample.row]), (WEIGHT, sample.z)):
+    for side, matrix in ((VALUE, train.observation), (WEIGHT, train.proxy)):
         own, place = encoding.of(side), context.within(len(sides)).reporting_as(ROLES[side])
         with torch.no_grad():
-            scaled, encoded = in_chunks(own.scaler, matrix).float(), in_chunks(own.encoder, matrix)
-            lines = own.among(in_chunks(own.basis, encoded).float(), "factors", "covariates")
+            scaled = scaled_rows(own.scaler, matrix, sample.row)
+            lines = own.among(in_chunks(own.basis, matrix, rows=sample.row).float(), "factors", "covariates")
         hidden = hidden_layers(networks, side, scaled, place)
         lessons = Lessons(steps, trainer.warm_up_lr, BATCH, ROUND, 1 + int((~held_out).sum()) // PATIENT_ROWS, True)
         head, explained = regress(
@@ -55,7 +55,7 @@ def with_networks(
         with torch.no_grad():
             targets = in_chunks(features, scaled)
         steps = steps if explained > WORTH_FORECASTING else min(steps, ROUND)
-        sides.append(_joined(own, features, encoded.shape[1], scaled.shape[1], targets.shape[1]))
+        sides.append(_joined(own, features, own.basis.scaler(matrix[:2]).shape[1], scaled.shape[1], targets.shape[1]))
     return replace(encoding, observation=sides[0], proxy=sides[1])
 
 
@@ -105,5 +105,8 @@ def _joined(own: Inputs, features: nn.Module, encoded: int, scaled: int, width: 
     """The scaled columns follow the encoded ones, so that the network can train on."""
     maps = [Chain([Columns(0, encoded), part]) for part in own.basis.maps]
     maps.append(Chain([Columns(encoded, encoded + scaled), features]))
-    basis = Basis(Chain(), maps, own.basis.intercept, own.basis.actions, [*own.basis.widths, width])
-    return replace(own, encoder=Beside([own.encoder, own.scaler]), basis=basis, groups=[*own.groups, "learned"])
+    # The basis's encoder is the scaler, or else a chain that begins with it.
+    after_scaling = own.basis.scaler.parts[1:] if isinstance(own.basis.scaler, Chain) else []
+    encoder = Chain([own.scaler, Beside([Chain(after_scaling), Chain()])])
+    basis = Basis(encoder, maps, own.basis.intercept, own.basis.actions, [*own.basis.widths, width])
+    return replace(own, basis=basis, groups=[*own.groups, "learned"])

@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.anchoring import Minibatches
 from poml.bases.features import Learned
-from poml.bases.kept import KeptBasis, KeptFeatures
 from poml.errors import require, require_choice
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
@@ -36,7 +35,8 @@ from poml.solvers.trainer import Plan
 AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
 HELD_OUT_ROWS = 4096  # transitions behind a point of a held-out loss
 BANDWIDTH_ROWS = 300
-KEPT_BYTES = 200e6  # the most that a fold's kept minibatches and their features may take
+KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
+NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
 NOT_ANCHORED = (
     "Your adversary is not anchored, as it would read over trainer.max_rows transitions in every step. So training "
     "is noisy. Set trainer.anchor=true if it can afford that, or give a FeatureAdversary."
@@ -103,10 +103,9 @@ class NeuralSolver(WithNetworks):
         return replace(super().recipe(transitions), plan=self.plan, solve_last_layer=bool(self.solve_last_layer))
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        """Batches keep the log's own columns, which a user's loss or adversary may read."""
         if self.is_the_papers:  # it has no warm-up
-            return fit_encoding(train, recipe, context).of_raw_batches()
-        return super().encode(train, recipe, context).of_raw_batches()
+            return fit_encoding(train, recipe, context)
+        return super().encode(train, recipe, context)
 
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
@@ -132,12 +131,10 @@ class NeuralSolver(WithNetworks):
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context
     ) -> list[Objective]:
         """A new bridge for each task, and what it minimises."""
-        # One side's features serve its own bridge and the other's adversary, on the same minibatches.
-        features = {side: KeptFeatures(encoding.of(side).basis) for side in SIDES}
-        minibatches_of = cache(partial(self._minibatches, encoding=encoding, context=context))
+        minibatches_of = cache(partial(self._minibatches, context=context))
         objectives = []
         for task in tasks:
-            objective = self._objective(task, encoding, recipe, features, minibatches_of, context)
+            objective = self._objective(task, encoding, recipe, minibatches_of, context)
             if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
                 first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
                 objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
@@ -153,13 +150,12 @@ class NeuralSolver(WithNetworks):
         task: Task,
         encoding: Encoding,
         recipe: Recipe,
-        features: dict[Side, KeptFeatures],
         minibatches_of: Callable[[Batch], Minibatches],
         context: Context,
     ) -> Objective:
         side, data, form = task.side, task.problem, recipe.form_for(task.problem)
         loss = self.value_loss if side is VALUE else self.weight_loss
-        tests = KeptBasis(features[WEIGHT if side is VALUE else VALUE])
+        tests = encoding.against(side).basis
         own_adversary = self._own_adversary(side, tests, data, context)
         positive = side is WEIGHT and self.positive_weights
 
@@ -178,14 +174,14 @@ class NeuralSolver(WithNetworks):
             unit = data.spread**2 if side is VALUE else 1.0
             objective = Objective(side, data, bridge, loss, adversary, unit, batches)
         else:
-            basis = KeptBasis(features[side], _trainable_copy(features[side].basis.maps[-1]))
+            warmed_up = encoding.of(side).basis
+            basis = warmed_up.with_last_map(_trainable_copy(warmed_up.maps[-1]))
             objective = under_the_prior(side, data, basis, tests, loss, task.posterior(), batches)
         return objective if own_adversary is None else objective.against(own_adversary)
 
-    def _minibatches(self, data: Batch, encoding: Encoding, context: Context) -> Minibatches:
-        columns = data.observation.shape[1] + data.proxy.shape[1]
-        features = sum(encoding.of(side).basis.width for side in SIDES)
-        size = len(data) * (12 * columns + 4 * features + 8 * data.actions)
+    def _minibatches(self, data: Batch, context: Context) -> Minibatches:
+        columns = data.observation.shape[1] + 2 * data.proxy.shape[1] + data.actions + NUMBERS_PER_TRANSITION
+        size = 8 * len(data) * columns
         keep = self.plan.full_batch or size <= KEPT_BYTES
         return Minibatches(data, self.plan.batch_size(len(data)), context.generator("minibatches"), keep)
 

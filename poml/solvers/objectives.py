@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from poml.bases.features import SAMPLE, Basis
+from poml.bases.features import SAMPLE
 from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
@@ -94,9 +94,9 @@ class Objective:
 
     def frozen(self, snapshot: dict[str, Tensor]) -> Bridge:
         """A copy of the bridge at a snapshot, as it is scored and saved: with its preconditioner multiplied in."""
-        bridge, live = self.bridge, self.bridge.basis
-        maps = [copy.deepcopy(part) if _trains(part) else part for part in live.maps]
-        basis = Basis(live.scaler, maps, live.intercept, live.actions, live.widths)
+        bridge, basis = self.bridge, self.bridge.basis
+        if _trains(basis.maps[-1]):  # no other map does
+            basis = basis.with_last_map(copy.deepcopy(basis.maps[-1]))
         frozen: Bridge
         if isinstance(bridge, ValueBridge):
             frozen = ValueBridge(basis, bridge.head.detach().clone(), bridge.level, bridge.scale, bridge.form)

@@ -45,9 +45,6 @@ class OwnSolver(BaseSolver):
     def trains(self) -> bool:
         return True
 
-    def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        return super().encode(train, recipe, context).of_raw_batches()
-
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:

@@ -105,8 +105,8 @@ def _attenuated_coefficients(naive: Tensor, linear: Linear, encoding: Encoding) 
     A curve of the covariates has no such part. If it were steepened with the rest, the data would refuse all of it.
     """
     sample = linear.problem.subsample(FIRST_STAGE_ROWS).normalised()
-    features = encoding.observation.basis(sample.observation[sample.row])
-    instruments = encoding.proxy.basis(sample.z)
+    features = encoding.observation.basis.at(sample.observation, sample.row)
+    instruments = encoding.proxy.basis.at(sample.proxy, sample.row)
     residuals = features - with_ones(instruments).double() @ ridge(instruments, features, sample.weight)
     projected = []
     by_term = naive.split_with_sizes(linear.terms.sizes)

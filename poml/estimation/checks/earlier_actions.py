@@ -65,8 +65,8 @@ def _quick_z(data: Transitions, settings: Settings) -> float:
     shares = whole.action.bincount(whole.weight / whole.weight.sum(), len(layout.actions))
     target = Target("", shares.new_ones(()).expand(len(whole.observation), len(shares)), shares, True)
     recipe, everyone = solver.recipe(len(whole)), study.groups[:, 0]
-    encoding = solver.encode(whole, recipe, Context())
-    estimand = replace(study, targets={"": target}).aimed(encoding(whole), "")
+    encoding = solver.encode(whole, recipe, Context()).keeping(whole)
+    estimand = replace(study, targets={"": target}).aimed(whole, "")
     fold = Fold(everyone, everyone, encoding, solver, recipe, whole.start_episode, study.groups)
     _, outputs = unwatched(fit_bridges(estimand, fold, Context()))
     return earlier_actions_z(sample, estimand.whole, residual(estimand.whole, outputs[VALUE]))
