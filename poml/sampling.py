@@ -190,8 +190,9 @@ class Batch:
 
     def select(self, steps: Tensor | slice, starts: Tensor | slice) -> "Batch":
         """Some transitions and first observations, with their weights unchanged."""
-        changes = {name: getattr(self, name)[steps] for name in PER_TRANSITION}
-        return replace(self, **changes, **{name: getattr(self, name)[starts] for name in PER_START})
+        changes = {name: _entries(getattr(self, name), steps) for name in PER_TRANSITION}
+        changes |= {name: _entries(getattr(self, name), starts) for name in PER_START}
+        return replace(self, **changes)  # type: ignore[arg-type]
 
     def among(self, episodes: Tensor) -> "Batch":
         """The episodes in a mask."""
@@ -209,7 +210,7 @@ class Batch:
 
     def compact(self) -> "Batch":
         """With only the rows that it points at, as a loss evaluates a bridge at every row."""
-        rows, places = torch.cat([self.row, self.next_row, self.start]).unique(return_inverse=True)
+        rows, places = _distinct(torch.cat([self.row, self.next_row, self.start]), len(self.observation))
         row, next_row, start = places.split_with_sizes([len(self), len(self), len(self.start)])
         per_row = (
             ["observation", "proxy", "pi"]
@@ -337,6 +338,21 @@ def batch_of(data: Transitions, gamma: float, step_decay: float, device: torch.d
 def pick(per_action: Tensor, action: Tensor) -> Tensor:
     """[n, actions] -> [n]: each row's entry for its own action."""
     return per_action.gather(1, action[:, None])[:, 0]
+
+
+def _entries(values: Tensor, places: Tensor | slice) -> Tensor:
+    """values[places]. `index_select` takes a third of the time of indexing."""
+    if isinstance(places, slice) or places.dtype == torch.bool:
+        return values[places]
+    return values.index_select(0, places)
+
+
+def _distinct(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """`rows.unique(return_inverse=True)`, for rows below `count`. If they are many, marking is quicker than sorting."""
+    if 16 * len(rows) < count:
+        return rows.unique(return_inverse=True)
+    is_present = rows.new_zeros(count, dtype=torch.bool).index_fill_(0, rows, True)
+    return is_present.nonzero()[:, 0], is_present.cumsum(0).index_select(0, rows) - 1
 
 
 def _draw(weight: Tensor, count: int, generator: torch.Generator | None) -> Tensor:

@@ -128,11 +128,12 @@ def scaled_rows(scaler: Scaler, matrix: Tensor, rows: Tensor) -> Tensor:
 def shuffled(train: Batch, most: int | None, context: Context) -> Batch:
     """Transitions in random order, in which the heavier come first as often as they should."""
     noise = torch.empty(len(train), dtype=torch.float64).exponential_(generator=context.generator("sample"))
-    order = (noise.to(train.weight) / train.weight).argsort()
+    keys = noise.to(train.weight) / train.weight
     if most is None or len(train) <= most:
-        return train.select(order, slice(0)).normalised()
+        return train.select(keys.argsort(), slice(0)).normalised()
+    smallest, order = keys.topk(most + 1, largest=False)
     sample = train.select(order[:most], slice(0))
-    chance = -(-sample.weight * (noise.to(train.weight) / train.weight)[order[most]]).expm1()
+    chance = -(-sample.weight * smallest[most]).expm1()
     return replace(sample, weight=sample.weight / chance).normalised()
 
 
@@ -184,7 +185,7 @@ def _by_factors(
     predictors = in_chunks(Beside(parts), past)
     columns = torch.cat([columns, torch.arange(past.shape[1], predictors.shape[1] + 1, device=past.device)])
     taken = factors.taken_of(sample)  # the tests are each action's own, so the forecast is given the action
-    first_stage = ridge(torch.cat([taken, predictors[:, columns[:-1]]], 1), found, weight)[taken.shape[1] :]
+    first_stage = ridge(torch.cat([taken, predictors.index_select(1, columns[:-1])], 1), found, weight)[taken.shape[1] :]
     to_forecasts = first_stage.new_zeros(predictors.shape[1] + 1, len(strength)).index_copy(0, columns, first_stage)
     to_forecasts = _unit_scale(to_forecasts, predictors, weight)
 

@@ -24,7 +24,7 @@ def ridge(x: Tensor, y: Tensor, weight: Tensor, together: bool = False) -> Tenso
 
     With `together`, they share one.
     """
-    mean_x, mean_y = weight @ x.double(), weight @ y.double()
+    mean_x, mean_y = (weight.to(x) @ x).double(), (weight.to(y) @ y).double()
     x, y = x - mean_x.to(x), y - mean_y.to(y)
     variances, axes = torch.linalg.eigh(products(x, x, weight))
     variances, pull = variances.clamp(min=0), axes.T @ products(x, y, weight)
