@@ -19,7 +19,7 @@ from poml.envs.pole import Q_NETWORKS
 from poml.errors import PomlError, require, require_choice, suggestion
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
-from poml.learning.learner import Wishes
+from poml.learning.learner import LearnerConfig
 from poml.learning.saved_policy import load_policy
 from poml.policies import (
     Chosen,
@@ -92,12 +92,14 @@ def _estimators(section: Any) -> dict[str, Any] | None:
     return {name: _imported(function, f"estimators.{name}") for name, function in section.items()} or None
 
 
-def wishes_from(config: Config) -> Wishes | None:
+def learner_config_from(config: Config) -> LearnerConfig | None:
     """None unless the command learns. A class with a `_target_` is built like a network."""
     if "learner" not in config:
         return None
     kind = config["learner"]["kind"]
-    return make(Wishes, "learner", config["learner"] | {"kind": _network(kind) if isinstance(kind, dict) else kind})
+    return make(
+        LearnerConfig, "learner", config["learner"] | {"kind": _network(kind) if isinstance(kind, dict) else kind}
+    )
 
 
 def solver_from(config: Config) -> BaseSolver:

@@ -21,7 +21,7 @@ from poml.envs.rollouts import NO_BOUND, UnknownReturn, as_episodes, simulate
 from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
 from poml.io.ownership import POLICY_FILE, file_hash
-from poml.learning.learner import Wishes
+from poml.learning.learner import LearnerConfig
 from poml.policies import Constant, Policy
 from poml.runs.cache import cached
 
@@ -32,13 +32,15 @@ class Inputs:
     simulator: Simulator | None
     settings: Settings
     policies: dict[str, Policy]
-    wishes: Wishes | None
+    learner_config: LearnerConfig | None
 
     @classmethod
     def of(cls, config: build.Config) -> "Inputs":
         simulator = build.simulator_from(config)
         policies = {name: build.policy_from(spec, simulator) for name, spec in build.policy_specs(config).items()}
-        return cls(config, simulator, build.settings_from(config, simulator), policies, build.wishes_from(config))
+        return cls(
+            config, simulator, build.settings_from(config, simulator), policies, build.learner_config_from(config)
+        )
 
     @classmethod
     def checked(cls, config: build.Config) -> "Inputs":
@@ -84,7 +86,7 @@ class Inputs:
 
     def learned_truth(self, policy: Policy) -> dict[str, float] | None:
         """No config describes it, so it is not cached. A simulator knows nothing of costs."""
-        if self.simulator is None or (self.wishes and self.wishes.cost is not None):
+        if self.simulator is None or (self.learner_config and self.learner_config.cost is not None):
             return None
         simulator = self.simulator
         return _if_known(lambda: asdict(true_value(simulator, policy, **self._task)))

@@ -56,7 +56,7 @@ def run_job(
             run.fail(error)
             raise
     if varied is None:
-        return f"{learning_text(result.to_dict()) if inputs.wishes else result}\n\nSaved in {run.path}"
+        return f"{learning_text(result.to_dict()) if inputs.learner_config else result}\n\nSaved in {run.path}"
     return "; ".join(
         f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings)
         for each in result.policies.values()
@@ -71,12 +71,14 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
     release_memory()
     read = time.perf_counter()
     truths = (
-        dict.fromkeys([LEARNED, NAIVE]) if inputs.wishes else {name: inputs.truth(name) for name in inputs.policies}
+        dict.fromkeys([LEARNED, NAIVE])
+        if inputs.learner_config
+        else {name: inputs.truth(name) for name in inputs.policies}
     )
     seconds = {"data": read - began, "truth": time.perf_counter() - read}
     with open_board(run, {name: truth["value"] if truth else None for name, truth in truths.items()}, title) as board:
-        if inputs.wishes:
-            found = learn_and_value(log, inputs.wishes, inputs.settings, board)
+        if inputs.learner_config:
+            found = learn_and_value(log, inputs.learner_config, inputs.settings, board)
             own = {LEARNED: found.policy, NAIVE: found.naive}
             result, truths = found.result, {name: each and inputs.learned_truth(each) for name, each in own.items()}
         else:
@@ -91,7 +93,7 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
         if result.curve and "population" not in result.data:
             result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
         board.conclude(result.to_dict(), hyperparameters)
-    if inputs.wishes:
+    if inputs.learner_config:
         replace(found, result=result).save(run.path, overwrite=True)  # the folder is this run's own by now
     else:
         result.save(run.path)

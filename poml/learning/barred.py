@@ -20,59 +20,57 @@ PROBED_ROWS = 5000
 
 @dataclass(frozen=True)
 class Bars:
-    """What the log showed of an `allowed` function. No file can hold the function itself."""
+    """Holds what the log showed of an `allowed` function, as no file can hold the function itself."""
 
     columns: list[str] = field(default_factory=list)  # that it reads
     actions: list[int] = field(default_factory=list)  # that it barred in some row
 
     @classmethod
     def of(cls, rule: Rule, log: Episodes) -> "Bars":
-        """It reads a column if it asks for that by name, or if shuffling that changes its answer."""
+        """Probes a rule on the log. It reads a column if it asks for that by name, or if shuffling that matters."""
         assert log.allowed is not None
-        seen = pd.concat([frame for frame in (log.observations, log.covariates) if frame.shape[1]], axis=1)
-        seen = (
-            seen.drop(columns=list(log.unseen_by_policies)).iloc[:: len(log) // PROBED_ROWS + 1].reset_index(drop=True)
-        )
-        order, actions = np.random.default_rng(0).permutation(len(seen)), list(log.actions)
+        frames = [frame for frame in (log.observations, log.covariates) if frame.shape[1]]
+        seen = pd.concat(frames, axis=1).drop(columns=list(log.unseen_by_policies))
+        stride = len(log) // PROBED_ROWS + 1
+        seen = seen.iloc[::stride].reset_index(drop=True)
+        order = np.random.default_rng(0).permutation(len(seen))
+        actions = list(log.actions)
 
         def mask(frame: pd.DataFrame) -> Array:
             return as_mask(flags_of(rule, frame, actions), len(frame), actions, Unmatched(Source()))
 
-        usual, columns = mask(seen), []
+        unshuffled = mask(seen)
+        columns = []
         for name in map(str, seen):
             shuffled = seen.assign(**{name: seen[name].iloc[order].set_axis(seen.index)})
-            if _asks_for(rule, seen, name, actions) or (mask(shuffled) != usual).any():
+            if _asks_for(rule, seen, name, actions) or (mask(shuffled) != unshuffled).any():
                 columns.append(name)
         return cls(columns, np.flatnonzero(~log.allowed.all(0)).tolist())
 
 
 def allowed_by_columns(rows: NewRows, columns: Mapping[str, str], actions: list[str], unmatched: Unmatched) -> Array:
-    """[rows, actions], from each action's column of flags."""
+    """Returns the mask [rows, actions] of what is allowed, from each action's column of flags."""
     flags = {action: rows.flags(name) for action, name in columns.items()}
     return as_mask(flags, len(rows.index), actions, unmatched)
 
 
 def allowed_by_function(rows: NewRows, rule: Rule, bars: Bars, actions: list[str], unmatched: Unmatched) -> Array:
-    """[rows, actions]. It gets the log's observations and covariates in their order and types, as it did in learning.
+    """Returns the mask [rows, actions] of what the function allows.
 
     A row with an unknown value in a column that it reads gets none of the actions that it bars anywhere.
     """
-    columns: dict[str, Any] = {}
-    unusable, amiss = {}, Unmatched(rows.source)
-    for name in rows.reading.named("observation", "covariate"):
-        try:
-            columns[name] = rows.read([name], amiss)[name]
-        except PomlError as error:  # it keeps its place, for a function that goes by position
-            columns[name], unusable[name] = np.nan, error
-    seen = pd.DataFrame(columns, pd.RangeIndex(len(rows.index)))
-    if not columns or _asks_for(rule, seen, None, actions):  # the policy was stored without them, or this is a new rule
+    mismatches = Unmatched(rows.source)  # of all columns; only those that the function reads are passed on
+    seen, errors = _table_for_rule(rows, mismatches)
+    # The policy was stored without its log's columns, or this is a new function, which reads others.
+    if seen.columns.empty or _asks_for(rule, seen, None, actions):
         seen = pd.concat([seen, rows.others(seen.columns)], axis=1)
 
     def is_read(name: str) -> bool:
         return name in bars.columns or _asks_for(rule, seen, name, actions)
 
-    for name in filter(is_read, unusable):
-        raise unusable[name]
+    for name, unreadable in errors.items():
+        if is_read(name):
+            raise unreadable
     try:
         flags = flags_of(rule, seen, actions)
     except (KeyError, AttributeError, IndexError) as error:
@@ -81,23 +79,38 @@ def allowed_by_function(rows: NewRows, rule: Rule, bars: Bars, actions: list[str
         ) from error
     allowed = as_mask(flags, len(seen), actions, unmatched)
 
-    barrable = np.asarray(~allowed.all(0))
-    barrable[bars.actions] = True
-    for name, problem, where in amiss.found:
+    barred_somewhere = np.asarray(~allowed.all(0))
+    barred_somewhere[bars.actions] = True
+    for name, problem, where in mismatches.found:
         if not is_read(name):
             continue
         column = rows.reading.columns[name]
-        is_unknown = (
-            where & (~seen[name].isin(column.levels) if column.kind == "category" else seen[name].isna()).to_numpy()
-        )
-        allowed[is_unknown] &= ~barrable
+        is_known = seen[name].isin(column.levels) if column.kind == "category" else seen[name].notna()
+        is_unknown = where & ~is_known.to_numpy()
+        allowed[is_unknown] &= ~barred_somewhere
         unmatched.add(name, "it is missing or new, so what `allowed` bars anywhere counts as barred", is_unknown)
         unmatched.add(name, problem, where & ~is_unknown)
     return allowed
 
 
+def _table_for_rule(rows: NewRows, unmatched: Unmatched) -> tuple[pd.DataFrame, dict[str, PomlError]]:
+    """Reads the log's observations and covariates, in the order and types that the function saw in learning.
+
+    Also returns the error of each column that could not be read.
+    """
+    columns: dict[str, Any] = {}
+    errors = {}
+    for name in rows.reading.named("observation", "covariate"):
+        try:
+            columns[name] = rows.read([name], unmatched)[name]
+        except PomlError as error:
+            columns[name] = np.nan  # it keeps its place, for a function that goes by position
+            errors[name] = error
+    return pd.DataFrame(columns, pd.RangeIndex(len(rows.index))), errors
+
+
 def _asks_for(rule: Rule, seen: pd.DataFrame, name: str | None, actions: list[str]) -> bool:
-    """Whether the function misses a column by name, once that one is taken away."""
+    """Says whether the function misses a column by name, once `name` is taken away. None takes nothing away."""
     try:
         flags_of(rule, seen.head(2).rename(columns={name: ""}), actions)
     except (KeyError, AttributeError):
@@ -113,7 +126,7 @@ def require_one(allowed: Array, source: Source) -> Array:
 
 
 def as_mask(columns: Mapping[Any, pd.Series], rows: int, actions: list[str], unmatched: Unmatched) -> Array:
-    """[rows, actions], from a column of flags for some actions."""
+    """Turns the columns of flags of some actions into a mask [rows, actions]. The other actions are allowed."""
     places = {folded(action): at for at, action in enumerate(actions)}
     places |= {action: at for at, action in enumerate(actions)}
     allowed = np.ones((rows, len(actions)), bool)

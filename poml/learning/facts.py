@@ -27,49 +27,73 @@ def _departs(policy: LearnedPolicy, log: Episodes, settings: Settings) -> Array:
 
 
 def leaves_of(policy: LearnedPolicy, log: Episodes, settings: Settings) -> list[dict[str, Any]]:
-    """On held-out rows. In a bandit, a leaf's gain is that of following it there and the staff elsewhere, per row."""
+    """Describes each leaf of a tree on the held-out `log`: its share of the rows, its departures and its gain."""
     if not isinstance(policy.rule, Tree):
         return []
-    leaf_of, departs = policy.rule.leaf_of(policy.inputs(log)), _departs(policy, log, settings)
-    mass = (np.ones(len(log)) if log.weight is None else log.weight[log.episode]) * (log.action >= 0)
+    leaf_of_row = policy.rule.leaf_of(policy.inputs(log))
+    departs = _departs(policy, log, settings)
+    weight = np.ones(len(log)) if log.weight is None else log.weight[log.episode]
+    mass = weight * (log.action >= 0)
+
+    conditions = policy.conditions()
     leaves: list[dict[str, Any]] = []
-    for number, (conditions, (own, _)) in enumerate(zip(policy.conditions(), policy.rule.leaves(), strict=True)):
-        inside = mass * (leaf_of == number)
-        advice = ", else ".join(policy.actions[action] for action in own.ranking[: own.shown])
-        departing = float(inside @ departs / inside.sum()) if inside.any() else None
+    for number, (leaf, _) in enumerate(policy.rule.leaves()):
+        inside = mass * (leaf_of_row == number)
         leaves.append(
-            {"if": conditions, "action": advice, "share": float(inside.sum() / mass.sum()), "departs": departing}
+            {
+                "if": conditions[number],
+                "action": ", else ".join(policy.actions[action] for action in leaf.ranking[: leaf.shown]),
+                "share": float(inside.sum() / mass.sum()),
+                "departs": float(inside @ departs / inside.sum()) if inside.any() else None,
+            }
         )
 
-    is_bandit = (
-        settings.horizon == 1 and log.dose is None and len(log.actions) <= FEW_ACTIONS and (log.chosen >= 0).all()
-    )
-    one_each = {str(number): OneLeaf.of(policy, number) for number, leaf in enumerate(leaves) if leaf["departs"]}
-    if is_bandit and one_each:
-        quick = replace(settings, solver=LinearSolver(), baselines=False, tune=False, repeats=1, by=None, trim=False)
-        result = estimate(log, one_each, quick)
-        for name in one_each:
-            leaf, gain = leaves[int(name)], result.difference(name)
-            leaf["gain"] = {"value": gain.value / leaf["share"], "se": (gain.se or 0) / leaf["share"]}
-            leaf["gain"] |= {"ci": [end / leaf["share"] for end in gain.ci or ()], "in_doubt": gain.in_doubt}
+    has_few_labels = log.dose is None and len(log.actions) <= FEW_ACTIONS
+    if settings.horizon == 1 and has_few_labels and (log.chosen >= 0).all():
+        _add_gains(leaves, policy, log, settings)
     return leaves
 
 
+def _add_gains(leaves: list[dict[str, Any]], policy: LearnedPolicy, log: Episodes, settings: Settings) -> None:
+    """Gives each leaf that departs from the staff its gain per row, in a bandit.
+
+    gain = (value of following the tree in that leaf and the staff elsewhere − logged value) / the leaf's share.
+    """
+    leaf_policies = {str(number): OneLeaf.of(policy, number) for number, leaf in enumerate(leaves) if leaf["departs"]}
+    if not leaf_policies:
+        return
+    quick = replace(settings, solver=LinearSolver(), baselines=False, tune=False, repeats=1, by=None, trim=False)
+    result = estimate(log, leaf_policies, quick)
+    for name in leaf_policies:
+        leaf = leaves[int(name)]
+        gain = result.difference(name)
+        leaf["gain"] = {
+            "value": gain.value / leaf["share"],
+            "se": (gain.se or 0) / leaf["share"],
+            "ci": [end / leaf["share"] for end in gain.ci or ()],
+            "in_doubt": gain.in_doubt,
+        }
+
+
 def budgets_of(policy: LearnedPolicy, population: Population) -> list[dict[str, Any]]:
-    """Each budget with the share that the policy uses on the log's rows, and why that is more, if it is."""
-    budget, limits, found = population.budget, population.limits, []
-    chosen = policy.decided(population.seen, limits.allowed)
-    shares, is_free = budget.shares(chosen), budget.limits == 1
+    """Lists each budget with the share of the log's rows that the policy uses, and the reason if that is more."""
+    budget = population.budget
+    chosen = policy.decided(population.seen, population.limits.allowed)
+    shares = budget.shares(chosen)
+    budgets = []
     for action in budget.capped:
-        why = ""
-        if shares[action] > budget.limits[action] + 1e-9:
-            own = chosen == action
-            if limits.open[own][:, is_free].any(1).mean() > 0.5:
-                why = "this class of rule cannot tell enough of the rows apart"
-            elif limits.allowed[own][:, is_free].any(1).mean() > 0.5:
-                why = "in those rows the log took no other action, so nothing is known of one"
-            else:
-                why = "in those rows every other action is barred, or has spent its own budget"
-        limit, share = float(budget.limits[action]), float(shares[action])
-        found.append({"action": policy.actions[action], "limit": limit, "share": share, "broken": why})
-    return found
+        limit = float(budget.limits[action])
+        share = float(shares[action])
+        reason = _why_broken(population, chosen == action) if share > limit + 1e-9 else ""
+        budgets.append({"action": policy.actions[action], "limit": limit, "share": share, "broken": reason})
+    return budgets
+
+
+def _why_broken(population: Population, gets_action: Array) -> str:
+    """Says what kept most of the rows that get an overspent action from one that has no budget."""
+    has_no_budget = population.budget.limits == 1
+    if population.limits.open[gets_action][:, has_no_budget].any(1).mean() > 0.5:
+        return "this class of rule cannot tell enough of the rows apart"
+    if population.limits.allowed[gets_action][:, has_no_budget].any(1).mean() > 0.5:
+        return "in those rows the log took no other action, so nothing is known of one"
+    return "in those rows every other action is barred, or has spent its own budget"

@@ -1,4 +1,4 @@
-"""A policy is learned on some episodes, and valued on the others."""
+"""Sample splitting: a policy is learned on some episodes, and valued on the others."""
 
 import math
 import time
@@ -25,7 +25,7 @@ from poml.io.ownership import POLICY_FILE
 from poml.io.summary import as_html, broken_budgets, learning_text
 from poml.learning import saved_policy
 from poml.learning.facts import budgets_of, departures_of, leaves_of
-from poml.learning.learner import Wishes
+from poml.learning.learner import LearnerConfig
 from poml.learning.policy import LearnedPolicy
 from poml.learning.setup import learners
 from poml.networks import Network
@@ -62,14 +62,15 @@ class Learning:
     @classmethod
     def load(cls, folder: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> "Learning":
         """From `save`, or from the folder of `poml learn`. Pass your own class or encoders again."""
-        policy, result = saved_policy.load_policy(folder, network, encoders), Result.load(folder, encoders=encoders)
+        policy = saved_policy.load_policy(folder, network, encoders)
+        result = Result.load(folder, encoders=encoders)
         facts = result.data.get("learning", {"policy": None})
-        # Earlier releases kept no hash, and no reading of the log either.
-        is_its_own = not policy.reader.reading.is_whole
         if "policy" in facts:
-            is_its_own = facts["policy"] == saved_policy.digest(policy)
+            belongs_to_policy = facts["policy"] == saved_policy.digest(policy)
+        else:  # earlier releases kept no hash, and no reading of the log either
+            belongs_to_policy = not policy.reader.reading.is_whole
         require(
-            is_its_own,
+            belongs_to_policy,
             f"The result in {folder} is not that of the policy beside it: one of them was replaced. Open them apart, "
             "with poml.load_policy and poml.Result.load, or learn again.",
         )
@@ -84,44 +85,53 @@ class Learning:
 
 @torch.inference_mode(False)
 @torch.enable_grad()
-def learn_and_value(log: Episodes, wishes: Wishes, settings: Settings, monitor: Monitor) -> Learning:
+def learn_and_value(log: Episodes, config: LearnerConfig, settings: Settings, monitor: Monitor) -> Learning:
+    """Learns on the training episodes, and evaluates on the held-out ones, so that the value is not optimistic."""
     began = time.perf_counter()
     log, settings = as_asked(log, settings)
     require(
         log.dose is None or settings.horizon == 1,
         "Doses are learned only in a bandit. Over time, compare some Shift policies.",
     )
-    log = _after_costs(log, wishes.cost)
+    log = _after_costs(log, config.cost)
     design = Design.of(with_allowed(log, settings.allowed), settings.horizon, settings.burn_in)
-    kept_back = design.held_out(wishes.held_out, settings.seed)
-    require(
-        kept_back.sum() >= 2 * settings.folds and (~kept_back).sum() >= 2,
-        f"{len(kept_back)} episode(s) are too few to learn from and to value a policy on. Log more, or raise held_out.",
-    )
-    is_held_out = np.isin(log.episode, log.episode[design.first[kept_back]])
-    taught, held_out = (log.take(np.flatnonzero(mask)) for mask in (~is_held_out, is_held_out))
+    training, held_out = _split_episodes(log, design, config.held_out, settings)
     if settings.earlier_actions == "auto" and earlier_actions_of(design, settings):  # all episodes tell it best
         settings = replace(settings, earlier_actions="all")
 
     names = (LEARNED, NAIVE) if settings.baselines else (LEARNED,)
-    of_names = learners(names, taught, log, wishes, settings, monitor)
-    policies = {name: learner() for name, learner in of_names.items()}
+    learner_of = learners(names, training, log, config, settings, monitor)
+    policies = {name: learner() for name, learner in learner_of.items()}
     result = estimate(held_out, policies, settings, monitor)
     facts: dict[str, Any] = {
-        "episodes": taught.count,
+        "episodes": training.count,
         "held_out": held_out.count,
-        "net_of_costs": wishes.cost is not None,
-        "rules": {name: repr(each) for name, each in policies.items()},
-        "departs": {name: departures_of(each, held_out, settings) for name, each in policies.items()},
+        "net_of_costs": config.cost is not None,
+        "rules": {name: repr(policy) for name, policy in policies.items()},
+        "departs": {name: departures_of(policy, held_out, settings) for name, policy in policies.items()},
         "leaves": leaves_of(policies[LEARNED], held_out, settings),
-        "budgets": budgets_of(policies[LEARNED], of_names[LEARNED].population),
+        "budgets": budgets_of(policies[LEARNED], learner_of[LEARNED].population),
         "policy": saved_policy.digest(policies[LEARNED]),
     }
     result = replace(result, data=result.data | {"learning": facts}, seconds={"fit": time.perf_counter() - began})
     return Learning(policies[LEARNED], result, policies.get(NAIVE))
 
 
+def _split_episodes(log: Episodes, design: Design, share: float, settings: Settings) -> tuple[Episodes, Episodes]:
+    """Returns the training episodes, and the `share` that is held out."""
+    is_held_out = design.held_out(share, settings.seed)
+    require(
+        is_held_out.sum() >= 2 * settings.folds and (~is_held_out).sum() >= 2,
+        f"{len(is_held_out)} episode(s) are too few to learn from and to value a policy on. "
+        "Log more, or raise held_out.",
+    )
+    held_out_episodes = log.episode[design.first[is_held_out]]
+    row_is_held_out = np.isin(log.episode, held_out_episodes)
+    return log.take(np.flatnonzero(~row_is_held_out)), log.take(np.flatnonzero(row_is_held_out))
+
+
 def _after_costs(log: Episodes, cost: Any) -> Episodes:
+    """Subtracts from each reward the cost of its action."""
     if cost is None:
         return log
     if log.dose is not None:
@@ -129,10 +139,10 @@ def _after_costs(log: Episodes, cost: Any) -> Episodes:
         return replace(log, reward=log.reward - cost * log.dose)
     require(hasattr(cost, "items"), "`cost` maps an action to what it costs, as in {'treat': 0.5}.")
     costs = np.zeros(len(log.actions))
-    for name, each in cost.items():
-        valid = log.action_label(name) in log.actions and _is_number(each)
-        require(valid, f"`cost` has {name!r}: {each!r}. Give numbers for some of {list(log.actions)[:20]}.")
-        costs[log.actions.index(log.action_label(name))] = each
+    for name, amount in cost.items():
+        valid = log.action_label(name) in log.actions and _is_number(amount)
+        require(valid, f"`cost` has {name!r}: {amount!r}. Give numbers for some of {list(log.actions)[:20]}.")
+        costs[log.actions.index(log.action_label(name))] = amount
     return replace(log, reward=log.reward - costs[log.action])
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,49 +32,63 @@ class Reader:
     encoders: dict[str, nn.Module] = field(default_factory=dict)
 
     def names_for(self, columns: list[str], reads_action: bool) -> list[str]:
-        """What a rule may read, if it is given some of the log's columns."""
-        encoded = {column for own in self.sources.values() for column in own}
+        """Lists what a rule may read, given some of the log's columns. An encoder's features replace its columns."""
+        encoded = set()
+        for source_columns in self.sources.values():
+            encoded.update(source_columns)
         names = [name for name in columns if name not in encoded] + list(self._features)
-        return [*names, STAFF] if reads_action else names
+        if reads_action:
+            names.append(STAFF)
+        return names
 
     def columns_behind(self, names: Iterable[str]) -> list[str]:
-        """The log's columns that some of those come from."""
+        """Lists the log's columns that these names of `names_for` come from."""
         columns = []
         for name in names:
             if name in self._features:
-                columns += self.sources[self._features[name][0]]
+                encoder, _ = self._features[name]
+                columns += self.sources[encoder]
+            elif name == STAFF:
+                columns += self.action_columns
             else:
-                columns += self.action_columns if name == STAFF else [name]
+                columns.append(name)
         return list(dict.fromkeys(columns))
 
     def of_rows(self, rows: NewRows, names: list[str], unmatched: Unmatched) -> pd.DataFrame:
         columns = rows.read(self.columns_behind(names), unmatched)
         if STAFF in names:
             columns[STAFF] = joined_action(columns[self.action_columns])
-        return self._finished(columns, names)
+        return self._imputed_and_encoded(columns, names)
 
     def of_log(self, log: Episodes, view: pd.DataFrame, names: list[str], unmatched: Unmatched) -> pd.DataFrame:
-        """`view` is what a policy may see of the log."""
+        """Reads the `names` from a log, of which `view` is what a policy may see."""
         plain = [name for name in names if name != STAFF]
         columns = self.reading.of_log(log, view, self.columns_behind(plain), unmatched)
         if STAFF in names:
             choice = log.staff_choice()
             parts = pd.DataFrame(list(choice) if log.action_columns else choice).set_axis(self.action_columns, axis=1)
             columns[STAFF] = joined_action(self.reading.of_log(log, parts, self.action_columns, unmatched))
-        return self._finished(columns, names)
+        return self._imputed_and_encoded(columns, names)
 
     @property
     def _features(self) -> dict[str, tuple[str, int]]:
-        """By name, each one's encoder and its place among that encoder's outputs."""
-        return {feature_name(name, at): (name, at) for name in self.sources for at in range(FEATURES)}
+        """Maps each feature's name to its encoder, and to its place among that encoder's outputs."""
+        features = {}
+        for encoder in self.sources:
+            for at in range(FEATURES):
+                features[feature_name(encoder, at)] = (encoder, at)
+        return features
 
-    def _finished(self, columns: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-        """With the encoders' features, and the mean for a missing number where no rule could learn what that means."""
-        for name, column in self.reading.columns.items():
-            own = STAFF if column.role == "action" else name
-            if own in columns and column.kind == "number" and not column.has_missing:
-                columns[own] = columns[own].fillna(column.mean)
-        outputs, seen = {}, dict[str, Any]()
+    def _imputed_and_encoded(self, columns: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        """Fills in missing numbers, runs the encoders, and returns the `names` in their order."""
+        # If the log had no missing number in a column, no rule could learn what one means. It counts as the mean.
+        for log_name, column in self.reading.columns.items():
+            name = STAFF if column.role == "action" else log_name
+            if name in columns and column.kind == "number" and not column.has_missing:
+                columns[name] = columns[name].fillna(column.mean)
+
+        outputs = {}
+        seen: dict[str, Any] = {}
         for name in names:
             if name not in self._features:
                 seen[name] = columns[name]
@@ -82,9 +96,8 @@ class Reader:
             encoder, at = self._features[name]
             if encoder not in outputs:
                 cells = self.reading.with_known_levels(columns[self.sources[encoder]])
-                outputs[encoder] = (
-                    features_of(self.encoders[encoder].cpu(), cells, torch.device("cpu")).double().numpy()
-                )
+                features = features_of(self.encoders[encoder].cpu(), cells, torch.device("cpu"))
+                outputs[encoder] = features.double().numpy()
             seen[name] = outputs[encoder][:, at]
         return pd.DataFrame(seen, index=columns.index)
 
@@ -121,7 +134,20 @@ class Input:
 
 
 def inputs_for(seen: pd.DataFrame, clip: bool) -> list[Input]:
-    """With the mean and the scale that each has in these rows. A missing number counts as the mean, beside its flag."""
+    """Lists the inputs that vary in these rows, each with its mean and scale, and with its range if `clip`."""
+    unscaled = _unscaled_inputs(seen)
+    inputs = []
+    for term, values in zip(unscaled, values_of(unscaled, seen).T, strict=True):
+        if values.min() < values.max():
+            scaled = replace(term, mean=float(values.mean()), scale=float(values.std()))
+            if clip:
+                scaled = replace(scaled, low=float(values.min()), high=float(values.max()))
+            inputs.append(scaled)
+    return inputs
+
+
+def _unscaled_inputs(seen: pd.DataFrame) -> list[Input]:
+    """Codes categories one-hot. A missing number counts as the mean, and its column gets a flag of what is missing."""
     inputs = []
     for name, column in seen.items():
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -131,44 +157,44 @@ def inputs_for(seen: pd.DataFrame, clip: bool) -> list[Input]:
             inputs.append(Input(str(name), fill=float(column.mean())))
         if column.isna().any():
             inputs.append(Input(str(name), flags_missing=True))
-    fitted = []
-    for each, values in zip(inputs, values_of(inputs, seen).T, strict=True):
-        low, high = (float(values.min()), float(values.max())) if clip else (None, None)
-        if values.min() < values.max():
-            mean, scale = float(values.mean()), float(values.std())
-            fitted.append(Input(each.column, each.level, each.flags_missing, each.fill, mean, scale, low, high))
-    return fitted
+    return inputs
 
 
 def values_of(inputs: list[Input], seen: pd.DataFrame) -> Array:
-    """[rows, inputs], in the columns' own units."""
+    """Returns the design matrix [rows, inputs], in the columns' own units."""
     levels: dict[str, list[str]] = {}
-    for each in inputs:
-        if each.level is not None:
-            levels.setdefault(each.column, []).append(each.level)
-    places = {name: _places(seen[name], own) for name, own in levels.items()}
+    for term in inputs:
+        if term.level is not None:
+            levels.setdefault(term.column, []).append(term.level)
+    places = {name: _places(seen[name], levels[name]) for name in levels}
 
-    values = np.empty((len(seen), len(inputs)))
-    for at, each in enumerate(inputs):
-        if each.flags_missing:
-            own = seen[each.column].isna().to_numpy(float)
-        elif each.level is None:
-            own = seen[each.column].to_numpy(float)
+    matrix = np.empty((len(seen), len(inputs)))
+    for at, term in enumerate(inputs):
+        if term.flags_missing:
+            values = seen[term.column].isna().to_numpy(float)
+        elif term.level is None:
+            values = seen[term.column].to_numpy(float)
         else:
-            place = places[each.column]
-            own = np.where(place < 0, np.nan, place == levels[each.column].index(each.level))
-        low, high = -math.inf if each.low is None else each.low, math.inf if each.high is None else each.high
-        values[:, at] = np.where(np.isnan(own), each.fill, own.clip(low, high))
-    return values
+            place = places[term.column]
+            values = np.where(place < 0, np.nan, place == levels[term.column].index(term.level))
+        low = -math.inf if term.low is None else term.low
+        high = math.inf if term.high is None else term.high
+        matrix[:, at] = np.where(np.isnan(values), term.fill, values.clip(low, high))
+    return matrix
+
+
+def means_and_scales(inputs: list[Input]) -> tuple[Array, Array]:
+    return np.array([term.mean for term in inputs]), np.array([term.scale for term in inputs])
 
 
 def standardised(inputs: list[Input], seen: pd.DataFrame) -> Tensor:
-    """[rows, inputs], in float32."""
-    mean, scale = np.array([each.mean for each in inputs]), np.array([each.scale for each in inputs])
+    """Returns (values − mean) / scale [rows, inputs], in float32."""
+    mean, scale = means_and_scales(inputs)
     return torch.as_tensor((values_of(inputs, seen) - mean) / scale, dtype=torch.float32)
 
 
 def _places(column: pd.Series, levels: list[str]) -> Array:
-    """[rows]: each cell's place among some levels, or −1."""
-    codes, found = pd.factorize(column)
-    return np.append(pd.Index(levels).get_indexer(pd.Index([label(each) for each in found])), -1)[codes]
+    """Returns each cell's place among the `levels`, or −1 if it is missing or none of them."""
+    codes, distinct = pd.factorize(column)
+    places = pd.Index(levels).get_indexer(pd.Index([label(value) for value in distinct]))
+    return np.append(places, -1)[codes]  # a missing cell has the code −1, which picks the appended place

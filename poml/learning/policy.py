@@ -21,10 +21,9 @@ from poml.data.readers.new_rows import NewRows
 from poml.data.readers.reading import Unmatched
 from poml.errors import PomlError, require
 from poml.learning.barred import Bars, allowed_by_columns, allowed_by_function, as_mask, require_one
-from poml.learning.decision import Limits, decide, lots_of
+from poml.learning.decision import Limits, Support, decide, lots_of
 from poml.learning.inputs import LOT, Reader
 from poml.learning.rules import LinearRule, NetworkRule
-from poml.learning.support import Support
 from poml.learning.tree import Tree
 from poml.policies.base import Policy
 
@@ -37,7 +36,7 @@ ALLOWED_AGAIN = "This policy was learned under an `allowed` function. Pass that 
 
 @dataclass(frozen=True, eq=False)
 class Asked:
-    """Some new rows, as a policy read them."""
+    """Holds some new rows as a policy read them, and what was amiss in them."""
 
     rows: NewRows
     seen: pd.DataFrame
@@ -45,7 +44,8 @@ class Asked:
     unmatched: Unmatched
 
     def warn(self) -> None:
-        if lines := [*self.rows.skipped, *self.unmatched.lines()]:
+        lines = [*self.rows.skipped, *self.unmatched.lines()]
+        if lines:
             warnings.warn("\n".join(lines), stacklevel=3)
 
 
@@ -98,8 +98,8 @@ class LearnedPolicy(Policy):
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
         chances = self._chances(self.inputs(log), self._allowed_in_log(log), lots_are_given=False)
-        found = pd.DataFrame(chances, columns=[log.action_label(each) for each in self.actions])
-        return found.reindex(columns=list(dict.fromkeys([*log.actions, *found])), fill_value=0.0)
+        table = pd.DataFrame(chances, columns=[log.action_label(action) for action in self.actions])
+        return table.reindex(columns=list(dict.fromkeys([*log.actions, *table])), fill_value=0.0)
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
         if not self.is_dose:
@@ -108,7 +108,7 @@ class LearnedPolicy(Policy):
         return self.labels[chosen], np.zeros(len(log))
 
     def inputs(self, log: Episodes) -> pd.DataFrame:
-        """A log as the rule reads it, for `choose`."""
+        """Reads a log as the rule does, for `choose`."""
         unmatched = Unmatched(log.source)
         seen = self.reader.of_log(log, self.view(log, 0, None), self._names, unmatched)
         unmatched.warn_of_unknown_values()
@@ -120,12 +120,12 @@ class LearnedPolicy(Policy):
         return torch.as_tensor(self.decided(x, mask))
 
     def conditions(self) -> list[list[str]]:
-        """For each leaf of a tree, what leads to it."""
+        """Lists, for each leaf of a tree, the conditions that lead to it."""
         assert isinstance(self.rule, Tree)
         return [path_text(path) for _, path in self.rule.leaves()]
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
-        """One safetensors file, for `poml.load_policy`. In a folder it is named policy.safetensors."""
+        """Writes one safetensors file, for `poml.load_policy`. In a folder it is named policy.safetensors."""
         from poml.learning.saved_policy import save_policy  # which builds this class
 
         save_policy(self, path, overwrite)
@@ -154,12 +154,14 @@ class LearnedPolicy(Policy):
         return any(self.lottery) or LOT in self.rule.columns
 
     def decided(self, seen: pd.DataFrame, allowed: Array) -> Array:
+        """Returns each row's action: the open a with the highest  scoreₐ − priceₐ + lot · lotteryₐ."""
         scores = self.rule.scores(seen) - self.prices
         if any(self.lottery):
             scores = scores + seen[LOT].to_numpy()[:, None] * self.lottery
         return decide(scores, Limits(allowed, self.support(seen, len(self.actions))).open)
 
     def ask(self, given: Any, allowed: Callable[[Any], Any] | None = None, **file_options: Any) -> Asked:
+        """Reads new rows, and works out which actions each is allowed."""
         require(allowed is None or callable(allowed), "`allowed` is a function here. The policy keeps its columns.")
         function = self.allowed if allowed is None else allowed
         require(function is not True, ALLOWED_AGAIN)
@@ -177,27 +179,32 @@ class LearnedPolicy(Policy):
 
     @property
     def _names(self) -> list[str]:
-        """What it reads, but for the lot."""
+        """The names that its rule and its support read, but for the lot."""
         return [name for name in dict.fromkeys([*self.rule.columns, *self.support.columns]) if name != LOT]
 
     def _chances(self, seen: pd.DataFrame, allowed: Array, lots_are_given: bool) -> Array:
-        certain = np.eye(len(self.actions))
+        """Returns π [rows, actions]: the decision as a one-hot row, averaged over the lots unless those are given."""
+        one_hot = np.eye(len(self.actions))
         if lots_are_given or not self.draws_lots:
-            return certain[self.decided(seen, allowed)]
-        return sum(certain[self.decided(seen.assign(**{LOT: lot}), allowed)] for lot in LOTS) / len(LOTS)  # type: ignore[return-value]
+            return one_hot[self.decided(seen, allowed)]
+        counts = np.zeros((len(seen), len(self.actions)))
+        for lot in LOTS:
+            counts += one_hot[self.decided(seen.assign(**{LOT: lot}), allowed)]
+        return counts / len(LOTS)
 
     def _allowed_in_log(self, log: Episodes) -> Array:
-        """By the rule that the log was given, or else by its own."""
+        """Returns the mask [rows, actions] of what is allowed: by the rule that the log was given, or else its own."""
         if log.allowed is not None:
             flags = pd.DataFrame(log.allowed, columns=log.actions[: log.allowed.shape[1]])
-            return flags.reindex(columns=[log.action_label(each) for each in self.actions], fill_value=True).to_numpy(
-                bool
-            )
+            labels = [log.action_label(action) for action in self.actions]
+            return flags.reindex(columns=labels, fill_value=True).to_numpy(bool)
         require(self.allowed is not True, ALLOWED_AGAIN)
         if isinstance(self.allowed, bool):
             return np.ones((len(log), len(self.actions)), bool)
+
         table = pd.concat([frame for frame in (log.observations, log.covariates, log.others) if frame.shape[1]], axis=1)
-        table, ignored = table.loc[:, ~table.columns.duplicated()], Unmatched(log.source)
+        table = table.loc[:, ~table.columns.duplicated()]
+        ignored = Unmatched(log.source)
         if callable(self.allowed):
             reading = self.reader.reading
             seen = reading.of_log(log, table, reading.named("observation", "covariate"), ignored)
@@ -206,23 +213,25 @@ class LearnedPolicy(Policy):
             header = Header(list(table.columns), log.source.name)
             columns = {action: table[header.need(name, "allowed")] for action, name in self.allowed.items()}
         allowed = as_mask(columns, len(log), self.actions, ignored)
-        return require_one(allowed | (log.chosen < 0)[:, None] & ~allowed.any(1, keepdims=True), log.source)
+        # A row in which nothing was chosen, such as a closing one, may lack its flags.
+        is_excused = (log.chosen < 0) & ~allowed.any(1)
+        return require_one(allowed | is_excused[:, None], log.source)
 
 
 def lots_in(log: Episodes, reader: Reader) -> Array:
-    """[rows]: those that `predict` draws for the same rows."""
+    """Returns the lots [rows] of a log, which are those that `predict` draws for the same rows."""
     frames = [plain(frame) for frame in (log.observations, log.proxies, log.covariates) if frame.shape[1]]
     table = pd.concat(frames, axis=1)
     return lots_of(table[[name for name in reader.reading.columns if name in table]])
 
 
 def _has_lots(rows: NewRows) -> bool:
-    """Only that very name counts, as a table's own Lot may be a batch of goods."""
+    """Says whether the table brings its lots. Only that very name counts, as a column Lot may be a batch of goods."""
     return LOT in rows.table.frame
 
 
 def _lots_of_new(rows: NewRows) -> Array:
-    """The table's own, or drawn from those of the log's columns that it has."""
+    """Returns the table's own lots, or else draws them from those of the log's columns that it has."""
     if _has_lots(rows):
         lots = cells.numbers(rows.raw(LOT), rows.source)
         rows.source.refuse(~((lots >= 0) & (lots <= 1)), LOT, "a lot is a number from 0 to 1. Correct or remove it.")
@@ -239,7 +248,7 @@ def _lots_of_new(rows: NewRows) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class OneLeaf(Policy):
-    """A tree's rule in one of its leaves, and the staff's choice elsewhere."""
+    """Follows a tree in one of its leaves, and the staff elsewhere."""
 
     policy: LearnedPolicy
     leaf: int
@@ -253,10 +262,11 @@ class OneLeaf(Policy):
         return True
 
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        policy, seen = self.policy, self.policy.inputs(log)
+        policy = self.policy
+        seen = policy.inputs(log)
         assert isinstance(policy.rule, Tree)
-        places = np.array([log.actions.index(log.action_label(each)) for each in policy.actions])
+        places = np.array([log.actions.index(log.action_label(action)) for action in policy.actions])
         advised = places[policy.decided(seen, policy._allowed_in_log(log))]
-        of_the_staff = (log.chosen if log.staff is None else log.staff).clip(0)
-        chosen = np.where(policy.rule.leaf_of(seen) == self.leaf, advised, of_the_staff)
+        staff_choice = (log.chosen if log.staff is None else log.staff).clip(0)
+        chosen = np.where(policy.rule.leaf_of(seen) == self.leaf, advised, staff_choice)
         return pd.DataFrame(np.eye(len(log.actions))[chosen], columns=log.actions)

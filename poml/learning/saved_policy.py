@@ -18,14 +18,15 @@ from poml.io.ownership import POLICY_FILE, require_replaceable
 from poml.io.storage import write_atomically
 from poml.learning import legacy
 from poml.learning.barred import Bars
+from poml.learning.decision import Support
 from poml.learning.inputs import Input, Reader
 from poml.learning.policy import LearnedPolicy
 from poml.learning.rules import LinearRule, NetworkRule
-from poml.learning.support import Support
 from poml.learning.tree import Tree
 from poml.networks import Network
 
 FORMAT = 2  # legacy.py reads format 1
+# The attributes that are stored as they are.
 PLAIN = ("prices", "lottery", "actions", "is_dose", "shapes", "reads_action", "reads_proxy")
 
 
@@ -36,7 +37,7 @@ def save_policy(policy: LearnedPolicy, path: str | Path, overwrite: bool) -> Non
 
 
 def require_free(path: Path, policy: LearnedPolicy, overwrite: bool) -> None:
-    """That saving there would lose no other policy, nor a file of the user's."""
+    """Refuses a path at which saving would lose another policy, or a file of the user's."""
     require_replaceable([path])
     if path.exists() and not overwrite:
         try:
@@ -54,16 +55,16 @@ def contents(policy: LearnedPolicy) -> bytes:
 
 
 def digest(policy: LearnedPolicy) -> str:
-    """A hash of all that is stored of it. A result keeps that of the policy that it valued."""
+    """Hashes all that is stored of a policy. A result keeps the hash of the policy that it valued."""
     file = ModuleFile()
-    found = hashlib.sha256(json.dumps(_described(policy, file), sort_keys=True).encode())
+    sha = hashlib.sha256(json.dumps(_described(policy, file), sort_keys=True).encode())
     for tensor in file.tensors.values():
-        found.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
-    return found.hexdigest()
+        sha.update(tensor.reshape(-1).view(torch.uint8).numpy().tobytes())
+    return sha.hexdigest()
 
 
 def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
-    """From `save`, or from the folder of `poml learn`. No code runs. Pass your own network or encoders again.
+    """Loads what `save` or `poml learn` wrote. No code runs, so pass your own network or encoders again.
 
     Args:
         path: The file, or its folder.
@@ -74,17 +75,17 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
     stored = file.read(_file(path), FORMAT, "policy")
     if "reading" not in stored:
         stored = legacy.as_format_2(stored, file)
-    reading, sources = Reading.from_dict(stored["reading"]), stored["sources"]
-    with torch.random.fork_rng([]):
-        own = {}
-        for name, each in stored["encoders"].items():
-            own[name] = file.build(
-                each, _maker(encoders or {}, reading, sources[name], stored["shapes"][name]), "encoders"
-            )
+    reading = Reading.from_dict(stored["reading"])
+    sources = stored["sources"]
+    with torch.random.fork_rng([]):  # building a module draws its first weights
+        modules = {}
+        for name, description in stored["encoders"].items():
+            maker = _maker(encoders or {}, reading, sources[name], stored["shapes"][name])
+            modules[name] = file.build(description, maker, "encoders")
         rule = _rule(stored["rule"], file, network)
     support = stored["support"]
     return LearnedPolicy(
-        reader=Reader(reading, stored["action_columns"], sources, own),
+        reader=Reader(reading, stored["action_columns"], sources, modules),
         rule=rule,
         support=Support.from_list(support) if isinstance(support, list) else legacy.LogisticSupport.from_dict(support),
         allowed=stored["allowed"],
@@ -94,32 +95,36 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
 
 
 def _described(policy: LearnedPolicy, file: ModuleFile) -> dict[str, Any]:
-    """As JSON. Its tensors join the file's."""
-    rule, reader = policy.rule, policy.reader
-    if isinstance(rule, Tree):
-        of_rule = {"tree": asdict(rule)}
-    elif isinstance(rule, LinearRule):
-        numbers = {"slopes": rule.slopes.tolist(), "offsets": rule.offsets.tolist(), "decimals": rule.decimals}
-        of_rule = {"linear": numbers, "inputs": [asdict(each) for each in rule.inputs]}  # type: ignore[dict-item]
-    else:
-        of_rule = {"network": file.describe(rule.network), "inputs": [asdict(each) for each in rule.inputs]}  # type: ignore[dict-item]
+    """Describes a policy in JSON's types, and adds its tensors to the file's."""
+    reader = policy.reader
+    rule = _described_rule(policy.rule, file)  # before the encoders, as the tensors' order is part of the hash
     support = asdict(policy.support)
     return {name: getattr(policy, name) for name in PLAIN} | {
         "reading": reader.reading.to_dict(),
         "action_columns": reader.action_columns,
         "sources": reader.sources,
-        "encoders": {name: file.describe(each) for name, each in reader.encoders.items()},
-        "rule": of_rule,
+        "encoders": {name: file.describe(encoder) for name, encoder in reader.encoders.items()},
+        "rule": rule,
         "support": support["lacking"] if isinstance(policy.support, Support) else support,
-        "allowed": callable(policy.allowed) or policy.allowed,
+        "allowed": True if callable(policy.allowed) else policy.allowed,
         "bars": asdict(policy.bars),
     }
+
+
+def _described_rule(rule: Tree | LinearRule | NetworkRule, file: ModuleFile) -> dict[str, Any]:
+    if isinstance(rule, Tree):
+        return {"tree": asdict(rule)}
+    inputs = [asdict(term) for term in rule.inputs]
+    if isinstance(rule, LinearRule):
+        numbers = {"slopes": rule.slopes.tolist(), "offsets": rule.offsets.tolist(), "decimals": rule.decimals}
+        return {"linear": numbers, "inputs": inputs}
+    return {"network": file.describe(rule.network), "inputs": inputs}
 
 
 def _rule(stored: dict[str, Any], file: ModuleFile, network: Network | None) -> Tree | LinearRule | NetworkRule:
     if "tree" in stored:
         return Tree.from_dict(stored["tree"])
-    inputs = [Input(**each) for each in stored["inputs"]]
+    inputs = [Input(**term) for term in stored["inputs"]]
     if "network" in stored:
         return NetworkRule(inputs, file.build(stored["network"], network).eval())
     numbers = stored["linear"]
@@ -128,16 +133,19 @@ def _rule(stored: dict[str, Any], file: ModuleFile, network: Network | None) -> 
 
 
 def _maker(given: Encoders, reading: Reading, columns: list[str], shape: list[int]) -> Maker:
-    """Format 1 does not say which role an encoder's columns had, so there each is tried."""
+    """Finds which of the user's encoders is meant for these columns, if any is."""
     groups = {role: group for group, role in ROLES.items()}
     roles = {name: groups[column.role] for name, column in reading.columns.items() if column.role in groups}
     makers = [maker_of(given, columns, shape, roles)]
-    makers += [
-        maker_of(given, columns, shape, dict.fromkeys(columns, group)) for group in ROLES if columns[0] not in roles
-    ]
-    return next(filter(None, makers), None)
+    if columns[0] not in roles:  # format 1 does not say which role they had, so each is tried
+        makers += [maker_of(given, columns, shape, dict.fromkeys(columns, group)) for group in ROLES]
+    for maker in makers:
+        if maker:
+            return maker
+    return None
 
 
 def _file(path: str | Path) -> Path:
-    own = Path(path).expanduser()
-    return own / POLICY_FILE if own.is_dir() or str(path).endswith(("/", os.sep)) else own
+    expanded = Path(path).expanduser()
+    is_folder = expanded.is_dir() or str(path).endswith(("/", os.sep))
+    return expanded / POLICY_FILE if is_folder else expanded

@@ -1,4 +1,4 @@
-"""What each action is worth in each row, given a present policy that is followed afterwards."""
+"""Doubly robust scores Γ(a): what action a is worth in a row, if the present policy is followed afterwards."""
 
 from dataclasses import dataclass, replace
 
@@ -18,78 +18,96 @@ from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.system import as_head
 
-LOOSER = 0.01  # times the ridge: these weights must balance every function, and not only what a value needs
-DOSE_SMOOTHING = 1e-3
+RIDGE_FACTOR = 0.01  # the scores' weights must balance every function, and not only what a value needs
+DOSE_SMOOTHING = 1e-3  # ε in `Scorer._action_kernel`
 
 
 @dataclass(frozen=True, eq=False)
 class ActionScores:
-    scores: Tensor  # [transitions · choices, actions]
-    centre: Tensor  # the same, calm but confounded: what to believe where the scores are too noisy to tell
+    scores: Tensor  # [transitions · choices, actions]: Γ(a), which allows for confounding but is noisy
+    naive_scores: Tensor  # the same shape. They have low variance but are biased, and are the shrinkage target
     value: float  # of the present policy, on these episodes
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """On the transitions of a fold's training episodes. With `choices`, each comes once for each of the staff's."""
+    """Fits a policy's bridges in closed form, and scores each action on the fold's training transitions.
+
+    For a policy that reads the staff's choice, each transition comes once for each choice that they could make.
+    """
 
     study: Study
-    encoded: Batch
+    encoded: Batch  # all transitions, after the fold's encoding
     fold: Fold
-    plug_in: bool  # whether the policy is blind to the observation, or the learner takes nothing to be hidden
+    plug_in: bool  # Γ(a) = g(a, O) will do: the policy reads no observation, or nothing is taken to be hidden
 
     @property
-    def rows(self) -> Tensor:
-        """A mask of the transitions."""
+    def is_training(self) -> Tensor:
+        """[transitions]: whether each is in a training episode."""
         return self.fold.training[self.encoded.episode]
 
     @torch.no_grad()
     def __call__(self, policy: Choices) -> ActionScores:
-        """The value bridge's own values would mislead a policy that reads the observation, as they share its noise.
+        """Scores every action under the present `policy`.
 
-        So its scores are Γ(a) = b_W · 1{A = a} · (R + γ c v(O⁺) − m), for a baseline m.
+        The value bridge is b_V(a, O) = π(a | O) · g(a, O) + h(a, O). Its g would mislead a policy that reads O, as both
+        share the noise in O. Such a policy gets the doubly robust scores
+
+            Γ(a) = m(a) + b_W(A, Z) · K(A, a) · (R + γ c v(O⁺) − m(A)).
+
+        Here m is a baseline, c is 0 where the episode ends and 1 elsewhere, v(O⁺) is the next row's value under
+        b_V, and K is `_action_kernel`.
         """
-        study, target = self.study, Target.of("", policy, self.study.whole, [])
-        estimand = Estimand(target.on(self.encoded), study.gamma, study.data.design.horizon)
-        whole, actions = estimand.whole, policy.pi.shape[1]
+        target = Target.of("", policy, self.study.whole, [])
+        estimand = Estimand(target.on(self.encoded), self.study.gamma, self.study.data.design.horizon)
+        whole = estimand.whole
+        actions = policy.pi.shape[1]
         fold = replace(self.fold, encoding=self.fold.encoding.over(whole.action_features))
+        is_training = fold.training[whole.episode]
+
         fits, outputs = unwatched(fit_bridges(estimand, fold, Context()))
         value = float(po_mql(outputs[VALUE], whole.among(fold.training)).mean())
-
-        choice, kept = whole.action // actions, fold.training[whole.episode]
-
-        def g(bridges: list[nn.Module]) -> Tensor:
-            """[transitions, actions]: what multiplies π in each step's bridge."""
-            found = []
-            for pi in (1, 0):
-                at = replace(estimand, whole=replace(whole, pi=whole.pi.new_full((), pi).expand_as(whole.pi)))
-                found.append(at.blank())
-                for t, bridge in enumerate(bridges):
-                    at.fill(found[-1], VALUE, bridge, at.chunks(t, VALUE))
-            table = (found[0][VALUE] - found[1][VALUE])[whole.row]
-            return table.unflatten(1, (-1, actions))[torch.arange(len(whole)), choice]
-
-        steps = [fits[VALUE, t] for t in range(estimand.steps)]
-        own = g([each.bridge for each in steps])
+        value_fits = [fits[VALUE, t] for t in range(estimand.steps)]
+        action_values = _action_values([fit.bridge for fit in value_fits], estimand, actions)
         if self.plug_in:
-            return ActionScores(own[kept], torch.zeros_like(own[kept]), value)
-        recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * LOOSER)
-        weights = unwatched(fit_bridges(estimand, replace(fold, recipe=recipe), Context()))[1][WEIGHT]
-        assert target.measure is not None
-        base = target.measure.base.view(-1, actions)
-        if estimand.horizon != 1:  # only a bandit's rows are those that the policy meets, where g could be the baseline
-            values = (outputs[VALUE][whole.row] * base.flatten()).unflatten(1, (-1, actions)).sum(2)
-            own = values.gather(1, choice[:, None]).expand(-1, actions)
-        following = whole.over_actions(outputs[VALUE])[whole.next_row]
-        surprise = whole.reward + whole.discount * following - own.gather(1, whole.action[:, None] % actions)[:, 0]
-        spread = torch.stack([self._spread(each) for each in base])[choice, whole.action % actions]
-        if target.choices > 1:  # a row counts as if the staff had made each choice, as often as they did
-            own = own * (whole.logged[whole.row] == choice)[:, None] * target.choices  # type: ignore[index]
-        naive = g([_naive_bridge(each.posterior()) for each in steps])
-        return ActionScores((own + (weights * surprise)[:, None] * spread)[kept], naive[kept], value)
+            plug_in_scores = action_values[is_training]
+            return ActionScores(plug_in_scores, torch.zeros_like(plug_in_scores), value)
 
-    def _spread(self, base: Tensor) -> Tensor:
-        """[actions, actions]: a label tells only of itself, and a dose also of those near it."""
+        # A transition's action stands for a pair: choice of the staff · actions + action taken.
+        choice = whole.action // actions
+        taken = whole.action % actions
+        assert target.measure is not None
+        base_measure = target.measure.base.view(-1, actions)  # [choices, actions]
+
+        # Only a bandit's rows are those that the policy meets, so only there can g be the baseline.
+        if estimand.horizon == 1:
+            baseline = action_values
+        else:
+            terms = outputs[VALUE][whole.row] * base_measure.flatten()
+            row_values = terms.unflatten(1, (-1, actions)).sum(2)  # v(O): [transitions, choices]
+            baseline = row_values.gather(1, choice[:, None]).expand(-1, actions)
+
+        next_value = whole.over_actions(outputs[VALUE])[whole.next_row]
+        residual = whole.reward + whole.discount * next_value - baseline.gather(1, taken[:, None])[:, 0]
+        weights = _balancing_weights(estimand, fold)
+        kernels = torch.stack([self._action_kernel(base) for base in base_measure])
+        correction = (weights * residual)[:, None] * kernels[choice, taken]
+
+        if target.choices > 1:  # a row counts as if the staff had made each choice, as often as they did
+            assert whole.logged is not None
+            is_logged_choice = whole.logged[whole.row] == choice
+            baseline = baseline * is_logged_choice[:, None] * target.choices
+
+        naive_bridges = [_naive_bridge(fit.posterior()) for fit in value_fits]
+        naive_scores = _action_values(naive_bridges, estimand, actions)
+        return ActionScores((baseline + correction)[is_training], naive_scores[is_training], value)
+
+    def _action_kernel(self, base: Tensor) -> Tensor:
+        """K [actions, actions] shares the residual at the action taken among all actions. `base` is ν [actions].
+
+        A label tells only of itself: K(A, a) = 1{A = a} / ν(a). A dose also tells of those near it, through a ridge
+        projection on the doses' features C [actions, features]:  K = C (Cᵀ diag(ν) C + εI)⁻¹ Cᵀ.
+        """
         features = self.study.whole.action_features
         if features is None or not features.ordered:
             return torch.where(base > 0, 1 / base, 0).diag()
@@ -98,7 +116,35 @@ class Scorer:
         return codes @ torch.linalg.solve(gram + DOSE_SMOOTHING * torch.eye(len(gram)).to(gram), codes.T)
 
 
+def _action_values(bridges: list[nn.Module], estimand: Estimand, actions: int) -> Tensor:
+    """Returns g(a, O) [transitions, actions], given one value bridge for each step.
+
+    As b_V = π · g + h, g is its output at π = 1 less that at π = 0.
+    """
+    whole = estimand.whole
+
+    def output_at(probability: int) -> Tensor:
+        pi = whole.pi.new_full((), probability).expand_as(whole.pi)
+        constant = replace(estimand, whole=replace(whole, pi=pi))
+        outputs = constant.blank()
+        for t, bridge in enumerate(bridges):
+            constant.fill(outputs, VALUE, bridge, constant.chunks(t, VALUE))
+        return outputs[VALUE]
+
+    slopes = (output_at(1) - output_at(0))[whole.row]
+    by_choice = slopes.unflatten(1, (-1, actions))  # [transitions, choices, actions]
+    return by_choice[torch.arange(len(whole)), whole.action // actions]
+
+
+def _balancing_weights(estimand: Estimand, fold: Fold) -> Tensor:
+    """Returns b_W(A, Z) [transitions], fitted against test functions that lack the factor π, with a smaller ridge."""
+    recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * RIDGE_FACTOR)
+    _, outputs = unwatched(fit_bridges(estimand, replace(fold, recipe=recipe), Context()))
+    return outputs[WEIGHT]
+
+
 def _naive_bridge(posterior: Posterior) -> nn.Module:
+    """Builds the value bridge that takes the observation for the state."""
     linear = posterior.linear
     return ValueBridge(
         linear.basis, as_head(posterior.naive.mean, linear.basis, linear.problem), linear.level, 1.0, "pi_g"

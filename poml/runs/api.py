@@ -21,7 +21,7 @@ from poml.estimation.pipeline import estimate
 from poml.estimation.result import Result
 from poml.estimation.settings import Settings
 from poml.learning.honest import LEARNED, NAIVE, Learning, learn_and_value
-from poml.learning.learner import Wishes
+from poml.learning.learner import LearnerConfig
 from poml.learning.saved_policy import load_policy
 from poml.networks import Network
 from poml.policies.base import Policy
@@ -147,13 +147,13 @@ def learn(
         **options: Those of `evaluate` and of `read_table`.
     """
     given = locals()
-    wishes = Wishes(**{field.name: given[field.name] for field in fields(Wishes)})
+    learner_config = LearnerConfig(**{field.name: given[field.name] for field in fields(LearnerConfig)})
     require("policy" not in options, "`learn` takes no policy. Compare it afterwards, with `evaluate`.")
     bound = inspect.signature(evaluate).bind(data, **options)
     bound.apply_defaults()
     settings, log = _settings(bound.arguments), log_of(data, bound.arguments["table_options"])
     with watching([LEARNED, NAIVE], bound.arguments["tensorboard"], bound.arguments["progress"]) as monitor:
-        found = learn_and_value(log, wishes, settings, monitor)
+        found = learn_and_value(log, learner_config, settings, monitor)
         monitor.finish(found.result)
     return found
 
