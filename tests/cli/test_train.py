@@ -21,8 +21,8 @@ from poml.data.readers.columns import TableOptions
 from poml.io.grid import digits
 from poml.runs.board import Board
 from poml.solvers.history import History
-from scripts.studies.plain_recipe import RECIPE
 from tests.helpers import QUICK_FLAGS
+from tests.plain_recipe import RECIPE
 
 SMALL = ["solver=linear", "env.episodes=60", "env.steps=10"]
 REQUIRED = {"data=table": "data.path=x", "data=minari": "data.path=x"}

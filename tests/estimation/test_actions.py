@@ -18,8 +18,7 @@ from poml.data.embeddings import embed
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
 from poml.solvers.system import Linear
-from scripts.studies.tables import shaped_log
-from tests.helpers import SMALL, study_of
+from tests.helpers import SMALL, shaped_log, study_of
 
 LINEAR = {"solver": "linear", "baselines": False}
 

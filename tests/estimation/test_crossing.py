@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import poml
 from poml.policies import Chosen, Constant
-from scripts.studies import crossing
+from tests import crossing
 from tests.helpers import SMALL, values
 
 PLAIN = {"solver": "linear", "baselines": False, "episode": "id", "burn_in": 1, "gamma": 0.7, "missing": "impute"}

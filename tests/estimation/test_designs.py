@@ -7,7 +7,7 @@ from scipy import stats
 
 import poml
 from poml.policies import Chosen, Constant
-from scripts.studies import crossing
+from tests import crossing
 
 PLAIN = {"solver": "linear", "baselines": False, "workers": 1}
 

@@ -1,6 +1,5 @@
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,20 +13,24 @@ from poml.data.design import Design
 from poml.estimation.scores import BLOCKS
 from poml.io.grid import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
-from scripts.studies import ranking
 from tests.helpers import QUICK, SMALL, table_of, values
+from tests.ranking import PROCESS, TARGETS
 
-CASE = replace(ranking.CASE, steps=30)
 STORED = Path(__file__).parents[1] / "stored" / "format1"
 
 
 @pytest.fixture(scope="module")
-def result():
-    return CASE.run(0, baselines=True, level=0.9, null_value=5.0)
+def log():
+    return envs.collect(PROCESS, episodes=2000, steps=30, seed=0)
+
+
+@pytest.fixture(scope="module")
+def result(log):
+    return poml.evaluate(log, TARGETS, solver="linear", level=0.9, null_value=5.0)
 
 
 def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
-    right = sorted(CASE.truths, key=lambda name: -CASE.truths[name])
+    right = sorted(TARGETS, key=lambda name: -envs.true_value(PROCESS, TARGETS[name]).value)
     assert result.ranking == right != sorted(right, key=lambda name: -result[name].estimates["dr"].value)
     assert list(result.to_frame()["policy"].unique()) == [*right, "logged"]
     assert result.confounding(right[0]).p_value < 1e-3
@@ -53,11 +56,8 @@ def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(res
     assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
 
 
-def test_a_policy_gets_the_same_estimate_alone_or_among_others(result):
-    name = list(CASE.policies)[-1]
-    assert (
-        poml.evaluate(CASE.log(0), CASE.policies[name], solver="linear", level=0.9).estimates == result[name].estimates
-    )
+def test_a_policy_gets_the_same_estimate_alone_or_among_others(log, result):
+    assert poml.evaluate(log, TARGETS["if 1"], solver="linear", level=0.9).estimates == result["if 1"].estimates
 
 
 def test_the_logged_return_is_plain_for_whole_episodes_and_completed_for_cut_ones():

@@ -7,7 +7,7 @@ from poml.estimation.scores import Scores
 from poml.estimation.subgroup_table import PolicyScores, subgroup_table
 from poml.estimation.subgroups import Subgroups
 from poml.policies import Constant
-from scripts.studies import crossing
+from tests import crossing
 
 OPTIONS = {"solver": "linear", "baselines": False, "episode": "id", "burn_in": 1, "gamma": 0.7, "horizon": 1}
 

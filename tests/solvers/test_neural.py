@@ -12,7 +12,7 @@ from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.sampling import Batch, Sampler
 from poml.solvers.monitor import Context
 from poml.solvers.sides import SIDES
-from scripts.studies import plain_recipe
+from tests import plain_recipe
 from tests.helpers import MINIBATCH, QUICK, SMALL, Ward, estimand_of, values
 
 
