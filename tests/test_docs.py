@@ -40,8 +40,8 @@ def test_readme(run_page):
     stored = json.loads(path.read_text())
     linear, neural = result.estimates["po_dr"], stored["estimates"]["po_dr"]
     assert result.warnings == stored["warnings"] == []
-    assert abs(linear.value - 12.498) < 3 * linear.se
-    assert abs(neural["value"] - 12.498) < 3 * neural["se"]
+    assert abs(linear.value - 12.498) < 3 * linear.se < 2.2, "the naive estimate is 14.7"
+    assert abs(neural["value"] - 12.498) < 3 * neural["se"] < 2.2
 
 
 @pytest.mark.long
@@ -69,6 +69,7 @@ def test_the_whole_method_in_one_file_removes_the_confounding():
 def test_the_actions_page(run_page):
     curve = run_page("docs/actions.md").dose_response([4, 5, 6])
     assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
+    assert 3 * curve["se"].max() < (curve["naive_value"] - [2.6, 2.8, 2.6]).abs().max()
 
 
 @pytest.mark.long
@@ -79,7 +80,7 @@ def test_the_encoders_page(run_page):
 
 def test_the_staff_page(run_page):
     same = run_page("docs/staff.md").difference("same")
-    assert abs(same.value) < 3 * same.se + 1e-6
+    assert abs(same.value) < 3 * same.se + 1e-6 < 0.5
 
 
 @pytest.mark.long
@@ -107,7 +108,7 @@ def test_tutorial(run_page):
     assert len(stated) == 3
     for truth, name in stated:
         found = result[name].estimates["po_dr"]
-        assert abs(found.value - float(truth)) < 3 * found.se
+        assert abs(found.value - float(truth)) < 3 * found.se < 5.3, "the closest two true values are that far apart"
     assert json.loads(Path("outputs/ward/result.json").read_text())["ranking"] == ["always", "guideline", "never"]
     assert result.confounding("never").value > 0
     assert result.difference("always", "guideline").settled

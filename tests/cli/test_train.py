@@ -154,6 +154,7 @@ def test_a_simulated_table_gives_the_simulators_estimate(cli, env):
     table, direct = (result_in(name)["estimates"]["po_dr"] for name in ("table", "direct"))
     # A bandit's rows are put in another order, and so into other folds.
     assert table["value"] == pytest.approx(direct["value"], abs=2 * direct["se"] if "bandit" in env[0] else 1e-6)
+    assert direct["se"] < 0.25 * abs(direct["value"])
     assert result_in("table")["truth"] is None
 
 

@@ -60,13 +60,13 @@ def test_a_gymnasium_log_keeps_cut_off_apart_from_terminated():
 def test_true_values_match_the_reference_and_the_simulation(env, policy, task, expected):
     assert envs.true_value(env, policy, **task) == envs.Truth(pytest.approx(expected, rel=1e-4), 0)
     rolled = monte_carlo(env, policy, Task(**task), 1500)
-    assert abs(rolled.value - expected) < 4 * rolled.se
+    assert abs(rolled.value - expected) < 4 * rolled.se < 0.3 * abs(expected)
 
 
 def test_rollouts_give_a_policy_its_memory():
     policy = Function(lambda view: (view["obs_0_lag1"] == 1).to_numpy(), frame=True, memory=1)
     rolled = monte_carlo(envs.time_varying(), policy, Task(1, 4, 1), 20_000)
-    assert abs(rolled.value - envs.time_varying().exact_value(policy, Task(1, 4, 1))) < 4 * rolled.se
+    assert abs(rolled.value - envs.time_varying().exact_value(policy, Task(1, 4, 1))) < 4 * rolled.se < 0.2
 
 
 def test_cartpole_has_gymnasiums_dynamics():
@@ -98,7 +98,7 @@ def test_the_authors_networks_give_the_reference_value(shared_data):
         Function(load_q_network(weights, "mask"), temperature=4),
         rollouts=3000,
     )
-    assert abs(found.value - 40.74) < 4 * found.se
+    assert abs(found.value - 40.74) < 4 * found.se < 2
 
 
 @pytest.mark.long
@@ -125,7 +125,7 @@ def test_wrong_arrays_are_named():
 def test_the_suites_problems_have_the_values_of_their_definitions(simulator, task, expected):
     """The expected values come from separate code for each process."""
     found = envs.true_value(simulator, simulator.own_target(), **task, rollouts=10_000)
-    assert abs(found.value - expected) < 3.5 * found.se
+    assert abs(found.value - expected) < 3.5 * found.se < 0.02 * expected
 
 
 def test_cuis_effect_is_2_and_useless_columns_leave_the_others_alone():

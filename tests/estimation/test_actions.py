@@ -153,6 +153,7 @@ def test_the_dose_response_curve_and_a_dose_that_follows_the_observation(doses, 
     curve = result.dose_response([3.5, 5, 6, 6.5])
     truth = 2.8 - 0.2 * (curve["dose"] - 5) ** 2
     assert ((curve["value"] - truth).abs() < 3 * curve["se"]).all()
+    assert 3 * curve["se"].max() < (curve["naive_value"] - truth).abs().max()
     assert (curve["value"] - truth).abs().max() < 0.5 * (curve["naive_value"] - truth).abs().max()
     assert curve["value"][2] == pytest.approx(result["fixed"].estimates["po_dr"].value, abs=0.01)
     found = result["rule"].estimates["po_dr"]

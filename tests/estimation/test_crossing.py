@@ -27,11 +27,15 @@ TOGETHER = [
 
 
 @pytest.mark.parametrize(("features", "solver"), [*((each, "linear") for each in TOGETHER), (TOGETHER[0], SMALL)])
-def test_features_that_meet_give_the_exact_value(features, solver):
-    result = crossing.run(on := features.split(), 0, 1500, solver)
+def test_features_that_meet_give_a_narrow_interval_around_the_exact_value(features, solver):
+    on = features.split()
+    result = crossing.run(on, 0, 1500, solver)
+    # 1,500 episodes leave a standard error of 1% to 2% of the value. The effects of 30 sites add about 3.5%.
+    largest_se = 0.05 if "sites" in on else 0.025
     for name, each in result.policies.items():
         found, truth = each.estimates["po_dr"], crossing.true_value(on, name)
-        assert abs(found.value - truth) < 3 * found.se < crossing.USELESS * truth
+        assert abs(found.value - truth) < 2.5 * found.se
+        assert found.se < largest_se * truth
         assert each.warnings == []
 
 

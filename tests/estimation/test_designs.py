@@ -124,8 +124,10 @@ def test_drop_out_that_the_weights_cannot_balance_is_warned_of():
         poml.evaluate(log.assign(reward=log["reward"].mask(gone)), Constant(1), **PLAIN) for gone in (some, all_high)
     )
     assert (codes(mended), "uneven_drop_out" in codes(lost)) == ([], True)
-    assert abs(mended.estimates["po_dr"].value - 1) < 3 * mended.estimates["po_dr"].se
-    assert mended.logged.value == pytest.approx(log["reward"].mean(), abs=3 * mended.logged.se)
+    assert abs(mended.estimates["po_dr"].value - 1) < 3 * mended.estimates["po_dr"].se < 0.15
+    complete_cases = log["reward"][~some].mean()
+    truth = log["reward"].mean()
+    assert abs(mended.logged.value - truth) < 3 * mended.logged.se < abs(complete_cases - truth)
 
 
 def test_readings_that_are_missing_together_are_warned_of():

@@ -93,6 +93,8 @@ def test_repeats_average_over_new_splits():
     once, twice = (poml.evaluate(log, Sigmoid(), solver="linear", baselines=False, repeats=n) for n in (1, 2))
     assert 0 < abs(values(once)[0] - values(twice)[0]) < 2 * once.estimates["po_dr"].se
     assert len(twice[None].bridges.value[0].members) == 6
+    # A new split brings no new data. Scores that were taken as independent would shrink the error to 1/√2.
+    assert twice.estimates["po_dr"].se == pytest.approx(once.estimates["po_dr"].se, rel=0.15)
 
 
 @pytest.mark.parametrize("solver", ["linear", QUICK])

@@ -14,8 +14,7 @@ from poml.data.transitions import Transitions
 from poml.estimation.inference import Difference, largest_bias
 from poml.estimation.scores import Scores, joint_level
 from poml.policies import Constant, Sigmoid
-from poml.solvers.sides import WEIGHT
-from tests.helpers import QUICK, fit_on_all, study_of
+from tests.helpers import QUICK
 
 PLAIN = {"solver": "linear", "baselines": False, "workers": 1}
 EFFECT = {"treat": Constant(1), "leave": Constant(0)}
@@ -103,13 +102,42 @@ def test_the_linear_solver_says_when_it_needs_a_network():
     assert "needs_network" in [warning.code for warning in result.warnings]
 
 
-def test_weights_do_not_multiply_over_a_horizon():
+def test_the_penalty_keeps_the_weights_from_multiplying_over_a_horizon():
     task = envs.MiaoQiZhang(12)
-    log = envs.collect(task, episodes=400)
-    _, outputs, estimand = fit_on_all(
-        study_of(log, task.own_target(), 1.0, 12), poml.LinearSolver(compress_tails=False)
-    )
-    assert float((outputs[WEIGHT] * estimand.whole.chosen)[estimand.members[-1]].std()) < 3
+    log, policy = envs.collect(task, episodes=400), task.own_target()
+    last = np.flatnonzero(log.step == 11)
+    pi = policy.probabilities(log).to_numpy()[last]
+
+    def spread_of_last_weights(weight_penalty):
+        solver = poml.LinearSolver(compress_tails=False, weight_penalty=weight_penalty)
+        result = poml.evaluate(log, policy, gamma=1, horizon=12, folds=2, solver=solver, baselines=False)
+        bridges = result[None].bridges
+        _, proxy = bridges.inputs(log)
+        weights = bridges.weight[-1](proxy[last]).detach().numpy() * pi
+        return weights[np.arange(len(last)), log.action[last]].std()
+
+    assert spread_of_last_weights(1.0) < 3
+    assert spread_of_last_weights(1e-4) > 10
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("proxy_noise", [0.5, 3], ids=["strong proxy", "weak proxy"])
+def test_intervals_cover_and_are_narrow_over_seeds_folds_and_repeats(proxy_noise):
+    """The width is the median, as a log whose proxy happens to say nothing rightly gets a very wide interval."""
+    logs = [bandit(600, proxy_noise, seed=seed) for seed in range(25)]
+    median_ses = []
+    for folds, repeats in [(2, 1), (3, 1), (2, 3)]:
+        estimates = []
+        for seed, log in enumerate(logs):
+            result = poml.evaluate(log, Constant(1), folds=folds, repeats=repeats, seed=seed, **PLAIN)
+            estimates.append(result.estimates["po_dr"])
+        covered = sum(estimate.ci[0] < 1 < estimate.ci[1] for estimate in estimates)
+        rmse = np.sqrt(np.mean([(estimate.value - 1) ** 2 for estimate in estimates]))
+        median_se = np.median([estimate.se for estimate in estimates])
+        assert covered >= 21, "intervals of 95% fall short of this once in 140 tries"
+        assert 0.7 * rmse < median_se < 1.5 * rmse, "25 logs tell the RMSE to about 14%"
+        median_ses.append(median_se)
+    assert min(median_ses) > 0.85 * max(median_ses), "neither folds nor repeats bring new data"
 
 
 @pytest.mark.parametrize("proxy", [poml.Proxy(), poml.Proxy(skip=1, first_action_unconfounded=True)])

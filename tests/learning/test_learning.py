@@ -14,7 +14,7 @@ import poml
 from poml import envs
 from poml.learning.classes import smoother
 from poml.learning.tree import Examples, Tree
-from poml.policies import Lookup
+from poml.policies import Constant, Lookup
 
 QUICK = {"solver": "linear"}
 
@@ -44,7 +44,7 @@ def test_each_class_nears_the_best_rule_and_states_its_value(kind, tmp_path):
     estimate = found.result["learned"].estimates["po_dr"]
     assert worth(found.policy) > 0.36  # the best earns E max(x, 0) = 0.399
     assert worth(found.naive) < 0.3
-    assert abs(estimate.value - worth(found.policy)) < 3 * estimate.se
+    assert abs(estimate.value - worth(found.policy)) < 3 * estimate.se < 0.36, "it tells that gain from none"
     assert found.improves
     found.save(tmp_path)
     loaded = poml.load_policy(tmp_path, network=kind if callable(kind) else None)
@@ -87,20 +87,26 @@ def test_costs_budgets_and_contraindications(kind):
     assert (safe == "treat").mean() > 0.1
 
 
-def test_a_policy_that_reads_the_staff_learns_what_only_they_saw():
-    """Treating helps the sick and harms the others. No covariate shows who is sick, but the staff's choice does."""
-    table = clinic(effect=lambda sick, x: 1.5 * sick)
-    found = poml.learn(table, "tree", reads=["cov_x"], reads_action=True, depth=1, **QUICK)
-    assert (found.policy.predict(table) == table["action"]).all()
+@pytest.mark.parametrize("helps_the_sick", [True, False])
+def test_a_policy_that_reads_the_staff_learns_what_only_they_saw(helps_the_sick):
+    """No covariate shows who is sick, but the staff's choice does. The best rule follows it, or does the opposite."""
+    slope = 1.5 if helps_the_sick else -1.5
+    table = clinic(effect=lambda sick, x: slope * sick)
+    best = (table["action"] == "treat") == helps_the_sick
+    options = {"reads": ["cov_x"], "depth": 1, "baselines": False, **QUICK}
+    policy = poml.learn(table, "tree", reads_action=True, **options).policy
+    blind = poml.learn(table, "tree", **options).policy
+    assert ((policy.predict(table) == "treat") == best).all()
+    assert ((blind.predict(table) == "treat") == best).mean() < 0.55
     with pytest.raises(poml.PomlError, match="action"):
-        found.policy.predict(table.drop(columns="action"))
+        policy.predict(table.drop(columns="action"))
 
 
 def test_the_leaves_add_up(found):
     leaves = found.result.data["learning"]["leaves"]
     assert sum(leaf["share"] for leaf in leaves) == pytest.approx(1)
     gained, lead = sum(leaf["share"] * leaf["gain"]["value"] for leaf in leaves), found.result.difference("learned")
-    assert abs(gained - lead.value) < 2 * lead.se
+    assert abs(gained - lead.value) < 2 * lead.se < 0.2
 
 
 def test_new_rows(found):
@@ -132,12 +138,14 @@ def test_over_time_it_finds_the_best_table(task):
     assert envs.true_value(process, found.policy, **task).value == pytest.approx(max(values))
 
 
-def test_a_dose_is_learned_in_a_bandit():
+def test_a_learned_dose_beats_the_best_fixed_one():
     process = envs.Dosing(once=True)
     found = poml.learn(envs.collect(process, episodes=4000), "linear", baselines=False, **QUICK)
     estimate, truth = found.result["learned"].estimates["po_dr"], envs.true_value(process, found.policy, horizon=1)
-    assert truth.value > 2.7  # the best fixed dose earns 2.8
-    assert abs(estimate.value - truth.value) < 3 * estimate.se
+    best_fixed = envs.true_value(process, Constant(5.0), horizon=1).value
+    # The best rule of the two readings earns 2.93, and the best fixed dose 2.8.
+    assert truth.value - 3 * truth.se > best_fixed == pytest.approx(2.8)
+    assert abs(estimate.value - truth.value) < 3 * estimate.se < 0.3 * truth.value
 
 
 def test_the_commands(cli, found):

@@ -148,6 +148,5 @@ def test_scale_keeps_to_its_limits():
 def test_from_the_command_line_with_the_true_value(cli, words):
     assert cli("train", *words, "solver=linear", "baselines=false", "env.episodes=1500", "hydra.run.dir=run")[0] == 0
     result = json.loads(Path("run/result.json").read_text())
-    assert (
-        abs(result["estimates"]["po_dr"]["value"] - result["truth"]["value"]) < 3 * result["estimates"]["po_dr"]["se"]
-    )
+    found = result["estimates"]["po_dr"]
+    assert abs(found["value"] - result["truth"]["value"]) < 3 * found["se"] < 0.2

@@ -13,7 +13,7 @@ import poml
 from poml import envs
 from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.losses import po_mql_loss, po_mwl_loss
-from poml.policies import Sigmoid
+from poml.policies import Constant, Sigmoid
 from poml.solvers.sides import SIDES, VALUE, WEIGHT
 from tests.helpers import QUICK, SMALL, fit_on_all, study_of, values
 
@@ -47,6 +47,29 @@ def test_training_removes_the_confounding_and_one_step_leaves_it(long_log):
     assert np.abs(np.array(values(trained)) / TRUTH - 1).max() < 0.05
     assert trained.warnings == []
     assert min(values(one_step)) > (TRUTH + NAIVE) / 2
+
+
+@pytest.mark.long
+def test_the_minimax_losses_teach_the_hidden_layers_a_curve_that_frozen_ones_miss():
+    """The confounder is a curve of the state. With no warm-up and no kernel features, only training can find it."""
+    rng = np.random.default_rng(0)
+    state = rng.uniform(-2, 2, 4000)
+    confounder = 2 * np.cos(2 * state)
+    action = 1 * (rng.logistic(size=len(state)) < confounder)
+    reward = rng.normal(action + confounder, 0.3)
+    observation, proxy = rng.normal(state, 0.15, (2, len(state)))
+    log = poml.from_arrays(observations=observation, proxies=proxy, actions=action, rewards=reward)
+    truth = 1 + confounder.mean()
+    bias = reward[action == 1].mean() - truth
+
+    def errors(frozen_steps):
+        trainer = poml.Trainer(warm_up=0, steps=300, lr=0.03, frozen_steps=frozen_steps)
+        solver = poml.NeuralSolver(features="linear", adversary="exact", network=poml.MLP(16), trainer=trainer)
+        result = poml.evaluate(log, Constant(1), solver=solver, baselines=False, folds=1)
+        return np.abs(np.array(values(result)) - truth)
+
+    assert errors(frozen_steps=0).max() < bias / 4
+    assert errors(frozen_steps=300).min() > bias / 2
 
 
 def test_the_hidden_layers_of_both_bridges_move():

@@ -105,7 +105,7 @@ def test_with_doses_or_the_staff_it_gives_what_the_solver_that_it_borrows_does(p
     own, built_in = (
         run(log, each, policy, **options).estimates["po_dr"] for each in (Borrowing(poml.LinearSolver()), "linear")
     )
-    assert abs(own.value - built_in.value) < built_in.se
+    assert abs(own.value - built_in.value) < built_in.se < 0.15 * abs(built_in.value)
 
 
 def test_its_bridges_are_saved_and_come_back_with_its_modules(log, tmp_path):
