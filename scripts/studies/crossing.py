@@ -5,8 +5,7 @@ table or the question. A cell is right, or warned of, or refused.
 """
 
 import itertools
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from scipy.special import expit, ndtr
 
 import poml
 from poml.policies import Constant, Function, Policy
-from scripts.studies.common import parser, print_table, seeds
+from scripts.studies.common import Row, covers, kept, parse, parser, seeds, show_tables
 
 DROP_OUT = ("rows_stop", "closing_row", "blank_outcome")
 FEATURES = ("sites", *DROP_OUT, "weights", "missing", "categories", "endings", "horizon", "memory", "policies", "doses")
@@ -150,39 +149,81 @@ def run(on: Collection[str], seed: int, episodes: int = 2000, solver="linear") -
     return poml.evaluate(as_wide(log) if "wide" in on else log, policies(on), solver=solver, seed=seed, **options)
 
 
+HEADER = ["Pairs with", "Refused", "Intervals", "Covered", "Missed with no warning", "Warned", "`missing_overlap`"]
+HEADER += ["Widest"]
+TITLES = {
+    "rows_stop": "drop-out: the rows stop",
+    "closing_row": "drop-out: a closing row",
+    "blank_outcome": "drop-out: a blank outcome",
+    "weights": "sampling weights",
+    "missing": "missing readings",
+    "categories": "many categories",
+    "horizon": "a horizon",
+    "memory": "a target with memory",
+    "policies": "several targets",
+    "wide": "a wide layout",
+    "staff": "a target that reads the staff's choice",
+    "allowed": "barred actions",
+    "earlier_actions": "earlier actions",
+    "no_overlap": "a group with no overlap",
+    "competing": "competing endings",
+}
+
+
+@kept
+def intervals_of(pair: tuple[str, ...], seed: int, solver: str) -> list[dict]:
+    """Fits one log, and returns a record for each target's interval. There are none if poml refuses the pair."""
+    try:
+        result = run(pair, seed, solver=solver)
+    except poml.PomlError as error:
+        print(f"Refused: {' and '.join(pair)}. {error}")
+        return []
+    records = []
+    for name, evaluation in result.policies.items():
+        low, high = evaluation.estimates["po_dr"].ci
+        truth = true_value(pair, name)
+        codes = [warning.code for warning in evaluation.warnings]
+        records.append(
+            {
+                "covered": covers((low, high), truth),
+                "warned": bool(codes),
+                "missing_overlap": "missing_overlap" in codes,
+                "half_width": (high - low) / 2 / truth,
+            }
+        )
+    return records
+
+
+def summary(title: str, runs: list[list[dict]]) -> Row:
+    records = pd.DataFrame(itertools.chain.from_iterable(runs))
+    return [
+        title,
+        runs.count([]),
+        len(records),
+        records["covered"].sum(),
+        (~records["covered"] & ~records["warned"]).sum(),
+        records["warned"].sum(),
+        records["missing_overlap"].sum(),
+        f"±{records['half_width'].max():.0%}",
+    ]
+
+
+def rows(solver: str, log_seeds: range) -> Iterator[Row]:
+    runs = {}
+    for number, pair in enumerate(cells()):
+        for seed in log_seeds:
+            runs[pair, seed] = intervals_of(pair, 1000 * seed + number, solver)
+    yield summary("**any features**", list(runs.values()))
+    for feature in FEATURES:
+        with_feature = [records for (pair, _), records in runs.items() if feature in pair]
+        yield summary(TITLES.get(feature, feature), with_feature)
+
+
 def main() -> None:
-    arguments = parser(__doc__, 4)
-    arguments.add_argument("--solver", default="linear")
-    given, rows = arguments.parse_args(), []
-    for number, on in enumerate(cells()):
-        for seed in seeds(given):
-            try:
-                result = run(on, 1000 * seed + number, solver=given.solver)
-            except poml.PomlError as error:
-                print(f"Refused: {' and '.join(on)}. {error}")
-                break
-            for name, each in result.policies.items():
-                (low, high), truth = each.estimates["po_dr"].ci, true_value(on, name)
-                rows.append(
-                    (on, low <= truth <= high, [warning.code for warning in each.warnings], (high - low) / 2 / truth)
-                )
-    found = pd.DataFrame(rows, columns=["on", "covered", "warnings", "width"])
-
-    def summary(name: str, own: pd.DataFrame) -> list[object]:
-        codes = Counter(code for each in own["warnings"] for code in each)
-        shares = [
-            f"{own['covered'].mean():.0%}",
-            f"{own['warnings'].map(bool).mean():.0%}",
-            f"{(~own['covered'] & ~own['warnings'].map(bool)).mean():.0%}",
-            f"{own['width'].max():.0%}",
-        ]
-        return [name, len(own), *shares, ", ".join(f"{code} {times}" for code, times in codes.most_common())]
-
-    parts = [summary(name, found[found["on"].map(lambda on, name=name: name in on)]) for name in FEATURES]
-    print_table(
-        ["Cells with", "Intervals", "Covered", "Warned", "Missed unwarned", "Widest half-width", "Warnings"],
-        [summary("any", found), *parts],
-    )
+    options = parser(__doc__, 1)
+    options.add_argument("--solver", default="linear")
+    arguments = parse(options)
+    show_tables(arguments, crossing=(HEADER, rows(arguments.solver, seeds(arguments))))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,14 @@
-"""The paper's linear recipe in plain NumPy, with nothing of poml's."""
+"""The paper's linear recipe in plain NumPy, with none of poml's estimation."""
 
-import argparse
+from collections.abc import Iterator
 
 import numpy as np
 
+from scripts.studies.common import Row, kept, parse, parser, rmse, seeds, show_tables
+
 GAMMA, EPISODES, STEPS, FEATURES, FEATURE_SEEDS = 0.95, 2000, 100, 50, 5
 TRUTHS = {-3: 25.879, 1: 12.498}  # by quadrature, for the target's w
+HEADER = ["w", "Truth", "Estimator", "Logs", "Mean", "Standard deviation", "RMSE"]
 
 
 def sigmoid(x):
@@ -32,10 +35,11 @@ def estimate(observations, actions, rewards, w, rng, naive=False):
     features = np.cos((observations[:, :, None] * frequencies + phases).astype(np.float32))
     target = sigmoid(1 - w * observations)
 
-    def phi(steps, second):
-        """Random Fourier features of exp(−5x²) at some steps, for a probability `second` of the second action."""
-        own, second = features[:, steps].reshape(-1, FEATURES), second.reshape(-1, 1)
-        return np.hstack([own * (1 - second), own * second])
+    def phi(steps, chance):
+        """Random Fourier features of exp(−5x²) at some steps, for a `chance` of action 1."""
+        at_steps = features[:, steps].reshape(-1, FEATURES)
+        chance = chance.reshape(-1, 1)
+        return np.hstack([at_steps * (1 - chance), at_steps * chance])
 
     past, now, following = slice(0, -2), slice(1, -1), slice(2, None)
     taken, reward = actions[:, 1:].astype(float), rewards[:, 1:].ravel()
@@ -46,20 +50,25 @@ def estimate(observations, actions, rewards, w, rng, naive=False):
     return phi(0, target[:, 0]).mean(0) @ theta
 
 
-def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--runs", type=int, default=3)
-    variants = {"the recipe": {}, "naive (LSTDQ)": {"naive": True}}
-    logs = [simulate(np.random.default_rng(1000 + run)) for run in range(arguments.parse_args().runs)]
-    print("| w | Truth | Estimator | Mean | Standard deviation | RMSE |\n|---|---|---|---|---|---|")
+@kept
+def mean_estimate(seed: int, w: int, naive: bool) -> float:
+    """Averages the estimates of one log over several draws of the features."""
+    log = simulate(np.random.default_rng(seed))
+    rng = np.random.default_rng([0, seed])
+    return float(np.mean([estimate(*log, w, rng, naive) for _ in range(FEATURE_SEEDS)]))
+
+
+def rows(log_seeds: range) -> Iterator[Row]:
     for w, truth in TRUTHS.items():
-        for name, options in variants.items():
-            rng = np.random.default_rng(0)
-            found = np.array([[estimate(*log, w, rng, **options) for _ in range(FEATURE_SEEDS)] for log in logs]).mean(
-                1
-            )
-            rmse = np.mean((found - truth) ** 2) ** 0.5
-            print(f"| {w} | {truth:.1f} | {name} | {found.mean():.1f} | {found.std():.1f} | {rmse:.1f} |", flush=True)
+        for title, naive in (("the recipe", False), ("naive (LSTDQ)", True)):
+            values = np.array([mean_estimate(seed, w, naive) for seed in log_seeds])
+            figures = [values.mean(), values.std(ddof=1), rmse(values - truth)]
+            yield [w, f"{truth:.1f}", title, len(values), *(f"{figure:.1f}" for figure in figures)]
+
+
+def main() -> None:
+    arguments = parse(parser(__doc__, 6))
+    show_tables(arguments, paper_numpy=(HEADER, rows(seeds(arguments))))
 
 
 if __name__ == "__main__":

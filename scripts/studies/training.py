@@ -1,42 +1,91 @@
-"""The default job's curves, beside those of a learning rate that is too high and of too few steps: OUT.png."""
+"""The default job's curves, and those of a learning rate that is too high and of too few steps."""
 
-import sys
+import argparse
+from collections.abc import Iterator
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import poml
 from poml import envs
 from poml.io.plots import add_legend, plain_text, style
 from poml.policies import Sigmoid
-from poml.runs.speed import prepare_process
-from scripts.studies.common import print_table
+from scripts.studies.common import Case, Row, image_path, kept, parse, parser, show_tables
 
-RUNS = {"the default": {}, "trainer.lr=0.1": {"lr": 0.1}, "trainer.steps=8": {"steps": 8}}
+CASE = Case(envs.Process1d(), {"target": Sigmoid()}, episodes=2000)
+DEFAULT = "the default"
+TRAINERS = {DEFAULT: {}, "trainer.lr=0.1": {"lr": 0.1}, "trainer.steps=8": {"steps": 8}}
+ESTIMATORS = ("po_dr", "po_mql", "po_mwl")
+HEADER = ["Run", "Truth", "PO-DR", "PO-MQL", "PO-MWL", "Naive DR", "Warnings"]
 
 
-def main(path: str) -> None:
-    prepare_process(1)
-    log = envs.collect(envs.Process1d(), episodes=2000, steps=100, seed=1000)
-    truth, rows = envs.true_value(envs.Process1d(), Sigmoid()).value, []
+@kept
+def fit(trainer: dict, seed: int) -> dict:
+    solver = poml.NeuralSolver(trainer=poml.Trainer(**trainer))
+    result = CASE.run(seed, solver=solver, baselines=not trainer)
+    curves = result["target"].curves
+    return {
+        "truth": CASE.truths["target"],
+        "steps": curves["steps"],
+        "curves": curves["estimates"],
+        "values": {name: estimate.value for name, estimate in result.estimates.items()},
+        "warnings": [warning.code for warning in result.warnings],
+    }
+
+
+def draw_curves(axes: Axes, run: dict, estimators: list[str], **line_style: object) -> None:
+    for estimator in estimators:
+        axes.plot(run["steps"], run["curves"][estimator], **style(estimator), **line_style)
+    axes.axhline(run["truth"], color="black", linewidth=1, label="true value")
+
+
+def default_figure(run: dict) -> Figure:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    axes = figure.subplots()
+    draw_curves(axes, run, list(ESTIMATORS), linewidth=2)
+    naive = run["values"]["dr"]
+    axes.axhline(naive, color="grey", linestyle="--", label="naive estimate")
+    # PO-MWL starts far above the rest. The axis is scaled to the naive estimate's bias instead.
+    margin = 2 * abs(naive - run["truth"])
+    axes.set(xlabel="training step", ylabel="estimated value of the target policy")
+    axes.set(xlim=(0, run["steps"][-1]), ylim=(run["truth"] - margin, run["truth"] + margin))
+    add_legend(figure)
+    return figure
+
+
+def faults_figure(runs: dict[str, dict]) -> Figure:
+    figure = Figure(figsize=(11, 5.4), layout="constrained")
+    panels = figure.subplots(2, len(runs), sharey="row", sharex=True)
+    for (name, run), (top, bottom) in zip(runs.items(), panels.T, strict=True):
+        draw_curves(top, run, ["po_dr", "po_mql"], marker=".", markersize=4)
+        draw_curves(bottom, run, ["po_mwl"], marker=".", markersize=4)
+        warnings = ", ".join(run["warnings"]) or "no warning"
+        top.set(title=f"{name}: {warnings}", ylim=(10, 16))
+        bottom.set(xlabel="training step", ylim=(0, 50))
+    add_legend(figure)
+    return figure
+
+
+def rows(arguments: argparse.Namespace) -> Iterator[Row]:
+    """Yields a row for each run, and then draws both pictures."""
+    runs = {name: fit(trainer, arguments.first_seed) for name, trainer in TRAINERS.items()}
+    for name, run in runs.items():
+        yield [
+            name if name == DEFAULT else f"`{name}`",
+            f"{run['truth']:.2f}",
+            *(f"{run['values'][estimator]:.2f}" for estimator in ESTIMATORS),
+            f"{run['values']['dr']:.2f}" if name == DEFAULT else "",
+            ", ".join(f"`{code}`" for code in run["warnings"]) or "none",
+        ]
     with plain_text():
-        figure = Figure(figsize=(11, 5.4), layout="constrained")
-        panels = figure.subplots(2, len(RUNS), sharey="row", sharex=True)
-        for (name, trainer), (top, bottom) in zip(RUNS.items(), panels.T, strict=True):
-            solver = poml.NeuralSolver(trainer=poml.Trainer(**trainer))
-            result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, seed=1000)
-            curves, codes = result[None].curves, ", ".join(warning.code for warning in result.warnings)
-            for estimator, line in curves["estimates"].items():
-                axes = bottom if estimator == "po_mwl" else top
-                axes.plot(curves["steps"], line, marker=".", markersize=4, **style(estimator))
-            for axes in (top, bottom):
-                axes.axhline(truth, color="black", linewidth=1, label="true value")
-            top.set(title=f"{name}: {codes or 'no warning'}", ylim=(10, 16))
-            bottom.set(xlabel="training step", ylim=(0, 50))
-            rows.append([name, *(f"{each.value:.2f}" for each in result.estimates.values()), codes])
-        add_legend(figure)
-        figure.savefig(path, dpi=110)
-    print_table(["Run", "PO-DR", "PO-MQL", "PO-MWL", "Warnings"], rows)
+        default_figure(runs[DEFAULT]).savefig(image_path(arguments, "training.png"), dpi=130)
+        faults_figure(runs).savefig(image_path(arguments, "training_faults.png"), dpi=110)
+
+
+def main() -> None:
+    arguments = parse(parser(__doc__, runs=None))
+    show_tables(arguments, training=(HEADER, rows(arguments)))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()

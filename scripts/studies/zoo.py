@@ -1,15 +1,11 @@
-"""Accuracy, coverage and time on random processes and on the suite, beside an earlier release on the same logs.
+"""Any solvers on any simulated problems. `families` and `suite` make the manual's tables from the same kept fits.
 
-Each log is simulated once and kept as a table, so that a release that lacks its environment can read it. Each fit is
-kept too, so the study can be stopped or shared out. Numbers from 1000 up were never used to choose a default.
+    python -m scripts.studies.zoo zoo stages --first-seed 0 --solvers 'LinearSolver()' 'LinearSolver(ridge=1)'
+
+Choose defaults on numbers under 1000, and leave the others for reports.
 """
 
-import argparse
-import json
-import os
-import subprocess
-import sys
-from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,105 +13,155 @@ import pandas as pd
 from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
-import poml.cli.launch  # noqa: F401  (it registers the configs' resolvers)
+import poml
+import poml.cli.launch  # it registers the configs' resolvers
 from poml.cli.help import CONFIGS
 from poml.cli.inputs import Inputs
-from scripts.studies.common import ROOT, print_table, unpack_release
+from poml.policies import Chosen
+from scripts.studies.common import (
+    SIMULATIONS,
+    Row,
+    covers,
+    kept,
+    paired_difference,
+    parser,
+    print_table,
+    seeds,
+    significant,
+    work_folder,
+)
 
-FIT = Path(__file__).with_name("fit_stored.py")
-SUITE = OmegaConf.load(CONFIGS / "experiment/suite.yaml").hydra.sweeper.params.env.split(",")
+NEURAL, LINEAR = "NeuralSolver()", "LinearSolver()"
 FAMILIES = ("zoo", "stages", "neglect")  # each number is another process, so errors are in common units
-CLUTTERED, USELESS = "_cluttered", 30  # after a family's name, it adds so many useless covariates or sensors
-SMALL = "env=process1d env.sigma=0.5 policy.w=2 env.episodes=200 env.steps=25"
+CLUTTERED = "_cluttered"  # after a family's name, it adds useless covariates or sensors
+USELESS_COLUMNS = 30
+SMALL_1D = ["env=process1d", "env.sigma=0.5", "policy.w=2", "env.episodes=200", "env.steps=25"]
+INTERVAL_HEADER = ["Width", "Covered", "Missed with no warning", "Warned"]
+COMPARISON_HEADER = ["Logs", "Error", "Difference", *INTERVAL_HEADER]
 
 
-def stored_log(folder: Path, problem: str, number: int) -> Path:
-    """A table with its target's columns. Beside it are its options, the true value and the error's unit."""
-    path = folder / "logs" / f"{problem}-{number}.parquet"
-    if path.with_suffix(".json").exists():
-        return path
-    if problem.endswith(CLUTTERED):
-        plain = stored_log(folder, problem.removesuffix(CLUTTERED), number)
-        cluttered(pd.read_parquet(plain), number).to_parquet(path)
-        path.with_suffix(".json").write_text(plain.with_suffix(".json").read_text())
-        return path
-    words = SMALL.split() if problem == "small_1d" else [f"env={problem}"]
-    if problem in FAMILIES:
-        words.append(f"env.number={number}")
+def inputs_of(problem: str, number: int) -> Inputs:
+    """Builds what `poml train env=PROBLEM seed=NUMBER` would. In a family, the number also draws the process."""
+    settings = [f"seed={number}", f"cache_dir={SIMULATIONS}"]
+    if problem == "small_1d":
+        settings += SMALL_1D
+    elif problem in FAMILIES:
+        settings += [f"env={problem}", f"env.number={number}"]
+    else:
+        settings += [f"env={problem}"]
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        config = compose("train", [*words, f"seed={number}", f"cache_dir={folder / 'cache'}"])
-        inputs = Inputs.of(OmegaConf.to_container(config, resolve=True))
-    (log, _), (name, policy), settings = inputs.read(), next(iter(inputs.policies.items())), inputs.settings
-    options = {key: getattr(settings, key) for key in ("gamma", "horizon", "burn_in")} | {"missing": "impute"}
+        return Inputs.of(OmegaConf.to_container(compose("train", settings), resolve=True))
+
+
+def log_path(problem: str, number: int) -> Path:
+    return work_folder() / "logs" / f"{problem}-{number}.parquet"
+
+
+@kept
+def store_log(problem: str, number: int) -> dict:
+    """Writes a log as a table with its target's columns. Returns its options, its true value and the error's unit."""
+    inputs = inputs_of(problem, number)
+    settings = inputs.settings
+    log, _ = inputs.read()
+    name, policy = next(iter(inputs.policies.items()))
+    options = {"gamma": settings.gamma, "horizon": settings.horizon, "burn_in": settings.burn_in, "missing": "impute"}
     if log.dose is None:
         target = policy.probabilities(log, settings.burn_in, settings.horizon).add_prefix("prob_")
     else:
-        target = pd.DataFrame(dict(zip(("advice", "spread"), policy.doses(log), strict=True)))
+        advice, spread = policy.doses(log)
+        target = pd.DataFrame({"advice": advice, "spread": spread})
         options["action_kind"] = "continuous"
-    path.parent.mkdir(parents=True, exist_ok=True)
+    path = log_path(problem, number)
+    path.parent.mkdir(exist_ok=True)
     log.to_frame().join(target).to_parquet(path)
-    going_on = settings.gamma * (1 - log.terminated[log.action >= 0].mean())
-    unit = np.nanstd(log.reward) * (settings.horizon or 1 / (1 - going_on)) if problem in FAMILIES else 1.0
-    facts = {"options": options, "truth": inputs.truth(name)["value"], "unit": unit}
-    path.with_suffix(".json").write_text(json.dumps(facts))
-    return path
+
+    unit = 1.0
+    if problem in FAMILIES:
+        going_on = settings.gamma * (1 - log.terminated[log.action >= 0].mean())
+        effective_horizon = settings.horizon or 1 / (1 - going_on)
+        unit = float(np.nanstd(log.reward) * effective_horizon)
+    return {"options": options, "truth": inputs.truth(name)["value"], "unit": unit}
 
 
 def cluttered(log: pd.DataFrame, number: int) -> pd.DataFrame:
-    """With noise as covariates that an episode keeps, or as sensors. Each takes turns for four numbers."""
-    noise = np.random.default_rng([5, number]).normal(size=(len(log), USELESS))
+    """Adds noise as covariates that an episode keeps, or as sensors. The two take turns, four numbers each."""
+    noise = np.random.default_rng([5, number]).normal(size=(len(log), USELESS_COLUMNS))
     if number // 4 % 2:
         return log.join(pd.DataFrame(noise).add_prefix("obs_useless_"))
-    return log.join(pd.DataFrame(noise[log["episode"].factorize()[0]]).add_prefix("cov_useless_"))
+    episode, _ = log["episode"].factorize()
+    return log.join(pd.DataFrame(noise[episode]).add_prefix("cov_useless_"))
 
 
-def fits(folder: Path, logs: list[Path], release: str, solver: str) -> pd.DataFrame:
-    """One row a log. `solver` is Python text, such as LinearSolver(ridge=1)."""
-    out = folder / "fits" / release / solver
-    out.mkdir(parents=True, exist_ok=True)
-    if waiting := [str(log) for log in logs if not (out / f"{log.stem}.json").exists()]:
-        source = ROOT if release == "today" else unpack_release(folder, release)
-        command = [sys.executable, FIT, out, solver, *waiting]
-        subprocess.run(command, check=True, env=os.environ | {"PYTHONPATH": str(source)})
-    return pd.DataFrame([json.loads((out / f"{log.stem}.json").read_text()) for log in logs])
+@kept
+def fit(problem: str, number: int, solver: str) -> dict:
+    """Fits one log. `solver` is Python text, such as `LinearSolver(ridge=1)`. Each estimator's entry is its error."""
+    plain_problem = problem.removesuffix(CLUTTERED)
+    facts = store_log(plain_problem, number)
+    log = pd.read_parquet(log_path(plain_problem, number))
+    if problem.endswith(CLUTTERED):
+        log = cluttered(log, number)
+    policy = Chosen("advice", spread="spread") if "action_kind" in facts["options"] else None
+    public_names = {name: getattr(poml, name) for name in poml.__all__}
+    built_solver = eval(solver, public_names)
+    result = poml.evaluate(log, policy, solver=built_solver, baselines=False, workers=1, **facts["options"])
+
+    truth, unit = facts["truth"], facts["unit"]
+    low, high = result.estimates["po_dr"].ci
+    errors = {name: (estimate.value - truth) / unit for name, estimate in result.estimates.items()}
+    return errors | {
+        "half_width": (high - low) / 2 / unit,
+        "covered": covers((low, high), truth),
+        "warnings": [warning.code for warning in result.warnings],
+    }
 
 
-def cells(found: pd.DataFrame, scaled: bool) -> list[str]:
-    errors = found[["po_dr", "po_mql", "po_mwl"]]
-    sizes = errors.abs().mean() if scaled else errors.pow(2).mean() ** 0.5
-    warned, codes = found["warnings"].map(bool), Counter(code for own in found["warnings"] for code in own)
-    return [
-        *(f"{size:.3g}" for size in sizes),
-        f"{found['half_width'].median():.3g}",
-        f"{found['covered'].sum()}/{len(found)}",
-        str((~found["covered"] & ~warned).sum()),
-        str(warned.sum()),
-        ", ".join(f"{code} {times}" for code, times in codes.most_common()),
-        f"{found['seconds'].mean():.2f}",
-    ]
+def fits(problem: str, numbers: range, solver: str) -> pd.DataFrame:
+    """Returns one row for each log."""
+    runs = pd.DataFrame(fit(problem, number, solver) for number in numbers)
+    runs["warned"] = runs["warnings"].map(bool)
+    runs["missed_unwarned"] = ~runs["covered"] & ~runs["warned"]
+    return runs
+
+
+def interval_cells(runs: pd.DataFrame) -> Row:
+    """Returns the cells under `INTERVAL_HEADER`."""
+    counts = runs[["covered", "missed_unwarned", "warned"]].sum()
+    return [significant(runs["half_width"].median()), *counts]
+
+
+def total_cells(runs: pd.DataFrame) -> Row:
+    """Returns the cells under `INTERVAL_HEADER` for several problems together, whose widths do not compare."""
+    counts = runs[["covered", "missed_unwarned", "warned"]].sum()
+    return ["", *(f"{count} ({count / len(runs):.1%})" for count in counts)]
+
+
+def comparison(problem: str, numbers: range, solvers: dict[str, str]) -> Iterator[Row]:
+    """Yields each solver's title and its cells under `COMPARISON_HEADER`. Differences are from the first solver."""
+    reference = None
+    for title, solver in solvers.items():
+        runs = fits(problem, numbers, solver)
+        errors = runs["po_dr"].abs()
+        if reference is None:
+            reference = errors
+            difference = ""
+        else:
+            difference = paired_difference(errors, reference)
+        yield [title, len(runs), f"{errors.mean():.3f}", difference, *interval_cells(runs)]
+
+
+def rows(problems: list[str], numbers: range, solvers: list[str]) -> Iterator[Row]:
+    for problem in problems:
+        for row in comparison(problem, numbers, {solver: solver for solver in solvers}):
+            yield [problem, *row]
 
 
 def main() -> None:
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("problems", nargs="*", default=["zoo"], help="zoo, suite, small_1d or any env")
-    arguments.add_argument("--runs", type=int, default=200)
-    arguments.add_argument("--first", type=int, default=1000)
-    arguments.add_argument("--solvers", nargs="+", default=["LinearSolver()"])
-    arguments.add_argument("--releases", nargs="+", default=["today"], help="today, or a commit")
-    arguments.add_argument("--folder", type=Path, default=Path("outputs/zoo"))
-    given = arguments.parse_args()
-    folder, numbers = given.folder.resolve(), range(given.first, given.first + given.runs)
-
-    def rows():
-        for problem in [each for name in given.problems for each in (SUITE if name == "suite" else [name])]:
-            logs = [stored_log(folder, problem, number) for number in numbers]
-            for solver in given.solvers:
-                for release in given.releases:
-                    scaled = problem.removesuffix(CLUTTERED) in FAMILIES
-                    yield [problem, solver, release, *cells(fits(folder, logs, release, solver), scaled)]
-
-    header = ["Problem", "Solver", "Release", "PO-DR", "PO-MQL", "PO-MWL", "Half-width", "Covered", "Missed unwarned"]
-    print_table([*header, "Warned", "Warnings", "Seconds"], rows())
+    options = parser(__doc__, 60)
+    options.add_argument("problems", nargs="*", default=["zoo"], help="any env, small_1d, or such as zoo_cluttered")
+    options.add_argument("--solvers", nargs="+", default=[LINEAR])
+    arguments = options.parse_args()
+    header = ["Problem", "Solver", *COMPARISON_HEADER]
+    print_table(header, rows(arguments.problems, seeds(arguments), arguments.solvers))
 
 
 if __name__ == "__main__":
