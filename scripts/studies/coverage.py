@@ -1,41 +1,58 @@
-"""How often 95% intervals cover, how right the standard error is, and how often warnings fire."""
+"""On the paper's processes: how often 95% intervals cover, how right the standard error is, and what warns."""
 
-from collections import Counter
 from collections.abc import Iterator
 
-import numpy as np
+import pandas as pd
 
-from scripts.studies.common import CASES, parser, print_table, seeds
+from scripts.studies.common import CASES, Row, covers, parser, print_table, seeds
+
+HEADER = ["Case", "Target", "Bias", "Covered", "Mean s.e. / spread", "Warned", "Warnings", "Missed with no warning"]
 
 
-def rows(name: str, solver: str, data_seeds: range) -> Iterator[list[object]]:
+def fits(name: str, solver: str, log_seeds: range) -> pd.DataFrame:
+    """Returns one row for each log and target."""
     case = CASES[name]
-    found: dict[str, list] = {policy: [] for policy in case.policies}
-    for seed in data_seeds:
-        for policy, each in case.run(seed, solver=solver).policies.items():
-            found[policy].append((each.estimates["po_dr"], [warning.code for warning in each.warnings]))
-    for policy, runs in found.items():
-        truth, count = case.truths[policy], len(runs)
-        values, errors = np.array([(estimate.value, estimate.se) for estimate, _ in runs]).T
-        covered = np.array([estimate.ci[0] <= truth <= estimate.ci[1] for estimate, _ in runs])
-        warned = np.array([bool(codes) for _, codes in runs])
-        codes = Counter(code for _, codes in runs for code in codes)
-        yield [
-            name,
-            policy,
-            f"{(values.mean() - truth) / abs(truth):+.1%}",
-            f"{covered.sum()}/{count}",
-            f"{errors.mean() / values.std(ddof=1):.2f}",
-            f"{warned.sum()}/{count}",
-            ", ".join(f"{code} {times}" for code, times in codes.most_common()),
-            (~covered & ~warned).sum(),
-        ]
+    records = []
+    for seed in log_seeds:
+        for policy, evaluation in case.run(seed, solver=solver).policies.items():
+            estimate = evaluation.estimates["po_dr"]
+            records.append(
+                {
+                    "policy": policy,
+                    "value": estimate.value,
+                    "se": estimate.se,
+                    "covered": covers(estimate.ci, case.truths[policy]),
+                    "warnings": [warning.code for warning in evaluation.warnings],
+                }
+            )
+    return pd.DataFrame(records)
 
 
-if __name__ == "__main__":
+def rows(names: list[str], solver: str, log_seeds: range) -> Iterator[Row]:
+    for name in names:
+        for policy, runs in fits(name, solver, log_seeds).groupby("policy", sort=False):
+            truth = CASES[name].truths[policy]
+            warned = runs["warnings"].map(bool)
+            counts = runs["warnings"].explode().value_counts()
+            yield [
+                name,
+                policy,
+                f"{(runs['value'].mean() - truth) / abs(truth):+.1%}",
+                f"{runs['covered'].sum()}/{len(runs)}",
+                f"{runs['se'].mean() / runs['value'].std():.2f}",
+                f"{warned.sum()}/{len(runs)}",
+                ", ".join(f"{code} {times}" for code, times in counts.items()),
+                (~runs["covered"] & ~warned).sum(),
+            ]
+
+
+def main() -> None:
     options = parser(__doc__, 200)
     options.add_argument("cases", nargs="+", choices=list(CASES))
     options.add_argument("--solver", default="linear")
-    given = options.parse_args()
-    header = ["Case", "Target", "Bias", "Covered", "Mean s.e. / spread", "Warned", "Warnings", "Missed unwarned"]
-    print_table(header, (row for name in given.cases for row in rows(name, given.solver, seeds(given))))
+    arguments = options.parse_args()
+    print_table(HEADER, rows(arguments.cases, arguments.solver, seeds(arguments)))
+
+
+if __name__ == "__main__":
+    main()

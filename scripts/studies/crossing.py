@@ -5,6 +5,7 @@ table or the question. A cell is right, or warned of, or refused.
 """
 
 import itertools
+import sys
 from collections.abc import Collection, Iterator
 
 import numpy as np
@@ -176,7 +177,7 @@ def intervals_of(pair: tuple[str, ...], seed: int, solver: str) -> list[dict]:
     try:
         result = run(pair, seed, solver=solver)
     except poml.PomlError as error:
-        print(f"Refused: {' and '.join(pair)}. {error}")
+        print(f"Refused: {' and '.join(pair)}. {error}", file=sys.stderr)
         return []
     records = []
     for name, evaluation in result.policies.items():

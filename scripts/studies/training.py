@@ -15,8 +15,9 @@ from scripts.studies.common import Case, Row, image_path, kept, parse, parser, s
 CASE = Case(envs.Process1d(), {"target": Sigmoid()}, episodes=2000)
 DEFAULT = "the default"
 TRAINERS = {DEFAULT: {}, "trainer.lr=0.1": {"lr": 0.1}, "trainer.steps=8": {"steps": 8}}
+JOB_SEED = 0  # that of `poml train`, so that the pictures show what a first run shows
 ESTIMATORS = ("po_dr", "po_mql", "po_mwl")
-HEADER = ["Run", "Truth", "PO-DR", "PO-MQL", "PO-MWL", "Naive DR", "Warnings"]
+HEADER = ["Run", "Seed", "Truth", "PO-DR", "PO-MQL", "PO-MWL", "Naive DR", "Warnings"]
 
 
 @kept
@@ -40,16 +41,16 @@ def draw_curves(axes: Axes, run: dict, estimators: list[str], **line_style: obje
 
 
 def default_figure(run: dict) -> Figure:
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     axes = figure.subplots()
     draw_curves(axes, run, list(ESTIMATORS), linewidth=2)
     naive = run["values"]["dr"]
     axes.axhline(naive, color="grey", linestyle="--", label="naive estimate")
     # PO-MWL starts far above the rest. The axis is scaled to the naive estimate's bias instead.
-    margin = 2 * abs(naive - run["truth"])
-    axes.set(xlabel="training step", ylabel="estimated value of the target policy")
+    margin = 1.5 * abs(naive - run["truth"])
+    axes.set(xlabel="training step", ylabel="estimated value")
     axes.set(xlim=(0, run["steps"][-1]), ylim=(run["truth"] - margin, run["truth"] + margin))
-    add_legend(figure)
+    axes.legend(loc="lower right", ncols=2, frameon=False)
     return figure
 
 
@@ -66,17 +67,24 @@ def faults_figure(runs: dict[str, dict]) -> Figure:
     return figure
 
 
+def run_row(name: str, seed: int) -> Row:
+    run = fit(TRAINERS[name], seed)
+    return [
+        name if name == DEFAULT else f"`{name}`",
+        seed,
+        f"{run['truth']:.2f}",
+        *(f"{run['values'][estimator]:.2f}" for estimator in ESTIMATORS),
+        f"{run['values']['dr']:.2f}" if name == DEFAULT else "",
+        ", ".join(f"`{code}`" for code in run["warnings"]) or "none",
+    ]
+
+
 def rows(arguments: argparse.Namespace) -> Iterator[Row]:
-    """Yields a row for each run, and then draws both pictures."""
-    runs = {name: fit(trainer, arguments.first_seed) for name, trainer in TRAINERS.items()}
-    for name, run in runs.items():
-        yield [
-            name if name == DEFAULT else f"`{name}`",
-            f"{run['truth']:.2f}",
-            *(f"{run['values'][estimator]:.2f}" for estimator in ESTIMATORS),
-            f"{run['values']['dr']:.2f}" if name == DEFAULT else "",
-            ", ".join(f"`{code}`" for code in run["warnings"]) or "none",
-        ]
+    """Yields a row for each run in the pictures and one for the default on a new log, and then draws."""
+    for name in TRAINERS:
+        yield run_row(name, JOB_SEED)
+    yield run_row(DEFAULT, arguments.first_seed)
+    runs = {name: fit(trainer, JOB_SEED) for name, trainer in TRAINERS.items()}
     with plain_text():
         default_figure(runs[DEFAULT]).savefig(image_path(arguments, "training.png"), dpi=130)
         faults_figure(runs).savefig(image_path(arguments, "training_faults.png"), dpi=110)
