@@ -15,20 +15,20 @@ defaults:
   - override hydra/hydra_logging: none
 
 gamma: 0.95
-horizon: null # a number of steps; null is the discounted return without end
-policies: null # several targets: a name for each, with its differences from `policy`
+horizon: null # a number of steps; null is an infinite horizon
+policies: null # several targets: a name for each, with the keys in which it differs from `policy`
 proxy:
   lags: null # past steps in the proxy: a number, all, or null for one more than the policy remembers
   fields: [observation, action, reward]
   first_action_unconfounded: false
   skip: 0 # last observations to leave out, where sensor errors last from step to step
 earlier_actions: auto # how many of the last actions may act on later rewards unseen: a number, all or auto
-trim: false # restricts a bandit's question to the rows in which the log has what the policies do
+trim: false # true leaves out a bandit's rows in which some policy lacks overlap
 folds: 3 # 1 turns cross-fitting off
-repeats: 1 # new splits into folds, whose scores are averaged
+repeats: 1 # random splits into folds, whose scores are averaged
 level: 0.95
 null_value: null # a value to test the estimate against
-encoder_steps: 0 # for which encoders train on through the minimax loss
+encoder_steps: 0 # further steps in which encoders train on the minimax loss
 estimators: {} # your own, as in +estimators.mine=my_module:my_function
 leftover: null # a strength of leftover confounding, from 0 to 1, to print bounds for
 allowed: null # which actions a row can get: a prefix of columns, a list of them, or a column for each action
@@ -39,8 +39,8 @@ baselines: true
 oracle: false
 seed: 0
 device: cpu
-threads: 1 # of torch, in each fit
-workers: null # fits at a time; null is 3 given two cores, or 1 in a sweep or on a long log
+threads: 1 # torch's threads in each fit
+workers: null # folds that are fitted at a time; null is 3 given two cores, or 1 in a sweep or on a long log
 cache_dir: outputs/cache # simulated logs and true values; null turns it off
 overwrite: false
 

@@ -11,8 +11,8 @@ action_kind: discrete # or continuous, for a dose or a price
 reward: reward
 terminated: terminated
 observations: null # null: the columns that begin with obs_
-proxies: null # proxy_
-covariates: null # cov_; or rest, for every column with no other role
+proxies: null # null: the columns that begin with proxy_
+covariates: null # null: the columns that begin with cov_; or rest, for every column with no other role
 categorical: []
 text: [] # columns of free text
 ignore: []
@@ -27,4 +27,4 @@ truncated: null # marks where the log was cut off
 cluster: null # a site, household or user
 weight: null # each episode's sampling weight
 censored: null # in a wide table, the stem of the flags that say who was lost
-sheet: null # of an Excel workbook
+sheet: null # the sheet to read, in an Excel workbook

@@ -5,7 +5,7 @@ _target_: poml.envs.cartpole
 noise: 0.1
 mask: []
 weights: null # null: the Q-networks that poml ships
-temperature: 12.0 # of the logged policy
+temperature: 12.0 # the softmax temperature of the logged policy
 episodes: null
 steps: 1000
 transitions: 200000

@@ -5,7 +5,7 @@ defaults:
 gamma: 0.9
 env:
   _target_: poml.envs.Notes
-  written: true # false logs the grades behind each note
+  written: true # false logs the two grades that a note is written from, in place of the note
   episodes: 1500
   steps: 20
   transitions: null

@@ -1,5 +1,6 @@
 # @package _global_
-# The paper's figure of CartPole under noise, with poml's Q-networks. docs/paper.md has the command for the authors'.
+# The paper's figure of CartPole with a noisy observation, on poml's own Q-networks.
+# docs/paper.md says how to use the authors' Q-networks instead.
 defaults:
   - override /env: cartpole_noise
 

@@ -4,7 +4,7 @@ defaults:
   - override /solver: linear
 
 folds: 1
-repeats: 5 # feature seeds
+repeats: 5 # the estimate is the mean over this many draws of the random features
 step_decay: 1.0
 proxy:
   lags: 1 # null would add a moving average of the older past

@@ -7,7 +7,7 @@ columns: null # null: every observation and covariate
 timed: false
 memory: 0 # past steps that it reads: a number, or all
 reads_burn_in: true
-spread: 0.0 # of a dose, where the function gives none
+spread: 0.0 # the standard deviation of a dose, where the function gives none
 reads_action: false # whether it reads what the staff would have chosen
 reads_proxy: false # whether it reads a bandit's proxy, in place of the observation
-reads_observation: null # null finds out where that can be done
+reads_observation: null # whether it reads the observation; null tests a function, and assumes that a column does

@@ -2,4 +2,4 @@ defaults:
   - sigmoid
   - _self_
 
-bias: ${poml_process_bias:${env.version}} # 1 as run, -1 as printed
+bias: ${poml_process_bias:${env.version}} # 1 under env.version=as_run, and -1 under as_printed

@@ -1,8 +1,8 @@
 kind: q_network
 weights: ??? # a .safetensors or .npz file
-network: null # its name, in a file with several
+network: null # the network's name, if the file has several
 activation: relu
-temperature: 0 # of the softmax; 0 is greedy
+temperature: 0 # the temperature of the softmax over Q-values; 0 is greedy
 actions: null # labels of its outputs; null: those of the log, sorted
 columns: null # null: every observation and covariate
 timed: false

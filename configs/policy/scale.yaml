@@ -1,4 +1,4 @@
 kind: scale
-by: ??? # multiplies the staff's dose
+by: ??? # the factor on the staff's dose
 low: null
 high: null

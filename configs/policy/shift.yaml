@@ -1,4 +1,4 @@
 kind: shift
-by: ??? # is added to the staff's dose
+by: ??? # the amount that is added to the staff's dose
 low: null
 high: null

@@ -1,15 +1,15 @@
 # The neural solver's warm-up, and then both last layers in closed form.
 name: deep_features
-weight_network: null # for the proxy: a name in the group `network`; null takes the same
+weight_network: null # the weight bridge's own network: a name in the group `network`; null is `network`
 features: auto # auto, one_hot, linear, fourier or nystrom
 n_features: null # kernel features; null follows the amount of data
-form: pi_g+h # of the value bridge: pi_g+h, pi_g or h
-lam: 1.0
-mu: 30.0
-ridge: 0.1 # the prior's precision; 0.1 is the stated prior
+form: pi_g+h # the value bridge is pi * g + h; pi_g and h keep one term
+lam: 1.0 # the adversary's penalty on E[f^2]; 0 also turns the prior off
+mu: 30.0 # the adversary's penalty on the squared norm of its test function f
+ridge: 0.1 # scales the prior's precision; 0.4 halves its standard deviations
 weight_penalty: 1.0 # multiplies the ridge for the weight bridge
 standardize: true
 intercept: true
-# For these two, null means yes unless lam=0 or the exact adversary asks for the paper's method.
+# For the next two, null is true, except under lam=0 or the exact adversary.
 share_labels: null # actions share features, and many categories are embedded
 compress_tails: null # of heavy-tailed columns

@@ -5,10 +5,10 @@ defaults:
 
 solver:
   name: paper
-  weight_network: null # for the proxy: a name in the group `network`; null takes the same
+  weight_network: null # the weight bridge's own network: a name in the group `network`; null is `network`
   value_loss: poml.losses:po_mql_loss
   weight_loss: poml.losses:po_mwl_loss
-  form: pi_g # of the value bridge: pi_g+h, pi_g or h
+  form: pi_g # the value bridge is pi * g + h; pi_g and h keep one term
   positive_weights: true
   standardize: true
   intercept: false

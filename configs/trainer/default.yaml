@@ -1,6 +1,6 @@
 steps: null # null is 66; 40 of L-BFGS; 300 of another optimiser, or with no prior
 batch_size: null # transitions in a minibatch; null is a sixth of the training rows, from 1024 to 4096
-steps_per_epoch: 6 # between two anchors
+steps_per_epoch: 6 # steps between two anchors, at which the moments are computed on all rows
 anchor: null # false multiplies two independent minibatches; null does so in the paper's recipe
 start_batch_size: 64 # first observations in a minibatch that is not anchored
 lr: null # overrides the optimiser's own
