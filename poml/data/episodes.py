@@ -102,18 +102,18 @@ class Source:
 
 @dataclass(frozen=True)
 class FileFacts:
-    """What a reader decided that the log's numbers and categories do not show. See `Reading`."""
+    """How a log's file was read: its options, units and value labels. `Reading` applies them to new rows."""
 
     options: dict[str, Any] = field(default_factory=dict)  # encoding, delimiter, decimal and sheet
-    units: dict[str, str] = field(default_factory=dict)  # of the columns that were written with one
-    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # of each column's codes, in a Stata or SPSS file
+    units: dict[str, str] = field(default_factory=dict)  # by column, for those that were written with a unit
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)  # by column and code, from a Stata or SPSS file
     by_codes: tuple[str, ...] = ()  # the labelled columns that were read as their codes
 
 
 def by_index(found: Any, rows: int) -> Any:
-    """What a user's function gave for rows 0, 1, …. A Series or a DataFrame is put in the order of its index.
+    """Puts a Series or a DataFrame that a user's function returned in the order of rows 0, 1, …, by its index.
 
-    Rows that its index lacks are missing. An index that is not of those rows tells nothing, and is left alone.
+    Rows that the index lacks become missing. Any other output, or one whose index is not row numbers, is unchanged.
     """
     if not isinstance(found, pd.Series | pd.DataFrame):
         return found
@@ -122,7 +122,7 @@ def by_index(found: Any, rows: int) -> Any:
 
 
 def as_logged(actions: Sequence[str], joint: bool) -> Array:
-    """Labels as a user wrote them: numbers if none loses by that, as 007 would, and tuples for several columns."""
+    """Converts labels back to the user's types: numbers where that loses nothing (not 007), and tuples if `joint`."""
     parts = pd.DataFrame([action.split(JOINT) if joint else [action] for action in actions])
     for at, column in parts.items():
         numbers = pd.to_numeric(column, errors="coerce")
@@ -133,33 +133,37 @@ def as_logged(actions: Sequence[str], joint: bool) -> Array:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Episodes:
-    """Build one with `read_table`, `from_arrays` or `read_minari`, which check their input."""
+    """A log of episodes, with one row a step, sorted by episode and step.
+
+    Build one with `read_table`, `from_arrays` or `read_minari`, which check their input. The staff are whoever chose
+    the logged actions. A closing row is the last row of a censored episode: it has observations but no action.
+    """
 
     observations: pd.DataFrame  # numbers as float64, labels as categories, and images and free text as objects
-    episode: Array  # 0 .. N-1
-    step: Array  # 0 at an episode's first row; a jump is a gap
-    action: Array  # index into `actions`, or NO_ACTION on a closing row
+    episode: Array  # [rows]: the index of each row's episode, from 0
+    step: Array  # [rows]: the step number, 0 at an episode's first row; a jump marks a gap
+    action: Array  # [rows]: an index into `actions`, or NO_ACTION (-1) on a closing row
     reward: Array  # [rows]
     terminated: Array  # [rows]: whether the row's step ends its episode
-    actions: tuple[str, ...]  # the labels
-    proxies: pd.DataFrame = field(default_factory=pd.DataFrame)  # the columns of Z
-    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # the columns of X, which both bridges read
-    others: pd.DataFrame = field(default_factory=pd.DataFrame)  # unparsed; a policy may name some
-    names: Array | None = None  # the user's label of each episode
+    actions: tuple[str, ...]  # the actions' labels
+    proxies: pd.DataFrame = field(default_factory=pd.DataFrame)  # the proxy columns, without the history
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)  # the covariates, which both bridges read
+    others: pd.DataFrame = field(default_factory=pd.DataFrame)  # columns with no role, which a policy may read
+    names: Array | None = None  # [episodes]: the user's label of each episode
     source: Source = Source()  # where it was read from, for messages
     roles: dict[str, str] = field(default_factory=dict)  # column name -> role, for `poml check`
     notes: tuple[str, ...] = ()  # what the reader decided or skipped
-    cluster: Array | None = None  # the number of each episode's site, household or user
-    weight: Array | None = None  # each episode's sampling weight
-    dose: Array | None = None  # of each row, if the action is continuous; `actions` are then a grid of doses
-    action_columns: tuple[str, ...] = ()  # if there are several
-    unrewarded: Array | None = None  # the action of a row whose outcome is blank; elsewhere NO_ACTION
-    allowed: Array | None = None  # [rows, actions]: which ones a row can get
-    unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added
-    staff: Array | None = None  # what a policy is told that the staff chose, if not what was logged
+    cluster: Array | None = None  # [episodes]: the index of each episode's site, household or user
+    weight: Array | None = None  # [episodes]: the sampling weights
+    dose: Array | None = None  # [rows]: the doses, if the action is continuous; `actions` is then a grid of doses
+    action_columns: tuple[str, ...] = ()  # the names of the action's columns, if it has several
+    unrewarded: Array | None = None  # [rows]: the action of a row whose outcome is blank; elsewhere NO_ACTION
+    allowed: Array | None = None  # [rows, actions]: which actions each row can get
+    unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added, and hides from the policies
+    staff: Array | None = None  # [rows]: a choice of the staff to show a policy in place of the logged action
     decided_once: bool = False  # whether an episode's later rows only repeat its first action, beside later outcomes
-    drop_out_doubts: tuple[str, ...] = ()  # why episodes that stop early may not be what they are taken for
-    file: FileFacts = field(default_factory=FileFacts)
+    drop_out_doubts: tuple[str, ...] = ()  # reasons to think that episodes which count as censored have ended
+    file: FileFacts = field(default_factory=FileFacts)  # the file's reading options, units and value labels
 
     def __len__(self) -> int:
         return len(self.episode)
@@ -181,7 +185,7 @@ class Episodes:
 
     @property
     def chosen(self) -> Array:
-        """`action`, with those whose outcome is unknown."""
+        """Each row's action index [rows]. Unlike `action`, it includes the actions whose outcome is blank."""
         return self.action if self.unrewarded is None else np.maximum(self.action, self.unrewarded)
 
     @cached_property
@@ -234,9 +238,10 @@ class Episodes:
         return parts or {"action": labels}
 
     def staff_choice(self) -> Array:
-        """Of each row, in the log's own labels: numbers if they all are, tuples for several columns, or doses.
+        """The staff's action in each row, in the log's own labels.
 
-        A row with no action gets any, as no estimate reads a policy there.
+        These are numbers if all labels are, tuples for several columns, or doses. A row with no action gets an
+        arbitrary one, as no estimate reads a policy there.
         """
         if self.dose is not None:
             doses = self.dose if self.staff is None else self.staff
@@ -245,7 +250,7 @@ class Episodes:
         return labels[(self.chosen if self.staff is None else self.staff).clip(0)]
 
     def without(self, names: list[str]) -> "Episodes":
-        """Less some covariates that `rest` took, as they turned out to hold a policy."""
+        """The log without the covariates `names`, which `covariates=rest` took but which hold a target policy."""
         taken = [name for name in names if name in self.covariates and name in self.others]
         if not taken:
             return self
@@ -254,7 +259,7 @@ class Episodes:
         return replace(self, covariates=self.covariates.drop(columns=taken), roles=roles, notes=notes)
 
     def take(self, rows: Array) -> "Episodes":
-        """Some rows, in their order. The episodes that are left are numbered anew."""
+        """The log of the given rows, in their order. The episodes that are left are numbered anew."""
         kept, episode = np.unique(self.episode[rows], return_inverse=True)
         changes: dict[str, Any] = {"episode": episode, "source": self.source.take(rows), "names": kept}
         for name in ("step", "action", "reward", "terminated", "dose", "unrewarded", "allowed", "staff"):
@@ -286,7 +291,7 @@ class Episodes:
         return digest.hexdigest()
 
     def to_frame(self) -> pd.DataFrame:
-        """The table layout, without a target policy."""
+        """The log as a table in the layout that `read_table` reads, without a target policy's columns."""
         acted = self.action != NO_ACTION
         columns = {
             "episode": self.episode if self.names is None else self.names[self.episode],

@@ -18,19 +18,19 @@ LEAVING = 0.03  # the chance that an episode ends after a step
 
 @dataclass
 class Clinic(Simulator):
-    """Staff treat by a hidden condition, which noisy sensors show. More sensors are each noisier.
+    """Staff treat by a hidden condition, which noisy sensors show. The more sensors there are, the noisier each is.
 
     `sticky` makes a sensor's error last two steps, and `reads` lets staff see the sensors. Each breaks an assumption.
     """
 
     sensors: int = 4  # columns of the observation
     covariates: int = 0  # columns with no error
-    n_actions: int = 2  # treatments
-    hidden: int = 2  # numbers in the condition
+    n_actions: int = 2  # the number of treatments
+    hidden: int = 2  # the dimension of the hidden condition
     greedy: bool = False  # whether the target is deterministic
     late: bool = False  # whether the only reward is a 0 or 1 at the end
-    sticky: float = 0.0
-    reads: float = 0.0
+    sticky: float = 0.0  # the weight of the previous step's error in a sensor's noise
+    reads: float = 0.0  # the weight of the sensors, against the true condition, in the staff's choice
     design: int = 0  # the seed of the sensors' loadings and of the actions' effects
 
     def __post_init__(self) -> None:
@@ -99,13 +99,13 @@ class Clinic(Simulator):
 
 @dataclass
 class Tangle(Simulator):
-    """A curved function of two hidden numbers confounds. Their readings are rotated in among useless columns.
+    """A process whose confounder is a nonlinear function of two hidden numbers.
 
-    With `drift`, the useless columns keep that share of their value from step to step.
+    A random rotation mixes their noisy readings with useless columns.
     """
 
     sensors: int = 16  # columns of the observation, with the useless ones
-    drift: float = 0.0
+    drift: float = 0.0  # the share of their value that the useless columns keep from step to step
     design: int = 0  # the seed of the rotation
 
     def __post_init__(self) -> None:

@@ -37,8 +37,8 @@ class Confounded(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
 
     Args:
         env: Any Gymnasium environment.
-        noise: The standard deviation that is added to each number.
-        mask: The places of the numbers that are hidden.
+        noise: The standard deviation of the Gaussian noise that is added to each coordinate.
+        mask: The indices of the coordinates that are hidden.
     """
 
     def __init__(self, env: gym.Env[Any, Any], noise: float = 0.0, mask: Sequence[int] = ()) -> None:

@@ -16,7 +16,9 @@ STEP_NOISE = 0.5
 
 
 class Process1d(Simulator):
-    """S⁺ = persistence · S + push · (2A − 1) + N(0, 0.5²), seen as O = S + N(0, σ²).
+    """The paper's one-dimensional process, with a hidden state S and an action A of 0 or 1.
+
+    The next state is S⁺ = persistence · S + push · (2A − 1) + N(0, 0.5²), and the observation is O = S + N(0, σ²).
 
     `version` is the process behind the paper's figures (as_run) or the one in its text (as_printed).
     With persistence and push at 0 the state is drawn afresh at each step, and the past is no proxy.
@@ -69,9 +71,9 @@ class Process1d(Simulator):
 
 
 class ContinuousBandit(Simulator):
-    """S ~ N(0, 1) is seen twice with noise σ. R = 2 − 2S + A (1 + S/2) + N(0, 0.5²); P(A = 1) = sigmoid(S).
+    """A bandit whose hidden state S ~ N(0, 1) is seen twice, as observation and as proxy, with noise `sigma`.
 
-    `sigma` is σ.
+    The logged action has P(A = 1) = sigmoid(S), and the reward is R = 2 − 2S + A (1 + S/2) + N(0, 0.5²).
     """
 
     observation_space = UNBOUNDED

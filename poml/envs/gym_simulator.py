@@ -252,7 +252,8 @@ def gymnasium_env(
 
     `logged` maps hidden states [episodes, d] to actions or probabilities, and may be named as module:name. Without it
     the logged policy is a softmax of the Q-network in `weights`, or else uniform. With `pixels`, the observation is
-    the last two rendered frames, at that many pixels a side. `noise=None` blurs only what hides nothing by itself.
+    the last two rendered frames, at that many pixels a side. `noise=None` adds noise of 0.1 to the observation, or
+    none if the environment hides its own state or shows images.
     """
     require(not (logged and weights), "There is one logged policy. Set env.logged or env.weights.")
     if pixels is not None:

@@ -50,8 +50,9 @@ class CartPole(Simulator):
 def cartpole(
     noise: float = 0.0, mask: Sequence[int] = (), weights: str | Path | None = None, temperature: float = 12.0
 ) -> CartPole:
-    """The logged policy is a softmax of the Q-network `state` in `weights`; by default, the one that poml ships.
+    """CartPole with a noisy or masked observation, and a logged policy that sees the true state.
 
+    That policy is a softmax of the Q-network named `state` in the file `weights`, by default the one that poml ships.
     `temperature` divides the Q-values. `noise` and `mask` blur the state, as in `Confounded`.
     """
     return CartPole(Blur(noise, mask), softmax_policy(load_q_network(weights or Q_NETWORKS, "state"), temperature))

@@ -69,8 +69,8 @@ class Cui(_Published):
 class MiaoQiZhang(_Published):
     """The finite-horizon task of Miao, Qi and Zhang (NeurIPS 2022)."""
 
-    horizon: int = 3  # steps
-    epsilon: float = 0.2  # how often the target takes the other action
+    horizon: int = 3  # the number of steps
+    epsilon: float = 0.2  # how often the target departs from its rule
 
     def __post_init__(self) -> None:
         require_count("env.horizon", self.horizon)

@@ -167,7 +167,8 @@ class HorizonZoo(Zoo):
 def zoo(number: int = 0, kind: str | None = None) -> Zoo:
     """A random process, with its own target, `gamma`, `episodes` and `steps`.
 
-    `kind` is plain, states, doses or horizon. By default numbers that end in 7, 8 and 9 are of the last three.
+    `kind` is plain, states, doses or horizon. By default, a `number` that ends in 7 gives states, 8 doses and 9 a
+    horizon; the others are plain.
 
     The same `number` always gives the same process.
     """

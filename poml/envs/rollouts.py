@@ -39,9 +39,10 @@ def collect(
     burn_in: int = 0,
     seed: int = 0,
 ) -> Episodes:
-    """A log of the logged policy: `steps` steps after `burn_in`, until `episodes` or `transitions` is reached.
+    """Simulates a log under the simulator's logged policy.
 
-    It is drawn from `simulator` with `seed`, and holds no hidden state.
+    Each episode has at most `steps` steps after `burn_in`. Episodes are drawn from `simulator` with `seed` until
+    `episodes` or `transitions` is reached. The log holds no hidden state.
     """
     return as_episodes(simulator, simulate(simulator, episodes, steps, transitions, burn_in, seed))
 
@@ -135,13 +136,13 @@ def true_value(
     burn_in: int = 0,
     rollouts: int = 20_000,
 ) -> Truth:
-    """Exact where the simulator can say, else by Monte Carlo.
+    """A policy's true value: exact if the simulator can compute it, and else by Monte Carlo.
 
     Args:
         simulator: The process.
         policy: The target.
         gamma: The discount.
-        horizon: A number of steps. None is the discounted return without end.
+        horizon: A number of steps. None is an infinite horizon.
         burn_in: Steps of the logged policy before the target takes over.
         rollouts: Episodes behind a Monte Carlo value.
     """

@@ -38,7 +38,9 @@ class _Seen(Therapy):
 
 
 class Scans(_Seen):
-    """A lesion grows with severity, and is hollow in those who respond. Its place, the light and a streak vary.
+    """The `Therapy` process, observed through an image.
+
+    A lesion grows with severity, and is hollow in those who respond. Its place, the light and a streak vary.
 
     Each scan is [`side`, `side`] pixels.
     """
@@ -60,7 +62,9 @@ class Scans(_Seen):
 
 
 class Notes(_Seen):
-    """Staff grade the severity and the response, and put that in their own words among idle remarks.
+    """The `Therapy` process, observed through a free-text note.
+
+    Staff grade the severity and the response, and put that in their own words among idle remarks.
 
     Without `written`, the log holds the two grades themselves.
     """

@@ -56,7 +56,9 @@ class Told(Policy):
 
 
 class Simulator(ABC):
-    """Subclass it with `start`, `advance`, `observe` and `logged_policy`, each for many episodes at once.
+    """A process with a hidden state, which steps many episodes at once.
+
+    A subclass implements `start`, `advance`, `observe` and `logged_policy`.
 
     States are [episodes, d]. Observations are too, or images [episodes, …]. `t` counts from an episode's first step.
     """
@@ -66,8 +68,8 @@ class Simulator(ABC):
     observation_space: gym.Space[Any]
     max_steps: int | None = None
     warm_up: int = 0  # steps of the logged policy that always come before step 0
-    horizon: int | None = None  # the one that the process is defined with, if any
-    notes: tuple[str, ...] = ()  # for the reader of its logs
+    horizon: int | None = None  # the horizon that the process is defined with, if any
+    notes: tuple[str, ...] = ()  # notes that its logs carry
 
     @abstractmethod
     def start(self, count: int, rng: Generator) -> Array:
@@ -79,7 +81,7 @@ class Simulator(ABC):
 
     @abstractmethod
     def observe(self, state: Array, t: int, rng: Generator) -> Array:
-        """What the log holds of each state."""
+        """The observation of each hidden state: [episodes, columns], or images."""
 
     @abstractmethod
     def logged_policy(self, state: Array, t: int) -> Array:
@@ -117,7 +119,7 @@ class Simulator(ABC):
         return np.empty((len(state), 0))
 
     def visible_state(self, state: Array) -> Array:
-        """What the oracle reads."""
+        """The part of the hidden state that the oracle estimators read."""
         return state
 
     def exact_value(self, policy: Policy, task: Task) -> float | None:
@@ -173,7 +175,7 @@ class DoseSimulator(Simulator):
 
     @abstractmethod
     def logged_dose(self, state: Array, t: int, rng: Generator) -> Array:
-        """One for each episode. It reads the hidden state."""
+        """[episodes]: the logged policy's doses, which depend on the hidden state."""
 
     def logged_policy(self, state: Array, t: int) -> Array:
         raise PomlError(f"{type(self).__name__} has doses, which have no probabilities. Use `logged_dose`.")

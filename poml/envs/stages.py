@@ -20,8 +20,8 @@ SIZES = ((1000, 15), (2000, 15), (4000, 15))  # episodes, and steps
 class Stages(Simulator):
     """A patient moves between two to four stages. The later the stage, the stronger the staff's treatment.
 
-    `number` draws the process, its target, `gamma`, `episodes` and `steps`. A reading is a point in a plane, rotated
-    in among useless columns. `shape` says how the stages lie there, and by default follows the number:
+    `number` draws the process, its target, `gamma`, `episodes` and `steps`. A reading is a point in a plane, which a
+    rotation mixes with useless columns. `shape` says how the stages lie there, and by default follows the number:
 
     - `plain`: around a circle, so that straight lines tell them apart.
     - `mirrored`: the same, but each reading has a random sign.
@@ -84,7 +84,10 @@ class Stages(Simulator):
         return Constant(self.favourite if self.style == "constant" else None)
 
     def exact_value(self, policy: Policy, task: Task) -> float | None:
-        """Of a constant target with no horizon: the mean over the stages of (I − γP)⁻¹ r."""
+        """The value of a constant target with no horizon: the mean of (I − γP)⁻¹ r over the stages.
+
+        P is the transition matrix between the stages under the target, and r each stage's mean reward.
+        """
         if type(policy) is not Constant or policy.memory or task.horizon or task.burn_in:
             return None
         reading = self.observe(np.zeros((1, 1), int), 0, np.random.default_rng(0))
@@ -120,7 +123,7 @@ class Stages(Simulator):
 
 
 class Neglect(Stages):
-    """The reading is a label of the stage that is sometimes wrong, and the target never treats.
+    """A `Stages` process whose reading is a noisy label of the stage, and whose target never treats.
 
     That leads to the last stage, where the staff nearly always do. So the value hangs on few rows. `number` draws
     the process, `gamma`, `episodes` and `steps`.

@@ -18,9 +18,11 @@ MAX_HISTORIES = 200_000
 
 
 class Tabular(Simulator):
-    """initial [S], transition [S, A, S], reward [S, A], emission [S, O], logged [S, A], stop [S, A], proxy [S, Z].
+    """A process with finitely many hidden states S, actions A, observations O and proxy values Z, given as tables.
 
-    `stop` is the probability of terminating. All but `initial` and `proxy` may have a leading time axis, which repeats.
+    The tables are initial [S], transition [S, A, S], reward [S, A], emission [S, O], logged [S, A], stop [S, A] and
+    proxy [S, Z]. `logged` is the logged policy, and `stop` the probability of terminating. All but `initial` and
+    `proxy` may have a leading time axis, which repeats.
 
     `warm_up` steps of the logged policy come before step 0. `horizon` is the number of steps, if it has one.
     """
@@ -85,7 +87,7 @@ class Tabular(Simulator):
         return pd.DataFrame({f"{prefix}_0": pd.Categorical.from_codes(values[:, 0].astype(int), levels)})
 
     def exact_value(self, policy: Policy, task: Task) -> float | None:
-        """Carries the joint law of the hidden state and the policy's memory forward."""
+        """The exact value, by carrying the joint law of the hidden state and the policy's memory forward."""
         lead, depth = max(self.warm_up, task.burn_in), policy.depth(task.burn_in, task.horizon)
         symbols = self.emission.shape[-1]
         if (symbols * self.n_actions) ** depth > MAX_HISTORIES:
@@ -131,9 +133,10 @@ def _noisy(size: int, wrong: float) -> Array:
 
 
 def binary(epsilon: float = 0.25, flip: float = 0.2) -> Tabular:
-    """The observation and the logged action each differ from the state with probability ε.
+    """The paper's binary example, with two hidden states.
 
-    `epsilon` is ε. `flip` is the chance that the state changes.
+    The observation and the logged action each differ from the state with probability `epsilon`. `flip` is the chance
+    that the state changes.
     """
     require(0 <= epsilon <= 1 and 0 <= flip <= 1, "env.epsilon and env.flip are probabilities; give 0 to 1.")
     flips = np.repeat(_noisy(2, flip)[:, None], 2, 1)
@@ -141,7 +144,7 @@ def binary(epsilon: float = 0.25, flip: float = 0.2) -> Tabular:
 
 
 def noisy_obs(epsilon: float = 0.2) -> Tabular:
-    """From Bennett and Kallus, "Proximal Reinforcement Learning".
+    """The NoisyObs process of Bennett and Kallus, "Proximal Reinforcement Learning".
 
     The observation shows another of the three states with probability `epsilon`.
     """

@@ -18,14 +18,17 @@ PROBED_ROWS = 1000
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Policy(ABC):
-    """What every policy can be told. A subclass gives `probabilities`, or `doses`."""
+    """The base class of target policies. Its fields declare what a policy reads.
+
+    A subclass implements `probabilities`, and for a continuous action it may implement `doses`.
+    """
 
     memory: Lags = 0  # how many past steps of observations and actions it reads
     reads_burn_in: bool = True  # whether that memory reaches into the burn-in rows
     timed: bool = False  # whether it reads the step number
     reads_action: bool = False  # whether it reads what the staff would have chosen
     reads_proxy: bool = False  # whether it reads a bandit's proxy, in place of the observation
-    reads_observation: bool | None = None  # None finds out where that can be done, and else takes it that it does
+    reads_observation: bool | None = None  # None tests a function for it, and assumes that a column does
 
     def __post_init__(self) -> None:
         if self.memory != "all":
@@ -47,7 +50,7 @@ class Policy(ABC):
 
     @abstractmethod
     def probabilities(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> pd.DataFrame:
-        """One row for each row of the log, and one column for each action label."""
+        """The policy's probabilities, with a row for each row of the log and a column for each action label."""
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array] | None:
         """For a continuous action, the mean and the spread of each row's normally distributed dose.
@@ -69,7 +72,7 @@ class Policy(ABC):
         return horizon - 1 + (burn_in if self.reads_burn_in else 0)
 
     def view(self, log: Episodes, burn_in: int, horizon: int | None) -> pd.DataFrame:
-        """What it may read: observations and covariates, then `<name>_lag<k>` and `action_lag<k>`, then `step`.
+        """The policy's inputs: observations and covariates, then `<name>_lag<k>` and `action_lag<k>`, then `step`.
 
         Steps from before the episode's start are missing values.
         """

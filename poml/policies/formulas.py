@@ -15,13 +15,13 @@ from poml.policies.base import Policy, certain, require_no_spread
 
 @dataclass(frozen=True, eq=False)
 class Constant(Policy):
-    """Always one action: a label, a tuple for several columns, or a dose with a normal `spread`.
+    """Always takes one action: a label, a tuple for several columns, or a dose with a normal `spread`.
 
-    With none given, each allowed action of the log equally often, and doses as often as they were logged.
+    With no `action`, it takes each allowed action of the log equally often, and doses as often as they were logged.
     """
 
     action: object = None  # in the log's own labels
-    spread: float = 0.0
+    spread: float = 0.0  # the standard deviation of a dose
 
     @property
     def is_computed(self) -> bool:
@@ -67,7 +67,7 @@ class Sigmoid(Policy):
 class Schedule(Policy):
     """One policy for each step; the last goes on to the end."""
 
-    steps: Sequence[Policy]  # from step 0
+    steps: Sequence[Policy]  # the policies of steps 0, 1, …
 
     def __post_init__(self) -> None:
         require(self.steps, "A schedule needs at least one policy.")

@@ -21,11 +21,11 @@ from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
 @dataclass(frozen=True, eq=False)
 class Function(Policy):
-    """Any callable or torch module on raw observations, a row each.
+    """A policy that is any callable or torch module of the unscaled observations and covariates of n rows.
 
     It returns probabilities [n, actions], chosen actions [n], or Q-values [n, actions] if `temperature` is given
     (0 is greedy). It gets a NumPy array, or a DataFrame if `frame` is set or a column is text. A scikit-learn
-    method brings its own columns and labels. Of a pair, as Stable-Baselines3's `predict` gives, the first is taken.
+    method brings its own columns and labels. If it returns a pair, as Stable-Baselines3 does, the first is used.
 
     For an action with several columns it returns a tuple a row, [n, columns], or a tuple of columns.
     For a continuous one it returns doses [n], or their means and spreads as a pair or as [n, 2].
@@ -34,12 +34,12 @@ class Function(Policy):
     With `reads_action`, it is called as f(seen, action), with the staff's choice [n] in the log's own labels.
     """
 
-    function: Callable[..., Any]  # of the observations and covariates [n, d]
+    function: Callable[..., Any]  # it gets the observations and covariates [n, d]
     actions: Sequence[object] | None = None  # labels of the outputs; by default the log's, sorted
-    columns: Sequence[str] | None = None  # those that it gets, in order
-    temperature: float | None = None
-    frame: bool = False
-    spread: float = 0.0  # of a dose, where the function gives none
+    columns: Sequence[str] | None = None  # the input columns, in order; by default all
+    temperature: float | None = None  # if given, the outputs are Q-values, and π = softmax(Q / temperature)
+    frame: bool = False  # whether the function gets a DataFrame in place of an array
+    spread: float = 0.0  # the standard deviation of a dose, where the function gives none
 
     def __post_init__(self) -> None:
         super().__post_init__()

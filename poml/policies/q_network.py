@@ -19,7 +19,7 @@ LAST = r"out|head|final|last"
 
 
 def load_q_network(path: str | Path, name: str | None = None, activation: str = "relu") -> nn.Sequential:
-    """A stack of linear layers from a .safetensors or .npz file.
+    """Loads a Q-network, a stack of linear layers, from a .safetensors or .npz file.
 
     The keys are a torch state dict's (`fc1.weight`, `fc1.bias`, …), or `<name>_w1`, `<name>_b1`, … for x·w + b. Where
     a state dict holds several networks, `name` is the prefix of one; a target network is left out by itself.

@@ -43,7 +43,7 @@ class _Modified(Policy):
 
 @dataclass(frozen=True, eq=False)
 class Shift(_Modified):
-    """The staff's dose plus `by`, held between `low` and `high`."""
+    """Gives the staff's dose plus `by`, clipped between `low` and `high`."""
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array]:
         return self._limited(log.staff_choice() + self.by)
@@ -51,7 +51,7 @@ class Shift(_Modified):
 
 @dataclass(frozen=True, eq=False)
 class Scale(_Modified):
-    """The staff's dose times `by`, held between `low` and `high`."""
+    """Gives the staff's dose times `by`, clipped between `low` and `high`."""
 
     def doses(self, log: Episodes, burn_in: int = 0, horizon: int | None = None) -> tuple[Array, Array]:
         return self._limited(log.staff_choice() * self.by)

@@ -19,9 +19,12 @@ from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 
 @dataclass(frozen=True, eq=False)
 class Probabilities(Policy):
-    """The log's columns `<prefix><action>`. With `reads_action`, a mapping gives each choice of the staff a prefix."""
+    """A policy whose probabilities are the log's columns `<prefix><action>`.
 
-    prefix: str | Mapping[Any, str] = "prob_"  # of the columns' names
+    With `reads_action`, `prefix` may be a mapping that gives each choice of the staff its own prefix.
+    """
+
+    prefix: str | Mapping[Any, str] = "prob_"  # the start of the columns' names
 
     @property
     def can_vary_with_the_staff(self) -> bool:
@@ -41,14 +44,15 @@ class Probabilities(Policy):
 
 @dataclass(frozen=True, eq=False)
 class Chosen(Policy):
-    """The log's column with the action that the policy would take, or a column for each of the action's.
+    """A policy whose action in each row is a column of the log, or several columns if the action has several.
 
-    A dose may have a normal `spread`: a number, or the column that holds one for each row. With `reads_action`, a
-    mapping gives each choice of the staff a column. One column serves only if it did not read the observation too.
+    A dose may have a normal `spread`: a number, or the column that holds one for each row. With `reads_action`,
+    `column` may be a mapping that gives each choice of the staff its own column. The mapping is needed if the policy
+    reads the observation too.
     """
 
-    column: str | Sequence[str] | Mapping[Any, str]  # a name, one for each column of the action, or by choice
-    spread: float | str = 0.0
+    column: str | Sequence[str] | Mapping[Any, str]  # a name, a list of names, or a name for each choice of the staff
+    spread: float | str = 0.0  # the standard deviation of a dose, or the column that holds it
 
     @property
     def can_vary_with_the_staff(self) -> bool:

@@ -71,39 +71,45 @@ def evaluate(
     progress: bool = False,
     **table_options: Any,
 ) -> Result:
-    """Estimates what a policy, or each of several by name, would earn.
+    """Estimates the expected return of one target policy, or of several, from a confounded log.
 
     Args:
         data: A table, a path, or `Episodes`.
         policy: One of `poml.policies`, a callable, a learned policy's file, or a mapping from names to those.
             With none, the log's `prob_<action>` columns are the target, or for doses `Constant()`.
-        gamma: The discount.
-        horizon: A number of steps. None is the discounted return without end.
-        burn_in: First rows of each episode that serve only as history.
+        gamma: The discount factor.
+        horizon: The number of steps in the return. None is an infinite horizon.
+        burn_in: How many first rows of each episode serve only as history.
         solver: `neural`, `linear`, `deep_features` or `paper`; or a `Solver`, such as a `NeuralSolver` or your own.
-        proxy: The part of the past that is the proxy.
-        folds: Of cross-fitting; 1 turns it off.
-        repeats: New splits into folds, whose scores are averaged.
-        level: Of the intervals.
+        proxy: Which past steps and fields form the proxy.
+        folds: The number of cross-fitting folds; 1 turns cross-fitting off.
+        repeats: The number of random splits into folds. Their scores are averaged.
+        level: The confidence level of the intervals.
         null_value: A value to test each estimate against.
-        step_decay: A transition at step t weighs this to the power t.
-        baselines: Whether the naive estimators run too.
-        tune: Whether the held-out score chooses the ridge and the bandwidth.
-        seed: Of the folds and of all training.
+        step_decay: A transition at step t has the weight `step_decay ** t`. `auto` is 1, or `gamma` if the residuals
+            drift with the step.
+        baselines: Whether to run the naive estimators too, which assume that nothing is hidden.
+        tune: Whether to choose the ridge and the bandwidth by the held-out score.
+        seed: The seed of the folds and of all training.
         device: A torch device that supports float64.
-        workers: Fits at a time. No number depends on it.
-        leftover: A strength of leftover confounding, from 0 to 1, to give bounds for.
+        workers: How many folds are fitted at a time. The result does not depend on it.
+        leftover: A strength of leftover confounding, from 0 to 1, under which to give bounds on the value.
         allowed: Which actions a row can get: a prefix of columns, a list of them, a column for each action, or a
             function of what a policy sees that gives [rows, actions].
-        by: Covariates, or a bandit's action, by whose subgroups the values are printed.
+        by: Covariates, or a bandit's action. The values are also printed for each of their subgroups.
         encoders: A module or a factory for a column, a role, `image` or `text`. See `poml.encoders`.
-        encoder_steps: For which the encoders train on through the minimax loss, after their regression.
-        estimators: Your own, by name. Each maps (value bridge, weight bridge, held-out batch) to scores [episodes].
-        earlier_actions: How many of the last actions may act on later rewards without showing in any reading.
-        trim: Whether a bandit's question is restricted to the rows in which the log has what the policies do.
-        tensorboard: A folder for the live curves.
+        encoder_steps: How many steps the encoders train on the minimax loss, after their regression.
+        estimators: Your own estimators, by name. Each maps (value bridge, weight bridge, held-out batch) to scores
+            [episodes].
+        earlier_actions: How many of the last actions may act on later rewards without showing in any observation.
+            They become covariates.
+        trim: Whether to leave out a bandit's rows in which some policy lacks overlap.
+        tensorboard: A folder to write the training curves to, as the fit runs.
         progress: Whether to show a progress bar.
-        **table_options: For `read_table`.
+        **table_options: Arguments of `read_table`, if `data` is a table or a path.
+
+    Returns:
+        Each policy's estimates, interval, warnings and bridges, and the differences between the policies.
     """
     settings = _settings(locals())
     log = log_of(data, table_options)
@@ -130,21 +136,25 @@ def learn(
     turns: int = 5,
     **options: Any,
 ) -> Learning:
-    """Learns a policy on some episodes, and says on the others what it is worth.
+    """Learns a policy on some episodes, and estimates its value on the others.
 
     Args:
         data: A table, a path, or `Episodes`.
-        kind: `tree`, `linear` or `network`. A module, or a factory from the number of inputs, maps the standardised
-            inputs [rows, d] to features [rows, m], from which a linear layer scores the actions.
-        reads: The columns that it may read. By default the observations and the covariates.
-        reads_action: Whether it also reads the staff's choice, and so learns when to override it.
-        reads_proxy: Whether it reads a bandit's proxy in place of the observation.
-        cost: What each action costs, in units of the reward. For a dose, what one unit costs.
+        kind: `tree`, `linear` or `network`; or your own module, or a function from the number of inputs to one. The
+            module maps standardised inputs [rows, d] to features [rows, m], from which a linear layer scores the
+            actions.
+        reads: The columns that the policy may read. By default, the observations and the covariates.
+        reads_action: Whether the policy also reads the staff's choice, and so learns when to override it.
+        reads_proxy: Whether the policy reads a bandit's proxy in place of the observation.
+        cost: The cost of each action, in units of the reward. For a dose, the cost of one unit.
         budget: The largest share of the log's rows that may get each action.
-        depth: Of a tree.
-        held_out: The share of the episodes, or of the clusters, that only serves to value the policy.
-        turns: How often the policy and its bridges are fitted to each other. A bandit needs one.
-        **options: Those of `evaluate` and of `read_table`.
+        depth: The depth of a tree.
+        held_out: The share of the episodes, or of the clusters, that is held out to evaluate the policy.
+        turns: The number of rounds of policy iteration. A bandit always takes one.
+        **options: Arguments of `evaluate` and of `read_table`.
+
+    Returns:
+        The policy, and its evaluation on the held-out episodes.
     """
     given = locals()
     learner_config = LearnerConfig(**{field.name: given[field.name] for field in fields(LearnerConfig)})
