@@ -12,6 +12,8 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       permalink: true
+hooks:
+  - scripts/typeset_math.py
 plugins:
   - search
   - mkdocstrings:
@@ -29,6 +31,6 @@ nav:
   - tutorial.md
   - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
   - diagnostics.md
-  - Running: [sweeps.md, settings.md]
+  - Running: [sweeps.md, environments.md, settings.md]
   - Method: [method.md, parts.md, research.md, paper.md, results.md]
   - Reference: [reference.md, api.md, contributing.md]
