@@ -74,6 +74,21 @@ Use them with env.weights=FILE.safetensors.
 """,
 }
 
+# The configs of configs/env, by what each is for. docs/environments.md describes them.
+ENVIRONMENTS = {
+    "the paper's experiments": ["process1d", "binary", "cartpole_noise", "cartpole_mask"],
+    "exact answers for tests": ["noisy_obs", "time_varying", "bandit_tabular", "bandit_continuous"],
+    "random processes for coverage": ["zoo", "stages", "neglect"],
+    "logs shaped like real ones": ["base", "small", "late", "greedy", "greedy_covariates", "triage", "retention"],
+    "many columns": ["covariates_10", "covariates_40", "sensors_30", "icu", "tangle_16", "tangle_40"],
+    "many actions and doses": ["actions_8", "actions_80", "dosing", "dosing_once", "demand", "demand_large"],
+    "published bandits and horizons": ["cui", "cui_60", "miao_1", "miao_3", "miao_5", "miao_16", "miao_3_large"],
+    "learning a policy": ["therapy", "regimes"],
+    "images and text": ["scans", "notes"],
+    "broken assumptions": ["sticky", "reads"],
+    "your own": ["gymnasium"],
+}
+
 
 def overview() -> str:
     lines = [f"  {name:<9} {text.splitlines()[0]}" for name, text in COMMANDS.items()]
@@ -90,15 +105,17 @@ def overview() -> str:
 def command_help(command: str) -> str:
     if command not in FITTING:
         return COMMANDS[command].rstrip()
-    groups = sorted({path.parent for path in CONFIGS.glob("*/*.yaml")})
-    choices = [f"  {group.name}: {', '.join(sorted(path.stem for path in group.glob('*.yaml')))}" for group in groups]
-    choices = [textwrap.fill(line, 80, subsequent_indent="    ") for line in choices]
-    return "\n".join(
-        [
-            COMMANDS[command],
-            "Choices, as in env=binary:",
-            *choices,
-            "  hydra/launcher: basic, joblib, slurm, submitit_local",
-            "  hydra/sweeper: basic, optuna",
-        ]
-    )
+    lines = [COMMANDS[command], "Environments, as in env=binary (docs/environments.md describes each):"]
+    for purpose, names in ENVIRONMENTS.items():
+        lines.append(_listed(purpose, names))
+    lines.append("\nOther choices, as in solver=linear:")
+    for group in sorted({path.parent for path in CONFIGS.glob("*/*.yaml")}):
+        if group.name != "env":
+            lines.append(_listed(group.name, sorted(path.stem for path in group.glob("*.yaml"))))
+    lines.append("  hydra/launcher: basic, joblib, slurm, submitit_local")
+    lines.append("  hydra/sweeper: basic, optuna")
+    return "\n".join(lines)
+
+
+def _listed(title: str, names: list[str]) -> str:
+    return textwrap.fill(f"  {title}: {', '.join(names)}", 80, subsequent_indent="    ")
