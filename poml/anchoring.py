@@ -12,6 +12,7 @@ as in stochastic variance-reduced gradients (SVRG).
 import math
 from collections.abc import Iterator, Sequence
 from itertools import cycle
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +24,7 @@ from poml.sampling import Batch, Pair
 
 __all__ = ["Minibatches", "anchored"]
 
+Game = tuple[Loss, nn.Module, Adversary]  # a loss, the bridge that it trains, and its adversary
 RUN = 8  # adjacent transitions that stay together, so that one's O⁺ is evaluated once, as the next one's O
 
 
@@ -62,7 +64,6 @@ class Minibatches:
         return Pair(batch, batch)
 
 
-@torch.no_grad()
 def anchored(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: Minibatches) -> list[Adversary]:
     """Anchors a loss at the bridge's present parameters, in one pass over all rows.
 
@@ -76,26 +77,49 @@ def anchored(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: M
         An adversary for each minibatch j, to use as `loss(bridge, minibatches[j], adversaries[j])`. It adds
         M_all(θ₀) − M_j(θ₀) to the moments that it is given.
     """
+    [adversaries] = anchored_together([(loss, bridge, adversary)], minibatches)
+    return adversaries
+
+
+@torch.no_grad()
+def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[list[Adversary]]:
+    """`anchored` for several losses in one pass, so that each minibatch and its features are worked out once."""
     if len(minibatches) == 1:
-        return [adversary]
-    if type(adversary) is FeatureAdversary:
-        return _anchored_embeddings(loss, bridge, adversary, minibatches)
-    return _anchored_moments(loss, bridge, adversary, minibatches)
-
-
-def _anchored_embeddings(
-    loss: Loss, bridge: nn.Module, adversary: FeatureAdversary, minibatches: Minibatches
-) -> list[Adversary]:
-    """A feature adversary reduces a moment to a short vector, so the anchor is a vector too."""
-    embeddings = []
+        return [[adversary] for _, _, adversary in games]
+    records: list[list[Any]] = [[] for _ in games]
+    recorders = [_Shifted(adversary) if type(adversary) is FeatureAdversary else None for _, _, adversary in games]
     for pair in minibatches:
-        recorder = _Shifted(adversary)
-        loss(bridge, pair, recorder)
-        embeddings.append(recorder.embeddings)
+        for record, recorder, (loss, bridge, _) in zip(records, recorders, games, strict=True):
+            if recorder is not None:
+                record.append(_embeddings_of(loss, bridge, recorder, pair))
+            else:
+                record.append(_moments_of(loss, bridge, pair))
+
+    adversaries = []
+    for record, (_, _, adversary) in zip(records, games, strict=True):
+        if type(adversary) is FeatureAdversary:
+            adversaries.append(_anchored_embeddings(adversary, record))
+        else:
+            adversaries.append(_anchored_moments(adversary, record))
+    return adversaries
+
+
+def _embeddings_of(loss: Loss, bridge: nn.Module, recorder: "_Shifted", pair: Pair) -> list[Tensor]:
+    """The embedding of each moment that the loss hands to its adversary, in order."""
+    recorder.embeddings.clear()
+    loss(bridge, pair, recorder)
+    return list(recorder.embeddings)
+
+
+def _anchored_embeddings(adversary: FeatureAdversary, embeddings: list[list[Tensor]]) -> list[Adversary]:
+    """A feature adversary reduces a moment to a short vector, so the anchor is a vector too."""
     # A loss may hand its adversary several moments. Each has its own anchor.
     anchors = [torch.stack(of_one_moment).mean(0) for of_one_moment in zip(*embeddings, strict=True)]
-    shifts = [[anchor - embedding for anchor, embedding in zip(anchors, own, strict=True)] for own in embeddings]
-    return [_Shifted(adversary, own) for own in shifts]
+    adversaries: list[Adversary] = []
+    for of_minibatch in embeddings:
+        shifts = [anchor - embedding for anchor, embedding in zip(anchors, of_minibatch, strict=True)]
+        adversaries.append(_Shifted(adversary, shifts))
+    return adversaries
 
 
 class _Shifted(FeatureAdversary):
@@ -114,10 +138,9 @@ class _Shifted(FeatureAdversary):
         return embedding + next(self.shifts)
 
 
-def _anchored_moments(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: Minibatches) -> list[Adversary]:
+def _anchored_moments(adversary: Adversary, moments: list[list[Moment]]) -> list[Adversary]:
     """Any other adversary is given the anchor as it is: a coefficient at every row."""
-    moments = [_moments_of(loss, bridge, pair) for pair in minibatches]
-    anchors = [_sum(of_one_moment, 1 / len(minibatches)) for of_one_moment in zip(*moments, strict=True)]
+    anchors = [_sum(of_one_moment, 1 / len(moments)) for of_one_moment in zip(*moments, strict=True)]
 
     def adversary_of(own: list[Moment]) -> Adversary:
         turns = cycle(zip(anchors, own, strict=True))

@@ -220,6 +220,9 @@ class Batch:
         matrices = {name: take(getattr(self, name), rows) for name in per_row}
         return replace(self, row=row, next_row=next_row, start=start, **matrices)
 
+    def without_columns(self) -> "Batch":
+        return replace(self, observation=self.observation[:, :0], proxy=self.proxy[:, :0], covariates=0)
+
     def scaled(self, factor: float) -> "Batch":
         """All weights times a factor, which leaves both bridges unchanged."""
         return replace(self, weight=self.weight * factor, start_weight=self.start_weight * factor)

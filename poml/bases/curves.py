@@ -41,5 +41,6 @@ class Curves(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         points = x.float() @ self.metric
-        straight = torch.addmm(self.lines[-1], points, self.lines[:-1])
-        return torch.addmm(straight, self.kernel(points, self.centres), self.projection, beta=-1)
+        straight = torch.addmm(self.lines[-1, :, None], self.lines[:-1].T, points.T)
+        # With the rows along the last axis, a product with few outputs is faster.
+        return torch.addmm(straight, self.projection.T, self.kernel(points, self.centres).T, beta=-1).T

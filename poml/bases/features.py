@@ -214,8 +214,15 @@ class Basis(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """[n, d] -> [n, width]."""
-        parts = self.parts(x)
-        return torch.cat([parts[-1].new_ones(len(x), int(self.intercept)), *(part.to(parts[-1]) for part in parts)], 1)
+        return self._joined(self.parts(x))
+
+    def of_scaled(self, scaled: Tensor) -> Tensor:
+        """The features [n, width] of inputs that are scaled already."""
+        return self._joined([part(scaled) for part in self.maps])
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        constant = parts[-1].new_ones(len(parts[-1]), int(self.intercept))
+        return torch.cat([constant, *(part.to(constant) for part in parts)], 1)
 
     def at(self, matrix: Tensor, rows: Tensor) -> Tensor:
         """The features [n, width] of some rows of a matrix."""

@@ -4,7 +4,9 @@ A loss hands a bridge only a tensor of some rows. So `chunks.take`, by which eve
 rows of which matrix they are. A `KeptBasis` then looks their features up in a table.
 """
 
+import weakref
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -17,12 +19,23 @@ from poml.bases.features import Basis
 TABLE_BYTES = 50e6  # the most that one table may take; beyond that, features are worked out anew each time
 
 
+@dataclass
+class _Latest:
+    """The tensor that was last asked about, and what has been worked out of it."""
+
+    x: weakref.ref[Tensor]
+    rows: Tensor | None  # of the matrix, if `take` took it from there
+    scaled: Tensor | None = None
+    features: Tensor | None = None
+
+
 class FeatureTables:
     """What a frozen `basis` gives at every row of `matrix`. A table is made on demand, or None if too large."""
 
     def __init__(self, basis: Basis, matrix: Tensor) -> None:
         self.basis = basis
         self.matrix = matrix
+        self._latest = _Latest(weakref.ref(matrix), None)
 
     @cached_property
     def features(self) -> Tensor | None:
@@ -33,6 +46,31 @@ class FeatureTables:
     def scaled(self) -> Tensor | None:
         """[rows, d]: what the basis's maps read. A map that trains needs it at every step."""
         return self._table_of(self.basis.scaler)
+
+    def features_of(self, x: Tensor) -> Tensor:
+        """[n, d] -> [n, width]. Those of the latest tensor are kept, as both losses read a minibatch in turn."""
+        latest = self._latest_for(x)
+        if latest.features is None:
+            if latest.rows is None or self.features is None:
+                latest.features = self.basis.of_scaled(self.scaled_of(x))
+            else:
+                latest.features = self.features.index_select(0, latest.rows)
+        return latest.features
+
+    def scaled_of(self, x: Tensor) -> Tensor:
+        """[n, d] -> what the basis's maps read."""
+        latest = self._latest_for(x)
+        if latest.scaled is None:
+            if latest.rows is None or self.features is None or self.scaled is None:
+                latest.scaled = self.basis.scaler(x)
+            else:
+                latest.scaled = self.scaled.index_select(0, latest.rows)
+        return latest.scaled
+
+    def _latest_for(self, x: Tensor) -> _Latest:
+        if self._latest.x() is not x:
+            self._latest = _Latest(weakref.ref(x), rows_within(self.matrix, x))
+        return self._latest
 
     @torch.no_grad()
     def _table_of(self, function: Callable[[Tensor], Tensor]) -> Tensor | None:
@@ -75,14 +113,9 @@ class KeptBasis(Basis):
         return self(take(matrix, rows))
 
     def parts(self, x: Tensor) -> list[Tensor]:
-        rows = rows_within(self.tables.matrix, x)
-        if rows is None or self.tables.features is None:
+        if x.requires_grad:
             return super().parts(x)
-        features = self.tables.features.index_select(0, rows)[:, int(self.intercept) :]
+        features = self.tables.features_of(x)[:, int(self.intercept) :]
         if not self._has_own_last_map:
             return [features]
-        if self.tables.scaled is None:
-            scaled = self.scaler(x)
-        else:
-            scaled = self.tables.scaled.index_select(0, rows)
-        return [features[:, : sum(self.widths[:-1])], self.maps[-1](scaled)]
+        return [features[:, : sum(self.widths[:-1])], self.maps[-1](self.tables.scaled_of(x))]

@@ -40,6 +40,8 @@ class Measure(nn.Module):
                 for side, sign in enumerate((-1, 1)):
                     edge = (sign * own).nan_to_num(-torch.inf).max()
                     if (1 - shares[action]) ** (sign * values > edge).sum() < BY_CHANCE:
+                        if edge.dtype == torch.float32:  # it may have been rounded inward
+                            edge = edge.nextafter(edge.new_tensor(torch.inf))
                         found[side, action] = sign * edge
             if found.isfinite().any():
                 columns, limits = [*columns, column], [*limits, found[:, :, None]]

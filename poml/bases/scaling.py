@@ -50,6 +50,7 @@ class Scaler(nn.Module):
 
     @classmethod
     def fit(cls, x: Tensor, standardize: bool = True, clip: bool = False, compress: bool = False) -> "Scaler":
+        x = x.double()
         if not standardize:
             return cls(x.new_zeros(x.shape[1]), x.new_ones(x.shape[1]))
         mean = x.nanmean(0).nan_to_num()

@@ -32,6 +32,7 @@ def _run(arguments: list[str] | None) -> int:
         print(command_help(command))
         return 0
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's pool would compete with parallel jobs
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")  # torch's large tensors get huge pages, as NumPy's do
     try:
         require(
             command in COMMANDS,

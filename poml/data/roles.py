@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from poml.data import embeddings
+from poml.data.blocks import Block, lagged, moving_average, side_by_side, total_before
 from poml.data.episodes import Array, Episodes, label
 from poml.data.readers.cells import yes_no
 from poml.errors import PomlError, require, require_choice, require_count
 
 Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
-FADING = 0.6  # what the moving average of the older past keeps of itself at each step
-CACHED_ROWS = 8192
+ROUNDED_CELLS = 6_000_000  # of both matrices together; beyond that they may be in float32
 MAX_CELLS = 1_500_000_000
 EARLIER_COLUMNS = 16  # for all earlier actions
 FEW_ACTIONS = 8  # labels that need not share features
@@ -156,31 +156,34 @@ class Layout:
             return own[ACTION] if ACTION in own else self._looked_up(ACTION, codes)
         return codes[:, None] == np.arange(len(self.actions))
 
-    def matrices(self, log: Episodes, own: Mapping[str, Array] | None = None) -> tuple[Array, Array]:
+    def matrices(
+        self, log: Episodes, own: Mapping[str, Array] | None = None, may_round: bool = False
+    ) -> tuple[Array, Array]:
         """[rows, d] inputs of the value bridge (O, X) and of the weight bridge (Z, X).
 
-        `own` has the numbers of embeddings and encoders.
+        `own` has the numbers of embeddings and encoders. With `may_round`, large matrices may be in float32.
         """
         self._check_size(len(log))
         seen = self._encode(log.observations, self.observations, len(log), own)
         context = self._encode(log.covariates, self.covariates, len(log), own)
         past = {"observation": seen, "reward": log.reward[:, None]}
         past |= {"action": self.taken(log, own or {})} if self.lags or self.memory or self.earlier_actions else {}
-        shared = [context]
+        shared: list[Block] = [context]
         for lag in range(1, self.memory + 1):
-            shared += _shifted([seen, context, past["action"]], log.earlier(lag, self.memory_since), lag)
+            shared += lagged([seen, context, past["action"]], log.earlier(lag, self.memory_since))
         for lag in self._earlier_lags:
-            shared += _shifted([past["action"][:, self._first_label :]], log.earlier(lag), lag)
+            shared += lagged([past["action"][:, self._first_label :]], log.earlier(lag))
         if self.earlier_totals:
-            shared.append(_total_before(past["action"][:, self._first_label :], log, self.earlier_actions))
-        proxy = [self._encode(log.proxies, self.proxies, len(log), own)]
+            shared.append(total_before(past["action"][:, self._first_label :], log, self.earlier_actions))
+        proxy: list[Block] = [self._encode(log.proxies, self.proxies, len(log), own)]
         for lag in range(1, self.lags + 1):
-            proxy += _shifted([past[name] for name in self._fields_at(lag)], log.earlier(lag), lag)
-        if self.older:
-            proxy += [_moving_average(past[name], log, self.lags) for name in self._older_fields]
+            proxy += lagged([past[name] for name in self._fields_at(lag)], log.earlier(lag))
+        if self.older and self._older_fields:
+            proxy.append(moving_average([past[name] for name in self._older_fields], log, self.lags))
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
-        return _side_by_side([seen, *shared]), _side_by_side([*proxy, *shared])
+        rounds = may_round and len(log) * sum(map(len, self.names())) > ROUNDED_CELLS
+        return side_by_side([seen, *shared], rounds), side_by_side([*proxy, *shared], rounds)
 
     def names(self) -> tuple[list[str], list[str]]:
         """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""
@@ -188,18 +191,18 @@ class Layout:
         width = 1 if self.doses else len(self.embedded[ACTION][0] if ACTION in self.embedded else self.actions)
         past = {"observation": seen, "action": ["action"] * width, "reward": ["reward"]}
 
-        def lagged(names: list[str], lag: int) -> list[str]:
+        def at_lag(names: list[str], lag: int) -> list[str]:
             return [*(f"{name}_lag{lag}" for name in names), ""]
 
         shared, proxy = list(context), self.encoded(self.proxies)
         for lag in range(1, self.memory + 1):
-            shared += lagged(seen + context + past["action"], lag)
+            shared += at_lag(seen + context + past["action"], lag)
         for lag in self._earlier_lags:
-            shared += lagged(past["action"][self._first_label :], lag)
+            shared += at_lag(past["action"][self._first_label :], lag)
         if self.earlier_totals:
             shared += ["action_total"] * (width - self._first_label)
         for lag in range(1, self.lags + 1):
-            proxy += lagged([name for field in self._fields_at(lag) for name in past[field]], lag)
+            proxy += at_lag([name for field in self._fields_at(lag) for name in past[field]], lag)
         proxy += [f"{name}_older" for field in self._older_fields for name in past[field]] * self.older
         return seen + shared, proxy + seen * (self.unconfounded_step is not None) + shared
 
@@ -261,7 +264,7 @@ class Layout:
                 blocks.append(frame[name].to_numpy(float)[:, None])
             if name in self.flagged:
                 blocks.append(frame[name].isna().to_numpy()[:, None])
-        return _side_by_side(blocks)
+        return side_by_side(blocks)
 
     def _codes(self, name: str, column: "pd.Series[float]") -> Array:
         """Each row's level, or -1 where it is missing. An embedding takes a new level for the average one."""
@@ -282,37 +285,3 @@ class Layout:
             return np.append(truths, np.nan)[level][:, None]
         hot: Array = level[:, None] == np.arange(len(self.levels[name]))
         return hot
-
-
-def _shifted(blocks: list[Array], earlier: Array, lag: int) -> list[Array]:
-    unknown, shifted = earlier < 0, [np.roll(block, lag, 0).astype(float, copy=False) for block in blocks]
-    for block in shifted:
-        block[np.flatnonzero(unknown)] = np.nan
-    return [*shifted, unknown[:, None]]
-
-
-def _moving_average(block: Array, log: Episodes, lags: int) -> Array:
-    """Of the known values more than `lags` steps before each row, back to the episode's start or a gap."""
-    rows = np.arange(len(log))
-    age = rows - np.maximum.accumulate(np.where(np.roll(log.has_next, 1), 0, rows))
-    order, counts = np.argsort(age, kind="stable"), np.bincount(age)
-    average = np.full(block.shape, np.nan, np.float32 if block.dtype == bool else float)
-    for at in np.split(order, counts.cumsum()[:-1])[lags + 1 :]:
-        before, new = average[at - 1], block[at - lags - 1]
-        blend = FADING * before + (1 - FADING) * new
-        average[at] = np.where(np.isnan(before), new, np.where(np.isnan(new), before, blend))
-    return average
-
-
-def _total_before(block: Array, log: Episodes, lags: int) -> Array:
-    """The sum of the known values more than `lags` steps before each row, back to the episode's start."""
-    sums = pd.DataFrame(np.nan_to_num(block.astype(float))).groupby(log.episode).cumsum()
-    return sums.groupby(log.episode).shift(lags + 1, fill_value=0.0).to_numpy()
-
-
-def _side_by_side(blocks: list[Array]) -> Array:
-    """`np.hstack`, on rows that fit in the cache: it passes over its whole output once for each block."""
-    joined = np.empty((len(blocks[0]), sum(block.shape[1] for block in blocks)))
-    for at in range(0, len(joined), CACHED_ROWS):
-        np.concatenate([block[at : at + CACHED_ROWS] for block in blocks], axis=1, out=joined[at : at + CACHED_ROWS])
-    return joined

@@ -1,26 +1,19 @@
 """A policy's value as problems for a solver: one if stationary, else one for each step of the horizon."""
 
 import math
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from poml.bases.chunks import rows_at_a_time, take
+from poml.bases.chunks import in_chunks, rows_at_a_time, take
 from poml.sampling import Batch, pick
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 # What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
 Outputs = dict[Side, Tensor]
 LONGEST = 100.0  # times the log's mean length, in the possible range of a return with neither discount nor horizon
-
-
-class Chunk(NamedTuple):
-    places: Tensor  # in a side's outputs
-    inputs: tuple[Tensor, ...]  # of its bridge there
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +65,17 @@ class Estimand:
             problem = replace(problem, **{name: each[goes_on] for name, each in starts.items()})  # type: ignore[arg-type]
         return replace(problem, discount=torch.zeros_like(problem.discount))
 
-    def among(self, episodes: Tensor, outputs: Outputs, most: int | None = None) -> tuple["Estimand", Outputs]:
-        """The same, and the outputs, for the episodes in a mask. With `most`, for about so many transitions a step."""
+    def among(self, episodes: Tensor, most: int | None = None) -> "Estimand":
+        """The same for the episodes in a mask. With `most`, for enough of them to give so many transitions a step."""
         part = self.whole.among(episodes)
         if most is not None:
             part = part.of_episodes(most * self.steps)
-        transitions = torch.isin(self.whole.episode, part.start_episode)
-        known = {VALUE: outputs[VALUE][part.read], WEIGHT: outputs[WEIGHT][transitions]}
-        return replace(self, whole=part.compact()), known
+        return replace(self, whole=part)
+
+    def outputs_for(self, part: "Estimand", outputs: Outputs) -> Outputs:
+        """Those of `outputs` that belong to a part from `among`, once its batch is made compact."""
+        transitions = torch.isin(self.whole.episode, part.whole.start_episode)
+        return {VALUE: outputs[VALUE][part.whole.read], WEIGHT: outputs[WEIGHT][transitions]}
 
     def unit(self, t: int) -> float:
         """What step t's moments count for in the value."""
@@ -97,28 +93,33 @@ class Estimand:
     def blank(self) -> Outputs:
         return {VALUE: self.blank_values(), WEIGHT: torch.zeros_like(self.whole.reward)}
 
-    def chunks(self, t: int, side: Side) -> Iterator[Chunk]:
-        """Wherever step t's bridge is needed, a few rows at a time."""
-        whole = self.whole
-        if side is VALUE:
-            needed = self.problem(t).read
-            if self.horizon:  # the rows that follow belong to the next step's bridge
-                needed &= self._steps_of_rows == t
-            for rows in needed.nonzero()[:, 0].split(rows_at_a_time(whole.observation)):
-                yield Chunk(rows, (take(whole.observation, rows), whole.pi.index_select(0, rows)))
-        else:
-            for steps in torch.arange(len(whole), device=whole.row.device)[self.members[t]].split(
-                rows_at_a_time(whole.proxy)
-            ):
-                yield Chunk(steps, (take(whole.proxy, whole.row[steps]),))
+    def places(self, t: int, side: Side) -> Tensor:
+        """Where step t's bridge is needed in a side's outputs: rows for the value, and transitions for the weight."""
+        if side is WEIGHT:
+            return torch.arange(len(self.whole), device=self.whole.row.device)[self.members[t]]
+        needed = self.problem(t).read
+        if self.horizon:  # the rows that follow belong to the next step's bridge
+            needed &= self._steps_of_rows == t
+        return needed.nonzero()[:, 0]
 
     @torch.no_grad()
-    def fill(self, outputs: Outputs, side: Side, bridge: nn.Module, chunks: Iterable[Chunk]) -> None:
-        """Writes what a bridge gives on its `chunks`."""
-        for places, inputs in chunks:
-            if len(places):
-                found = bridge(*inputs)
-                outputs[side][places] = found if side is VALUE else pick(found, self.whole.action[places])
+    def evaluate(self, side: Side, bridge: nn.Module, places: Tensor) -> Tensor:
+        """b_V [places, actions] or b_W [places], a few rows at a time."""
+        whole = self.whole
+        if not len(places):
+            return whole.reward.new_zeros((0, whole.actions) if side is VALUE else 0)
+        if side is VALUE:
+            return in_chunks(bridge, whole.observation, whole.pi, rows=places)
+        weights = []
+        for steps in places.split(rows_at_a_time(whole.proxy)):
+            proxy = take(whole.proxy, whole.row.index_select(0, steps))
+            weights.append(pick(bridge(proxy), whole.action.index_select(0, steps)))
+        return torch.cat(weights)
+
+    def fill(self, outputs: Outputs, side: Side, t: int, bridge: nn.Module) -> None:
+        """Writes what step t's bridge gives, wherever it is needed."""
+        places = self.places(t, side)
+        outputs[side].index_copy_(0, places, self.evaluate(side, bridge, places))
 
     @cached_property
     def _steps_of_rows(self) -> Tensor:

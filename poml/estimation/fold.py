@@ -28,6 +28,7 @@ from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.system import value_moments
 
+HELD_OUT_ROWS = 4096  # transitions behind a point of a held-out loss
 Posteriors = dict[int, Callable[[], Posterior]]  # of each step, worked out when first asked for
 NO_PRIOR: dict[str, Any] = {"prior": {}, "noise": None, "prior_share": 0.0, "naive_prior_share": 0.0}
 
@@ -89,7 +90,7 @@ def fit_bridges(
             yield None  # other folds may train for longer, and this one waits for them here
         for side, t in stage.items():
             fits[side, t] = found[side]
-            estimand.fill(outputs, side, found[side].bridge, estimand.chunks(t, side))
+            estimand.fill(outputs, side, t, found[side].bridge)
     require(
         all(output.isfinite().all() for output in outputs.values()),
         f"The {fold.solver.name} solver's bridges give NaN or infinite values. Look for extreme observations or "
@@ -122,7 +123,8 @@ def _task(
     problem = problem.normalised()
     if t not in posteriors:
         posteriors[t] = cache(partial(Posterior.of, problem, fold.encoding, fold.recipe))
-    return Task(side, problem, posteriors[t], whole.among(fold.held_out) if watch else None)
+    held_out = whole.among(fold.held_out).of_episodes(HELD_OUT_ROWS) if watch else None
+    return Task(side, problem, posteriors[t], held_out)
 
 
 def fit_fold(
@@ -163,8 +165,8 @@ def fit_fold(
             )
     own_scores = {}
     if fold.estimators:
-        part, known = estimand.among(fold.held_out, outputs)
-        own_scores = fold.estimators.scores(part, {side: fits[side, 0].bridge for side in SIDES}, known)
+        part, bridges = estimand.among(fold.held_out), {side: fits[side, 0].bridge for side in SIDES}
+        own_scores = fold.estimators.scores(part, bridges, estimand.outputs_for(part, outputs))
     return Scored(
         bridges={side: [without_tables(fits[side, t].bridge) for t in steps] for side in SIDES},
         first_values=whole.over_actions(outputs[VALUE][rows], rows),

@@ -80,7 +80,7 @@ def along_the_weak_direction(posterior: Posterior, start: Tensor, held_out: Batc
     direction = fit.prior @ fit.influence(start)[1][0]
     direction = direction / (start[0] @ direction).clamp(min=1e-300)
     step = ValueBridge(linear.basis, as_head(direction, linear.basis, held_out), 0.0, 1.0, linear.form)
-    batch = replace(held_out, reward=torch.zeros_like(held_out.reward)).compact()
-    values = in_chunks(step, batch.observation, batch.pi)
+    values = in_chunks(step, held_out.observation, held_out.pi, rows=held_out.read.nonzero()[:, 0])
+    batch = replace(held_out, reward=torch.zeros_like(held_out.reward)).without_columns().compact()
     first_values = batch.over_actions(values[batch.start], batch.start)
     return -residual(batch, values), float(batch.start_weight @ first_values)

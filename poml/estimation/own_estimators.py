@@ -47,7 +47,7 @@ class OwnEstimators:
         """
         if not self:
             return {}
-        batch = held_out.whole.normalised()
+        batch = held_out.whole.compact().normalised()
         # With equal weights on the episodes, poml's estimators give plain scores too.
         batch = replace(batch, start_weight=batch.start_weight.mean().expand_as(batch.start_weight))
         given: dict[Side, nn.Module | Tensor] = {side: each.clone() for side, each in outputs.items()}

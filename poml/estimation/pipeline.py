@@ -193,8 +193,11 @@ def _trimmed(log: Episodes, policies: Mapping[str, Policy], settings: Settings) 
 
 
 def study_of(data: Transitions, split: Split, settings: Settings) -> Study:
-    share_labels = settings.solver.recipe(len(data.row)).share_labels
-    study = Study.of(data, settings.gamma, share_labels, torch.device(settings.device), split.features)
+    recipe = settings.solver.recipe(len(data.row))
+    # A user's own code is promised float64, and indicators or a pseudo-inverse need it.
+    may_round = settings.solver.is_built_in and not settings.estimators and recipe.factors and recipe.has_prior
+    device = torch.device(settings.device)
+    study = Study.of(data, settings.gamma, recipe.share_labels, device, split.features, may_round)
     if split.encoders:
         study = replace(study, untaught=split.held_out | split.training if settings.folds > 1 else split.training)
     if settings.horizon:

@@ -31,7 +31,9 @@ def drifts(study: Study) -> bool:
         return False
     shares = whole.action.bincount(whole.weight, len(study.layout.actions))
     pi = shares.new_ones(()).expand(len(whole.observation), len(shares))
-    sample = replace(whole, pi=pi, base=shares, constant=True).of_episodes(ROWS).compact()
+    sample = replace(whole, pi=pi, base=shares, constant=True).of_episodes(ROWS)
+    if len(sample) < len(whole):
+        sample = sample.compact()
     solver = LinearSolver(n_features=16)
     encoding = solver.encode(sample, recipe := solver.recipe(len(sample)), Context()).keeping(sample)
     bridge = closed_form(VALUE, sample, encoding, Posterior.of(sample, encoding, recipe), recipe)

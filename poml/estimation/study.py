@@ -39,6 +39,7 @@ class Study:
     # as an encoder's features may have memorised the rewards of the others.
     untaught: Tensor | None = None
     prior_factor: float = INTERVAL.wider  # see `BridgeError.of`
+    may_round: bool = True  # whether large matrices may be in float32
 
     @classmethod
     def of(
@@ -48,15 +49,18 @@ class Study:
         share_labels: bool,
         device: torch.device,
         features: Mapping[str, Array] | None = None,
+        may_round: bool = True,
     ) -> "Study":
         """With equal weights on the steps, and as yet no target. `features` are those of any encoders."""
         log, layout, own = data.design.log, data.layout, dict[str, Array]()
         if share_labels:
             layout, own = layout.embedding(log, np.ones(len(log), bool))
-        whole = batch_of(data, gamma, 1.0, device).reading(*layout.matrices(log, own | dict(features or {})), layout)
+        matrices = layout.matrices(log, own | dict(features or {}), may_round)
+        whole = batch_of(data, gamma, 1.0, device).reading(*matrices, layout)
         if share_labels or log.dose is not None:
             whole = replace(whole, action_features=ActionFeatures.of(layout).to(device))
-        return cls(data, gamma, 1.0, layout, whole, {}, torch.ones_like(whole.start, dtype=torch.bool)[:, None])
+        everyone = torch.ones_like(whole.start, dtype=torch.bool)[:, None]
+        return cls(data, gamma, 1.0, layout, whole, {}, everyone, may_round=may_round)
 
     @property
     def device(self) -> torch.device:
@@ -95,7 +99,7 @@ class Study:
         if layout.embedded:
             episodes = log.episode[self.data.design.first[training.cpu().numpy()]]
             layout, own = self.data.layout.embedding(log, np.isin(log.episode, episodes))
-        return layout, self.whole.reading(*layout.matrices(log, own | dict(features)), layout)
+        return layout, self.whole.reading(*layout.matrices(log, own | dict(features), self.may_round), layout)
 
     def under(self, roles: str) -> Batch:
         """All transitions, with the matrices that a choice of roles reads."""

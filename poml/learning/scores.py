@@ -128,7 +128,7 @@ def _action_values(bridges: list[nn.Module], estimand: Estimand, actions: int) -
         constant = replace(estimand, whole=replace(whole, pi=pi))
         outputs = constant.blank()
         for t, bridge in enumerate(bridges):
-            constant.fill(outputs, VALUE, bridge, constant.chunks(t, VALUE))
+            constant.fill(outputs, VALUE, t, bridge)
         return outputs[VALUE]
 
     slopes = (output_at(1) - output_at(0))[whole.row]

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from poml.anchoring import Minibatches, anchored
-from poml.losses import Adversary, Loss
+from poml.anchoring import Minibatches
+from poml.losses import Adversary
 from poml.sampling import Batch, Pair, Sampler
 from poml.solvers.monitor import Context
 
@@ -29,16 +29,14 @@ class AnchoredBatches:
         """How many minibatches hold as much as all rows."""
         return len(self.minibatches)
 
-    def draws(
-        self, loss: Loss, bridge: nn.Module, adversary: Adversary, steps: range, context: Context
-    ) -> Iterator[Draw]:
+    def draws(self, adversaries: list[Adversary], steps: range, context: Context) -> Iterator[Draw]:
+        """`adversaries` has an anchored one for each minibatch."""
         # The bridge stays in evaluation mode, as dropout's noise would not cancel against the anchor.
-        adversaries = anchored(loss, bridge, adversary, self.minibatches)
         count = len(self.minibatches)
-        passes = range(steps[0] // count, steps[-1] // count + 1)
-        orders = {each: torch.randperm(count, generator=context.generator(f"pass {each}")).tolist() for each in passes}
-        indices = [orders[step // count][step % count] for step in steps]
-        return ((self.minibatches[index], adversaries[index]) for index in indices)
+        for step in steps:
+            order = torch.randperm(count, generator=context.generator(f"pass {step // count}"))
+            index = int(order[step % count])
+            yield self.minibatches[index], adversaries[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +46,17 @@ class IndependentBatches:
     data: Batch
     batch_size: int
     start_batch_size: int
+    needs_starts: bool = True  # PO-MQL's loss reads no first observation, and a bridge is evaluated at every row
 
     @property
     def count(self) -> float:
         """How many minibatches hold as much as all rows."""
         return 1 + self.data.size / self.batch_size
 
-    def draws(
-        self, loss: Loss, bridge: nn.Module, adversary: Adversary, steps: range, context: Context
-    ) -> Iterator[Draw]:
+    def draws(self, bridge: nn.Module, adversary: Adversary, steps: range, context: Context) -> Iterator[Draw]:
         generator = context.generator(f"batches {steps[0]}")
         for pair in Sampler(self.data, len(steps), self.batch_size, self.start_batch_size, generator):
+            if not self.needs_starts:
+                pair = Pair(*(batch.select(slice(None), slice(0)).compact() for batch in pair))
             bridge.train()
             yield pair, adversary

@@ -185,7 +185,9 @@ def _by_factors(
     predictors = in_chunks(Beside(parts), past)
     columns = torch.cat([columns, torch.arange(past.shape[1], predictors.shape[1] + 1, device=past.device)])
     taken = factors.taken_of(sample)  # the tests are each action's own, so the forecast is given the action
-    first_stage = ridge(torch.cat([taken, predictors.index_select(1, columns[:-1])], 1), found, weight)[taken.shape[1] :]
+    first_stage = ridge(torch.cat([taken, predictors.index_select(1, columns[:-1])], 1), found, weight)[
+        taken.shape[1] :
+    ]
     to_forecasts = first_stage.new_zeros(predictors.shape[1] + 1, len(strength)).index_copy(0, columns, first_stage)
     to_forecasts = _unit_scale(to_forecasts, predictors, weight)
 

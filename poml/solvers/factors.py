@@ -40,7 +40,8 @@ def telling(columns: Tensor, signs: Tensor, weight: Tensor) -> Tensor:
     """Which columns to keep: all, or those that go most with any of the signs."""
     if columns.shape[1] <= MOST_COLUMNS:
         return torch.arange(columns.shape[1], device=columns.device)
-    strength = products(standardised(columns, weight), signs, weight).abs().amax(1)
+    blocks = columns.split(MOST_COLUMNS, 1)  # all at once would take several copies of a wide log
+    strength = torch.cat([products(standardised(block, weight), signs, weight) for block in blocks]).abs().amax(1)
     return strength.topk(MOST_COLUMNS).indices.sort().values
 
 

@@ -11,7 +11,7 @@ from poml.errors import require
 from poml.solvers.batches import Draw
 from poml.solvers.history import History
 from poml.solvers.monitor import Context, Point, Watch
-from poml.solvers.objectives import Objective
+from poml.solvers.objectives import Objective, draws_of
 from poml.solvers.trainer import Plan
 
 
@@ -44,7 +44,7 @@ def minimax(
         # An epoch is the few steps that share an anchor. One pass over all rows takes each moment M_all(θ₀), and each
         # step's adversary then adds M_all(θ₀) − M_batch(θ₀) to its minibatch's moment: see `poml.anchoring`. The
         # paper's recipe has no anchor, and draws two independent batches for each step.
-        draws = [objective.draws(epoch, context) for objective in objectives]
+        draws = draws_of(objectives, epoch, context)
         for step, *batches in zip(epoch, *draws, strict=True):
             context.workers.stop_if_asked()
             with context.dropout(f"step {step}", objectives[0].device):

@@ -25,7 +25,7 @@ from poml.solvers.learned import hidden_layers
 from poml.solvers.linear import closed_form
 from poml.solvers.minimax import minimax
 from poml.solvers.monitor import Context, Watch
-from poml.solvers.objectives import Objective
+from poml.solvers.objectives import Objective, gradients_left
 from poml.solvers.penalties import under_the_prior
 from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
@@ -33,7 +33,6 @@ from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.trainer import Plan
 
 AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
-HELD_OUT_ROWS = 4096  # transitions behind a point of a held-out loss
 BANDWIDTH_ROWS = 300
 KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
 NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
@@ -115,12 +114,14 @@ class NeuralSolver(WithNetworks):
         bridges = history.bridges()
         if self.solve_last_layer:
             bridges = {task.side: _solved(task, bridges, encoding, recipe) for task in tasks}
+        # Nothing reports on a fit that is not watched.
+        measured = [objective for objective in objectives if objective.is_measurable and tasks[0].held_out is not None]
+        left = dict.fromkeys(SIDES, 0.0) if self.solve_last_layer else gradients_left(measured)
         fits = {}
         for task, objective in zip(tasks, objectives, strict=True):
             fit = Fit(bridges[task.side], task.posterior, history.step)
-            if objective.is_measurable and task.held_out is not None:  # nothing reports on a fit that is not watched
-                left = 0.0 if self.solve_last_layer else objective.gradient_left(context)
-                fit = replace(fit, gradient_left=left, diverged=history.diverged(objective))
+            if objective in measured:
+                fit = replace(fit, gradient_left=left[task.side], diverged=history.diverged(objective))
             expects_an_anchor = callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights
             if expects_an_anchor and isinstance(objective.batches, IndependentBatches):
                 fit = replace(fit, note=NOT_ANCHORED)
@@ -132,12 +133,12 @@ class NeuralSolver(WithNetworks):
     ) -> list[Objective]:
         """A new bridge for each task, and what it minimises."""
         minibatches_of = cache(partial(self._minibatches, context=context))
+        halves_of = cache(_halves)
         objectives = []
         for task in tasks:
             objective = self._objective(task, encoding, recipe, minibatches_of, context)
             if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
-                first, second = task.held_out.of_episodes(HELD_OUT_ROWS).normalised().split(2)
-                objective = replace(objective, held_out=Pair(first.compact(), second.compact()))
+                objective = replace(objective, held_out=halves_of(task.held_out))
             objectives.append(objective)
         return objectives
 
@@ -164,7 +165,7 @@ class NeuralSolver(WithNetworks):
             batches = AnchoredBatches(minibatches_of(data))
         else:
             size = self.plan.batch_size(len(data), anchored=False)
-            batches = IndependentBatches(data, size, self.plan.trainer.start_batch_size)
+            batches = IndependentBatches(data, size, self.plan.trainer.start_batch_size, loss is not po_mql_loss)
 
         if self.is_the_papers or positive:
             bridge = self._network_alone(side, data, encoding.of(side).scaler, form, context)
@@ -219,6 +220,11 @@ class NeuralSolver(WithNetworks):
         if side is WEIGHT:
             return WeightBridge.for_data(data, lambda _: hidden.network, scaler=scaler, positive=self.positive_weights)
         return ValueBridge.for_data(data, lambda _: hidden.network, scaler=scaler, form=form, centred=self.intercept)
+
+
+def _halves(held_out: Batch) -> Pair:
+    first, second = held_out.normalised().split(2)
+    return Pair(first.compact(), second.compact())
 
 
 def _trainable_copy(warmed_up: nn.Module) -> nn.Module:

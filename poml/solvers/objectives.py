@@ -1,13 +1,15 @@
 """What one bridge minimises: a minimax loss against an adversary, plus a penalty, on some batches."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor, nn
 
+from poml.anchoring import Minibatches, anchored_together
 from poml.bases.features import SAMPLE
 from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
@@ -48,11 +50,6 @@ class Objective:
         """Whether its size and gradient tell of convergence: the prior gives them a scale, and anchors calm them."""
         return self.parameters.is_preconditioned and isinstance(self.batches, AnchoredBatches)
 
-    def draws(self, steps: range, context: Context) -> Iterator[Draw]:
-        """The pair of batches and the adversary for each step of an epoch."""
-        own = context.within(self.side is VALUE)
-        return self.batches.draws(self.minimax_loss, self.bridge, self.adversary, steps, own)
-
     def loss(self, pair: Pair, adversary: Adversary) -> Tensor:
         loss = self.minimax_loss(self.bridge, pair, adversary)
         require(
@@ -70,15 +67,6 @@ class Objective:
         ours, theirs = (float(loss(self.bridge, Pair(sample, sample), each)) for each in (self.adversary, adversary))
         ratio = theirs / ours if min(ours, theirs) > 0 else 1.0
         return replace(self, adversary=adversary, unit=self.unit * ratio)
-
-    def gradient_left(self, context: Context) -> float:
-        """The norm of the last layer's gradient on all rows, as a share of `steepest`. It is 0 at the minimum."""
-        assert isinstance(self.batches, AnchoredBatches)
-        count, head = len(self.batches.minibatches), self.bridge.head
-        gradient = torch.zeros_like(head)
-        for pair, adversary in self.draws(range(count), context):
-            gradient += torch.autograd.grad(self.loss(pair, adversary) + self.penalty(), head)[0] / count
-        return float(gradient.norm()) / self.steepest
 
     def snapshot(self) -> dict[str, Tensor]:
         """A copy of all that training changes: the last layer, and the state of each module that trains."""
@@ -122,6 +110,49 @@ class Objective:
         sample = self.data.subsample(SAMPLE)
         factor = float(normaliser(sample, pick(bridge(sample.z), sample.action)))
         return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
+
+
+def draws_of(objectives: Sequence[Objective], steps: range, context: Context) -> list[Iterator[Draw]]:
+    """For each objective, the pair of batches and the adversary of each step of an epoch."""
+    anchored_adversaries = _anchored(objectives)
+    draws = []
+    for objective in objectives:
+        batches, side_context = objective.batches, context.within(objective.side is VALUE)
+        if isinstance(batches, AnchoredBatches):
+            draws.append(batches.draws(anchored_adversaries[objective], steps, side_context))
+        else:
+            draws.append(batches.draws(objective.bridge, objective.adversary, steps, side_context))
+    return draws
+
+
+def gradients_left(objectives: Sequence[Objective]) -> dict[Side, float]:
+    """The norm of each last layer's gradient on all rows, as a share of `steepest`. It is 0 at the minimum."""
+    adversaries = _anchored(objectives)
+    gradients = {objective: torch.zeros_like(objective.bridge.head) for objective in objectives}
+    for minibatches, sharing in _by_minibatches(objectives).items():
+        for index, pair in enumerate(minibatches):
+            for objective in sharing:
+                loss = objective.loss(pair, adversaries[objective][index]) + objective.penalty()
+                gradients[objective] += torch.autograd.grad(loss, objective.bridge.head)[0] / len(minibatches)
+    return {objective.side: float(gradients[objective].norm()) / objective.steepest for objective in objectives}
+
+
+def _anchored(objectives: Sequence[Objective]) -> dict[Objective, list[Adversary]]:
+    """An anchored adversary for each minibatch, for each objective that has anchored batches."""
+    adversaries: dict[Objective, list[Adversary]] = {}
+    for minibatches, sharing in _by_minibatches(objectives).items():
+        games = [(objective.minimax_loss, objective.bridge, objective.adversary) for objective in sharing]
+        adversaries.update(zip(sharing, anchored_together(games, minibatches), strict=True))
+    return adversaries
+
+
+def _by_minibatches(objectives: Sequence[Objective]) -> dict[Minibatches, list[Objective]]:
+    """Both bridges have the same minibatches, unless they are of different steps of a horizon."""
+    sharing = defaultdict(list)
+    for objective in objectives:
+        if isinstance(objective.batches, AnchoredBatches):
+            sharing[objective.batches.minibatches].append(objective)
+    return sharing
 
 
 def _trains(module: nn.Module) -> bool:

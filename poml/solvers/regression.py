@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from poml.bases.chunks import CHUNK
+
 RIDGES = torch.logspace(-6, 2, 25, dtype=torch.float64)  # that are tried, as shares of a column's variance
 
 
@@ -12,7 +14,15 @@ def with_ones(x: Tensor) -> Tensor:
 
 def products(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """E[x yᵀ]."""
+    if y.shape[1] < x.shape[1]:  # the narrower one is the cheaper to weigh
+        return products(y.to(x), x, weight).T
     return ((x.T * weight.to(x)) @ y.to(x)).double()
+
+
+def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
+    """E[x] in float64, with no whole copy of x in that type."""
+    chunks = zip(x.split(CHUNK), weight.split(CHUNK), strict=True)
+    return torch.stack([chunk_weight @ chunk.double() for chunk, chunk_weight in chunks]).sum(0)
 
 
 def effective_size(weight: Tensor) -> float:
@@ -24,7 +34,7 @@ def ridge(x: Tensor, y: Tensor, weight: Tensor, together: bool = False) -> Tenso
 
     With `together`, they share one.
     """
-    mean_x, mean_y = (weight.to(x) @ x).double(), (weight.to(y) @ y).double()
+    mean_x, mean_y = weighted_mean(x, weight), weighted_mean(y, weight)
     x, y = x - mean_x.to(x), y - mean_y.to(y)
     variances, axes = torch.linalg.eigh(products(x, x, weight))
     variances, pull = variances.clamp(min=0), axes.T @ products(x, y, weight)
