@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.chunks import in_chunks, rows_within, take
+from poml.bases.chunks import in_chunks, rows_at_a_time, rows_within, take
 from poml.bases.features import Basis
 
 TABLE_BYTES = 50e6  # the most that one table may take; beyond that, features are worked out anew each time
@@ -62,7 +62,7 @@ class FeatureTables:
         latest = self._latest_for(x)
         if latest.scaled is None:
             if latest.rows is None or self.features is None or self.scaled is None:
-                latest.scaled = self.basis.scaler(x)
+                latest.scaled = in_chunks(self.basis.scaler, x) if len(x) > rows_at_a_time(x) else self.basis.scaler(x)
             else:
                 latest.scaled = self.scaled.index_select(0, latest.rows)
         return latest.scaled

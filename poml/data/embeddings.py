@@ -30,11 +30,11 @@ def embed(
 ) -> Embedding:
     """`codes` is each row's category, or -1. Each of `targets` is a group of columns, with NaN where unknown."""
     every, rows = np.where(codes < 0, levels, codes.astype(int)), np.flatnonzero(training)
-    codes, targets = every[rows], [group[rows] for group in targets]
+    codes = every[rows]
     visit = pd.factorize(codes * (episode[-1] + 1) + episode[rows])[0]  # one episode's rows in one category
     by_level, by_visit = _indicators(codes, levels + 1).T, _indicators(visit, int(visit.max()) + 1).T
     counts = np.bincount(codes, minlength=levels + 1)[:, None]
-    values = np.hstack([_leading(group, by_level, counts) for group in targets])
+    values = np.hstack([_leading(group[rows], by_level, counts) for group in targets])
     sums, own, visits = by_level @ values, by_visit @ values, np.bincount(visit)[:, None]
     # Shrunk by empirical Bayes. Pairs of different episodes in a category show how much categories truly differ.
     pairs = float((counts**2).sum() - (visits**2).sum())
@@ -86,9 +86,9 @@ def _indicators(codes: Array, count: int) -> sparse.csr_array:
 
 
 def _leading(group: "Array | sparse.csr_array", by_level: sparse.csr_array, counts: Array) -> Array:
-    """The centred targets, along the directions in which the categories' means differ most."""
+    """The centred targets, along the directions in which the categories' means differ most. It overwrites `group`."""
     if isinstance(group, np.ndarray):
-        group = group[:, :MOST_COLUMNS].astype(float)
+        group = group[:, :MOST_COLUMNS].astype(float, copy=False)
         for at in range(0, group.shape[1], 8):  # in place, as the whole is large
             part = group[:, at : at + 8]
             part -= np.nansum(part, 0) / (~np.isnan(part)).sum(0).clip(1)

@@ -78,7 +78,7 @@ class GymSimulator(Simulator):
         return tuple(str(self.first_action + at) for at in range(self.n_actions))
 
     def start(self, count: int, rng: Generator) -> Array:
-        self.copies += [self._new() for _ in range(count - len(self.copies))]
+        self.copies += [self._another() for _ in range(count - len(self.copies))]
         seeds, self.frames_before = rng.integers(2**62, size=count).tolist(), dict[int, Array]()
         self.past_limit, self.stopped = np.zeros(count, bool), np.zeros(count, bool)
         return np.array([self._state(slot, *self._reset(slot, seed)) for slot, seed in enumerate(seeds)])
@@ -153,6 +153,15 @@ class GymSimulator(Simulator):
             layer = layer.env
         if innermost_limit is not None:
             innermost_limit.env = OwnTruncation(innermost_limit.env)
+        return env
+
+    def _another(self) -> gym.Env[Any, Any]:
+        """A further copy. Gymnasium's toy-text ones share their table of transitions, which is large in Taxi."""
+        env = self._new()
+        new, first = env.unwrapped, self.copies[0].unwrapped
+        is_toy_text = type(new).__module__.startswith("gymnasium.envs.toy_text")
+        if is_toy_text and hasattr(new, "P") and getattr(first, "P", None) == new.P:
+            new.P = first.P  # type: ignore[attr-defined]
         return env
 
     def _require_flat(self, space: gym.Space[Any]) -> None:

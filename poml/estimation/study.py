@@ -1,5 +1,6 @@
 """A log's transitions as tensors, with the policies that share them."""
 
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
 from poml.data.episodes import Array
-from poml.data.roles import Layout
+from poml.data.roles import ACTION, Layout
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
 from poml.estimation.own_estimators import OwnEstimators
@@ -21,6 +22,7 @@ from poml.solvers.calibration import INTERVAL
 # The baselines are a choice of roles. Each name has the prefix of its estimators.
 PROXIMAL, NAIVE, ORACLE = "proximal", "naive", "oracle"
 PREFIXES = {PROXIMAL: "po_", NAIVE: "", ORACLE: "oracle_"}
+_ONE_READER = threading.Lock()  # making a fold's matrices takes several times their size, so folds take turns
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,14 @@ class Study:
         if not (self.layout.embedded or features):
             return self.layout, self.whole
         log, layout, own = self.data.design.log, self.layout, dict[str, Array]()
-        if layout.embedded:
-            episodes = log.episode[self.data.design.first[training.cpu().numpy()]]
-            layout, own = self.data.layout.embedding(log, np.isin(log.episode, episodes))
-        return layout, self.whole.reading(*layout.matrices(log, own | dict(features), self.may_round), layout)
+        with _ONE_READER:
+            if layout.embedded:
+                episodes = log.episode[self.data.design.first[training.cpu().numpy()]]
+                layout, own = self.data.layout.embedding(log, np.isin(log.episode, episodes))
+            batch = self.whole.reading(*layout.matrices(log, own | dict(features), self.may_round), layout)
+        if {*layout.embedded, *features} <= {ACTION}:  # only the proxy differs between folds
+            batch = replace(batch, observation=self.whole.observation)
+        return layout, batch
 
     def under(self, roles: str) -> Batch:
         """All transitions, with the matrices that a choice of roles reads."""

@@ -182,7 +182,7 @@ def _by_factors(
     if 0 < past.shape[1] <= CURVED_PROXY:
         metric = torch.eye(past.shape[1]).to(past) / median_distance(past)
         parts.append(Curves.fit(RBF(), metric, past[:CURVE_ROWS], min(FIRST_STAGE_CURVES, recipe.n_features), 1e-3))
-    predictors = in_chunks(Beside(parts), past)
+    predictors = in_chunks(Beside(parts), past) if len(parts) > 1 else past
     columns = torch.cat([columns, torch.arange(past.shape[1], predictors.shape[1] + 1, device=past.device)])
     taken = factors.taken_of(sample)  # the tests are each action's own, so the forecast is given the action
     first_stage = ridge(torch.cat([taken, predictors.index_select(1, columns[:-1])], 1), found, weight)[

@@ -4,13 +4,11 @@ import itertools
 
 import numpy as np
 
-from poml import envs
-from poml.policies import Lookup
 from scripts.studies.common import Case, parser, print_table, seeds
+from tests.ranking import PROCESS, TARGETS
 
-# The logged action follows the hidden state, so treating looks better than it is, most of all where O = 0.
-TARGETS = {"if 0": [1, 0], "30%": [[0.7, 0.3]] * 2, "70%": [[0.3, 0.7]] * 2, "if 1": [0, 1]}
-CASE = Case(envs.binary(0.25), {name: Lookup(table) for name, table in TARGETS.items()}, episodes=2000)
+CASE = Case(PROCESS, TARGETS, episodes=2000)
+
 
 if __name__ == "__main__":
     given = parser(__doc__, 30).parse_args()

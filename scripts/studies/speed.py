@@ -1,127 +1,209 @@
-"""Speed and memory, as ratios to the paper's recipe written plainly. Run it on an otherwise idle machine."""
+"""Speed and memory, beside the paper's recipe in plain torch and beside an earlier release. Leave the machine idle.
 
-import argparse
+A shared machine's speed drifts, so the contenders take turns, and each time is the median of its rounds.
+"""
+
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
+from statistics import median
 
 import gymnasium
-import numpy as np
-import pandas as pd
+import torch
 
 import poml
 from poml import envs
-from poml.data.design import Design
-from poml.data.transitions import Transitions
-from poml.policies import Sigmoid
-from poml.policies.base import target_matrices
-from scripts.studies.common import ROOT, print_table
-from scripts.studies.steps import seconds, step_rows
-from scripts.studies.tables import shaped_log
+from poml.envs.pole import Q_NETWORKS
+from poml.policies import Function, load_q_network
+from poml.sampling import Batch, Sampler
+from poml.solvers.sides import SIDES
+from scripts.studies.common import ROOT, Row, parse, parser, show_tables
+from tests.helpers import shaped_log
+from tests.plain_recipe import RECIPE, twins
 
+RELEASE = "f2f30e4"  # whose neural solver found its last layers in closed form
+ROUNDS = 3
+TIMED_STEPS = 80  # of the paper's recipe, in each round
+CARTPOLE = ("env=cartpole_noise", "env.rollouts=100")
+PAPERS_PROXY = poml.Proxy(lags=1, fields=("observation",))
 SCRATCH = tempfile.TemporaryDirectory()
 FOLDER = Path(SCRATCH.name)
-POLE = ["env=cartpole_noise", "env.rollouts=100"]
-WATCHER = """
+# A process inherits its parent's peak memory, so a small parent starts each job.
+PARENT = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def command(*arguments: str) -> tuple[float, float]:
-    """Wall seconds and peak megabytes of one process. A small parent starts it, as peaks are inherited."""
-    began, words = time.perf_counter(), [sys.executable, "-c", WATCHER, sys.executable, *arguments]
-    peak = subprocess.check_output(words, cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(ROOT)})
-    return time.perf_counter() - began, int(peak) / 1024
+@dataclass(frozen=True)
+class Timing:
+    fit: float  # seconds from the log in memory to the estimates
+    process: float  # seconds of the whole process
+    gigabytes: float  # its peak memory
+
+    @classmethod
+    def median_of(cls, rounds: "list[Timing]") -> "Timing":
+        fit = median(timing.fit for timing in rounds)
+        process = median(timing.process for timing in rounds)
+        return cls(fit, process, max(timing.gigabytes for timing in rounds))
 
 
-def train(*flags: str) -> tuple[dict[str, float], float]:
-    """Its seconds, and its peak megabytes."""
+@cache
+def release_source() -> Path:
+    source = FOLDER / RELEASE
+    source.mkdir()
+    archive = subprocess.check_output(["git", "archive", RELEASE, "poml", "configs"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+    return source
+
+
+def train(*settings: str, source: Path = ROOT) -> Timing:
+    """Times `poml train` in a process of its own."""
     run = Path(tempfile.mkdtemp(dir=FOLDER))
-    _, peak = command("-m", "poml", "train", *flags, "baselines=false", f"hydra.run.dir={run}", "cache_dir=null")
-    return json.loads((run / "result.json").read_text())["seconds"], peak
+    job = [sys.executable, "-m", "poml", "train", *settings, "cache_dir=null", f"hydra.run.dir={run}"]
+    began = time.perf_counter()
+    kibibytes = subprocess.check_output(
+        [sys.executable, "-c", PARENT, *job], cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(source)}
+    )
+    process = time.perf_counter() - began
+    fit = json.loads((run / "result.json").read_text())["seconds"]["fit"]
+    return Timing(fit, process, int(kibibytes) * 1024 / 1e9)
 
 
-def table(*shape: int) -> list[str]:
-    shaped_log(*shape).to_parquet(path := FOLDER / f"{'_'.join(map(str, shape))}.parquet")
+@cache
+def beside_the_release(*settings: str) -> tuple[Timing, Timing]:
+    rounds = [(train(*settings), train(*settings, source=release_source())) for _ in range(ROUNDS)]
+    today, release = zip(*rounds, strict=True)
+    return Timing.median_of(list(today)), Timing.median_of(list(release))
+
+
+def on_cartpole(solver: str) -> tuple[Timing, Timing]:
+    return beside_the_release(*CARTPOLE, f"solver={solver}", "baselines=false")
+
+
+# The paper's recipe, step for step
+
+
+@cache
+def cartpole() -> tuple[poml.Episodes, Function]:
+    log = envs.collect(envs.cartpole(noise=0.1), transitions=200_000)
+    return log, Function(load_q_network(Q_NETWORKS, "noise"), temperature=7)
+
+
+def seconds_of(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def plain_step() -> float:
+    """Seconds of one step of both bridges in plain torch, on two threads."""
+    torch.set_num_threads(2)
+    problem = Batch.from_log(*cartpole(), proxy=PAPERS_PROXY)
+    seconds = 0.0
+    for side in SIDES:
+        _, plain = twins(problem, side)
+        optimizer = torch.optim.Adam(plain.module.parameters(), 5e-3, fused=True)
+        began = time.perf_counter()
+        for pair in Sampler(problem, TIMED_STEPS, RECIPE.trainer.batch_size, RECIPE.trainer.start_batch_size):
+            optimizer.zero_grad()
+            plain.loss(pair).backward()
+            optimizer.step()
+        seconds += time.perf_counter() - began
+    return seconds / TIMED_STEPS
+
+
+def poml_step(folds: int, threads: int) -> float:
+    """Seconds of one step of one fold under `solver=paper`: the time that further steps add to a whole fit."""
+
+    def fit(steps: int) -> None:
+        solver = poml.PaperSolver(trainer=poml.Trainer(steps=steps, eval_every=steps, average_last=1))
+        poml.evaluate(*cartpole(), solver=solver, proxy=PAPERS_PROXY, folds=folds, baselines=False)
+
+    torch.set_num_threads(threads)
+    steps = 6 * TIMED_STEPS // folds
+    return (seconds_of(lambda: fit(steps + 1)) - seconds_of(lambda: fit(1))) / (steps * folds)
+
+
+def cartpole_rows() -> Iterator[Row]:
+    cartpole()
+    poml.PaperSolver()  # loads the libraries before any timing
+    # The plain recipe has a process of its own, with none of poml's process-wide switches.
+    with ProcessPoolExecutor(1, get_context("spawn")) as other:
+        rounds = [(other.submit(plain_step).result(), poml_step(3, 1), poml_step(1, 2)) for _ in range(ROUNDS)]
+    plain, three_folds, one_fold = (median(times) * RECIPE.trainer.steps for times in zip(*rounds, strict=True))
+
+    yield ["the paper's recipe in plain torch", f"{plain:.0f} s", "1"]
+    yield ["`solver=paper`, for each of 3 folds", f"{three_folds:.0f} s", f"{plain / three_folds:.1f}"]
+    yield ["`solver=paper folds=1 threads=2`", f"{one_fold:.0f} s", f"{plain / one_fold:.1f}"]
+    for solver in ("neural", "linear"):
+        today, release = on_cartpole(solver)
+        times = [f"{today.fit:.1f} s", f"{plain / today.fit:.0f}", f"{today.gigabytes:.2f} GB"]
+        yield [f"`solver={solver}`", *times, f"{release.fit:.1f} s"]
+    closed_form = train(*CARTPOLE, "solver=deep_features", "baselines=false")
+    times = [f"{closed_form.fit:.1f} s", f"{plain / closed_form.fit:.0f}", f"{closed_form.gigabytes:.2f} GB"]
+    yield ["`solver=deep_features`", *times]
+
+
+def job_rows() -> Iterator[Row]:
+    today, release = beside_the_release()
+    yield ["`poml train`", f"{today.process:.0f} s", f"{today.gigabytes:.2f} GB", f"{release.process:.0f} s"]
+    closed_form = train("solver=deep_features")
+    yield ["`poml train solver=deep_features`", f"{closed_form.process:.0f} s", f"{closed_form.gigabytes:.2f} GB"]
+
+
+# Larger logs
+
+
+def table_settings(name: str, **shape: int) -> list[str]:
+    path = FOLDER / f"{name}.parquet"
+    shaped_log(**shape).to_parquet(path)
     return ["data=table", f"data.path={path}", "policy=constant"]
 
 
-def reader_rows():
-    log, path = envs.collect(envs.Process1d(), episodes=20_000, steps=99), FOLDER / "long.csv"
-    log.to_frame().join(Sigmoid().probabilities(log).add_prefix("prob_")).to_csv(path, index=False)
-
-    def read() -> None:
-        log = poml.read_table(path)
-        target_matrices({"target": poml.policies.Probabilities()}, log, np.ones(len(log), bool), 0, None)
-        Transitions.of(Design.of(log)).layout.matrices(log)
-
-    ours, theirs = (min(seconds(work) for _ in range(2)) for work in (read, lambda: pd.read_csv(path)))
-    yield "2,000,000 CSV rows to transitions", f"{ours:.1f} s, {ours / theirs:.1f} times pandas' {theirs:.1f} s"
-
-
-def cartpole_rows():
-    baseline, found = step_rows()
-    yield from found
+def size_rows() -> Iterator[Row]:
     for solver in ("neural", "linear"):
-        (small, low), (large, high) = (
-            train(*POLE, f"solver={solver}", f"env.transitions={n}") for n in (200_000, 2_000_000)
-        )
-        yield f"{solver}, 200,000", f"{small['fit']:.1f} s, {baseline / small['fit']:.0f}x, {low:.0f} MB"
-        yield (
-            f"{solver}, 2,000,000",
-            f"{large['fit']:.1f} s, {large['fit'] / small['fit']:.1f} times that, {high:.0f} MB",
-        )
+        small, _ = on_cartpole(solver)
+        large = train(*CARTPOLE, "env.transitions=2000000", f"solver={solver}", "baselines=false")
+        seconds = f"{large.fit:.0f} s, {large.fit / small.fit:.0f} times that of 200,000"
+        yield ["CartPole, 2,000,000 transitions", solver, seconds, f"{large.gigabytes:.2f} GB"]
 
-
-def label_rows():
-    jobs = table(30_000, 4, 2, 6), table(30_000, 4, 80, 600)
-    for solver in ("neural", "linear"):
-        (few, _), (many, peak) = (train(*job, f"solver={solver}") for job in jobs)
-        ratio = f"{many['fit'] / few['fit']:.1f} times 2 actions and 6 sites"
-        yield f"{solver}, 80 actions and 600 sites", f"{many['fit']:.1f} s, {ratio}, {peak:.0f} MB"
-
-
-def size_rows():
     taxi = next(name for name in gymnasium.registry if name.startswith("Taxi"))
     jobs = {
-        "200,000 rows, 50 columns, 10 actions": lambda: table(202_000, 50, 10, 0, 101),
-        "Taxi": lambda: ["env=gymnasium", f"env.id={taxi}", "env.rollouts=20"],
-        "30,000 rows, 2,000 columns": lambda: table(30_000, 2000, 2),
-        "scans": lambda: ["env=scans", "env.rollouts=100"],
+        "200,000 rows, 50 columns, 10 actions": table_settings("long", rows=202_000, columns=50, actions=10, steps=101),
+        "Taxi, 200,000 rows": ["env=gymnasium", f"env.id={taxi}", "env.rollouts=20"],
+        "30,000 rows, 2,000 columns": table_settings("wide", rows=30_000, columns=2000, actions=2),
     }
-    for name, job in jobs.items():
-        ours, peak = train(*job())
-        yield name, f"{ours['fit']:.1f} s, {peak:.0f} MB"
+    for name, settings in jobs.items():
+        timing = train(*settings, "baselines=false")
+        yield [name, "neural", f"{timing.fit:.0f} s", f"{timing.gigabytes:.2f} GB"]
 
 
-def other_rows():
-    for solver in (["solver=linear"], ["solver=neural", "folds=2", "trainer.steps=15", "trainer.warm_up=50"]):
-        short, long = (train(*solver, "data.burn_in=1", f"horizon={horizon}")[0]["fit"] for horizon in (5, 50))
-        yield f"horizon 5 and 50, {' '.join(solver)}", f"{short:.1f} s and {long:.1f} s"
-    sweep = ["-m", "poml", "train", "-m", "solver=linear", "seed=range(8)", "cache_dir=null"]
-    basic, joblib = (command(*sweep, f"hydra/launcher={name}")[0] for name in ("basic", "joblib"))
-    yield f"8 jobs on {os.cpu_count()} cores", f"{basic:.0f} s in sequence, {joblib:.0f} s with joblib"
-    yield "`poml train`, start to end", "{:.0f} s, {:.0f} MB".format(*command("-m", "poml", "train"))
+def main() -> None:
+    header = [
+        "CartPole, 200,000 transitions",
+        "Time",
+        "Times as fast as plain torch",
+        "Peak memory",
+        f"Time of {RELEASE}",
+    ]
+    show_tables(
+        parse(parser(__doc__, None)),
+        speed_cartpole=(header, cartpole_rows()),
+        speed_job=(["The whole process", "Time", "Peak memory", f"Time of {RELEASE}"], job_rows()),
+        speed_sizes=(["Log", "Solver", "Time", "Peak memory"], size_rows()),
+    )
 
-
-PARTS = {
-    "cartpole": cartpole_rows,
-    "reader": reader_rows,
-    "labels": label_rows,
-    "sizes": size_rows,
-    "other": other_rows,
-}
 
 if __name__ == "__main__":
-    arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS))
-    arguments.add_argument("--quick", action="store_true", help="only CartPole and the reader")
-    given = arguments.parse_args()
-    parts = ["cartpole", "reader"] if given.quick else given.parts
-    print_table(["Measure", "Result"], (row for part in parts for row in PARTS[part]()))
+    main()

@@ -101,7 +101,7 @@ def lasting_errors():
 
 
 def text_encoder():
-    log = envs.collect(envs.Notes(), episodes=200, steps=6)
+    log = envs.collect(envs.Notes(), episodes=500, steps=6)
     return poml.evaluate(log, Constant(0), gamma=0.9, solver="linear", folds=2, encoder_steps=2, baselines=False)
 
 

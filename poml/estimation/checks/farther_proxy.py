@@ -43,6 +43,7 @@ def gap_to_farther_proxy(study: Study, name: str, fit: CrossFit, workers: Worker
         other = study.reading(farther)
         if violation(other, other.estimand(name), fit, VALUE).z < WORTH_COMPARING:
             return None
+        del other
     rows = np.flatnonzero(np.isin(log.episode, np.arange(0, log.count, -(-len(log) // ROWS))))
     sample = Transitions.of(design.take(rows), layout=layout)
     if len(np.unique(sample.design.units)) < 4:
