@@ -111,7 +111,7 @@ def tuned_bandit():
 
 
 def learned_tree():
-    log = envs.collect(envs.Therapy(), episodes=500, steps=8)
+    log = envs.collect(envs.Therapy(), episodes=1500, steps=8)
     return poml.learn(log, "tree", budget={1: 0.4}, turns=2, gamma=0.9, solver="linear").result
 
 

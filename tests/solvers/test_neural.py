@@ -34,7 +34,7 @@ def test_the_factors_are_the_two_directions_among_useless_ones():
     tangle = envs.Tangle(12)
     whole = Batch.from_log(envs.collect(tangle, episodes=500, steps=20), tangle.own_target(), gamma=0.9)
     solver = poml.LinearSolver()
-    encoder = solver.encode(whole, solver.recipe(len(whole)), Context()).observation.encoder
+    encoder = solver.encode(whole, solver.recipe(len(whole)), Context()).observation.basis.scaler
     lengths = (encoder(torch.tensor(tangle.rotation)) - encoder(torch.zeros(1, 12).double())).norm(dim=1)
     assert lengths[:2].min() > 5 * lengths[2:].max()
 
