@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from poml.data.readers.table import read_table
     from poml.data.roles import Proxy
     from poml.errors import PomlError
-    from poml.estimation.result import Result
-    from poml.estimation.saved_bridges import load_bridges
+    from poml.estimation.results.result import Result
+    from poml.estimation.results.saved_bridges import load_bridges
     from poml.kernels import Kernel
     from poml.learning.honest import Learning
     from poml.learning.policy import LearnedPolicy
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.paper import PaperSolver
     from poml.solvers.solver import Solver
-    from poml.solvers.trainer import Trainer
+    from poml.solvers.training.trainer import Trainer
 
 __version__ = "0.1.0"
 __all__ = [
@@ -71,16 +71,16 @@ _HOMES = {
     "PaperSolver": "solvers.paper",
     "PomlError": "errors",
     "Proxy": "data.roles",
-    "Result": "estimation.result",
+    "Result": "estimation.results.result",
     "Solver": "solvers.solver",
-    "Trainer": "solvers.trainer",
+    "Trainer": "solvers.training.trainer",
     "evaluate": "runs.api",
     "learn": "runs.api",
     "Learning": "learning.honest",
     "LearnedPolicy": "learning.policy",
     "load_policy": "learning.saved_policy",
     "from_arrays": "data.readers.arrays",
-    "load_bridges": "estimation.saved_bridges",
+    "load_bridges": "estimation.results.saved_bridges",
     "read_minari": "data.readers.arrays",
     "read_table": "data.readers.table",
 }

@@ -13,7 +13,7 @@ from poml import envs
 from poml.data.design import Design
 from poml.data.transitions import Transitions
 from poml.envs.tabular import at
-from poml.estimation.fold import Fold, fit_bridges
+from poml.estimation.fitting.fold import Fold, fit_bridges
 from poml.estimation.study import Study
 from poml.policies.reads import Choices
 from poml.solvers.monitor import Context, unwatched

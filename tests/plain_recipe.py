@@ -11,8 +11,8 @@ from torch import Tensor, nn
 import poml
 from poml.sampling import Batch, Pair
 from poml.solvers.base import Task
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.monitor import Context
-from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, Side
 
 RECIPE = poml.NeuralSolver(

@@ -40,7 +40,7 @@ from poml.solvers.base import BaseSolver
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.own import runnable
 from poml.solvers.solver import Solver
-from poml.solvers.trainer import Trainer
+from poml.solvers.training.trainer import Trainer
 
 Config = dict[str, Any]
 T = TypeVar("T")

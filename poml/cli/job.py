@@ -14,7 +14,7 @@ from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
 from poml.errors import require
 from poml.estimation.pipeline import estimate
-from poml.estimation.result import Result
+from poml.estimation.results.result import Result
 from poml.io.ownership import POLICY_FILE
 from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value

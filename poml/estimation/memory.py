@@ -14,8 +14,8 @@ from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.settings import Settings
 from poml.solvers.cgroups import memory_left
-from poml.solvers.encoding import FITTED_ROWS
-from poml.solvers.factors import MOST_COLUMNS, MOST_FACTORS
+from poml.solvers.features.encoding import FITTED_ROWS
+from poml.solvers.features.factors import MOST_COLUMNS, MOST_FACTORS
 from poml.solvers.neural import KEPT_BYTES, NeuralSolver
 from poml.solvers.workers import Workers
 

@@ -20,19 +20,19 @@ from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.checks.overlap import Overlap, Support
-from poml.estimation.column_encoders import FEATURES, ColumnEncoder, encoders_for
-from poml.estimation.crossfit import CrossFit, Key, cross_fit
-from poml.estimation.curves import Curves
-from poml.estimation.evaluation import Evaluation, dose_curve
-from poml.estimation.logged import logged_returns
+from poml.estimation.fitting.column_encoders import FEATURES, ColumnEncoder, encoders_for
+from poml.estimation.fitting.crossfit import CrossFit, Key, cross_fit
+from poml.estimation.fitting.curves import Curves
+from poml.estimation.fitting.splits import Split, splits_of
+from poml.estimation.inference.logged import logged_returns
+from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.memory import affordable_workers, require_memory
 from poml.estimation.question import as_asked, rows_with_overlap
-from poml.estimation.result import LOGGED, Result
+from poml.estimation.results.evaluation import Evaluation, dose_curve
+from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.settings import Settings
-from poml.estimation.splits import Split, splits_of
 from poml.estimation.step_weights import drifts
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
-from poml.estimation.subgroups import Subgroups
 from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
 from poml.policies.base import Policy, target_matrices

@@ -11,7 +11,7 @@ from poml.data.transitions import Transitions
 from poml.errors import require
 from poml.estimation.checks.overlap import Overlap
 from poml.estimation.checks.regions import Region
-from poml.estimation.logged import episode_returns
+from poml.estimation.inference.logged import episode_returns
 from poml.estimation.settings import Settings
 
 MOST_TRIMMED = 0.95

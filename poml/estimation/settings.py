@@ -12,8 +12,8 @@ from poml.data.allowed import Allowed
 from poml.data.roles import Lags, Proxy
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError, require, require_choice, require_count
-from poml.estimation.column_encoders import Encoders
-from poml.estimation.own_estimators import Estimator, OwnEstimators
+from poml.estimation.fitting.column_encoders import Encoders
+from poml.estimation.fitting.own_estimators import Estimator, OwnEstimators
 from poml.solvers.base import BaseSolver
 from poml.solvers.own import OwnSolver
 from poml.solvers.workers import Workers, spare_workers

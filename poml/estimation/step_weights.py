@@ -9,9 +9,9 @@ from poml.bases.chunks import in_chunks
 from poml.estimation.study import Study
 from poml.estimators import per_episode
 from poml.losses import residual
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.linear import LinearSolver, closed_form
 from poml.solvers.monitor import Context
-from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE
 
 ROWS = 40_000

@@ -13,7 +13,7 @@ from poml.data.episodes import Array
 from poml.data.roles import ACTION, Layout
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
-from poml.estimation.own_estimators import OwnEstimators
+from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
 from poml.sampling import Batch, as_tensor, batch_of

@@ -10,11 +10,11 @@ from poml.bases.curves import Curves
 from poml.bases.features import Affine, Beside, Chain
 from poml.kernels import RBF, median_distance
 from poml.networks import Network
-from poml.solvers.learned import hidden_layers
+from poml.solvers.features.learned import hidden_layers
+from poml.solvers.features.regression import ridge
+from poml.solvers.features.warm_up import Lessons, regress
 from poml.solvers.monitor import Context
-from poml.solvers.regression import ridge
 from poml.solvers.sides import VALUE
-from poml.solvers.warm_up import Lessons, regress
 
 KERNEL_FEATURES = 24
 KERNEL_ROWS = 2048  # the sample that they are fitted to

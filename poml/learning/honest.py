@@ -14,12 +14,12 @@ from poml.data.allowed import with_allowed
 from poml.data.design import Design
 from poml.data.episodes import Episodes
 from poml.errors import require
-from poml.estimation import saved_results
 from poml.estimation.checks.earlier_actions import earlier_actions_of
-from poml.estimation.column_encoders import Encoders
+from poml.estimation.fitting.column_encoders import Encoders
 from poml.estimation.pipeline import estimate
 from poml.estimation.question import as_asked
-from poml.estimation.result import Result
+from poml.estimation.results import saved_results
+from poml.estimation.results.result import Result
 from poml.estimation.settings import Settings
 from poml.io.ownership import POLICY_FILE
 from poml.io.summary import as_html, broken_budgets, learning_text

@@ -14,7 +14,7 @@ from poml.data.conditions import Condition
 from poml.data.episodes import Array, Episodes, label
 from poml.data.readers.new_rows import NewRows
 from poml.data.readers.reading import Reading, Unmatched, joined_action
-from poml.estimation.column_encoders import FEATURES, features_of
+from poml.estimation.fitting.column_encoders import FEATURES, features_of
 
 STAFF = "logged_action"
 LOT = "lot"  # a number from 0 to 1 for each row, which breaks the ties that a budget would leave

@@ -13,11 +13,11 @@ import torch
 from poml.data.conditions import Condition
 from poml.data.episodes import JOINT, Array
 from poml.data.readers.reading import Column, Reading
-from poml.estimation.saved_modules import ModuleFile
+from poml.estimation.results.saved_modules import ModuleFile
 from poml.learning.inputs import STAFF, Input, feature_name, means_and_scales, standardised
 from poml.learning.rules import decimals_for
 from poml.learning.tree import Tree
-from poml.solvers.regression import with_ones
+from poml.solvers.features.regression import with_ones
 
 UNKNOWN_ROLE = "input"
 

@@ -12,8 +12,8 @@ import torch
 
 from poml.data.readers.reading import ROLES, Reading
 from poml.errors import PomlError, require
-from poml.estimation.column_encoders import Encoders, maker_of
-from poml.estimation.saved_modules import Maker, ModuleFile
+from poml.estimation.fitting.column_encoders import Encoders, maker_of
+from poml.estimation.results.saved_modules import Maker, ModuleFile
 from poml.io.ownership import POLICY_FILE, require_replaceable
 from poml.io.storage import write_atomically
 from poml.learning import legacy

@@ -6,17 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand
-from poml.estimation.fold import Fold, fit_bridges
+from poml.estimation.fitting.fold import Fold, fit_bridges
 from poml.estimation.study import Study
 from poml.estimation.target import Target
 from poml.estimators import po_mql
 from poml.networks import ValueBridge
 from poml.policies.reads import Choices
 from poml.sampling import Batch
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.bayes.system import as_head
 from poml.solvers.monitor import Context, unwatched
-from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, WEIGHT
-from poml.solvers.system import as_head
 
 RIDGE_FACTOR = 0.01  # the scores' weights must balance every function, and not only what a value needs
 DOSE_SMOOTHING = 1e-3  # ε in `Scorer._action_kernel`

@@ -13,10 +13,10 @@ from poml.data.episodes import Episodes, folded
 from poml.data.readers.reading import Reading, Unmatched
 from poml.data.roles import FEW_ACTIONS
 from poml.errors import require, suggestion
-from poml.estimation.fold import Fold
+from poml.estimation.fitting.fold import Fold
+from poml.estimation.fitting.splits import splits_of
 from poml.estimation.pipeline import Prepared, prepare, study_of
 from poml.estimation.settings import Settings
-from poml.estimation.splits import splits_of
 from poml.estimation.study import Study
 from poml.learning.barred import Bars
 from poml.learning.budget import Budget

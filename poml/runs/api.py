@@ -15,10 +15,10 @@ from poml.data.episodes import Episodes
 from poml.data.readers.table import read_table
 from poml.data.roles import Proxy
 from poml.errors import require, require_choice
-from poml.estimation.column_encoders import Encoders
-from poml.estimation.own_estimators import Estimator
+from poml.estimation.fitting.column_encoders import Encoders
+from poml.estimation.fitting.own_estimators import Estimator
 from poml.estimation.pipeline import estimate
-from poml.estimation.result import Result
+from poml.estimation.results.result import Result
 from poml.estimation.settings import Settings
 from poml.learning.honest import LEARNED, NAIVE, Learning, learn_and_value
 from poml.learning.learner import LearnerConfig

@@ -15,7 +15,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from poml.estimation.checks.warnings import CHECKS
-from poml.estimation.result import Result
+from poml.estimation.results.result import Result
 from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run

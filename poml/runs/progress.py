@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
 
-from poml.estimation.result import Result
+from poml.estimation.results.result import Result
 from poml.solvers.monitor import Monitor
 
 

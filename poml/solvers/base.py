@@ -15,9 +15,9 @@ from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
 from poml.networks import without_tables
 from poml.sampling import Batch
-from poml.solvers.encoding import Encoding, fit_encoding
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.features.encoding import Encoding, fit_encoding
 from poml.solvers.monitor import Context, Point, Watch, unwatched
-from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.solver import BridgePair, Solver

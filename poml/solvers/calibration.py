@@ -64,7 +64,7 @@ class PriorConfig:
 
 @dataclass(frozen=True)
 class IntervalConfig:
-    """See estimation/bridge_error.py."""
+    """See estimation/inference/bridge_error.py."""
 
     wider: float = 15.0  # times the prior's scales, for the bridge's sampling error
     looser: float = 10.0  # times those scales, in the refit that shows how much the prior holds back

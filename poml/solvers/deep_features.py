@@ -7,13 +7,13 @@ from poml.errors import require
 from poml.networks import MLP, Network
 from poml.sampling import Batch
 from poml.solvers.base import BaseSolver, Fitting, Task
-from poml.solvers.encoding import Encoding
-from poml.solvers.learned import with_networks
+from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.learned import with_networks
 from poml.solvers.linear import in_closed_form
 from poml.solvers.monitor import Context, Watch
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.trainer import Trainer
+from poml.solvers.training.trainer import Trainer
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,12 +11,12 @@ from poml.errors import require, require_positive
 from poml.networks import ValueBridge, WeightBridge
 from poml.sampling import Batch
 from poml.solvers.base import BaseSolver, Fit, Fitting, Task
-from poml.solvers.encoding import Encoding
+from poml.solvers.bayes.posterior import SINGULAR, Posterior
+from poml.solvers.bayes.system import System, as_head
+from poml.solvers.features.encoding import Encoding
 from poml.solvers.monitor import Context, Watch
-from poml.solvers.posterior import SINGULAR, Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.system import System, as_head
 
 
 @dataclass(frozen=True, kw_only=True)

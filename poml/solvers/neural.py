@@ -18,19 +18,19 @@ from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch, Pair
 from poml.solvers.base import Fit, Fitting, Task
-from poml.solvers.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.deep_features import WithNetworks
-from poml.solvers.encoding import Encoding, fit_encoding
-from poml.solvers.learned import hidden_layers
+from poml.solvers.features.encoding import Encoding, fit_encoding
+from poml.solvers.features.learned import hidden_layers
 from poml.solvers.linear import closed_form
-from poml.solvers.minimax import minimax
 from poml.solvers.monitor import Context, Watch
-from poml.solvers.objectives import Objective, gradients_left
-from poml.solvers.penalties import under_the_prior
-from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
-from poml.solvers.trainer import Plan
+from poml.solvers.training.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.training.minimax import minimax
+from poml.solvers.training.objectives import Objective, gradients_left
+from poml.solvers.training.penalties import under_the_prior
+from poml.solvers.training.trainer import Plan
 
 AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
 BANDWIDTH_ROWS = 300

@@ -9,7 +9,7 @@ from poml.errors import require
 from poml.networks import MLP, Network
 from poml.solvers.neural import AdversaryFactory, NeuralSolver
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.trainer import Plan, Trainer
+from poml.solvers.training.trainer import Plan, Trainer
 
 STEPS, POINTS, AVERAGED = 10_000, 100, 10
 BATCH_SIZE, START_BATCH_SIZE = 500, 200

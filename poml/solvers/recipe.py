@@ -5,7 +5,7 @@ from typing import Any
 
 from poml.kernels import Kernel
 from poml.sampling import Batch
-from poml.solvers.trainer import Plan
+from poml.solvers.training.trainer import Plan
 
 USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as posterior.py states it
 

@@ -20,7 +20,7 @@ from poml.cli.inputs import Inputs
 from poml.data.readers.columns import TableOptions
 from poml.io.grid import digits
 from poml.runs.board import Board
-from poml.solvers.history import History
+from poml.solvers.training.history import History
 from tests.helpers import QUICK_FLAGS
 from tests.plain_recipe import RECIPE
 

@@ -17,7 +17,7 @@ from poml.bases.features import kernel_features
 from poml.data.embeddings import embed
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
-from poml.solvers.system import Linear
+from poml.solvers.bayes.system import Linear
 from tests.helpers import SMALL, shaped_log, study_of
 
 LINEAR = {"solver": "linear", "baselines": False}

@@ -12,7 +12,7 @@ from PIL import Image
 
 import poml
 from poml.encoders import Frozen, Pretrained
-from poml.estimation import column_encoders, encoder_minimax
+from poml.estimation.fitting import column_encoders, encoder_minimax
 from poml.policies import Constant, Function
 from poml.sampling import Pair
 

@@ -8,8 +8,8 @@ from scipy.special import expit
 
 import poml
 from poml import envs
-from poml.estimation.identification import Identification
-from poml.estimation.scores import Scores
+from poml.estimation.inference.identification import Identification
+from poml.estimation.inference.scores import Scores
 from poml.policies import Constant
 
 PLAIN = {"solver": "linear", "baselines": False}

@@ -10,7 +10,7 @@ from scipy import stats
 import poml
 from poml import envs
 from poml.data.design import Design
-from poml.estimation.scores import BLOCKS
+from poml.estimation.inference.scores import BLOCKS
 from poml.io.grid import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from tests.helpers import QUICK, SMALL, table_of, values

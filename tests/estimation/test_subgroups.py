@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 import poml
-from poml.estimation.scores import Scores
-from poml.estimation.subgroup_table import PolicyScores, subgroup_table
-from poml.estimation.subgroups import Subgroups
+from poml.estimation.inference.scores import Scores
+from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.results.subgroup_table import PolicyScores, subgroup_table
 from poml.policies import Constant
 from tests import crossing
 

@@ -11,8 +11,8 @@ import poml
 from poml import envs
 from poml.data.design import Design
 from poml.data.transitions import Transitions
-from poml.estimation.inference import Difference, largest_bias
-from poml.estimation.scores import Scores, joint_level
+from poml.estimation.inference.estimates import Difference, largest_bias
+from poml.estimation.inference.scores import Scores, joint_level
 from poml.policies import Constant, Sigmoid
 from tests.helpers import QUICK
 

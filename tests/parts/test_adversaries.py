@@ -14,7 +14,7 @@ from poml.kernels import Matern, median_distance
 from poml.networks import ValueBridge
 from poml.policies import Sigmoid
 from poml.sampling import Batch, Pair, Sampler, second_moment
-from poml.solvers.system import Linear, flat
+from poml.solvers.bayes.system import Linear, flat
 
 FORMULAS = {
     "rbf": lambda r: math.exp(-r * r / 2),

@@ -11,7 +11,7 @@ import torch
 
 from poml import PomlError
 from poml.encoders import Pretrained, Words, _sentence_model
-from poml.estimation.saved_modules import ModuleFile
+from poml.estimation.results.saved_modules import ModuleFile
 from poml.io import text_models
 
 LONG = "Seen on the ward round, and nothing was changed. " * 60

@@ -79,7 +79,7 @@ def test_a_point_of_the_curve_is_the_estimate_of_a_run_that_ends_there(log):
 
 
 def test_a_very_long_log_is_watched_in_part_and_its_curves_still_end_at_the_result(log, monkeypatch):
-    monkeypatch.setattr("poml.estimation.watching.WATCHED_ROWS", 100)
+    monkeypatch.setattr("poml.estimation.fitting.watching.WATCHED_ROWS", 100)
     result = poml.evaluate(log, Sigmoid(), solver=QUICK, baselines=False)
     assert result[None].curves["stages"][-2:] == ["minimax", "final"]
     assert result[None].curves["estimates"]["po_dr"][-1] == pytest.approx(result.estimates["po_dr"].value)

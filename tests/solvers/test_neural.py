@@ -98,7 +98,7 @@ def test_the_bridges_do_not_extrapolate(log):
 
 
 def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatch):
-    monkeypatch.setattr("poml.solvers.encoding.SCALED_ROWS", 100)
+    monkeypatch.setattr("poml.solvers.features.encoding.SCALED_ROWS", 100)
     rare = np.arange(3000) % 500 == 0
     x = np.random.default_rng(0).normal(size=3000)
     log = poml.from_arrays(

@@ -5,8 +5,8 @@ import torch
 from poml.bases.features import SAMPLE
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
-from poml.solvers.factors import MOST_COLUMNS, TOLD_APART
-from poml.solvers.regression import residuals, standardised
+from poml.solvers.features.factors import MOST_COLUMNS, TOLD_APART
+from poml.solvers.features.regression import residuals, standardised
 
 FEW_COLUMNS = 4  # that a kernel follows by itself
 DIRECTIONS, RANGE = 3, 4.0  # the range is in standard deviations

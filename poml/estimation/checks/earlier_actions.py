@@ -18,7 +18,7 @@ from poml.data.episodes import Array
 from poml.data.media import kind_of
 from poml.data.roles import Lags
 from poml.data.transitions import Transitions
-from poml.estimation.fold import Fold, fit_bridges
+from poml.estimation.fitting.fold import Fold, fit_bridges
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
 from poml.estimation.target import Target

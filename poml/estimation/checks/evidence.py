@@ -18,10 +18,10 @@ from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import repeated_readings
-from poml.estimation.crossfit import CrossFit, at_least_marginal
 from poml.estimation.estimand import Estimand
-from poml.estimation.identification import Identification
-from poml.estimation.inference import Estimate
+from poml.estimation.fitting.crossfit import CrossFit, at_least_marginal
+from poml.estimation.inference.estimates import Estimate
+from poml.estimation.inference.identification import Identification
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
 from poml.solvers.calibration import THRESHOLDS

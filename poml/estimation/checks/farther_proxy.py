@@ -7,10 +7,10 @@ import numpy as np
 from poml.data.roles import Layout
 from poml.data.transitions import Transitions
 from poml.estimation.checks.held_out import violation
-from poml.estimation.crossfit import CrossFit, cross_fit
-from poml.estimation.inference import Estimate
-from poml.estimation.scores import Errors, Scores
-from poml.estimation.splits import splits_of
+from poml.estimation.fitting.crossfit import CrossFit, cross_fit
+from poml.estimation.fitting.splits import splits_of
+from poml.estimation.inference.estimates import Estimate
+from poml.estimation.inference.scores import Errors, Scores
 from poml.estimation.study import NAIVE, PROXIMAL, Study
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver

@@ -5,9 +5,9 @@ import torch
 from poml.bases.features import SAMPLE
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
-from poml.solvers.encoding import Encoding
-from poml.solvers.factors import taken_of
-from poml.solvers.regression import canonical_correlation
+from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.factors import taken_of
+from poml.solvers.features.regression import canonical_correlation
 
 MOST_COLUMNS = 48
 

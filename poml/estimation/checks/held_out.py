@@ -14,12 +14,12 @@ from poml.estimation.estimand import Estimand
 from poml.estimation.study import Study
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch, as_tensor
-from poml.solvers.posterior import cholesky, inverse_root
+from poml.solvers.bayes.posterior import cholesky, inverse_root
+from poml.solvers.bayes.system import Linear, terms_of, value_moments
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
-from poml.solvers.system import Linear, terms_of, value_moments
 
 if TYPE_CHECKING:
-    from poml.estimation.crossfit import CrossFit
+    from poml.estimation.fitting.crossfit import CrossFit
 
 ROWS, FEATURE_ROWS = 40_000, 2048  # transitions behind a moment, and behind the adversary's features
 GROUPS = 8  # of episodes in each fold; their spread is the noise of a moment

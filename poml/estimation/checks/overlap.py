@@ -15,7 +15,7 @@ from poml.data.episodes import Array
 from poml.data.media import plain
 from poml.data.transitions import Transitions
 from poml.estimation.checks.regions import EVERYWHERE, Region, regions_of
-from poml.estimation.subgroups import Subgroups
+from poml.estimation.inference.subgroups import Subgroups
 from poml.policies.base import Policy
 from poml.solvers.calibration import THRESHOLDS
 

@@ -10,16 +10,16 @@ from torch import Tensor, nn
 
 from poml.data.roles import Layout
 from poml.errors import require
-from poml.estimation.bridge_error import rare_events
 from poml.estimation.checks.first_stage import first_stage
 from poml.estimation.checks.reliance import reliance
-from poml.estimation.curves import Curves
 from poml.estimation.estimand import Estimand
-from poml.estimation.fold import Fold, Scored, fit_fold
-from poml.estimation.scores import BLOCKS, Errors
-from poml.estimation.splits import Split
+from poml.estimation.fitting.curves import Curves
+from poml.estimation.fitting.fold import Fold, Scored, fit_fold
+from poml.estimation.fitting.splits import Split
+from poml.estimation.fitting.variations import Variations
+from poml.estimation.inference.bridge_error import rare_events
+from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
-from poml.estimation.variations import Variations
 from poml.estimators import per_episode, po_mwl, population_scores
 from poml.sampling import as_tensor
 from poml.solvers.base import BaseSolver

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.sampling import Batch
-from poml.solvers.regression import effective_size, products, residuals, ridge, signed, standardised, whitening
+from poml.solvers.features.regression import effective_size, products, residuals, ridge, signed, standardised, whitening
 
 MOST_FACTORS = 24
 ABOVE_CHANCE = 1.5  # times the strength of the best direction among shuffled rows

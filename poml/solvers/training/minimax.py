@@ -8,11 +8,11 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from poml.errors import require
-from poml.solvers.batches import Draw
-from poml.solvers.history import History
 from poml.solvers.monitor import Context, Point, Watch
-from poml.solvers.objectives import Objective, draws_of
-from poml.solvers.trainer import Plan
+from poml.solvers.training.batches import Draw
+from poml.solvers.training.history import History
+from poml.solvers.training.objectives import Objective, draws_of
+from poml.solvers.training.trainer import Plan
 
 
 def minimax(

@@ -6,6 +6,7 @@ network learns to forecast those features, as in a first stage.
 
 import copy
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -16,13 +17,13 @@ from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Learned
 from poml.errors import PomlError
 from poml.networks import MLP, Network
 from poml.sampling import Batch
-from poml.solvers.encoding import FITTED_ROWS, Encoding, Inputs, scaled_rows, shuffled
-from poml.solvers.factors import signs_of
+from poml.solvers.features.encoding import FITTED_ROWS, Encoding, Inputs, scaled_rows, shuffled
+from poml.solvers.features.factors import signs_of
+from poml.solvers.features.regression import residuals, signed, standardised
+from poml.solvers.features.warm_up import Lessons, regress
 from poml.solvers.monitor import Context
-from poml.solvers.regression import residuals, signed, standardised
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.trainer import Trainer
-from poml.solvers.warm_up import Lessons, regress
+from poml.solvers.training.trainer import Trainer
 
 MOST_WARM_UP = 800  # steps, unless trainer.warm_up says otherwise
 WORTH_FORECASTING = 0.005  # of a target's variance
@@ -106,7 +107,7 @@ def _joined(own: Inputs, features: nn.Module, encoded: int, scaled: int, width: 
     maps = [Chain([Columns(0, encoded), part]) for part in own.basis.maps]
     maps.append(Chain([Columns(encoded, encoded + scaled), features]))
     # The basis's encoder is the scaler, or else a chain that begins with it.
-    after_scaling = own.basis.scaler.parts[1:] if isinstance(own.basis.scaler, Chain) else []
+    after_scaling: Iterable[nn.Module] = own.basis.scaler.parts[1:] if isinstance(own.basis.scaler, Chain) else []
     encoder = Chain([own.scaler, Beside([Chain(after_scaling), Chain()])])
     basis = Basis(encoder, maps, own.basis.intercept, own.basis.actions, [*own.basis.widths, width])
     return replace(own, basis=basis, groups=[*own.groups, "learned"])

@@ -15,10 +15,10 @@ from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch, Pair, pick
-from poml.solvers.batches import AnchoredBatches, Draw, IndependentBatches
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.trainer import BridgeParameters
+from poml.solvers.training.batches import AnchoredBatches, Draw, IndependentBatches
+from poml.solvers.training.trainer import BridgeParameters
 
 COMPARED_ROWS = 2048  # on which two adversaries' units are compared
 

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import fdtrc
 
 from poml.data.episodes import Array
-from poml.estimation.inference import Difference
-from poml.estimation.scores import Errors, Scores
-from poml.estimation.subgroups import Subgroups
+from poml.estimation.inference.estimates import Difference
+from poml.estimation.inference.scores import Errors, Scores
+from poml.estimation.inference.subgroups import Subgroups
 
 FEWEST_UNITS = 5  # behind an interval
 NO_INTERVAL = dict.fromkeys(("se", "ci_low", "ci_high", "joint_low", "joint_high"))

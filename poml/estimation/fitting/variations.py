@@ -10,14 +10,14 @@ from torch import Tensor
 
 from poml.bases.chunks import CHUNK
 from poml.data.roles import FEW_ACTIONS
-from poml.estimation.bridge_error import BridgeError
-from poml.estimation.scores import Errors
+from poml.estimation.inference.bridge_error import BridgeError
+from poml.estimation.inference.scores import Errors
 from poml.sampling import Batch
-from poml.solvers.encoding import Encoding
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.bayes.system import Linear, terms_of
+from poml.solvers.features.encoding import Encoding
 from poml.solvers.linear import balancing_weights
-from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
-from poml.solvers.system import Linear, terms_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,18 +11,18 @@ import pyarrow.parquet
 
 from poml.data.episodes import Array
 from poml.errors import PomlError, require
-from poml.estimation import saved_bridges
 from poml.estimation.checks.warnings import ResultWarning
-from poml.estimation.evaluation import Evaluation
-from poml.estimation.inference import Estimate
-from poml.estimation.scores import BLOCKS
-from poml.estimation.subgroups import Subgroups
+from poml.estimation.inference.estimates import Estimate
+from poml.estimation.inference.scores import BLOCKS
+from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.results import saved_bridges
+from poml.estimation.results.evaluation import Evaluation
 from poml.io.ownership import require_replaceable
 from poml.io.storage import as_json, check_format, read_json, write_together
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
 
 if TYPE_CHECKING:
-    from poml.estimation.result import Result
+    from poml.estimation.results.result import Result
 
 SCORES_FILE = "scores.parquet"
 SCORES_FORMAT = 3  # format 2 has no subgroups and no bridge errors, and format 1 also no clusters

@@ -10,11 +10,11 @@ from poml.data.episodes import Array
 from poml.estimation.checks.evidence import Evidence, LogFaults
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
-from poml.estimation.crossfit import CrossFit
-from poml.estimation.identification import Identification
-from poml.estimation.inference import Estimate
-from poml.estimation.saved_bridges import Bridges
-from poml.estimation.scores import Errors, Scores
+from poml.estimation.fitting.crossfit import CrossFit
+from poml.estimation.inference.estimates import Estimate
+from poml.estimation.inference.identification import Identification
+from poml.estimation.inference.scores import Errors, Scores
+from poml.estimation.results.saved_bridges import Bridges
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
 from poml.estimators import population_scores
 from poml.solvers.calibration import calibration

@@ -13,10 +13,10 @@ from poml.bases.kept import FeatureTables, KeptBasis
 from poml.bases.scaling import Scaler
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
-from poml.solvers import factors
+from poml.solvers.features import factors
+from poml.solvers.features.regression import canonical_correlation, least_squares, ridge
 from poml.solvers.monitor import Context
 from poml.solvers.recipe import Recipe
-from poml.solvers.regression import canonical_correlation, least_squares, ridge
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 FITTED_ROWS, SCALED_ROWS, CURVE_ROWS = 40_000, 4096, 2048  # behind an encoder, its scaler and its kernel features

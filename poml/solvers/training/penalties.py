@@ -19,11 +19,11 @@ from poml.bases.features import Basis
 from poml.losses import Loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.batches import AnchoredBatches, IndependentBatches
-from poml.solvers.objectives import Objective
-from poml.solvers.posterior import Posterior, cholesky, inverse_root
+from poml.solvers.bayes.posterior import Posterior, cholesky, inverse_root
+from poml.solvers.bayes.system import as_head, flat
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.system import as_head, flat
+from poml.solvers.training.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.training.objectives import Objective
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
 WEIGHT_UNITS = 20.0  # the variance of the best weights counts as so many units of noise

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from poml.bases.forms import H_SCALE
+from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
-from poml.solvers.encoding import Encoding, Inputs
-from poml.solvers.regression import ridge, with_ones
-from poml.solvers.system import Linear, System
+from poml.solvers.features.encoding import Encoding, Inputs
+from poml.solvers.features.regression import ridge, with_ones
 
 SLOPES = ("shared slopes", "own slopes")  # the last two columns of P
 # The part of the correction that each kind of feature is in. Covariates have their own: most need no correction, so

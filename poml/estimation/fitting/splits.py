@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
-from poml.estimation.column_encoders import ColumnEncoder, fit_encoder
-from poml.estimation.encoder_minimax import train_on
+from poml.estimation.fitting.column_encoders import ColumnEncoder, fit_encoder
+from poml.estimation.fitting.encoder_minimax import train_on
 from poml.sampling import Batch, as_tensor
 from poml.solvers.monitor import Context
 

@@ -17,11 +17,11 @@ from torch import Tensor
 
 from poml.errors import require
 from poml.sampling import Batch
+from poml.solvers.bayes.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
+from poml.solvers.bayes.system import Linear, System, terms_of
 from poml.solvers.calibration import PRIOR
-from poml.solvers.encoding import Encoding, Inputs
-from poml.solvers.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
+from poml.solvers.features.encoding import Encoding, Inputs
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
-from poml.solvers.system import Linear, System, terms_of
 
 ROUNDING = 1e-4  # chunks are multiplied in float32, so a smaller penalty would be rounding noise
 SINGULAR = (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand, Outputs
-from poml.estimation.own_estimators import OwnEstimators
+from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimators import po_dr, po_mql, po_mwl, population_scores
 from poml.solvers.monitor import Point
 from poml.solvers.sides import VALUE, WEIGHT, Side

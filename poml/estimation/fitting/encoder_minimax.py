@@ -14,17 +14,17 @@ from poml.bases.action_terms import ActionFeatures
 from poml.bases.features import Basis, Chain
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
-from poml.estimation.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
+from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
 from poml.losses import po_mql_loss, po_mwl_loss
 from poml.sampling import Batch
-from poml.solvers.batches import AnchoredBatches
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.linear import LinearSolver
-from poml.solvers.minimax import minimax
 from poml.solvers.monitor import Context, Monitor
-from poml.solvers.penalties import under_the_prior
-from poml.solvers.posterior import Posterior
 from poml.solvers.sides import VALUE, WEIGHT
-from poml.solvers.trainer import Trainer
+from poml.solvers.training.batches import AnchoredBatches
+from poml.solvers.training.minimax import minimax
+from poml.solvers.training.penalties import under_the_prior
+from poml.solvers.training.trainer import Trainer
 
 
 class LiveFeatures(nn.Module):

@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.special import stdtr
 
-from poml.estimation.scores import Scores, margin
+from poml.estimation.inference.scores import Scores, margin
 from poml.io.grid import digits
 
 

@@ -11,9 +11,9 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from poml.networks import Mean
 from poml.solvers.monitor import Context, Point, Watch
-from poml.solvers.objectives import Objective
 from poml.solvers.sides import Side
-from poml.solvers.trainer import Plan
+from poml.solvers.training.objectives import Objective
+from poml.solvers.training.trainer import Plan
 
 DIVERGED = 1.0  # a rise of an objective, in its own unit
 CHECKPOINTS, LONGEST_GAP = 4, 200  # at least so many in a training, and at most so many steps apart

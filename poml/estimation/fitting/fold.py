@@ -10,23 +10,23 @@ import torch
 from torch import Tensor, nn
 
 from poml.errors import require
-from poml.estimation.bridge_error import BridgeError
 from poml.estimation.estimand import Estimand, Outputs
-from poml.estimation.identification import along_the_weak_direction
-from poml.estimation.own_estimators import OwnEstimators
-from poml.estimation.scores import BLOCKS, Errors
-from poml.estimation.variations import Variations, varied
-from poml.estimation.watching import Watcher
+from poml.estimation.fitting.own_estimators import OwnEstimators
+from poml.estimation.fitting.variations import Variations, varied
+from poml.estimation.fitting.watching import Watcher
+from poml.estimation.inference.bridge_error import BridgeError
+from poml.estimation.inference.identification import along_the_weak_direction
+from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.losses import residual
 from poml.networks import without_tables
 from poml.solvers.base import BaseSolver, Fit, Task
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.bayes.system import value_moments
 from poml.solvers.calibration import INTERVAL
-from poml.solvers.encoding import Encoding
+from poml.solvers.features.encoding import Encoding
 from poml.solvers.monitor import Context, Point, unwatched
-from poml.solvers.posterior import Posterior
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
-from poml.solvers.system import value_moments
 
 HELD_OUT_ROWS = 4096  # transitions behind a point of a held-out loss
 Posteriors = dict[int, Callable[[], Posterior]]  # of each step, worked out when first asked for

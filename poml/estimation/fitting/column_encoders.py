@@ -23,11 +23,11 @@ from poml.data.readers.reading import ROLES
 from poml.encoders import CNN, Frozen, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
-from poml.solvers.factors import signs_of
-from poml.solvers.learned import returns_of
+from poml.solvers.features.factors import signs_of
+from poml.solvers.features.learned import returns_of
+from poml.solvers.features.regression import ridge, signed, standardised
+from poml.solvers.features.warm_up import Lessons, regress
 from poml.solvers.monitor import Context
-from poml.solvers.regression import ridge, signed, standardised
-from poml.solvers.warm_up import Lessons, regress
 
 Encoders = Mapping[str | tuple[str, ...], nn.Module | Callable[..., nn.Module]]
 DEFAULTS: dict[str, Callable[[], nn.Module]] = {"image": CNN, "text": Words}

@@ -25,13 +25,13 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from poml.bases.chunks import in_chunks
-from poml.estimation.scores import Scores, covariance
+from poml.estimation.inference.scores import Scores, covariance
 from poml.losses import residual
 from poml.networks import ValueBridge
 from poml.sampling import Batch
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.bayes.system import as_head
 from poml.solvers.calibration import THRESHOLDS
-from poml.solvers.posterior import Posterior
-from poml.solvers.system import as_head
 
 Z = float(ndtri(0.975))  # the widening is that of a 95% interval, so that no standard error depends on `level`
 LARGEST_F = 1e6

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from poml.data.episodes import Array
-from poml.estimation.scores import BLOCKS, Errors
+from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.sampling import Batch
+from poml.solvers.bayes.posterior import Gaussian, Posterior
 from poml.solvers.calibration import INTERVAL
-from poml.solvers.posterior import Gaussian, Posterior
 
 
 @dataclass(frozen=True, eq=False)

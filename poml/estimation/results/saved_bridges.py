@@ -14,8 +14,8 @@ from poml.data.episodes import Episodes
 from poml.data.readers.reading import ROLES, Reading
 from poml.data.roles import Layout
 from poml.errors import require
-from poml.estimation.column_encoders import Encoders, features_of, maker_of
-from poml.estimation.saved_modules import ModuleFile
+from poml.estimation.fitting.column_encoders import Encoders, features_of, maker_of
+from poml.estimation.results.saved_modules import ModuleFile
 from poml.networks import Encoded, Mean, Network
 from poml.solvers.sides import SIDES, Side
 

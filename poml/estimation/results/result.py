@@ -16,12 +16,12 @@ from poml.data.episodes import Array
 from poml.errors import PomlError, require
 from poml.estimation import saved_results
 from poml.estimation.checks.warnings import ResultWarning
-from poml.estimation.evaluation import Evaluation
-from poml.estimation.inference import Difference, Estimate, largest_bias, robustness_value
-from poml.estimation.saved_results import LOGGED
-from poml.estimation.scores import Scores, joint_level
-from poml.estimation.subgroup_table import PolicyScores, subgroup_table
-from poml.estimation.subgroups import Subgroups
+from poml.estimation.inference.estimates import Difference, Estimate, largest_bias, robustness_value
+from poml.estimation.inference.scores import Scores, joint_level
+from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.results.evaluation import Evaluation
+from poml.estimation.results.saved_results import LOGGED
+from poml.estimation.results.subgroup_table import PolicyScores, subgroup_table
 from poml.io.overlap import doses_without_overlap, overlap_rows
 from poml.io.summary import RESULT_FORMAT, as_html, as_text
 from poml.networks import Network

@@ -1,0 +1,1 @@
+"""What a user gets back, and how it is stored."""
