@@ -17,7 +17,8 @@ from poml.bases.forms import FORMS, form_factors, whitener
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_positive
 from poml.kernels import RBF, median_distance
-from poml.sampling import Batch, second_moment
+from poml.sampling import Batch
+from poml.sampling.summaries import effective_size, second_moment
 
 __all__ = ["ExactAdversary", "FeatureAdversary", "Moment", "kernel_features"]
 
@@ -128,7 +129,10 @@ class FeatureAdversary(nn.Module):
     def for_value(cls, data: Batch, features: Basis, lam: float = 1.0, mu: float | None = None) -> Self:
         """For `po_mql_loss`, on features of the proxy. μ is 30/n by default."""
         features = features.over(data.action_features)
-        return cls(features, whitener(second_moment(data, features), lam, 30 / data.size if mu is None else mu))
+        return cls(
+            features,
+            whitener(second_moment(data, features), lam, 30 / effective_size(data.weight) if mu is None else mu),
+        )
 
     @classmethod
     def for_weight(cls, data: Batch, features: Basis, lam: float = 0.0, mu: float = 1.0, form: str = "pi_g+h") -> Self:

@@ -21,6 +21,7 @@ from poml.adversaries import FeatureAdversary, Moment
 from poml.errors import require_count
 from poml.losses import Adversary, Loss
 from poml.sampling import Batch, Pair
+from poml.sampling.subsets import rescaled, select
 
 __all__ = ["Minibatches", "anchored"]
 
@@ -60,7 +61,7 @@ class Minibatches:
         return (self[index] for index in range(len(self)))
 
     def _built(self, index: int) -> Pair:
-        batch = self._data.select(self._transitions[index], self._starts[index]).scaled(len(self)).compact()
+        batch = rescaled(select(self._data, self._transitions[index], self._starts[index]), len(self)).compact()
         return Pair(batch, batch)
 
 

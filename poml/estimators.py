@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from poml.bases.chunks import in_chunks
 from poml.losses import residual
 from poml.plain_bridges import values_of, weights_of
-from poml.sampling import Batch, pick
+from poml.sampling import Batch
+from poml.sampling.batch import pick
+from poml.sampling.summaries import best_constant
 
 __all__ = ["po_dr", "po_mql", "po_mwl"]
 
@@ -44,7 +46,7 @@ def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = N
     Returns:
         [episodes]: the scores, whose mean is the estimate.
     """
-    return po_dr(batch.level * batch.pi if baseline is None else baseline, weight, batch)
+    return po_dr(best_constant(batch) * batch.pi if baseline is None else baseline, weight, batch)
 
 
 def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -> Tensor:

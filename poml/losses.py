@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from poml.adversaries import Moment
 from poml.plain_bridges import values_of, weights_of
-from poml.sampling import Batch, Pair, pick
+from poml.sampling import Batch, Pair
+from poml.sampling.batch import pick
+from poml.sampling.summaries import times_base
 
 __all__ = ["po_mql_loss", "po_mwl_loss", "residual", "value_moment", "weight_moment"]
 
@@ -89,7 +91,7 @@ def weight_moment(batch: Batch, weights: Tensor) -> Moment:
     arriving = mass.new_zeros(len(batch.pi)).index_add(0, batch.start, batch.start_weight)
     arriving = arriving.index_add(0, batch.next_row, mass * batch.discount * batch.chosen)
     leaving = mass.new_zeros(batch.pi.numel()).index_add(0, _cells(batch), mass).view(batch.pi.shape)
-    return Moment(batch.observation, batch.in_measure(arriving[:, None]) - leaving, batch.pi)
+    return Moment(batch.observation, times_base(batch, arriving[:, None]) - leaving, batch.pi)
 
 
 def normaliser(batch: Batch, weights: Tensor) -> Tensor:

@@ -14,7 +14,9 @@ from poml.bases.measure import Measure, relative
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_count
 from poml.policies.activations import ACTIVATIONS
-from poml.sampling import Batch, second_moment
+from poml.sampling import Batch
+from poml.sampling.subsets import subsample
+from poml.sampling.summaries import best_constant, return_spread, second_moment
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 
@@ -117,9 +119,9 @@ class ValueBridge(Bridge):
         basis = _basis(data.observation, network, skip, scaler).over(data.action_features)
         blocks, width = basis.blocks(data.actions)
         head = data.reward.new_zeros(blocks, form_parts(form), width, dtype=torch.float32)
-        bridge = cls(basis, head, data.level if centred and form != "h" else 0.0, data.return_spread, form)
+        bridge = cls(basis, head, best_constant(data) if centred and form != "h" else 0.0, return_spread(data), form)
         if skip is not None:
-            gram = second_moment(data.subsample(SAMPLE), basis, form)
+            gram = second_moment(subsample(data, SAMPLE), basis, form)
             bridge.preconditioner = whitener(gram, 1.0, FAINTEST).float()
         return bridge
 
@@ -162,7 +164,7 @@ class WeightBridge(Bridge):
         head = data.reward.new_zeros(blocks, 1, width, dtype=torch.float32)
         bridge = cls(basis, head, level, abs(level) or 1.0, positive)
         if skip is not None:
-            bridge.preconditioner = whitener(second_moment(data.subsample(SAMPLE), basis), 1.0, FAINTEST).float()
+            bridge.preconditioner = whitener(second_moment(subsample(data, SAMPLE), basis), 1.0, FAINTEST).float()
         return bridge
 
     def forward(self, proxy: Tensor) -> Tensor:

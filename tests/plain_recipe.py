@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 import poml
 from poml.sampling import Batch, Pair
+from poml.sampling.summaries import reward_spread
 from poml.solvers.base import Task
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.monitor import Context
@@ -57,7 +58,7 @@ class Rows(NamedTuple):
 
 def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
-    recipe, spread = RECIPE.recipe(len(problem)), problem.spread
+    recipe, spread = RECIPE.recipe(len(problem)), reward_spread(problem)
     encoding = RECIPE.encode(problem, recipe, Context())
     task = Task(side, problem, partial(Posterior.of, problem, encoding, recipe))
     [objective] = RECIPE.objectives([task], encoding, recipe, Context())

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.chunks import in_chunks, rows_at_a_time, take
-from poml.sampling import Batch, pick
+from poml.sampling import Batch
+from poml.sampling.batch import pick
+from poml.sampling.subsets import in_episodes, select, subsample_episodes, used_rows
+from poml.sampling.summaries import best_constant
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 # What the bridges give: b_V at each row [rows, actions], and b_W of each transition [n].
@@ -53,12 +56,12 @@ class Estimand:
         whole, known = self.whole, known or {}
         if self.horizon is None:
             return whole
-        problem = whole.select(self.members[t], slice(None))
+        problem = select(whole, self.members[t], slice(None))
         if VALUE in known:
             following = whole.over_actions(known[VALUE][problem.next_row], problem.next_row)
             problem = replace(problem, reward=problem.reward + problem.discount * following)
         if t > 0:
-            before = whole.select(self.members[t - 1], slice(0))
+            before = select(whole, self.members[t - 1], slice(0))
             mass = before.weight * before.chosen * (known[WEIGHT][self.members[t - 1]] if WEIGHT in known else 1)
             goes_on = before.next_row != before.row
             starts = {"start": before.next_row, "start_weight": mass, "start_episode": before.episode}
@@ -67,15 +70,15 @@ class Estimand:
 
     def among(self, episodes: Tensor, most: int | None = None) -> "Estimand":
         """The same for the episodes in a mask. With `most`, for enough of them to give so many transitions a step."""
-        part = self.whole.among(episodes)
+        part = in_episodes(self.whole, episodes)
         if most is not None:
-            part = part.of_episodes(most * self.steps)
+            part = subsample_episodes(part, most * self.steps)
         return replace(self, whole=part)
 
     def outputs_for(self, part: "Estimand", outputs: Outputs) -> Outputs:
         """Those of `outputs` that belong to a part from `among`, once its batch is made compact."""
         transitions = torch.isin(self.whole.episode, part.whole.start_episode)
-        return {VALUE: outputs[VALUE][part.whole.read], WEIGHT: outputs[WEIGHT][transitions]}
+        return {VALUE: outputs[VALUE][used_rows(part.whole)], WEIGHT: outputs[WEIGHT][transitions]}
 
     def unit(self, t: int) -> float:
         """What step t's moments count for in the value."""
@@ -97,7 +100,7 @@ class Estimand:
         """Where step t's bridge is needed in a side's outputs: rows for the value, and transitions for the weight."""
         if side is WEIGHT:
             return torch.arange(len(self.whole), device=self.whole.row.device)[self.members[t]]
-        needed = self.problem(t).read
+        needed = used_rows(self.problem(t))
         if self.horizon:  # the rows that follow belong to the next step's bridge
             needed &= self._steps_of_rows == t
         return needed.nonzero()[:, 0]
@@ -131,9 +134,9 @@ class Estimand:
         """The best value bridge with a constant g at each step."""
         whole, values = self.whole, self.blank_values()
         if self.horizon is None:
-            return whole.level * whole.pi
+            return best_constant(whole) * whole.pi
         for t in reversed(range(self.steps)):
             problem = self.problem(t, {VALUE: values})
             rows = torch.cat([problem.row, problem.start])
-            values[rows] = (problem.level if len(problem) else 0) * whole.pi[rows]
+            values[rows] = (best_constant(problem) if len(problem) else 0) * whole.pi[rows]
         return values

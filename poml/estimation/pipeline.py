@@ -37,7 +37,7 @@ from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
 from poml.policies.base import Policy, target_matrices
 from poml.policies.reads import Choices
-from poml.sampling import UNBOUNDED, as_tensor, batch_of
+from poml.sampling.building import UNBOUNDED, as_tensor, batch_of
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20

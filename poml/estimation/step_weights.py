@@ -9,6 +9,8 @@ from poml.bases.chunks import in_chunks
 from poml.estimation.study import Study
 from poml.estimators import per_episode
 from poml.losses import residual
+from poml.sampling.subsets import subsample_episodes
+from poml.sampling.summaries import return_spread
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.linear import LinearSolver, closed_form
 from poml.solvers.monitor import Context
@@ -31,7 +33,7 @@ def drifts(study: Study) -> bool:
         return False
     shares = whole.action.bincount(whole.weight, len(study.layout.actions))
     pi = shares.new_ones(()).expand(len(whole.observation), len(shares))
-    sample = replace(whole, pi=pi, base=shares, constant=True).of_episodes(ROWS)
+    sample = subsample_episodes(replace(whole, pi=pi, base=shares, constant=True), ROWS)
     if len(sample) < len(whole):
         sample = sample.compact()
     solver = LinearSolver(n_features=16)
@@ -40,5 +42,5 @@ def drifts(study: Study) -> bool:
     early = study.gamma ** sample.step.double()
     sums = per_episode(sample, early * residual(sample, in_chunks(bridge, sample.observation, sample.pi)))
     drift = abs(float(sums.mean()))
-    material = MATERIAL * sample.return_spread * float(early.sum()) / len(sums) * (1 - study.gamma)
+    material = MATERIAL * return_spread(sample) * float(early.sum()) / len(sums) * (1 - study.gamma)
     return drift > SIGNIFICANT * float(sums.std()) / math.sqrt(len(sums)) and drift > material

@@ -16,7 +16,8 @@ from poml.estimation.estimand import Estimand
 from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
-from poml.sampling import Batch, as_tensor, batch_of
+from poml.sampling import Batch
+from poml.sampling.building import as_observed, as_tensor, batch_of, with_columns
 from poml.solvers.calibration import INTERVAL
 
 # The baselines are a choice of roles. Each name has the prefix of its estimators.
@@ -58,7 +59,7 @@ class Study:
         if share_labels:
             layout, own = layout.embedding(log, np.ones(len(log), bool))
         matrices = layout.matrices(log, own | dict(features or {}), may_round)
-        whole = batch_of(data, gamma, 1.0, device).reading(*matrices, layout)
+        whole = with_columns(batch_of(data, gamma, 1.0, device), *matrices, layout)
         if share_labels or log.dose is not None:
             whole = replace(whole, action_features=ActionFeatures.of(layout).to(device))
         everyone = torch.ones_like(whole.start, dtype=torch.bool)[:, None]
@@ -102,7 +103,7 @@ class Study:
             if layout.embedded:
                 episodes = log.episode[self.data.design.first[training.cpu().numpy()]]
                 layout, own = self.data.layout.embedding(log, np.isin(log.episode, episodes))
-            batch = self.whole.reading(*layout.matrices(log, own | dict(features), self.may_round), layout)
+            batch = with_columns(self.whole, *layout.matrices(log, own | dict(features), self.may_round), layout)
         if {*layout.embedded, *features} <= {ACTION}:  # only the proxy differs between folds
             batch = replace(batch, observation=self.whole.observation)
         return layout, batch
@@ -111,10 +112,10 @@ class Study:
         """All transitions, with the matrices that a choice of roles reads."""
         whole = self.whole
         if roles != ORACLE or self.state is None:
-            return whole if roles == PROXIMAL else whole.seeing(whole.observation)
+            return whole if roles == PROXIMAL else as_observed(whole, whole.observation)
         # What a policy remembers is part of the state that its value depends on.
         parts = [as_tensor(self.state, self.device).double(), *[whole.observation] * bool(self.layout.memory)]
-        return replace(whole.seeing(torch.cat(parts, 1)), covariates=0)
+        return replace(as_observed(whole, torch.cat(parts, 1)), covariates=0)
 
     def aimed(self, batch: Batch, name: str) -> Estimand:
         """A policy's value, on a batch of all transitions."""

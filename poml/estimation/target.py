@@ -10,7 +10,9 @@ from poml.bases.measure import Measure
 from poml.data.episodes import Array
 from poml.networks import Blind, Counted
 from poml.policies.reads import Choices
-from poml.sampling import Batch, as_tensor
+from poml.sampling import Batch
+from poml.sampling.building import as_tensor, with_target
+from poml.sampling.subsets import select, used_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +39,8 @@ class Target:
         choices = pi.shape[1] // policy.pi.shape[1]
         if whole.action_features is None and policy.by_choice is None:  # as in the paper
             return cls(title, pi, None, False, copies=policy.copies)
-        measure = Measure.of(pi, whole.observation, covariates, whole.read)
-        aimed = whole.toward(pi, measure)
+        measure = Measure.of(pi, whole.observation, covariates, used_rows(whole))
+        aimed = with_target(whole, pi, measure)
         assert whole.logged is not None and aimed.base is not None  # noqa: PT018
         if policy.by_choice is None:
             return cls(title, aimed.pi, aimed.base, aimed.constant, measure, copies=policy.copies)
@@ -51,8 +53,8 @@ class Target:
         if self.choices == 1:
             return batch
         choice = torch.arange(self.choices, device=batch.row.device).repeat(len(batch))
-        each = batch.select(
-            torch.arange(len(batch), device=batch.row.device).repeat_interleave(self.choices), slice(None)
+        each = select(
+            batch, torch.arange(len(batch), device=batch.row.device).repeat_interleave(self.choices), slice(None)
         )
         shares = {"weight": each.weight / self.choices, "gain": each.gain / self.choices}
         action = each.action + choice * (batch.actions // self.choices)

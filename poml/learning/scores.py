@@ -13,6 +13,7 @@ from poml.estimators import po_mql
 from poml.networks import ValueBridge
 from poml.policies.reads import Choices
 from poml.sampling import Batch
+from poml.sampling.subsets import in_episodes
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head
 from poml.solvers.monitor import Context, unwatched
@@ -66,7 +67,7 @@ class Scorer:
         is_training = fold.training[whole.episode]
 
         fits, outputs = unwatched(fit_bridges(estimand, fold, Context()))
-        value = float(po_mql(outputs[VALUE], whole.among(fold.training)).mean())
+        value = float(po_mql(outputs[VALUE], in_episodes(whole, fold.training)).mean())
         value_fits = [fits[VALUE, t] for t in range(estimand.steps)]
         action_values = _action_values([fit.bridge for fit in value_fits], estimand, actions)
         if self.plug_in:

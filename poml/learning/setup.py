@@ -27,7 +27,9 @@ from poml.learning.policy import LearnedPolicy, lots_in
 from poml.learning.scores import Scorer
 from poml.learning.tree import Tree
 from poml.policies import Constant
-from poml.sampling import Batch, batch_of
+from poml.sampling import Batch
+from poml.sampling.building import as_observed, batch_of
+from poml.sampling.subsets import in_episodes
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
 
@@ -64,7 +66,7 @@ def learners(
     naive_fold = replace(fold, encoding=fold.encoding.naive())
     scorers = [
         Scorer(study, encoded, fold, plug_in=not reads_observation),
-        Scorer(study, encoded.seeing(encoded.observation), naive_fold, plug_in=True),
+        Scorer(study, as_observed(encoded, encoded.observation), naive_fold, plug_in=True),
     ]
 
     # The policy gets the encoders all of whose columns it may read.
@@ -118,7 +120,7 @@ def _bridge_fold(
     [split] = splits_of(data, bare, prepared.folds[0], prepared.encoders, context)
     study = study_of(data, split, replace(settings, folds=1, solver=replace(settings.solver, share_labels=True)))
     recipe = settings.solver.recipe(len(data.row))
-    encoding = settings.solver.encode(study.whole.among(split.training), recipe, context).keeping(study.whole)
+    encoding = settings.solver.encode(in_episodes(study.whole, split.training), recipe, context).keeping(study.whole)
     recipe, encoded = replace(recipe, plan=None), study.whole
     fold = Fold(
         split.training, split.training, encoding, LinearSolver(), recipe, study.whole.start_episode, study.groups

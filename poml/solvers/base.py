@@ -15,6 +15,7 @@ from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
 from poml.networks import without_tables
 from poml.sampling import Batch
+from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.features.encoding import Encoding, fit_encoding
 from poml.solvers.monitor import Context, Point, Watch, unwatched
@@ -92,7 +93,7 @@ class BaseSolver(Solver):
 
     def fit(self, train: Batch) -> BridgePair:
         """The value bridge and the weight bridge, fitted on all of `train`. They read its columns as they are."""
-        train, context = train.normalised(), Context(seed=(int(torch.randint(2**31, ())),))
+        train, context = normalised(train), Context(seed=(int(torch.randint(2**31, ())),))
         recipe = self.recipe(len(train))
         encoding = self.encode(train, recipe, context).keeping(train)
         posterior = cache(partial(Posterior.of, train, encoding, recipe))

@@ -17,6 +17,8 @@ from poml.errors import require, require_choice
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch, Pair
+from poml.sampling.subsets import normalised, subsample
+from poml.sampling.summaries import reward_spread
 from poml.solvers.base import Fit, Fitting, Task
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.deep_features import WithNetworks
@@ -172,7 +174,7 @@ class NeuralSolver(WithNetworks):
             adversary: Adversary = FeatureAdversary(tests, None, form)
             if self.adversary == "exact":
                 adversary = self._exact_adversary(side, data, encoding, form)
-            unit = data.spread**2 if side is VALUE else 1.0
+            unit = reward_spread(data) ** 2 if side is VALUE else 1.0
             objective = Objective(side, data, bridge, loss, adversary, unit, batches)
         else:
             warmed_up = encoding.of(side).basis
@@ -209,7 +211,7 @@ class NeuralSolver(WithNetworks):
 
     def _exact_adversary(self, side: Side, data: Batch, encoding: Encoding, form: str) -> ExactAdversary:
         inputs = encoding.against(side)
-        points = (data.proxy if side is VALUE else data.observation)[data.subsample(BANDWIDTH_ROWS).row]
+        points = (data.proxy if side is VALUE else data.observation)[subsample(data, BANDWIDTH_ROWS).row]
         bandwidth = self.bandwidth(side, inputs.basis.scaler(points))
         return ExactAdversary(inputs.basis.scaler, inputs.kernel, bandwidth, form, data.action_features)
 
@@ -223,7 +225,7 @@ class NeuralSolver(WithNetworks):
 
 
 def _halves(held_out: Batch) -> Pair:
-    first, second = held_out.normalised().split(2)
+    first, second = normalised(held_out).split(2)
     return Pair(first.compact(), second.compact())
 
 

@@ -13,7 +13,8 @@ from poml.bases.scaling import Scaler
 from poml.kernels import Matern, median_distance
 from poml.networks import ValueBridge
 from poml.policies import Sigmoid
-from poml.sampling import Batch, Pair, Sampler, second_moment
+from poml.sampling import Batch, Pair, Sampler
+from poml.sampling.summaries import second_moment
 from poml.solvers.bayes.system import Linear, flat
 
 FORMULAS = {

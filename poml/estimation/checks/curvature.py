@@ -5,6 +5,7 @@ import torch
 from poml.bases.features import SAMPLE
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
+from poml.sampling.subsets import normalised, subsample
 from poml.solvers.features.factors import MOST_COLUMNS, TOLD_APART
 from poml.solvers.features.regression import residuals, standardised
 
@@ -20,7 +21,7 @@ def curved_share(whole: Batch) -> float:
     """
     if not FEW_COLUMNS < whole.observation.shape[1] - whole.covariates <= whole.observation.shape[1] <= MOST_COLUMNS:
         return 0.0
-    sample = whole.subsample(2 * SAMPLE).normalised()
+    sample = normalised(subsample(whole, 2 * SAMPLE))
     seen, explained = sample.observation[sample.row], 0.0
     seen, reward = (
         Scaler.fit(seen)(seen).clamp(-RANGE, RANGE).float(),

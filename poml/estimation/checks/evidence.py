@@ -24,6 +24,7 @@ from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
+from poml.sampling.subsets import in_episodes
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
 from poml.solvers.recipe import USUAL_RIDGE
@@ -48,7 +49,7 @@ class LogFaults:
     def of(cls, study: Study, fold: Array, settings: Settings) -> "LogFaults":
         design = study.data.design
         share, names = design.unseen_categories(fold)
-        untaught = study.whole if study.untaught is None else study.whole.among(study.untaught)
+        untaught = study.whole if study.untaught is None else in_episodes(study.whole, study.untaught)
         return cls(
             leaks=outcome_columns(design.log),
             unbalanced=design.censoring.unbalanced,

@@ -5,6 +5,7 @@ import torch
 from poml.bases.features import SAMPLE
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
+from poml.sampling.subsets import select, subsample
 from poml.solvers.features.encoding import Encoding
 from poml.solvers.features.factors import taken_of
 from poml.solvers.features.regression import canonical_correlation
@@ -16,13 +17,13 @@ MOST_COLUMNS = 48
 def first_stage(held_out: Batch, encoding: Encoding, horizon: int | None) -> list[float]:
     """On episodes that the encoding never saw. A horizon's first step has its own."""
     parts = [held_out.step >= 0] + [held_out.step == 0] * ((horizon or 1) > 1)
-    return [encoding.strength(held_out.select(steps.nonzero()[:, 0], slice(None))) for steps in parts]
+    return [encoding.strength(select(held_out, steps.nonzero()[:, 0], slice(None))) for steps in parts]
 
 
 @torch.no_grad()
 def looks_randomised(whole: Batch) -> bool:
     """Whether the log shows a hidden state that moves the reward, and that does not move the action."""
-    sample = whole.subsample(SAMPLE)
+    sample = subsample(whole, SAMPLE)
     taken = taken_of(sample)
     before = whole.next_row.bincount(whole.reward * (whole.next_row != whole.row), len(whole.observation))
     shown = torch.cat([sample.observation[sample.row], sample.z, before[sample.row, None]], 1)

@@ -13,7 +13,10 @@ from poml.bases.scaling import Scaler
 from poml.estimation.estimand import Estimand
 from poml.estimation.study import Study
 from poml.kernels import RBF, median_distance
-from poml.sampling import Batch, as_tensor
+from poml.sampling import Batch
+from poml.sampling.building import as_tensor
+from poml.sampling.subsets import draw, in_episodes, subsample_episodes
+from poml.sampling.summaries import reward_spread
 from poml.solvers.bayes.posterior import cholesky, inverse_root
 from poml.solvers.bayes.system import Linear, terms_of, value_moments
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
@@ -48,8 +51,8 @@ def held_out_score(study: Study, estimand: Estimand, fit: "CrossFit") -> float:
 @torch.no_grad()
 def violation(study: Study, estimand: Estimand, fit: "CrossFit", side: Side) -> Violation:
     """The mean over the steps of a horizon."""
-    part = estimand.whole if study.untaught is None else estimand.whole.among(study.untaught)
-    part = part.of_episodes(ROWS * estimand.steps)
+    part = estimand.whole if study.untaught is None else in_episodes(estimand.whole, study.untaught)
+    part = subsample_episodes(part, ROWS * estimand.steps)
     kept = torch.isin(estimand.whole.episode, part.start_episode)
     estimand, outputs = replace(estimand, whole=part), {VALUE: fit.residuals[kept], WEIGHT: fit.weights[kept]}
     basis, whitener = _adversary(part, side)
@@ -59,7 +62,7 @@ def violation(study: Study, estimand: Estimand, fit: "CrossFit", side: Side) -> 
     group = fit.fold * each + units % each
     known = {VALUE: estimand.constant_values(), WEIGHT: outputs[WEIGHT]}
     # One unit for all steps: where only the last one earns, the others have no spread of their own.
-    spread = max(problem.spread for t in range(estimand.steps) if len(problem := estimand.problem(t, known)))
+    spread = max(reward_spread(problem) for t in range(estimand.steps) if len(problem := estimand.problem(t, known)))
     score = size = variance = 0.0
     for t, members in enumerate(estimand.members):
         problem, own = estimand.problem(t, known), outputs[side][members]
@@ -81,7 +84,7 @@ def violation(study: Study, estimand: Estimand, fit: "CrossFit", side: Side) -> 
 def _adversary(whole: Batch, side: Side) -> tuple[Basis, Tensor]:
     """Its features, and the root of their inverse second moment."""
     generator = torch.Generator().manual_seed(0)
-    sample = whole.draw(min(FEATURE_ROWS, 4 * len(whole)), 1, generator)
+    sample = draw(whole, min(FEATURE_ROWS, 4 * len(whole)), 1, generator)
     points = (whole.proxy if side is VALUE else whole.observation)[sample.row]
     scaler = Scaler.fit(points, clip=True).within(DIRECTIONS, points)
     scaled = scaler(points)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from poml.data.roles import Layout
 from poml.estimation.estimand import Estimand
+from poml.sampling.subsets import draw
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 ROWS, STEPS = 256, 3  # behind the shares: transitions, and steps of a horizon
@@ -19,7 +20,7 @@ def reliance(estimand: Estimand, bridges: dict[Side, list[nn.Module]], layout: L
     changes: dict[str, dict[str, float]] = {role: defaultdict(float) for role in ("observation", "proxy")}
     rows = max(8, min(ROWS, CELLS // max(estimand.whole.proxy.shape[1], 1) ** 2))
     for t in range(0, estimand.steps, -(-estimand.steps // STEPS)):
-        sample = estimand.problem(t).draw(rows, 1, torch.Generator().manual_seed(0))
+        sample = draw(estimand.problem(t), rows, 1, torch.Generator().manual_seed(0))
         inputs = ((VALUE, [sample.observation[sample.row], sample.pi[sample.row]]), (WEIGHT, [sample.z]))
         for found, (side, own), names in zip(changes.values(), inputs, layout.names(), strict=True):
             for name, change in _changes(bridges[side][t], names, *own).items():

@@ -21,7 +21,8 @@ from poml.estimation.inference.bridge_error import rare_events
 from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimators import per_episode, po_mwl, population_scores
-from poml.sampling import as_tensor
+from poml.sampling.building import as_observed, as_tensor
+from poml.sampling.subsets import in_episodes
 from poml.solvers.base import BaseSolver
 from poml.solvers.monitor import Context, Point
 from poml.solvers.recipe import Recipe
@@ -153,11 +154,11 @@ def _fit_part(
     """One fold. It pauses at each point of the curves of the `watched` policies."""
     held_out, training = split.held_out, split.training
     layout, raw = study.read(training, split.features)
-    encoding = solver.encode(raw.among(training), recipe, context).keeping(raw)
-    seen = {PROXIMAL: (encoding, raw), NAIVE: (encoding.naive(), raw.seeing(raw.observation))}
+    encoding = solver.encode(in_episodes(raw, training), recipe, context).keeping(raw)
+    seen = {PROXIMAL: (encoding, raw), NAIVE: (encoding.naive(), as_observed(raw, raw.observation))}
     if ORACLE in study.roles:
         state = study.under(ORACLE)
-        own = solver.encode(state.among(training), recipe, context.silent()).keeping(state).naive()
+        own = solver.encode(in_episodes(state, training), recipe, context.silent()).keeping(state).naive()
         seen[ORACLE] = own, state
 
     block, scored, leaned = as_tensor(study.data.design.units % BLOCKS, study.device), {}, {}
@@ -180,7 +181,7 @@ def _fit_part(
         layout,
         split.encoders,
         scored,
-        first_stage(raw.among(held_out), encoding, study.data.design.horizon),
+        first_stage(in_episodes(raw, held_out), encoding, study.data.design.horizon),
         leaned,
     )
 

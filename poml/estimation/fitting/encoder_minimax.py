@@ -17,6 +17,8 @@ from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
 from poml.losses import po_mql_loss, po_mwl_loss
 from poml.sampling import Batch
+from poml.sampling.building import with_columns
+from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
@@ -55,7 +57,7 @@ def train_on(
     """
     log, layout, device = data.design.log, data.layout, train.row.device
     side, frame = WEIGHT if encoder.role == "proxies" else VALUE, getattr(log, encoder.role)[encoder.columns]
-    problem = _for_the_uniform_target(train.reading(*layout.matrices(log, features), layout), data)
+    problem = _for_the_uniform_target(with_columns(train, *layout.matrices(log, features), layout), data)
     recipe = LinearSolver().recipe(len(problem))
     encoding = LinearSolver().encode(problem, recipe, context)
     posterior = Posterior.of(problem, encoding, recipe)
@@ -85,14 +87,16 @@ def train_on(
 
 def _for_the_uniform_target(train: Batch, data: Transitions) -> Batch:
     ones = train.reward.new_ones(len(data.design.log.actions))
-    return replace(
-        train,
-        pi=ones.expand(len(train.observation), -1),
-        base=ones / len(ones),
-        constant=True,
-        discount=train.discount * (data.design.horizon is None),
-        action_features=ActionFeatures.of(data.layout).to(ones.device),
-    ).normalised()
+    return normalised(
+        replace(
+            train,
+            pi=ones.expand(len(train.observation), -1),
+            base=ones / len(ones),
+            constant=True,
+            discount=train.discount * (data.design.horizon is None),
+            action_features=ActionFeatures.of(data.layout).to(ones.device),
+        )
+    )
 
 
 def _numbered(matrix: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from poml.estimation.inference.identification import along_the_weak_direction
 from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.losses import residual
 from poml.networks import without_tables
+from poml.sampling.subsets import in_episodes, normalised, subsample_episodes
 from poml.solvers.base import BaseSolver, Fit, Task
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import value_moments
@@ -115,15 +116,15 @@ def _task(
 ) -> Task:
     """Step t's problem, given the `outputs` so far. Its posterior is found once, for both of its bridges."""
     whole = estimand.problem(t, {VALUE: outputs[VALUE]} if side is VALUE else outputs)
-    problem = whole.among(fold.training)
+    problem = in_episodes(whole, fold.training)
     require(
         len(problem) and len(problem.start),
         f"Too few episodes reach step {t} for the folds: one fold holds them all. Lower horizon or folds.",
     )
-    problem = problem.normalised()
+    problem = normalised(problem)
     if t not in posteriors:
         posteriors[t] = cache(partial(Posterior.of, problem, fold.encoding, fold.recipe))
-    held_out = whole.among(fold.held_out).of_episodes(HELD_OUT_ROWS) if watch else None
+    held_out = subsample_episodes(in_episodes(whole, fold.held_out), HELD_OUT_ROWS) if watch else None
     return Task(side, problem, posteriors[t], held_out)
 
 
@@ -142,7 +143,7 @@ def fit_fold(
         if not fold.recipe.has_prior and estimand.horizon != 1:  # a bandit's variations need the linear system
             continue
         posterior, problem = fits[VALUE, t].posterior(), estimand.problem(t, outputs)
-        train, held_out = posterior.linear.problem, problem.among(fold.held_out)
+        train, held_out = posterior.linear.problem, in_episodes(problem, fold.held_out)
         own = fold.training[problem.episode]
         moments = value_moments(train, fold.encoding.proxy.basis, residuals[members][own], fold.block, BLOCKS)
         error = BridgeError.of(posterior, moments, fold.prior_factor)
@@ -153,7 +154,7 @@ def fit_fold(
             choices[-1] |= _choices(posterior)
             start = posterior.linear.first_values
             if t > 0:  # its posterior was found before the weights of the step before
-                weighted = problem.among(fold.training).normalised()
+                weighted = normalised(in_episodes(problem, fold.training))
                 start = posterior.linear.starts(weighted.start_weight[:, None], weighted)
             of_residuals, of_value = along_the_weak_direction(posterior, start, held_out)
             places = torch.arange(len(whole), device=scored.device)[members]

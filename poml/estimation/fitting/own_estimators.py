@@ -13,6 +13,7 @@ from poml.errors import blaming, require
 from poml.estimation.estimand import Estimand, Outputs
 from poml.io.summary import TITLES
 from poml.sampling import Batch
+from poml.sampling.subsets import normalised
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 Estimator = Callable[[Any, Any, Batch], Tensor]
@@ -47,7 +48,7 @@ class OwnEstimators:
         """
         if not self:
             return {}
-        batch = held_out.whole.compact().normalised()
+        batch = normalised(held_out.whole.compact())
         # With equal weights on the episodes, poml's estimators give plain scores too.
         batch = replace(batch, start_weight=batch.start_weight.mean().expand_as(batch.start_weight))
         given: dict[Side, nn.Module | Tensor] = {side: each.clone() for side, each in outputs.items()}

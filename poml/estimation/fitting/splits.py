@@ -9,7 +9,9 @@ from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, fit_encoder
 from poml.estimation.fitting.encoder_minimax import train_on
-from poml.sampling import Batch, as_tensor
+from poml.sampling import Batch
+from poml.sampling.building import as_tensor
+from poml.sampling.subsets import in_episodes
 from poml.solvers.monitor import Context
 
 
@@ -38,7 +40,7 @@ def splits_of(
         units = np.unique((design.units if whole_clusters else np.arange(len(folds)))[training], return_inverse=True)[1]
         taught = np.zeros(len(folds), bool)
         taught[training] = (units + index) % 2 == 0
-        train, fitted = whole.among(as_tensor(taught, device)), {}
+        train, fitted = in_episodes(whole, as_tensor(taught, device)), {}
         fold = context.within(index).reporting_as(f"fold{index}")
         for number, (name, encoder) in enumerate(encoders.items()):
             fitted[name] = fit_encoder(encoder, design.log, train, fold.within(number).reporting_as(name))

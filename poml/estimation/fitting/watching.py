@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from poml.estimation.estimand import Estimand, Outputs
 from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimators import po_dr, po_mql, po_mwl, population_scores
+from poml.sampling.subsets import used_rows, without_columns
 from poml.solvers.monitor import Point
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
@@ -29,11 +30,11 @@ class Watcher:
     ) -> None:
         self.watched = estimand.among(held_out, WATCHED_ROWS)
         # The scores need no columns, and a copy of those would be large.
-        self.compact = replace(self.watched, whole=self.watched.whole.without_columns().compact())
+        self.compact = replace(self.watched, whole=without_columns(self.watched.whole).compact())
         self.outputs = estimand.outputs_for(self.watched, outputs)
         # PO-MWL's control variate is that of the whole log, as in the result.
         baseline = estimand.constant_values() if centred else estimand.blank_values()
-        self.baseline = baseline[self.watched.whole.read]
+        self.baseline = baseline[used_rows(self.watched.whole)]
         self.places = {side: self.watched.places(t, side) for side, t in steps.items()}
         self.compact_places = {side: self.compact.places(t, side) for side, t in steps.items()}
         self.steps, self.estimators = steps, estimators

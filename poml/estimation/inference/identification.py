@@ -29,6 +29,7 @@ from poml.estimation.inference.scores import Scores, covariance
 from poml.losses import residual
 from poml.networks import ValueBridge
 from poml.sampling import Batch
+from poml.sampling.subsets import used_rows, without_columns
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head
 from poml.solvers.calibration import THRESHOLDS
@@ -80,7 +81,7 @@ def along_the_weak_direction(posterior: Posterior, start: Tensor, held_out: Batc
     direction = fit.prior @ fit.influence(start)[1][0]
     direction = direction / (start[0] @ direction).clamp(min=1e-300)
     step = ValueBridge(linear.basis, as_head(direction, linear.basis, held_out), 0.0, 1.0, linear.form)
-    values = in_chunks(step, held_out.observation, held_out.pi, rows=held_out.read.nonzero()[:, 0])
-    batch = replace(held_out, reward=torch.zeros_like(held_out.reward)).without_columns().compact()
+    values = in_chunks(step, held_out.observation, held_out.pi, rows=used_rows(held_out).nonzero()[:, 0])
+    batch = without_columns(replace(held_out, reward=torch.zeros_like(held_out.reward))).compact()
     first_values = batch.over_actions(values[batch.start], batch.start)
     return -residual(batch, values), float(batch.start_weight @ first_values)

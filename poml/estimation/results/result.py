@@ -14,11 +14,11 @@ from torch import nn
 
 from poml.data.episodes import Array
 from poml.errors import PomlError, require
-from poml.estimation import saved_results
 from poml.estimation.checks.warnings import ResultWarning
 from poml.estimation.inference.estimates import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.inference.scores import Scores, joint_level
 from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.results import saved_results
 from poml.estimation.results.evaluation import Evaluation
 from poml.estimation.results.saved_results import LOGGED
 from poml.estimation.results.subgroup_table import PolicyScores, subgroup_table

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from poml.errors import require
 from poml.sampling import Batch
+from poml.sampling.summaries import best_constant, reward_spread
 from poml.solvers.bayes.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
 from poml.solvers.bayes.system import Linear, System, terms_of
 from poml.solvers.calibration import PRIOR
@@ -92,18 +93,20 @@ class Posterior:
     @classmethod
     def of(cls, problem: Batch, encoding: Encoding, recipe: Recipe) -> "Posterior":
         """Empirical Bayes: fits the naive bridge, and then the proximal one around it."""
-        level = problem.level if recipe.centred else 0.0
+        level = best_constant(problem) if recipe.centred else 0.0
         linear = Linear(problem, encoding.observation.basis, recipe.form_for(problem), level)
         proximal_system, naive_system = linear.systems(encoding.proxy.basis)
         groups, stated = stated_prior(linear, encoding.observation)
         size = linear.terms.size  # of g, which is all that the naive bridge has
-        least_noise = 1e-6 * problem.spread**2
+        least_noise = 1e-6 * reward_spread(problem) ** 2
         looseness = math.sqrt(USUAL_RIDGE / max(recipe.ridge, 1e-7))
 
         # The naive bridge, with the scales that the data favour.
         _, penalties = _test_penalties(encoding.observation, problem, recipe)
         whitener = _whitener(naive_system, penalties, recipe)
-        naive = Gaussian(naive_system, whitener, stated.new_zeros(size), stated[:size].diag(), problem.spread**2)
+        naive = Gaussian(
+            naive_system, whitener, stated.new_zeros(size), stated[:size].diag(), reward_spread(problem) ** 2
+        )
         naive = _with_likelier_scales(naive.with_its_noise(least_noise), groups[:size], PRIOR.naive_count)
         naive = naive.with_its_noise(least_noise)
         growth = (naive.prior.diagonal() / stated[:size]).clamp(min=1).repeat(len(stated) // size)

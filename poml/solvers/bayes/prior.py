@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from poml.bases.forms import H_SCALE
+from poml.sampling.subsets import normalised, subsample
+from poml.sampling.summaries import return_spread, reward_spread
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
 from poml.solvers.features.encoding import Encoding, Inputs
@@ -50,8 +52,8 @@ def stated_prior(linear: Linear, inputs: Inputs) -> tuple[list[str], Tensor]:
     if linear.form == "pi_g+h":
         kinds += [(label, "h") for label in labels]
 
-    spread = problem.return_spread
-    units = {"shared": spread**2 / problem.spread, "own": spread, "h": spread}
+    spread = return_spread(problem)
+    units = {"shared": spread**2 / reward_spread(problem), "own": spread, "h": spread}
     scales = problem.reward.new_tensor([getattr(PRIOR.scales[label], kind) * units[kind] for label, kind in kinds])
     return [f"{label}, {kind}" for label, kind in kinds], scales / feature_sizes(linear)
 
@@ -104,7 +106,7 @@ def _attenuated_coefficients(naive: Tensor, linear: Linear, encoding: Encoding) 
     This applies the naive bridge to the first-stage residual φ(O) − E[φ(O) | Z], and projects the result back on φ.
     A curve of the covariates has no such part. If it were steepened with the rest, the data would refuse all of it.
     """
-    sample = linear.problem.subsample(FIRST_STAGE_ROWS).normalised()
+    sample = normalised(subsample(linear.problem, FIRST_STAGE_ROWS))
     features = encoding.observation.basis.at(sample.observation, sample.row)
     instruments = encoding.proxy.basis.at(sample.proxy, sample.row)
     residuals = features - with_ones(instruments).double() @ ridge(instruments, features, sample.weight)

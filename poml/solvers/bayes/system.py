@@ -25,6 +25,8 @@ from poml.bases.chunks import CHUNK
 from poml.bases.features import Basis
 from poml.bases.forms import FORM_PARTS, form_factors
 from poml.sampling import Batch
+from poml.sampling.subsets import select
+from poml.sampling.summaries import effective_size, times_base
 
 NOISE_ROWS = 4096  # transitions behind the residuals' variance
 
@@ -70,7 +72,7 @@ class Linear:
         for rows, chunk_weights in zip(problem.start.split(CHUNK), weights.split(CHUNK), strict=True):
             phi = self.basis.at(problem.observation, rows)
             factors = form_factors(problem.pi[rows], self.form)
-            features = torch.cat([self.terms.rows(problem.in_measure(factor, rows), phi) for factor in factors], 1)
+            features = torch.cat([self.terms.rows(times_base(problem, factor, rows), phi) for factor in factors], 1)
             total = total + chunk_weights.T @ features.double()
         return total
 
@@ -79,7 +81,7 @@ class Linear:
         """E[b_W xᵀ] [k, p], for k weight bridges whose outputs [CHUNK, k] come a chunk of transitions at a time."""
         total = self.problem.reward.new_zeros(1, 1)
         for begin, chunk_weights in zip(range(0, len(self.problem), CHUNK), weights, strict=False):
-            chunk = _Chunk(self, self.problem.select(slice(begin, begin + CHUNK), slice(0)))
+            chunk = _Chunk(self, select(self.problem, slice(begin, begin + CHUNK), slice(0)))
             total = total + chunk.regressor_sums(chunk.weighted(chunk_weights))
         return total
 
@@ -108,7 +110,7 @@ class Linear:
             indicator = torch.zeros_like(variances)
             indicator[action] = 1
             for steps in (problem.action == action).nonzero()[:, 0].split(CHUNK):
-                chunk = _Chunk(self, problem.select(steps, slice(0)), indicator)
+                chunk = _Chunk(self, select(problem, steps, slice(0)), indicator)
                 psi = tests.at(problem.proxy, chunk.batch.row).to(chunk.phi)
                 weighted_psi = chunk.weighted(psi)
                 cross = chunk.regressor_sums(weighted_psi)
@@ -123,7 +125,9 @@ class Linear:
                 terms.add(naive, action, torch.cat([cross, reward, gram], 1))
 
         proximal_sample, naive_sample = self._noise_samples(variances)
-        return _system(proximal, proximal_sample, problem.size), _system(naive, naive_sample, problem.size)
+        return _system(proximal, proximal_sample, effective_size(problem.weight)), _system(
+            naive, naive_sample, effective_size(problem.weight)
+        )
 
     def centred_rewards(self, batch: Batch) -> Tensor:
         """R − (1 − γc)·level [n]: the rewards, less what the constant value `level` expects of them."""
@@ -145,7 +149,7 @@ class Linear:
         for begin in range(0, len(problem), CHUNK):
             by_action = problem.action[begin : begin + CHUNK].argsort(stable=True)
             steps.append(begin + by_action[::stride])
-        chunk = _Chunk(self, problem.select(torch.cat(steps), slice(0)))
+        chunk = _Chunk(self, select(problem, torch.cat(steps), slice(0)))
         batch = chunk.batch
 
         present = terms.rows(batch.action, chunk.phi)

@@ -13,6 +13,8 @@ from poml.bases.kept import FeatureTables, KeptBasis
 from poml.bases.scaling import Scaler
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
+from poml.sampling.subsets import normalised, select, subsample
+from poml.sampling.summaries import effective_size
 from poml.solvers.features import factors
 from poml.solvers.features.regression import canonical_correlation, least_squares, ridge
 from poml.solvers.monitor import Context
@@ -63,7 +65,7 @@ class Encoding:
         """How much of a factor's variance the proxy explains at best, given the action and the covariates."""
         if not len(batch):
             return 0.0
-        sample = batch.subsample(2 * CURVE_ROWS)
+        sample = subsample(batch, 2 * CURVE_ROWS)
         seen = self.observation.basis.at(sample.observation, sample.row)
         past = self.proxy.basis.at(sample.proxy, sample.row)
         known = torch.cat([self.observation.among(seen, "covariates"), factors.taken_of(sample)], 1)
@@ -130,11 +132,11 @@ def shuffled(train: Batch, most: int | None, context: Context) -> Batch:
     noise = torch.empty(len(train), dtype=torch.float64).exponential_(generator=context.generator("sample"))
     keys = noise.to(train.weight) / train.weight
     if most is None or len(train) <= most:
-        return train.select(keys.argsort(), slice(0)).normalised()
+        return normalised(select(train, keys.argsort(), slice(0)))
     smallest, order = keys.topk(most + 1, largest=False)
-    sample = train.select(order[:most], slice(0))
+    sample = select(train, order[:most], slice(0))
     chance = -(-sample.weight * smallest[most]).expm1()
-    return replace(sample, weight=sample.weight / chance).normalised()
+    return normalised(replace(sample, weight=sample.weight / chance))
 
 
 def _scaler(matrix: Tensor, train: Batch, sample: Batch, recipe: Recipe) -> Scaler:
@@ -208,7 +210,9 @@ def _by_factors(
             factors.train_kernel(kernel, encoded @ own_metric.float(), signs, context.generator("kernel"))
         kernel.requires_grad_(False).eval()
         if recipe.features == "auto":
-            maps.append(Curves.fit(kernel, own_metric, encoded, recipe.n_features, LEAST_ROWS / sample.size))
+            maps.append(
+                Curves.fit(kernel, own_metric, encoded, recipe.n_features, LEAST_ROWS / effective_size(sample.weight))
+            )
         elif recipe.features != "linear":
             points = Affine(torch.cat([own_metric, own_metric.new_zeros(1, own_metric.shape[1])]))
             [part] = fit_maps(recipe.features, points(encoded), recipe.n_features, kernel, 1.0, context.generator(side))

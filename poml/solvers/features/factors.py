@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from poml.sampling import Batch
-from poml.solvers.features.regression import effective_size, products, residuals, ridge, signed, standardised, whitening
+from poml.sampling.summaries import effective_size
+from poml.solvers.features.regression import products, residuals, ridge, signed, standardised, whitening
 
 MOST_FACTORS = 24
 ABOVE_CHANCE = 1.5  # times the strength of the best direction among shuffled rows

@@ -17,6 +17,7 @@ from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Learned
 from poml.errors import PomlError
 from poml.networks import MLP, Network
 from poml.sampling import Batch
+from poml.sampling.summaries import best_constant
 from poml.solvers.features.encoding import FITTED_ROWS, Encoding, Inputs, scaled_rows, shuffled
 from poml.solvers.features.factors import signs_of
 from poml.solvers.features.regression import residuals, signed, standardised
@@ -94,7 +95,9 @@ def hidden_layers(networks: dict[Side, Network | None], side: Side, rows: Tensor
 def returns_of(train: Batch) -> Tensor:
     """[rows]: the logged return from each row on, around the best constant."""
     rows = len(train.observation)
-    total = train.reward.new_zeros(rows).index_put((train.row,), train.reward - (1 - train.discount) * train.level)
+    total = train.reward.new_zeros(rows).index_put(
+        (train.row,), train.reward - (1 - train.discount) * best_constant(train)
+    )
     discount = total.new_zeros(rows).index_put((train.row,), train.discount)
     later = train.row.new_zeros(rows).index_put((train.row,), train.next_row)
     for _ in range(DOUBLINGS):

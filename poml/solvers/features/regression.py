@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from poml.bases.chunks import CHUNK
+from poml.sampling.summaries import effective_size
 
 RIDGES = torch.logspace(-6, 2, 25, dtype=torch.float64)  # that are tried, as shares of a column's variance
 
@@ -23,10 +24,6 @@ def weighted_mean(x: Tensor, weight: Tensor) -> Tensor:
     """E[x] in float64, with no whole copy of x in that type."""
     chunks = zip(x.split(CHUNK), weight.split(CHUNK), strict=True)
     return torch.stack([chunk_weight @ chunk.double() for chunk, chunk_weight in chunks]).sum(0)
-
-
-def effective_size(weight: Tensor) -> float:
-    return float(weight.sum() ** 2 / weight.square().sum())
 
 
 def ridge(x: Tensor, y: Tensor, weight: Tensor, together: bool = False) -> Tensor:

@@ -13,6 +13,8 @@ from torch import nn
 from poml.anchoring import Minibatches
 from poml.losses import Adversary
 from poml.sampling import Batch, Pair, Sampler
+from poml.sampling.subsets import select
+from poml.sampling.summaries import effective_size
 from poml.solvers.monitor import Context
 
 Draw = tuple[Pair, Adversary]  # what a loss is given in one step
@@ -51,12 +53,12 @@ class IndependentBatches:
     @property
     def count(self) -> float:
         """How many minibatches hold as much as all rows."""
-        return 1 + self.data.size / self.batch_size
+        return 1 + effective_size(self.data.weight) / self.batch_size
 
     def draws(self, bridge: nn.Module, adversary: Adversary, steps: range, context: Context) -> Iterator[Draw]:
         generator = context.generator(f"batches {steps[0]}")
         for pair in Sampler(self.data, len(steps), self.batch_size, self.start_batch_size, generator):
             if not self.needs_starts:
-                pair = Pair(*(batch.select(slice(None), slice(0)).compact() for batch in pair))
+                pair = Pair(*(select(batch, slice(None), slice(0)).compact() for batch in pair))
             bridge.train()
             yield pair, adversary

@@ -14,7 +14,9 @@ from poml.bases.features import SAMPLE
 from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
-from poml.sampling import Batch, Pair, pick
+from poml.sampling import Batch, Pair
+from poml.sampling.batch import pick
+from poml.sampling.subsets import subsample
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
 from poml.solvers.training.batches import AnchoredBatches, Draw, IndependentBatches
@@ -62,7 +64,7 @@ class Objective:
     @torch.no_grad()
     def against(self, adversary: Adversary) -> "Objective":
         """Another adversary has its own units. It is scaled to start at the same loss, so that the penalty fits."""
-        sample = self.data.subsample(COMPARED_ROWS).compact()
+        sample = subsample(self.data, COMPARED_ROWS).compact()
         loss = po_mql_loss if self.side is VALUE else po_mwl_loss
         ours, theirs = (float(loss(self.bridge, Pair(sample, sample), each)) for each in (self.adversary, adversary))
         ratio = theirs / ours if min(ours, theirs) > 0 else 1.0
@@ -107,7 +109,7 @@ class Objective:
     def _normalised(self, bridge: Bridge) -> Bridge:
         if not (isinstance(bridge, WeightBridge) and bridge.positive):
             return bridge
-        sample = self.data.subsample(SAMPLE)
+        sample = subsample(self.data, SAMPLE)
         factor = float(normaliser(sample, pick(bridge(sample.z), sample.action)))
         return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
 

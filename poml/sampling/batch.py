@@ -1,0 +1,130 @@
+"""A log's transitions as tensors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.chunks import take
+from poml.data.episodes import Episodes
+from poml.data.roles import Proxy
+from poml.errors import require_count
+from poml.policies.base import Policy
+from poml.sampling.subsets import episode_mask, in_episodes, normalised, renumbered_rows
+from poml.sampling.summaries import times_base
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """Weighted transitions and first observations: a whole log, or a sample of one. Build it with `from_log`.
+
+    There are n transitions and N first observations. Both point at rows of the log, as one step's O⁺ is the next
+    step's O. A weighted sum is an expectation: E[x] is `weight @ x`, and (1−γ) E[x(O₀)] is `start_weight @ x[start]`.
+
+    One step of a finite horizon has discount 0. Later steps are folded into its reward, and earlier ones into its
+    start weights.
+
+    The target policy gives action a the probability `base[a] · pi[row, a]`. So `pi` is its density with respect to the
+    measure `base`, and every sum over actions is weighted by that measure: see `over_actions`. With no `base`, each
+    action counts as 1, and `pi` is the probability itself.
+    """
+
+    observation: Tensor  # [rows, d]: O, then the covariates. They are unscaled, and what is unknown is NaN
+    proxy: Tensor  # [rows, d]: Z, then the covariates
+    pi: Tensor  # [rows, actions]: the target policy's density π(a|O)
+    row: Tensor  # [n]: the row of each transition's O and Z
+    next_row: Tensor  # [n]: the row of its O⁺. Where the episode ends, this is `row`
+    action: Tensor  # [n]: A, as its place among the log's labels
+    reward: Tensor  # [n]: R
+    discount: Tensor  # [n]: γc, where c is 0 if the episode ends and 1 if it goes on
+    weight: Tensor  # [n]: the transition's weight in an expectation
+    gain: Tensor  # [n]: what multiplies its b_W δ in its episode's score
+    step: Tensor  # [n]: its place in its episode
+    episode: Tensor  # [n]: the number of its episode
+    start: Tensor  # [N]: the row of each first observation O₀
+    start_weight: Tensor  # [N]: its weight, which includes the factor 1−γ
+    start_episode: Tensor  # [N]: the number of its episode
+    covariates: int = 0  # how many of the last columns of both matrices are covariates
+    observed: bool = False  # whether Z = O, as the naive estimators assume
+    action_features: ActionFeatures | None = None  # None gives each action its own copy of every feature
+    base: Tensor | None = None  # [actions] or [rows, actions]: the measure over the actions
+    constant: bool = False  # whether `pi` is 1 throughout, so that the target policy is `base` itself
+    logged: Tensor | None = None  # [rows]: the action that was logged in each row, or -1
+
+    @classmethod
+    def from_log(
+        cls,
+        log: Episodes,
+        policy: Policy,
+        *,
+        gamma: float = 0.95,
+        proxy: Proxy = Proxy(),
+        burn_in: int = 0,
+        device: str | torch.device = "cpu",
+    ) -> "Batch":
+        """All of a log, for the discounted return of a policy. A bandit's log gives the mean reward."""
+        from poml.sampling.building import batch_from_log  # that module imports this one
+
+        return batch_from_log(log, policy, gamma, proxy, burn_in, torch.device(device))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self):,} transitions, {len(self.start):,} first observations, {self.actions} actions)"
+
+    @property
+    def actions(self) -> int:
+        """How many actions there are."""
+        return self.pi.shape[1]
+
+    @cached_property
+    def chosen(self) -> Tensor:
+        """[n]: π(A|O) of each transition."""
+        return self.pi[self.row, self.action]
+
+    @cached_property
+    def z(self) -> Tensor:
+        """[n, d]: the proxy of each transition."""
+        return take(self.proxy, self.row)
+
+    def over_actions(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
+        """Σₐ base(a) · values(a). It maps [n, actions] to [n], for values at all rows or at `rows`."""
+        return times_base(self, values, rows) @ values.new_ones(self.actions)
+
+    def split(self, every: int = 6) -> tuple["Batch", "Batch"]:
+        """Episodes to train on, and one in `every` to hold out. With very few episodes, both are all of them."""
+        require_count("every", every, 2)
+        episodes = self.episode.unique()
+        is_held_out = episode_mask(self, episodes[::every])
+        training = in_episodes(self, ~is_held_out)
+        held_out = in_episodes(self, is_held_out)
+        if len(episodes) < 2 * every or not len(training.start) or not len(held_out.start):
+            return self, self
+        return normalised(training), normalised(held_out)
+
+    def compact(self) -> "Batch":
+        """The same batch with only the rows that it points at. A loss evaluates a bridge at every row."""
+        rows, places = renumbered_rows(torch.cat([self.row, self.next_row, self.start]), len(self.observation))
+        row, next_row, start = places.split_with_sizes([len(self), len(self), len(self.start)])
+        base = self.base
+        if base is not None and base.ndim == 2:
+            base = take(base, rows)
+        return replace(
+            self,
+            observation=take(self.observation, rows),
+            proxy=take(self.proxy, rows),
+            pi=take(self.pi, rows),
+            base=base,
+            logged=None if self.logged is None else take(self.logged, rows),
+            row=row,
+            next_row=next_row,
+            start=start,
+        )
+
+
+def pick(per_action: Tensor, action: Tensor) -> Tensor:
+    """[n, actions] -> [n]: each row's entry for its own action."""
+    return per_action.gather(1, action[:, None])[:, 0]

@@ -1,0 +1,82 @@
+"""Sums and means over a batch, which set the scales of the bridges, the prior and the adversaries."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from poml.bases.chunks import CHUNK
+from poml.bases.features import Basis
+from poml.bases.forms import expand, form_factors
+
+if TYPE_CHECKING:
+    from poml.sampling.batch import Batch
+
+
+def times_base(batch: Batch, values: Tensor, rows: Tensor | None = None) -> Tensor:
+    """base(a) · values(a) [n, actions], for values [n, actions] or [n, 1] at all rows or at `rows`."""
+    base = batch.base
+    if base is None:
+        return values
+    if rows is not None and base.ndim == 2:
+        base = base[rows]
+    return values * base.to(values.dtype)
+
+
+def effective_size(weight: Tensor) -> float:
+    """Kish's effective sample size (Σw)² / Σw²: the number of equal weights that would be as informative."""
+    return float(weight.sum() ** 2 / weight.square().sum().clamp(min=1e-300))
+
+
+def best_constant(batch: Batch) -> float:
+    """E[R] / E[1 − γc]: the constant value whose Bellman residual has mean 0."""
+    return float(batch.weight @ batch.reward / (batch.weight @ (1 - batch.discount)))
+
+
+def reward_spread(batch: Batch) -> float:
+    """σ_R: the root mean square of the Bellman residual of `best_constant`. It is kept above 0, as it is a unit."""
+    constant = best_constant(batch)
+    residual = batch.reward - (1 - batch.discount) * constant
+    spread = float((batch.weight @ residual.square() / batch.weight.sum()).sqrt())
+    if spread > 1e-12 * abs(constant):
+        return spread
+    return 1e-6 * abs(constant) if constant else 1.0
+
+
+def return_spread(batch: Batch) -> float:
+    """σ_R / √(1 − E[γc]): about the spread of a discounted sum of independent rewards."""
+    mean_discount = float(batch.weight @ batch.discount / batch.weight.sum())
+    return reward_spread(batch) / math.sqrt(1 - mean_discount)
+
+
+@torch.no_grad()
+def second_moment(batch: Batch, basis: Basis, form: str | None = None) -> Tensor:
+    """E[f fᵀ] of the features f, within each block of coefficients.
+
+    Args:
+        form: With a form such as "pi_g", f is that form's features of the observation. With None, f is the plain
+            features of the proxy.
+
+    Returns:
+        [blocks, m, m]. Each action has its own block, unless the actions share their features in one.
+    """
+    inputs = batch.proxy if form is None else batch.observation
+    factors = torch.stack(form_factors(batch.chosen, form or "h"), 1) * batch.weight.sqrt()[:, None]
+    blocks, width = basis.blocks(batch.actions)
+    size = factors.shape[1] * width
+    gram = batch.weight.new_zeros(blocks, size, size)
+    for block in range(blocks):
+        if basis.terms is None:
+            members = (batch.action == block).nonzero()[:, 0]
+        else:
+            members = torch.arange(len(batch), device=batch.row.device)
+        for transitions in members.split(CHUNK):
+            features = basis(inputs.index_select(0, batch.row[transitions]))
+            if basis.terms is not None:
+                features = basis.terms.rows(batch.action[transitions], features)
+            weighted = expand(factors[transitions], features)
+            gram[block] += weighted.T @ weighted
+    return gram
