@@ -12,7 +12,7 @@ import poml
 from poml import envs
 from poml.data.design import Design
 from poml.data.transitions import Transitions
-from poml.envs.tabular import at
+from poml.envs.processes.tabular import at
 from poml.estimation.fitting.fold import Fold, fit_bridges
 from poml.estimation.study import Study
 from poml.policies.reads import Choices

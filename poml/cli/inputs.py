@@ -143,7 +143,8 @@ class Inputs:
 
     def _key(self, settings: Any) -> list[Any]:
         """Settings, the files that they name, the code that simulates, and the libraries that draw its numbers."""
-        own = sorted(path for part in ("envs", "policies") for path in (PACKAGE / part).glob("*.*") if path.is_file())
+        paths = [*(PACKAGE / "envs").rglob("*"), *(PACKAGE / "policies").rglob("*")]
+        own = sorted(path for path in paths if path.suffix in (".py", ".safetensors"))
         versions = [metadata.version(name) for name in ("numpy", "gymnasium", "torch")]
         return [settings, [file_hash(path) for path in (*own, *_files(settings))], versions]
 

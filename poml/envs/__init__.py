@@ -5,21 +5,21 @@ from typing import Any
 
 import gymnasium as gym
 
-from poml.envs.clinic import Clinic, Tangle
 from poml.envs.confounding import Confounded
-from poml.envs.continuous import ContinuousBandit, Process1d
-from poml.envs.dosing import Demand, Dosing
 from poml.envs.gym_simulator import gymnasium_env
-from poml.envs.messy import Retention, Triage
 from poml.envs.pole import cartpole
-from poml.envs.published import Cui, MiaoQiZhang
-from poml.envs.random_processes import zoo
+from poml.envs.processes.clinic import Clinic, Tangle
+from poml.envs.processes.continuous import ContinuousBandit, Process1d
+from poml.envs.processes.dosing import Demand, Dosing
+from poml.envs.processes.messy import Retention, Triage
+from poml.envs.processes.published import Cui, MiaoQiZhang
+from poml.envs.processes.random_processes import zoo
+from poml.envs.processes.scans import Notes, Scans
+from poml.envs.processes.stages import Neglect, Stages
+from poml.envs.processes.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
+from poml.envs.processes.therapy import Regimes, Therapy
 from poml.envs.rollouts import Truth, collect, true_value
-from poml.envs.scans import Notes, Scans
 from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
-from poml.envs.stages import Neglect, Stages
-from poml.envs.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
-from poml.envs.therapy import Regimes, Therapy
 
 __all__ = [
     "Clinic",

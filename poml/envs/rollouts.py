@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from poml.data.episodes import Array, Episodes, Source
+from poml.envs.processes.tabular import Tabular
 from poml.envs.simulator import DoseSimulator, Simulator, Task, Told, draw
-from poml.envs.tabular import Tabular
 from poml.errors import PomlError, require, require_count
 from poml.policies import Constant, Policy
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from poml.data.episodes import Array, Source
 from poml.data.readers import cells
-from poml.data.readers.visits import visit_numbers
+from poml.data.readers.wide_tables.visits import visit_numbers
 from poml.errors import PomlError
 
 REGULAR = 0.7  # the share of intervals near the usual one that makes a log regular

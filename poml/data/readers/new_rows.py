@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Source, folded, label
-from poml.data.readers import cells, images, shapes
+from poml.data.readers import cells, shapes
 from poml.data.readers.columns import Header, TableOptions
-from poml.data.readers.files import Table, table_of
+from poml.data.readers.file_types import images
+from poml.data.readers.file_types.files import Table, table_of
+from poml.data.readers.file_types.value_labels import labelled
 from poml.data.readers.reading import Reading, Unmatched
-from poml.data.readers.value_labels import labelled
 from poml.errors import PomlError, require, require_choice
 
 FILE_OPTIONS = ("encoding", "delimiter", "decimal", "sheet")

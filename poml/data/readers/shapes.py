@@ -9,7 +9,7 @@ import pandas as pd
 from poml.data.episodes import Array, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header, TableOptions
-from poml.data.readers.files import Table
+from poml.data.readers.file_types.files import Table
 from poml.errors import PomlError
 
 TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"

@@ -10,12 +10,14 @@ import pandas as pd
 
 from poml.data.episodes import Array, Episodes, Source
 from poml.data.media import fingerprints
-from poml.data.readers import actions, cells, clock, images, shapes, wide
+from poml.data.readers import actions, cells, clock, shapes
 from poml.data.readers.columns import Header, TableOptions, assign_roles
 from poml.data.readers.endings import unexplained_stops, with_endings
-from poml.data.readers.files import table_of
+from poml.data.readers.file_types import images
+from poml.data.readers.file_types.files import table_of
+from poml.data.readers.file_types.value_labels import with_value_labels
 from poml.data.readers.reading import ROLES
-from poml.data.readers.value_labels import with_value_labels
+from poml.data.readers.wide_tables import wide
 from poml.errors import PomlError, require, suggestion
 
 

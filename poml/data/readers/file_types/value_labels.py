@@ -12,8 +12,8 @@ import pandas as pd
 from poml.data.episodes import FileFacts, folded, label
 from poml.data.readers import cells
 from poml.data.readers.columns import TableOptions
-from poml.data.readers.files import Table
-from poml.data.readers.wide import NUMBERED
+from poml.data.readers.file_types.files import Table
+from poml.data.readers.wide_tables.wide import NUMBERED
 
 
 def with_value_labels(table: Table, how: TableOptions) -> tuple[Table, FileFacts]:

@@ -10,8 +10,8 @@ import pandas as pd
 from poml.data.episodes import Array, folded
 from poml.data.readers import cells
 from poml.data.readers.columns import PREFIXES, Header, TableOptions
-from poml.data.readers.files import Table
-from poml.data.readers.follow_up import Visits
+from poml.data.readers.file_types.files import Table
+from poml.data.readers.wide_tables.follow_up import Visits
 from poml.errors import require
 
 NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1

@@ -12,7 +12,7 @@ import pandas as pd
 from poml.data.episodes import Array, Source
 from poml.data.media import as_cells, is_image_shape
 from poml.data.readers import cells
-from poml.data.readers.files import Table
+from poml.data.readers.file_types.files import Table
 from poml.errors import PomlError
 
 if TYPE_CHECKING:

@@ -18,8 +18,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from poml.data.episodes import Source, folded
-from poml.data.readers import formats
 from poml.data.readers.cells import TEXT
+from poml.data.readers.file_types import formats
 from poml.errors import PomlError, require
 
 DELIMITERS = ",;\t|"

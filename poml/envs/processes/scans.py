@@ -9,7 +9,7 @@ from numpy.random import Generator, default_rng
 from scipy.special import expit
 
 from poml.data.episodes import Array
-from poml.envs.therapy import Therapy
+from poml.envs.processes.therapy import Therapy
 from poml.errors import require_choice, require_count
 from poml.policies import Constant, Policy
 

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.special import expit
 
 from poml.data.episodes import Array
-from poml.envs.published import Cui, U, W, X
+from poml.envs.processes.published import Cui, U, W, X
 from poml.envs.simulator import Outcome, Simulator
 from poml.errors import require_choice
 from poml.policies import Function, Policy

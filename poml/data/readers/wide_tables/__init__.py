@@ -1,0 +1,1 @@
+"""Tables with one row a person and numbered columns -> one row a step."""

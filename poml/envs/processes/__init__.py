@@ -1,0 +1,1 @@
+"""The built-in simulated processes. docs/environments.md says what each is for."""
