@@ -173,17 +173,6 @@ class WeightBridge(Bridge):
         return weights.abs() if self.positive else weights
 
 
-class Truncated(nn.Module):
-    """A weight bridge held within ±`limit`, then multiplied by `factor`. Only stored bridges have one."""
-
-    def __init__(self, bridge: nn.Module, limit: float, factor: float) -> None:
-        super().__init__()
-        self.bridge, self.limit, self.factor = bridge, limit, factor
-
-    def forward(self, proxy: Tensor) -> Tensor:
-        return self.bridge(proxy).clamp(-self.limit, self.limit) * self.factor
-
-
 class Counted(nn.Module):
     """A bridge that was fitted under a base measure, as one whose sums over the actions are plain."""
 

@@ -17,7 +17,3 @@ intercept: true
 # For the next two, null is true, except under lam=0 or the exact adversary.
 share_labels: null # actions share features, and many categories are embedded
 compress_tails: null # of heavy-tailed columns
-# These are still accepted, and have no effect.
-least_rows: 3000
-stabilize: true
-share_steps: null

@@ -11,6 +11,3 @@ eval_every: null # steps between the points of the curves; null gives about 32 p
 average_last: 0 # the bridge is the mean over this many last points
 frozen_steps: null # first steps in which only the last layers train; null is 0
 max_rows: 30000 # on more transitions, your own adversary is not anchored unless it is a FeatureAdversary
-# These are still accepted, and have no effect.
-patience: null
-patient_rows: 120000

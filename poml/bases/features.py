@@ -80,6 +80,8 @@ class Nystrom(nn.Module):
 class Learned(nn.Module):
     """Runs a network in float32, whatever the default type, on inputs that were scaled in float64."""
 
+    is_learned = True  # see `Basis.terms`
+
     def __init__(self, inputs: int, network: nn.Module) -> None:
         super().__init__()
         self.inputs, self.network = inputs, network.float()
@@ -92,20 +94,6 @@ class Learned(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x.float())
-
-
-class Projected(nn.Module):
-    """A network behind a fixed affine map, whose last row is the offset. Only stored bridges have one."""
-
-    matrix: Tensor
-
-    def __init__(self, network: nn.Module, matrix: Tensor, gain: float) -> None:
-        super().__init__()
-        self.network, self.gain = network, gain
-        self.register_buffer("matrix", matrix)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.network(torch.addmm(self.matrix[-1], x.to(self.matrix.dtype), self.matrix[:-1])) * self.gain
 
 
 class Columns(nn.Module):
@@ -200,7 +188,7 @@ class Basis(nn.Module):
             return None
         fixed, learned, at = [0] * self.intercept, list[int](), int(self.intercept)
         for part, width in zip(self.maps, self.widths, strict=True):
-            (learned if isinstance(part, Learned | Projected) else fixed).extend(reversed(range(at, at := at + width)))
+            (learned if getattr(part, "is_learned", False) else fixed).extend(reversed(range(at, at := at + width)))
         return self.actions.times(fixed + learned)
 
     def blocks(self, actions: int) -> tuple[int, int]:

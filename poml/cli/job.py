@@ -10,7 +10,6 @@ import yaml
 from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.cli.sweeps import mixed_settings
-from poml.cli.upgrade import REFITTED, SOLVERS_SINCE
 from poml.cli.words import unquoted
 from poml.errors import require
 from poml.estimation.pipeline import estimate
@@ -18,6 +17,7 @@ from poml.estimation.results.result import Result
 from poml.io.ownership import POLICY_FILE
 from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
+from poml.legacy.runs import REFITTED, SOLVERS_SINCE
 from poml.runs.board import open_board
 from poml.runs.folder import Run, setting_of, sole_use
 from poml.runs.speed import prepare_process, release_memory

@@ -19,12 +19,13 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError, safe_load
 
 import poml
-from poml.cli import upgrade
 from poml.cli.help import CONFIGS, FITTING
 from poml.cli.output import say
 from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, task_overrides, uses_slurm
 from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
+from poml.legacy.keys import accepted_by_hydra
+from poml.legacy.runs import stored_config
 from poml.runs.folder import CONFIG_FILE, Run, Sweep, describe, is_requeued, typed
 from poml.runs.search import held_out_score
 
@@ -66,7 +67,11 @@ def run_hydra(command: str, arguments: list[str]) -> int:
     saved, sys.argv = sys.argv, ["poml", *for_hydra(arguments)]
     _launches.append(launch := Launch())
     try:
-        with launch.held, _naming_the_way_back(lambda: launch.sweep.path if launch.sweep else None):
+        with (
+            launch.held,
+            accepted_by_hydra(arguments),
+            _naming_the_way_back(lambda: launch.sweep.path if launch.sweep else None),
+        ):
             _enter_hydra(command, launch)
         if launch.single:
             _run_single(command, *launch.single)
@@ -191,7 +196,7 @@ def _naming_the_way_back(folder: Callable[[], Path | None]) -> Iterator[None]:
 
 def _stored(run: Run) -> dict[str, Any]:
     config, status = safe_load((run.path / CONFIG_FILE).read_bytes()), run.status
-    return upgrade.stored_config(config, status["format"], status["overrides"])
+    return stored_config(config, status["format"], status["overrides"])
 
 
 def _close(sweep: Sweep) -> int:

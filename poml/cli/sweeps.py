@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from poml.cli.help import FITTING
 from poml.cli.words import plain_message, restored, unquoted
 from poml.errors import PomlError, require
+from poml.legacy.keys import without_unset_keys
 from poml.runs.folder import Sweep, is_requeued, setting_of, sole_use
 
 RESUMING = "POML_RESUMING"
@@ -93,7 +94,8 @@ def uses_slurm(config: DictConfig) -> bool:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    return restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    resolved = restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    return without_unset_keys(resolved)
 
 
 def job_name(folder: str, number: int, overrides: list[str]) -> str:

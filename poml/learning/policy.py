@@ -28,7 +28,7 @@ from poml.learning.tree import Tree
 from poml.policies.base import Policy
 
 if TYPE_CHECKING:
-    from poml.learning.legacy import LogisticSupport
+    from poml.legacy.policies import LogisticSupport
 
 LOTS = (np.arange(100) + 0.5) / 100  # over which a lottery's probabilities are taken
 ALLOWED_AGAIN = "This policy was learned under an `allowed` function. Pass that again, as allowed=."

@@ -16,16 +16,16 @@ from poml.estimation.fitting.column_encoders import Encoders, maker_of
 from poml.estimation.results.saved_modules import Maker, ModuleFile
 from poml.io.ownership import POLICY_FILE, require_replaceable
 from poml.io.storage import write_atomically
-from poml.learning import legacy
 from poml.learning.barred import Bars
 from poml.learning.decision import Support
 from poml.learning.inputs import Input, Reader
 from poml.learning.policy import LearnedPolicy
 from poml.learning.rules import LinearRule, NetworkRule
 from poml.learning.tree import Tree
+from poml.legacy.policies import LogisticSupport, as_format_2
 from poml.networks import Network
 
-FORMAT = 2  # legacy.py reads format 1
+FORMAT = 2  # poml/legacy/policies.py reads format 1
 # The attributes that are stored as they are.
 PLAIN = ("prices", "lottery", "actions", "is_dose", "shapes", "reads_action", "reads_proxy")
 
@@ -74,7 +74,7 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
     file = ModuleFile()
     stored = file.read(_file(path), FORMAT, "policy")
     if "reading" not in stored:
-        stored = legacy.as_format_2(stored, file)
+        stored = as_format_2(stored, file)
     reading = Reading.from_dict(stored["reading"])
     sources = stored["sources"]
     with torch.random.fork_rng([]):  # building a module draws its first weights
@@ -87,7 +87,7 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
     return LearnedPolicy(
         reader=Reader(reading, stored["action_columns"], sources, modules),
         rule=rule,
-        support=Support.from_list(support) if isinstance(support, list) else legacy.LogisticSupport.from_dict(support),
+        support=Support.from_list(support) if isinstance(support, list) else LogisticSupport.from_dict(support),
         allowed=stored["allowed"],
         bars=Bars(**stored["bars"]),
         **{name: stored[name] for name in PLAIN},

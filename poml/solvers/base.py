@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import ClassVar
 
 import torch
 from torch import nn
@@ -13,6 +12,7 @@ from poml.bases.features import KINDS
 from poml.bases.forms import FORMS
 from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
+from poml.legacy.keys import RetiredSolverKeys, notes_on_retired_keys
 from poml.networks import without_tables
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
@@ -53,14 +53,8 @@ Fitting = Generator[Point, None, dict[Side, Fit]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class BaseSolver(Solver):
+class BaseSolver(Solver, RetiredSolverKeys):
     """The settings that all of poml's solvers have. docs/settings.md explains each."""
-
-    retired: ClassVar[tuple[str, ...]] = (
-        "least_rows",
-        "stabilize",
-        "share_steps",
-    )  # still accepted, and read by nothing
 
     kernel: Kernel = field(default_factory=Kernel)  # behind the features of the bridges and the adversaries
     features: str = "auto"  # or one_hot, linear, fourier, nystrom
@@ -70,18 +64,15 @@ class BaseSolver(Solver):
     mu: float = 30.0  # the adversary's penalty on its norm
     ridge: float = USUAL_RIDGE  # the precision of the prior
     weight_penalty: float = 1.0  # multiplies the ridge for the weight bridge
-    least_rows: int = 3000  # has no effect
-    stabilize: bool = True  # has no effect
     standardize: bool = True  # whether the columns are scaled
     intercept: bool = True  # whether the value bridge is centred on the best constant
     share_labels: bool | None = None  # actions share features, and many categories are embedded
-    share_steps: bool | None = None  # has no effect
     compress_tails: bool | None = None  # of heavy-tailed columns; None does so except under a fixed recipe
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_choice("solver.features", self.features, KINDS)
-        require_count("solver.least_rows", self.least_rows, 0)
-        for name in ("share_labels", "share_steps", "compress_tails"):
+        for name in ("share_labels", "compress_tails"):
             require_choice(f"solver.{name}", getattr(self, name), (None, True, False))
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
@@ -152,7 +143,4 @@ class BaseSolver(Solver):
 
     def notes(self) -> list[str]:
         """On settings that were given, and that do not do what they once did."""
-        changed = [
-            each.name for each in fields(self) if each.name in self.retired and getattr(self, each.name) != each.default
-        ]
-        return [f"solver.{name} has no effect: one prior sets the penalties. Use solver.ridge." for name in changed]
+        return notes_on_retired_keys("solver", self)

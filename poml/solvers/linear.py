@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -24,15 +23,12 @@ class LinearSolver(BaseSolver):
     """Each bridge is linear in the other's adversary features. `lam=0` is the unregularised pseudo-inverse."""
 
     name = "linear"
-    retired: ClassVar[tuple[str, ...]] = (*BaseSolver.retired, "ridge_growth")
 
     cutoff: float = Recipe.cutoff  # singular values below this share of the largest are dropped when lam = 0
-    ridge_growth: float = 3.0  # has no effect
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("solver.cutoff", self.cutoff)
-        require_positive("solver.ridge_growth", self.ridge_growth)
 
     def recipe(self, transitions: int) -> Recipe:
         return replace(super().recipe(transitions), cutoff=self.cutoff)

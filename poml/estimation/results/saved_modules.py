@@ -14,14 +14,15 @@ from torch import Tensor, contiguous_format, nn
 
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.curves import Curves
-from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Fourier, Learned, Nystrom, OneHot, Projected, Raw
+from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Fourier, Learned, Nystrom, OneHot, Raw
 from poml.bases.measure import Measure
 from poml.bases.scaling import Scaler
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError
 from poml.io.storage import check_format
 from poml.kernels import RBF, Laplace, Matern
-from poml.networks import Blind, Counted, Encoded, Layers, Mean, Truncated, ValueBridge, WeightBridge
+from poml.legacy.bridges import Projected, Truncated
+from poml.networks import Blind, Counted, Encoded, Layers, Mean, ValueBridge, WeightBridge
 from poml.plain_bridges import OwnBridge
 
 # These class names and their constructors' arguments are the stored format. Those of the first line have weights too.

@@ -11,6 +11,7 @@ from torch.optim import LBFGS, Adam, Optimizer, SparseAdam
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from poml.errors import PomlError, require, require_choice, require_count, require_positive
+from poml.legacy.keys import notes_on_retired_keys
 
 OptimizerFactory = Callable[[Iterable[nn.Parameter]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
@@ -26,10 +27,6 @@ LEARNING_RATE = 5e-3
 LAST_LAYER_FACTOR, HIDDEN_FACTOR = 60.0, 0.1
 HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
 RAMP, SHORTEST_RAMP = 0.2, 4  # the cosine schedule first rises from 0, over this share of the steps
-RETIRED = {
-    "patience": "every step is taken. Use trainer.steps",
-    "patient_rows": "every step is taken. Use trainer.steps",
-}
 
 
 class ScaledAdam(Adam):
@@ -74,12 +71,12 @@ class Trainer:
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
     eval_every: int | None = None  # steps between the points of the curves; None gives about 32 points
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
-    patience: int | None = None  # still accepted, and read by nothing
+    patience: int | None = None  # retired: it has no effect
     frozen_steps: int | None = None  # only the last layer trains for this many steps; None is 0
     max_rows: int = 30_000  # on more transitions, an adversary that is no FeatureAdversary is not anchored unasked
     optimizer: OptimizerFactory | None = None
     scheduler: SchedulerFactory | None = None
-    patient_rows: int = 120_000  # still accepted, and read by nothing
+    patient_rows: int = 120_000  # retired: it has no effect
     steps_per_epoch: int = 6  # between two anchors
     anchor: bool | None = None  # False multiplies two independent batches; None does so in the paper's recipe
 
@@ -136,8 +133,7 @@ class Trainer:
 
     def notes(self) -> list[str]:
         """On settings that were given, and that no longer do anything."""
-        changed = [name for name in RETIRED if getattr(self, name) not in (0, getattr(Trainer, name))]
-        return [f"trainer.{name} has no effect: {RETIRED[name]}." for name in changed]
+        return notes_on_retired_keys("trainer", self)
 
 
 @dataclass(frozen=True, kw_only=True)
