@@ -3,23 +3,30 @@
 from dataclasses import replace
 from typing import Any
 
+from poml.kernels import Kernel
 from poml.solvers.base import BaseSolver
 
-GRID = [(ridge, bandwidth) for ridge in (1.0, 0.1, 10.0) for bandwidth in (1.0, 0.5, 2.0)]
+RIDGE_FACTORS = (1.0, 0.1, 10.0)
+BANDWIDTH_FACTORS = (1.0, 0.5, 2.0)
 
 
 def candidates(solver: BaseSolver) -> list[BaseSolver]:
-    """The solver itself, then its neighbours."""
-    kernel = solver.kernel
-    widths = {name: getattr(kernel, name) for name in ("bandwidth", "value_bandwidth", "weight_bandwidth")}
-    return [
-        replace(
-            solver,
-            ridge=solver.ridge * ridge,
-            kernel=replace(kernel, **{name: own and own * factor for name, own in widths.items()}),
-        )
-        for ridge, factor in GRID
-    ]
+    """The solver itself, and then its neighbours on a grid."""
+    solvers = []
+    for ridge_factor in RIDGE_FACTORS:
+        for bandwidth_factor in BANDWIDTH_FACTORS:
+            kernel = _widened(solver.kernel, bandwidth_factor)
+            solvers.append(replace(solver, ridge=solver.ridge * ridge_factor, kernel=kernel))
+    return solvers
+
+
+def _widened(kernel: Kernel, factor: float) -> Kernel:
+    """Multiplies each bandwidth that is set."""
+    for name in ("bandwidth", "value_bandwidth", "weight_bandwidth"):
+        bandwidth = getattr(kernel, name)
+        if bandwidth is not None:
+            kernel = replace(kernel, **{name: bandwidth * factor})
+    return kernel
 
 
 def tuning_table(solvers: list[BaseSolver], scores: list[float]) -> list[dict[str, Any]]:

@@ -56,7 +56,7 @@ class Monitor:
         """What the bridges give on a few rows. `names` are those of the actions, and of each side's columns."""
 
     def save(self, key: str, step: int, state: State) -> None:
-        """A checkpoint."""
+        """Keeps a checkpoint."""
 
     def load(self, key: str) -> State | None:
         """The newest sound checkpoint under a key."""
@@ -65,7 +65,7 @@ class Monitor:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """One fit's place in a run."""
+    """One fit's place in a run: its random numbers, the name of its checkpoints, and whom it reports to."""
 
     seed: tuple[int, ...] = (0,)
     name: str = "fit"
@@ -78,21 +78,23 @@ class Context:
         return replace(self, step=step)
 
     def within(self, *places: int) -> "Context":
-        """Of a part, such as a fold, with random numbers of its own."""
+        """The context of a part, such as a fold, with random numbers of its own."""
         return replace(self, seed=(*self.seed, *places))
 
     def reporting_as(self, group: str) -> "Context":
-        """With its curves' tags under a group's name."""
-        return replace(
-            self, report=lambda step, scalars: self.report(step, {f"{group}/{tag}": x for tag, x in scalars.items()})
-        )
+        """The same context, with the tags that it reports under a group's name."""
+
+        def report(step: int, scalars: dict[str, float]) -> None:
+            self.report(step, {f"{group}/{tag}": value for tag, value in scalars.items()})
+
+        return replace(self, report=report)
 
     def silent(self) -> "Context":
-        """With no curves."""
+        """The same context, which reports nothing."""
         return replace(self, report=lambda step, scalars: None)
 
     def seed_for(self, purpose: str) -> int:
-        """Independent of the order of fits, so a resumed run draws the same numbers."""
+        """A seed that does not depend on the order of the fits, so that a resumed run draws the same numbers."""
         entropy = [*self.seed, self.step, crc32(purpose.encode())]
         return int(np.random.SeedSequence(entropy).generate_state(1)[0])
 
@@ -115,5 +117,5 @@ class Context:
             yield
 
     def dropout(self, purpose: str, device: torch.device) -> AbstractContextManager[None]:
-        """The same while a network runs. Only a user's own can draw then, and those never run side by side."""
+        """`seeded`, while a network runs. Only a user's own may draw then, and those never run side by side."""
         return self.seeded(purpose, device) if self.workers.count == 1 else nullcontext()
