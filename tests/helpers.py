@@ -1,21 +1,20 @@
 """Small logs, and exact populations by enumeration: a plain second implementation of the tabular process."""
 
+import inspect
 import itertools
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import expit, softmax
 
 import poml
 from poml import envs
-from poml.data.design import Design
-from poml.data.transitions import Transitions
 from poml.envs.processes.tabular import at
-from poml.estimation.fitting.fold import Fold, fit_bridges
-from poml.estimation.study import Study
-from poml.policies.reads import Choices
+from poml.estimation.fitting.bridges import fit_bridges
+from poml.estimation.fitting.fold import build_fold
+from poml.estimation.preparation import completed, prepare
+from poml.estimation.settings import Settings
 from poml.solvers.monitor import Context, unwatched
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
@@ -30,7 +29,6 @@ QUICK_FLAGS = [
     "env.episodes=90",
     "env.steps=20",
 ]
-CPU = torch.device("cpu")
 
 
 def paths(env, steps, choose):
@@ -80,14 +78,13 @@ def population(env, steps):
 
 
 def study_of(log, policy, gamma=0.95, horizon=None, burn_in=0, proxy=poml.Proxy(), share_labels=False):
-    design = Design.of(log, horizon, burn_in)
-    data = Transitions.of(
-        design.with_next_actions() if policy.reads_action else design, proxy, policy.memory, policy.reads_burn_in
-    )
-    pi = policy.probabilities(log, burn_in, horizon).reindex(columns=log.actions, fill_value=0).to_numpy()
-    return Study.of(data, gamma, share_labels, CPU).toward(
-        {"target": Choices.of("target", policy, pi, log, log.step >= 0, burn_in, horizon)}, {"target": ""}
-    )
+    """As `evaluate` makes it, with equal weights on the steps and no earlier actions."""
+    defaults = {name: parameter.default for name, parameter in inspect.signature(poml.evaluate).parameters.items()}
+    settings = {field.name: defaults[field.name] for field in fields(Settings)}
+    settings |= {"gamma": gamma, "horizon": horizon, "burn_in": burn_in, "proxy": proxy, "folds": 1}
+    settings |= {"solver": poml.LinearSolver(share_labels=share_labels), "step_decay": 1, "earlier_actions": 0}
+    [study] = prepare(log, {"target": policy}, Settings(**settings))
+    return completed(study, [])
 
 
 def estimand_of(*arguments, **options):
@@ -95,20 +92,9 @@ def estimand_of(*arguments, **options):
 
 
 def fit_on_all(study, solver):
-    """Each bridge's fit by side and step, what they give, and the encoded estimand."""
-    everyone, recipe = study.groups[:, 0], solver.recipe(len(study.whole))
-    encoding = solver.encode(study.whole, recipe, Context())
-    estimand = study.aimed(study.whole, "target")
-    fold = Fold(
-        everyone,
-        everyone,
-        encoding.over(estimand.whole.action_features),
-        solver,
-        recipe,
-        study.whole.start_episode,
-        study.groups,
-    )
-    return *unwatched(fit_bridges(estimand, fold, Context())), estimand
+    """Each bridge's fit by side and step, what they give, and the estimand."""
+    estimand = study.estimand("target")
+    return *unwatched(fit_bridges(estimand, build_fold(study, solver, Context()), Context())), estimand
 
 
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):

@@ -15,7 +15,7 @@ from poml.data.episodes import Array, Episodes
 from poml.data.media import kind_of
 from poml.envs.dqn import BLURS, train_dqn
 from poml.errors import require, require_choice, require_count
-from poml.estimation.pipeline import prepare
+from poml.estimation.preparation import prepare
 from poml.estimation.question import as_asked
 from poml.estimation.settings import Settings
 from poml.io.ownership import require_replaceable, write_recorded
@@ -41,13 +41,14 @@ def check(config: Config) -> None:
         and first.prefix == "prob_"
         and not first.columns(log)
     )
-    prepared = prepare(log, {"uniform": Constant()} if absent else policies, settings)
-    log, targets = prepared.design.log, {name: each.pi for name, each in prepared.targets.items()}
+    studies = prepare(log, {"uniform": Constant()} if absent else policies, settings)
+    log = studies[0].data.design.log
+    choices = {name: of_policy for study in studies for name, of_policy in study.policies.items()}
     if absent:
         print("The log is sound. It holds no target of its own, so `poml train` will need a policy.")
         return
-    for name, pi in targets.items():
-        shares = pi[log.action >= 0].mean(0)
+    for name in policies:
+        shares = choices[name].pi[log.action >= 0].mean(0)
         if log.dose is None:
             taken = ", ".join(
                 f"{log.actions[at]} {shares[at]:.1%}" for at in np.sort(np.argsort(-shares)[:MOST_LISTED])

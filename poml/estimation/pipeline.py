@@ -1,94 +1,48 @@
-"""The one path: Episodes -> Design -> Transitions -> each fold's encoding and bridges -> scores -> Result."""
+"""The one path: Episodes -> Study -> each fold's features and bridges -> held-out scores -> Result."""
 
 import time
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 
-from poml.data.allowed import with_allowed
 from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
-from poml.data.row_status import LEFT_OUT, STATUSES, rows_needing_a_target
+from poml.data.row_status import LEFT_OUT, STATUSES
 from poml.data.transitions import Transitions
-from poml.errors import require
-from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.checks.overlap import Overlap, Support
-from poml.estimation.fitting.column_encoders import FEATURES, ColumnEncoder, encoders_for
-from poml.estimation.fitting.crossfit import CrossFit, Key, cross_fit
+from poml.estimation.fitting.crossfit import cross_fit
 from poml.estimation.fitting.curves import Curves
-from poml.estimation.fitting.splits import Split, splits_of
+from poml.estimation.fitting.fold import build_folds, folds_under
+from poml.estimation.fitting.fold_encoders import FoldEncoders, fit_fold_encoders
+from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.logged import logged_returns
-from poml.estimation.inference.subgroups import Subgroups
-from poml.estimation.memory import affordable_workers, require_memory
-from poml.estimation.question import as_asked, rows_with_overlap
-from poml.estimation.results.evaluation import Evaluation, dose_curve
+from poml.estimation.memory import affordable_workers
+from poml.estimation.preparation import completed, needs_next_action, prepare
+from poml.estimation.question import as_asked
+from poml.estimation.results.dose_response import dose_response
+from poml.estimation.results.evaluation import Evaluation
 from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.settings import Settings
-from poml.estimation.step_weights import drifts
-from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.study import PROXIMAL, Study
+from poml.estimation.trimming import trimmed
 from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
-from poml.policies.base import Policy, target_matrices
+from poml.policies.base import Policy
 from poml.policies.reads import Choices
-from poml.sampling.building import UNBOUNDED, as_tensor, batch_of
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20
-TRIMMINGS = 3
 WARM_UP = "warm_up"
-CURVE = LOGGED  # names the fit behind a dose–response curve, as no policy can have this name
+DOSE_CURVE = LOGGED  # names the fit behind a dose–response curve, as no policy can have this name
 
-
-@dataclass(frozen=True, eq=False)
-class Prepared:
-    """What is known once nothing can refuse the input any more."""
-
-    design: Design
-    targets: dict[str, Choices]
-    transitions: dict[Transitions, list[str]]  # policies that read the same share theirs
-    folds: list[Array]  # of each repeat
-    subgroups: Subgroups
-    encoders: dict[str, ColumnEncoder]
-
-
-def prepare(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -> Prepared:
-    require(settings.horizon or settings.gamma < 1 or log.terminated.any(), UNBOUNDED)
-    require(policies, "There is no target policy. Give at least one.")
-    require(LOGGED not in policies, f"The name {LOGGED!r} stands for the logged policy. Give yours another.")
-    horizon, burn_in, log = settings.horizon, settings.burn_in, with_allowed(log, settings.allowed)
-    require_memory(log, len(policies), settings)
-    needed = rows_needing_a_target(log, horizon, burn_in)
-    log, matrices = target_matrices(policies, log, needed, burn_in, horizon)
-    targets = {
-        name: Choices.of(name, policy, matrices[name], log, needed, burn_in, horizon)
-        for name, policy in policies.items()
-    }
-    design, kinds = Design.of(log, horizon, burn_in), defaultdict(list)
-    for name, policy in policies.items():
-        needs_next_action = policy.reads_action and horizon != 1
-        kinds[needs_next_action, policy.memory, policy.reads_burn_in or not policy.memory].append(name)
-    earlier_actions, transitions = earlier_actions_of(design, settings), {}
-    for (needs_next_action, memory, reads_burn_in), names in kinds.items():
-        own = design.with_next_actions() if needs_next_action else design
-        transitions[Transitions.of(own, settings.proxy, memory, reads_burn_in, earlier_actions=earlier_actions)] = names
-    encoders = encoders_for(log, settings.encoders, settings.encoder_steps, torch.device(settings.device))
-    shapes = {name: each.shape for name, each in encoders.items()}
-    sources = {name: each.columns for name, each in encoders.items()}
-    transitions = {
-        replace(data, layout=data.layout.with_encoders(sources, shapes, FEATURES)): names
-        for data, names in transitions.items()
-    }
-    for data in transitions:
-        require_memory(log, len(policies), settings, data.layout)
-    folds = [design.folds(settings.folds, settings.seed + 7919 * repeat) for repeat in range(settings.repeats)]
-    return Prepared(design, targets, transitions, folds, Subgroups.of(design, settings.subgroups), encoders)
+Fits = dict[str, dict[str, list[CrossFit]]]  # by the policy's name, by the roles, and by the repeat
 
 
 @torch.inference_mode(False)
@@ -100,165 +54,179 @@ def estimate(
     monitor: Monitor | None = None,
     oracle_state: Array | None = None,
 ) -> Result:
-    """`oracle_state` is a simulator's hidden state at each row. Only the oracle reads it."""
-    began, monitor = time.perf_counter(), monitor or Monitor()
+    """Evaluates each policy. `oracle_state` is a simulator's hidden state at each row, which only the oracle reads."""
+    began = time.perf_counter()
     log, settings = as_asked(log, settings)
     population = None
     if settings.trim:
-        rows, population = _trimmed(log, policies, settings)
-        log, oracle_state = log.take(rows), None if oracle_state is None else oracle_state[rows]
-    prepared = prepare(log, policies, settings)
-    design, first = prepared.design, next(iter(prepared.transitions))
-    roles = (PROXIMAL, *[NAIVE] * settings.baselines, *[ORACLE] * (oracle_state is not None))
-    rounds = settings.repeats * (len(candidates(settings.solver)) if settings.tune else 1)
-    monitor.expect(2 * len(policies) * len(roles) * rounds * settings.folds * (settings.horizon or 1))
-    workers = affordable_workers(design.log, len(policies), settings, first.layout)
-    context = Context(name="", monitor=monitor, workers=workers, report=partial(monitor.record, WARM_UP))
-    context = context.reporting_as(WARM_UP)
-    titles = {name: f"policy{number}." * (len(policies) > 1) for number, name in enumerate(policies)} | {
-        CURVE: "curve."
-    }
+        rows, population = trimmed(log, policies, settings)
+        log = log.take(rows)
+        oracle_state = None if oracle_state is None else oracle_state[rows]
 
-    bare = batch_of(first, settings.gamma, 1.0, torch.device(settings.device))
-    splits = [
-        splits_of(first, bare, folds, prepared.encoders, _of_repeat(context, settings, repeat))
-        for repeat, folds in enumerate(prepared.folds)
-    ]
-    del bare
+    # There is one study, unless the policies differ in how much of the past they read.
+    studies = prepare(log, policies, settings, oracle_state)
+    first_data, subgroups = studies[0].data, studies[0].subgroups
+    context = _context_for(studies[0], len(policies), monitor or Monitor())
+    fold_encoders = _fit_encoders(studies[0], context)
+    has_dose_curve = log.dose is not None and settings.horizon == 1
 
-    notes: list[str] = []
-    evaluations, curve, has_curve = {}, None, log.dose is not None and settings.horizon == 1
-    for data, names in prepared.transitions.items():
-        overlap = Overlap(data)
-        supports = {
-            name: overlap.support(overlap.wanted(policies[name], prepared.targets[name].pi), prepared.subgroups)
-            for name in names
-        }
-        study = study_of(data, splits[0][0], settings).toward(
-            {name: prepared.targets.pop(name) for name in names}, titles
-        )
-        if has_curve and data is first and not any(target.constant for target in study.targets.values()):
-            extra = study.toward({CURVE: Choices(Constant().probabilities(design.log).to_numpy(), False)}, titles)
-            study = replace(study, targets=study.targets | extra.targets)
-        study = replace(
-            study, roles=roles, state=oracle_state, groups=as_tensor(prepared.subgroups.masks(), study.device)
-        )
-        study = replace(study, estimators=settings.own_estimators)
-        faults = LogFaults.of(study, prepared.folds[0], settings)
-        fitted = _fitted(study, splits, settings, context if data is first else context.silent())
-        for name, (fits, chosen) in fitted.items():
+    evaluations: dict[str, Evaluation] = {}
+    training_notes: list[str] = []
+    dose_curve = None
+    while studies:
+        study = studies.pop(0)  # so that its matrices are freed before the next study's are made
+        is_first = study.data is first_data
+        overlap = Overlap(study.data)
+        supports = _supports(study, overlap, policies)
+        study = completed(study, fold_encoders)
+        if has_dose_curve and is_first:
+            study = _with_a_constant_target(study)
+        faults = LogFaults.of(study)
+
+        fits, tuning = _fit_policies(study, _titles(policies), context if is_first else context.silent())
+
+        for name, target in study.targets.items():
             support = supports.get(name, Support())
-            evaluations[name] = Evaluation.of(
-                study, name, fits, settings.level, faults, support, context.workers, **chosen
-            )
-            notes += [note for fold in fits[PROXIMAL][0].folds for note in fold.notes]
-            if has_curve and curve is None and study.targets[name].constant:
-                curve = dose_curve(study, fits, evaluations[name], settings.level) | {"overlap": overlap.by_dose()}
+            evaluations[name] = Evaluation.of(study, name, fits[name], tuning[name], faults, support, context.workers)
+            training_notes += fits[name][PROXIMAL][0].notes
+            if has_dose_curve and dose_curve is None and target.constant:
+                dose_curve = dose_response(study, fits[name], evaluations[name], overlap)
 
+    facts = _facts_of(first_data, settings, training_notes)
+    if population:
+        facts["population"] = population
+    design = first_data.design
     episodes = design.log.episode[design.first]
     return Result(
         policies={name: evaluations[name] for name in policies},
         episodes=episodes if log.names is None else log.names[episodes],
-        logged_returns=logged_returns(
-            first if first.design is design else Transitions.of(design, layout=first.layout), settings.gamma
-        ),
+        logged_returns=_logged_returns(first_data, next(iter(policies.values())), settings),
         settings=settings.to_dict(),
-        data=_facts(first, settings, notes) | ({"population": population} if population else {}),
+        data=facts,
         seconds={"fit": time.perf_counter() - began},
         cluster=design.cluster,
-        curve=curve,
-        subgroups=prepared.subgroups,
+        curve=dose_curve,
+        subgroups=subgroups,
     )
 
 
-def _trimmed(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -> tuple[Array, dict[str, Any] | None]:
-    """The rows in which the log holds what every policy does, and whom the result then speaks of."""
-    require(
-        settings.horizon == 1,
-        "trim=true is for a bandit. Over time, a policy may lead an episode into the rows that would be left out. "
-        "Leave out whole episodes by a covariate that never changes, or let the policy follow the staff there.",
-    )
-    rows, left_out = np.arange(len(log)), list[str]()
-    for _ in range(TRIMMINGS):  # what is left may show a further region
-        prepared = prepare(log.take(rows), policies, settings)
-        overlap = Overlap(next(iter(prepared.transitions)), most_rows=len(rows))
-        wanted = (overlap.wanted(policy, prepared.targets[name].pi) for name, policy in policies.items())
-        regions = [region for each in wanted for region in overlap.outside(each)]
-        if not regions:
-            break
-        rows = rows[rows_with_overlap(overlap, regions)]
-        left_out += [region.where for region in regions]
-    kept = len(np.unique(log.episode[rows]))
-    return rows, {"episodes": kept, "of": log.count, "without": list(dict.fromkeys(left_out))} if left_out else None
+def _fit_policies(study: Study, titles: dict[str, str], context: Context) -> tuple[Fits, dict[str, Any]]:
+    """Cross-fits each policy under each choice of roles, once for each repeat.
 
+    With `tune`, it does so for each candidate solver, and keeps the fits whose held-out score is lowest.
 
-def study_of(data: Transitions, split: Split, settings: Settings) -> Study:
-    recipe = settings.solver.recipe(len(data.row))
-    # A user's own code is promised float64, and indicators or a pseudo-inverse need it.
-    may_round = settings.solver.is_built_in and not settings.estimators and recipe.factors and recipe.has_prior
-    device = torch.device(settings.device)
-    study = Study.of(data, settings.gamma, recipe.share_labels, device, split.features, may_round)
-    if split.encoders:
-        study = replace(study, untaught=split.held_out | split.training if settings.folds > 1 else split.training)
-    if settings.horizon:
-        return study
-    auto = settings.step_decay == "auto"
-    return study.decayed(float(settings.gamma if auto and drifts(study) else 1 if auto else settings.step_decay))
-
-
-def _of_repeat(context: Context, settings: Settings, repeat: int) -> Context:
-    """Only the first split into folds draws its warm-ups."""
-    own = replace(context, seed=(settings.seed, repeat))
-    return own.silent() if repeat else own
-
-
-def _fitted(
-    study: Study, splits: list[list[Split]], settings: Settings, context: Context
-) -> dict[str, tuple[dict[str, list[CrossFit]], dict[str, Any]]]:
-    """Each policy's cross-fits by roles and repeat, with its curves and what tuning tried."""
+    Returns:
+        The fits, and for each policy the table of what tuning tried, or None.
+    """
+    settings = study.settings
     solvers = candidates(settings.solver) if settings.tune else [settings.solver]
-    best: dict[Key, tuple[list[CrossFit], Curves]] = {}
-    scores: dict[Key, list[float]] = defaultdict(list)
-    seen, past = study.layout.names()
-    names = {"observation": seen, "proxy": past, "action": study.layout.actions}
-    for index, solver in enumerate(solvers):
-        suffix = f".try{index}" * settings.tune
-        monitors = {name: Monitor() if name == CURVE else context.monitor for name in study.targets}
-        curves = {
-            name: Curves(target.title + PROXIMAL + suffix, monitors[name], names)
-            for name, target in study.targets.items()
-        }
-        repeats = []
-        for repeat, folds in enumerate(splits):
-            own = replace(_of_repeat(context, settings, repeat), name=suffix + f".repeat{repeat}" * bool(repeat))
-            repeats.append(cross_fit(study, solver, folds, own.silent() if index else own, curves))
-            for name in curves:
-                curves[name].end_repeat(repeats[-1][name, PROXIMAL].by_folds())
-        for key, fit in repeats[0].items():
-            scores[key].append(held_out_score(study, study.estimand(*key), fit) if settings.tune else 0.0)
-            if all(scores[key][-1] < score for score in scores[key][:-1]):
-                best[key] = [each[key] for each in repeats], curves[key[0]]
-    return {
-        name: (
-            {roles: best[name, roles][0] for roles in study.roles},
-            {
-                "curves": best[name, PROXIMAL][1],
-                "tuning": tuning_table(solvers, scores[name, PROXIMAL]) if settings.tune else None,
-            },
-        )
-        for name in study.targets
-    }
+    best: Fits = defaultdict(dict)
+    scores: dict[tuple[str, str], list[float]] = defaultdict(list)
+    for attempt, solver in enumerate(solvers):
+        suffix = f".try{attempt}" if settings.tune else ""
+        curves = _new_curves(study, titles, suffix, context.monitor)
+        repeats: dict[tuple[str, str], list[CrossFit]] = defaultdict(list)
+        for repeat in range(settings.repeats):
+            repeat_context = _context_of_repeat(context if attempt == 0 else context.silent(), settings, repeat)
+            ending = f"{suffix}.repeat{repeat}" if repeat else suffix
+            proximal_folds = build_folds(study, solver, repeat, repeat_context)
+            for roles in study.roles:
+                folds = folds_under(roles, proximal_folds, study, repeat_context)
+                for name in study.targets:
+                    fit_context = replace(repeat_context, name=titles[name] + roles + ending)
+                    watched = curves[name] if roles == PROXIMAL else None
+                    repeats[name, roles].append(cross_fit(study, name, folds, fit_context, watched))
+            del proximal_folds, folds  # they may be large, and the next are about to be built
+
+        for (name, roles), fits in repeats.items():
+            score = held_out_score(study, fits[0]) if settings.tune else 0.0
+            if all(score < earlier for earlier in scores[name, roles]):
+                best[name][roles] = fits
+            scores[name, roles].append(score)
+
+    if not settings.tune:
+        return best, dict.fromkeys(study.targets)
+    return best, {name: tuning_table(solvers, scores[name, PROXIMAL]) for name in study.targets}
 
 
-def _facts(data: Transitions, settings: Settings, of_training: list[str]) -> dict[str, Any]:
+def _context_for(study: Study, policies: int, monitor: Monitor) -> Context:
+    """Chooses the number of workers, and tells the monitor how many bridges will be fitted."""
+    settings = study.settings
+    attempts = len(candidates(settings.solver)) if settings.tune else 1
+    cross_fits = policies * len(study.roles) * settings.repeats * attempts
+    monitor.expect(2 * cross_fits * settings.folds * (settings.horizon or 1))
+    workers = affordable_workers(study.data.design.log, policies, settings, study.data.layout)
+    context = Context(name="", monitor=monitor, workers=workers, report=partial(monitor.record, WARM_UP))
+    return context.reporting_as(WARM_UP)
+
+
+def _context_of_repeat(context: Context, settings: Settings, repeat: int) -> Context:
+    """Each split into folds has its own random numbers. Only the first draws its warm-ups in TensorBoard."""
+    context = replace(context, seed=(settings.seed, repeat))
+    return context if repeat == 0 else context.silent()
+
+
+def _fit_encoders(study: Study, context: Context) -> list[list[FoldEncoders]]:
+    """Fits the encoders of images and text in each fold of each repeat. They serve all studies."""
+    by_repeat = []
+    for repeat, fold_of_episode in enumerate(study.folds):
+        repeat_context = _context_of_repeat(context, study.settings, repeat)
+        by_repeat.append(fit_fold_encoders(study.encoders, study.data, study.whole, fold_of_episode, repeat_context))
+    return by_repeat
+
+
+def _titles(policies: Mapping[str, Policy]) -> dict[str, str]:
+    """What begins the names of each policy's checkpoints and curves. A user's own names may not suit a file."""
+    titles = {DOSE_CURVE: "curve."}
+    for number, name in enumerate(policies):
+        titles[name] = f"policy{number}." if len(policies) > 1 else ""
+    return titles
+
+
+def _new_curves(study: Study, titles: dict[str, str], suffix: str, monitor: Monitor) -> dict[str, Curves]:
+    observation_names, proxy_names = study.layout.names()
+    columns = {"observation": observation_names, "proxy": proxy_names, "action": study.layout.actions}
+    curves = {}
+    for name in study.targets:
+        curves[name] = Curves(titles[name] + PROXIMAL + suffix, Monitor() if name == DOSE_CURVE else monitor, columns)
+    return curves
+
+
+def _supports(study: Study, overlap: Overlap, policies: Mapping[str, Policy]) -> dict[str, Support]:
+    """How far the log holds what each policy of a study does."""
+    assert study.subgroups is not None
+    supports = {}
+    for name, choices in study.policies.items():
+        supports[name] = overlap.support(overlap.wanted(policies[name], choices.pi), study.subgroups)
+    return supports
+
+
+def _with_a_constant_target(study: Study) -> Study:
+    """A dose–response curve comes from the fit of a target that reads no observation. This adds one if none does."""
+    if any(target.constant for target in study.targets.values()):
+        return study
+    uniform = Constant().probabilities(study.data.design.log).to_numpy()
+    return study.with_targets({DOSE_CURVE: Choices(uniform, blind=False)})
+
+
+def _logged_returns(data: Transitions, policy: Policy, settings: Settings) -> Array:
+    """The logged policy's scores. They count the transitions too that `policy` could not use."""
+    if needs_next_action(policy, settings.horizon):
+        data = Transitions.of(Design.of(data.design.log, settings.horizon, settings.burn_in), layout=data.layout)
+    return logged_returns(data, settings.gamma)
+
+
+def _facts_of(data: Transitions, settings: Settings, training_notes: list[str]) -> dict[str, Any]:
+    """`Result.data`: the log's size, and the notes on how it was used."""
     design = data.design
     counts = np.bincount(design.status, minlength=len(STATUSES))
     rows = {status: int(count) for status, count in zip(STATUSES, counts, strict=True) if count}
     notes = [f"{count:,} row(s) left out: {status}." for status, count in rows.items() if status in LEFT_OUT]
-    if (largest := (design.censoring.outcome * design.censoring.onward)[data.row].max()) > 1 + 1e-9:
+    largest_weight = (design.censoring.outcome * design.censoring.onward)[data.row].max()
+    if largest_weight > 1 + 1e-9:
         notes.append(
-            f"Rows that were followed stand for those that were not, with weights up to {largest:.3g}. This assumes "
-            "that leaving depends only on the step, on what the row holds and on the row before."
+            f"Rows that were followed stand for those that were not, with weights up to {largest_weight:.3g}. This "
+            "assumes that leaving depends only on the step, on what the row holds and on the row before."
         )
     if design.cluster is not None and design.cluster.max() < FEW_CLUSTERS:
         notes.append(f"With only {design.cluster.max() + 1} clusters, the standard errors are rough.")
@@ -272,5 +240,5 @@ def _facts(data: Transitions, settings: Settings, of_training: list[str]) -> dic
         "transitions": len(data.row),
         "actions": list(design.log.actions),
         "rows": rows,
-        "notes": [*design.log.notes, *notes, *settings.notes(), *dict.fromkeys(of_training)],
+        "notes": [*design.log.notes, *notes, *settings.notes(), *dict.fromkeys(training_notes)],
     }

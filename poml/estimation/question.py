@@ -1,20 +1,16 @@
-"""Two ways in which the log that is fitted differs from the log that was read."""
+"""Takes a log in which each person has one decision for a bandit."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from poml.data.design import Design
-from poml.data.episodes import Array, Episodes
+from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.data.transitions import Transitions
 from poml.errors import require
-from poml.estimation.checks.overlap import Overlap
-from poml.estimation.checks.regions import Region
 from poml.estimation.inference.logged import episode_returns
 from poml.estimation.settings import Settings
-
-MOST_TRIMMED = 0.95
 
 
 def as_asked(log: Episodes, settings: Settings) -> tuple[Episodes, Settings]:
@@ -32,7 +28,7 @@ def _as_bandit(log: Episodes, settings: Settings) -> Episodes:
     design = Design.of(log, settings.horizon or int(log.step.max()) + 1)
     returns = episode_returns(Transitions.of(design, layout=Layout.of(log, lags=0, fields=[])), settings.gamma)
     note = f"The action is taken once, so this is a bandit whose reward is the return over {design.horizon} step(s)."
-    doubts = [f"Those who were followed differ from all in {each}." for each in design.censoring.unbalanced[:1]]
+    doubts = [f"Those who were followed differ from all in {column}." for column in design.censoring.unbalanced[:1]]
     first = log.take(design.first)
     return replace(
         first,
@@ -44,16 +40,3 @@ def _as_bandit(log: Episodes, settings: Settings) -> Episodes:
         notes=(*log.notes, note),
         drop_out_doubts=(*log.drop_out_doubts, *doubts),
     )
-
-
-def rows_with_overlap(overlap: Overlap, regions: list[Region]) -> Array:
-    """The log's rows, less the episodes in some regions."""
-    outside = np.any([region.members for region in regions], axis=0)
-    require(
-        outside.mean() < MOST_TRIMMED,
-        f"trim=true leaves next to no rows: the log never does what some policy does where "
-        f"{', nor where '.join(region.where for region in regions[:3])}. Evaluate the policies one at a time, or ones "
-        "nearer to the logged policy.",
-    )
-    episode = overlap.design.log.episode
-    return np.flatnonzero(~np.isin(episode, episode[overlap.rows[outside]]))

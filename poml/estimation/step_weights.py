@@ -5,42 +5,45 @@ from dataclasses import replace
 
 import torch
 
-from poml.bases.chunks import in_chunks
+from poml.estimation.fitting.quick import quick_residuals, under_the_logged_mix
 from poml.estimation.study import Study
 from poml.estimators import per_episode
-from poml.losses import residual
 from poml.sampling.subsets import subsample_episodes
 from poml.sampling.summaries import return_spread
-from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.linear import LinearSolver, closed_form
-from poml.solvers.monitor import Context
-from poml.solvers.sides import VALUE
 
-ROWS = 40_000
-SIGNIFICANT, MATERIAL = 8.0, 0.05  # in standard errors, and in spreads of the return
+ROWS = 40_000  # transitions behind the test
+SIGNIFICANT = 8.0  # standard errors
+MATERIAL = 0.05  # spreads of the return
+
+
+def step_decay_for(study: Study) -> float:
+    """The factor by which each further step of an episode weighs less. `auto` is γ if the residuals drift, else 1."""
+    settings = study.settings
+    if settings.horizon is not None:  # each step then has its own bridges
+        return 1.0
+    if settings.step_decay != "auto":
+        return float(settings.step_decay)
+    return float(settings.gamma) if drifts(study) else 1.0
 
 
 @torch.no_grad()
 def drifts(study: Study) -> bool:
-    """Whether the residual of a quick fit, with equal weights, depends on the step number.
+    """Whether the residual δ of a quick fit, with equal weights, depends on the step t. It tests E[Σₜ γᵗ δₜ] = 0.
 
-    Where a bridge exists it does not, and equal weights waste no data. Where a slowly moving part of the state is
-    never observed, late steps describe another world than early ones, and are better weighted by γᵗ. The fit is of a
-    random choice among the logged actions, so that one answer serves every policy.
+    Where a bridge exists that holds, and equal weights waste no data. Where a slowly moving part of the state is
+    never observed, late steps describe another world than early ones, and are better weighted by γᵗ.
     """
-    whole = study.whole
-    if study.gamma ** float(whole.weight @ whole.step.double()) > 1 / math.e:  # the weights would hardly differ
+    whole, gamma = study.whole, study.settings.gamma
+    mean_step = float(whole.weight @ whole.step.double())
+    if gamma**mean_step > 1 / math.e:  # the weights would hardly differ
         return False
-    shares = whole.action.bincount(whole.weight, len(study.layout.actions))
-    pi = shares.new_ones(()).expand(len(whole.observation), len(shares))
-    sample = subsample_episodes(replace(whole, pi=pi, base=shares, constant=True), ROWS)
+    sample = subsample_episodes(under_the_logged_mix(study), ROWS)
     if len(sample) < len(whole):
         sample = sample.compact()
-    solver = LinearSolver(n_features=16)
-    encoding = solver.encode(sample, recipe := solver.recipe(len(sample)), Context()).keeping(sample)
-    bridge = closed_form(VALUE, sample, encoding, Posterior.of(sample, encoding, recipe), recipe)
-    early = study.gamma ** sample.step.double()
-    sums = per_episode(sample, early * residual(sample, in_chunks(bridge, sample.observation, sample.pi)))
+
+    discounts = gamma ** sample.step.double()
+    sums = per_episode(sample, discounts * quick_residuals(replace(study, whole=sample)))
     drift = abs(float(sums.mean()))
-    material = MATERIAL * return_spread(sample) * float(early.sum()) / len(sums) * (1 - study.gamma)
-    return drift > SIGNIFICANT * float(sums.std()) / math.sqrt(len(sums)) and drift > material
+    standard_error = float(sums.std()) / math.sqrt(len(sums))
+    unit = return_spread(sample) * (1 - gamma) * float(discounts.sum()) / len(sums)
+    return drift > SIGNIFICANT * standard_error and drift > MATERIAL * unit

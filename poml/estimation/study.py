@@ -1,8 +1,8 @@
 """A log's transitions as tensors, with the policies that share them."""
 
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,116 +10,133 @@ from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
 from poml.data.episodes import Array
-from poml.data.roles import ACTION, Layout
+from poml.data.roles import Layout
 from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
-from poml.estimation.fitting.own_estimators import OwnEstimators
+from poml.estimation.fitting.column_encoders import ColumnEncoder
+from poml.estimation.fitting.fold_encoders import FoldEncoders
+from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.settings import Settings
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
 from poml.sampling import Batch
 from poml.sampling.building import as_observed, as_tensor, batch_of, with_columns
+from poml.sampling.subsets import in_episodes
 from poml.solvers.calibration import INTERVAL
 
-# The baselines are a choice of roles. Each name has the prefix of its estimators.
+# A baseline is the same method with other columns in the roles of the observation and the proxy. The naive one has
+# the observation in both roles, and the oracle has the hidden state in both.
 PROXIMAL, NAIVE, ORACLE = "proximal", "naive", "oracle"
-PREFIXES = {PROXIMAL: "po_", NAIVE: "", ORACLE: "oracle_"}
-_ONE_READER = threading.Lock()  # making a fold's matrices takes several times their size, so folds take turns
+PREFIXES = {PROXIMAL: "po_", NAIVE: "", ORACLE: "oracle_"}  # of the estimators' names
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
+    """All that the folds share. It is built as a batch is: `of`, then `with_columns`, then `with_targets`."""
+
     data: Transitions
-    gamma: float
-    step_decay: float
-    layout: Layout  # with embeddings from all rows, which serve only the checks
-    whole: Batch  # under that layout, with no target
-    targets: dict[str, Target]
-    groups: Tensor  # [episodes, groups]: a mask of everyone, then of each subgroup
-    roles: tuple[str, ...] = (PROXIMAL,)
-    estimators: OwnEstimators = field(default_factory=OwnEstimators)
+    settings: Settings
+    whole: Batch  # all transitions, with no target policy
+    layout: Layout  # how the columns of `whole` were made. A fold makes its own where they depend on training
+    step_decay: float = 1.0  # each transition is weighted by this to the power of its step
+
+    policies: dict[str, Choices] = field(default_factory=dict)  # those that have not yet become targets
+    targets: dict[str, Target] = field(default_factory=dict)
+
+    folds: list[Array] = field(default_factory=list)  # for each repeat, the fold of each episode
+    encoders: dict[str, ColumnEncoder] = field(default_factory=dict)  # of images and text, as the user gave them
+    fold_encoders: list[list[FoldEncoders]] = field(default_factory=list)  # those, as fitted in each repeat and fold
+
+    subgroups: Subgroups | None = None
     state: Array | None = None  # a simulator's hidden state at each row. Only the oracle reads it
-    # A mask of the episodes that the encoders behind `whole` did not learn from; None is all. Checks read only these,
-    # as an encoder's features may have memorised the rewards of the others.
-    untaught: Tensor | None = None
     prior_factor: float = INTERVAL.wider  # see `BridgeError.of`
-    may_round: bool = True  # whether large matrices may be in float32
 
     @classmethod
-    def of(
-        cls,
-        data: Transitions,
-        gamma: float,
-        share_labels: bool,
-        device: torch.device,
-        features: Mapping[str, Array] | None = None,
-        may_round: bool = True,
-    ) -> "Study":
-        """With equal weights on the steps, and as yet no target. `features` are those of any encoders."""
-        log, layout, own = data.design.log, data.layout, dict[str, Array]()
+    def of(cls, data: Transitions, settings: Settings) -> "Study":
+        """Begins a study, with equal weights on the steps, no columns and no targets."""
+        whole = batch_of(data, settings.gamma, 1.0, torch.device(settings.device))
+        return cls(data, settings, whole, data.layout)
+
+    def with_columns(self) -> "Study":
+        """Adds the matrices of the observation and the proxy. Many categories are embedded by all rows."""
+        log, layout = self.data.design.log, self.data.layout
+        share_labels = self.settings.solver.recipe(len(self.whole)).share_labels
+        numbers: dict[str, Array] = {}
         if share_labels:
-            layout, own = layout.embedding(log, np.ones(len(log), bool))
-        matrices = layout.matrices(log, own | dict(features or {}), may_round)
-        whole = with_columns(batch_of(data, gamma, 1.0, device), *matrices, layout)
+            layout, numbers = layout.embedding(log, np.ones(len(log), bool))
+        numbers |= self.first_encoders.features
+        whole = with_columns(self.whole, *layout.matrices(log, numbers, self.may_round), layout)
         if share_labels or log.dose is not None:
-            whole = replace(whole, action_features=ActionFeatures.of(layout).to(device))
-        everyone = torch.ones_like(whole.start, dtype=torch.bool)[:, None]
-        return cls(data, gamma, 1.0, layout, whole, {}, everyone, may_round=may_round)
+            whole = replace(whole, action_features=ActionFeatures.of(layout).to(self.device))
+        return replace(self, whole=whole, layout=layout)
+
+    def with_step_decay(self, step_decay: float) -> "Study":
+        if step_decay == self.step_decay:
+            return self
+        decayed = batch_of(self.data, self.settings.gamma, step_decay, self.device)
+        whole = replace(self.whole, weight=decayed.weight, gain=decayed.gain, start_weight=decayed.start_weight)
+        return replace(self, whole=whole, step_decay=step_decay)
+
+    def with_targets(self, policies: Mapping[str, Choices]) -> "Study":
+        """Adds a target for each policy."""
+        # A base measure may read only those covariates that are the same numbers in every fold.
+        names, _ = self.layout.names()
+        fitted = {*self.layout.embedded, *self.layout.sources}
+        covariates = [column for column in range(-self.whole.covariates, 0) if names[column] not in fitted]
+        targets = {name: Target.of(choices, self.whole, covariates) for name, choices in policies.items()}
+        return replace(self, targets=self.targets | targets)
 
     @property
     def device(self) -> torch.device:
         return self.whole.row.device
 
-    def decayed(self, step_decay: float) -> "Study":
-        """With each transition weighted by `step_decay` to the power of its step."""
-        if step_decay == self.step_decay:
-            return self
-        weighed = batch_of(self.data, self.gamma, step_decay, self.device)
-        weights = {name: getattr(weighed, name) for name in ("weight", "gain", "start_weight")}
-        return replace(self, step_decay=step_decay, whole=replace(self.whole, **weights))
+    @property
+    def roles(self) -> list[str]:
+        """The choices of roles under which each policy is fitted."""
+        roles = [PROXIMAL]
+        if self.settings.baselines:
+            roles.append(NAIVE)
+        if self.state is not None:
+            roles.append(ORACLE)
+        return roles
 
-    def reading(self, layout: Layout) -> "Study":
-        """With another proxy."""
-        other = Study.of(replace(self.data, layout=layout), self.gamma, bool(self.layout.embedded), self.device)
-        return replace(self, whole=replace(self.whole, proxy=other.whole.proxy))
+    @cached_property
+    def groups(self) -> Tensor:
+        """[episodes, groups]: a mask of everyone, and then one of each subgroup."""
+        if self.subgroups is None:
+            return torch.ones_like(self.whole.start, dtype=torch.bool)[:, None]
+        return as_tensor(self.subgroups.masks(), self.device)
 
-    def toward(self, policies: Mapping[str, Choices], titles: Mapping[str, str]) -> "Study":
-        """With targets. Each title begins the names of its fits."""
-        names = self.layout.names()[0]
-        exact = [
-            at
-            for at in range(-self.whole.covariates, 0)
-            if names[at] not in (*self.layout.embedded, *self.layout.sources)
-        ]
-        return replace(
-            self, targets={name: Target.of(titles[name], each, self.whole, exact) for name, each in policies.items()}
-        )
+    @property
+    def may_round(self) -> bool:
+        """Whether large matrices may be in float32. A user's code is promised float64, and some recipes need it."""
+        solver = self.settings.solver
+        recipe = solver.recipe(len(self.whole))
+        return solver.is_built_in and not self.settings.estimators and recipe.factors and recipe.has_prior
 
-    def read(self, training: Tensor, features: Mapping[str, Array]) -> tuple[Layout, Batch]:
-        """The columns as numbers, with embeddings from the `training` episodes alone, and a fold's own `features`."""
-        if not (self.layout.embedded or features):
-            return self.layout, self.whole
-        log, layout, own = self.data.design.log, self.layout, dict[str, Array]()
-        with _ONE_READER:
-            if layout.embedded:
-                episodes = log.episode[self.data.design.first[training.cpu().numpy()]]
-                layout, own = self.data.layout.embedding(log, np.isin(log.episode, episodes))
-            batch = with_columns(self.whole, *layout.matrices(log, own | dict(features), self.may_round), layout)
-        if {*layout.embedded, *features} <= {ACTION}:  # only the proxy differs between folds
-            batch = replace(batch, observation=self.whole.observation)
-        return layout, batch
+    @property
+    def first_encoders(self) -> FoldEncoders:
+        """The encoders behind the columns of `whole`: those of the first fold."""
+        return self.fold_encoders[0][0] if self.fold_encoders else FoldEncoders()
+
+    def unseen_by_encoders(self, batch: Batch) -> Batch:
+        """The part of a batch that checks may read. Encoders may have memorised the rewards of the other episodes."""
+        learned_from = self.first_encoders.learned_from
+        return batch if learned_from is None else in_episodes(batch, ~learned_from)
 
     def under(self, roles: str) -> Batch:
         """All transitions, with the matrices that a choice of roles reads."""
-        whole = self.whole
-        if roles != ORACLE or self.state is None:
-            return whole if roles == PROXIMAL else as_observed(whole, whole.observation)
-        # What a policy remembers is part of the state that its value depends on.
-        parts = [as_tensor(self.state, self.device).double(), *[whole.observation] * bool(self.layout.memory)]
-        return replace(as_observed(whole, torch.cat(parts, 1)), covariates=0)
+        if roles == PROXIMAL:
+            return self.whole
+        if roles == NAIVE:
+            return as_observed(self.whole, self.whole.observation)
+        assert self.state is not None
+        state = as_tensor(self.state, self.device).double()
+        if self.layout.memory:  # what a policy remembers is part of the state that its value depends on
+            state = torch.cat([state, self.whole.observation], 1)
+        return replace(as_observed(self.whole, state), covariates=0)
 
-    def aimed(self, batch: Batch, name: str) -> Estimand:
-        """A policy's value, on a batch of all transitions."""
-        return Estimand(self.targets[name].on(batch), self.gamma, self.data.design.horizon)
-
-    def estimand(self, name: str, roles: str = PROXIMAL) -> Estimand:
-        return self.aimed(self.under(roles), name)
+    def estimand(self, name: str, batch: Batch | None = None) -> Estimand:
+        """One policy's value. `batch` has all transitions, perhaps with other columns than `whole`."""
+        batch = self.whole if batch is None else batch
+        return Estimand(self.targets[name].on(batch), self.settings.gamma, self.data.design.horizon)

@@ -1,78 +1,90 @@
-"""A target policy as a base measure over the actions, times the rest. Only the rest multiplies the residual."""
+"""A target policy as a base measure over the actions, times a density. Only the density multiplies the residual."""
 
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from poml.bases.action_terms import ActionFeatures
 from poml.bases.measure import Measure
 from poml.data.episodes import Array
 from poml.networks import Blind, Counted
 from poml.policies.reads import Choices
 from poml.sampling import Batch
-from poml.sampling.building import as_tensor, with_target
-from poml.sampling.subsets import select, used_rows
+from poml.sampling.building import as_tensor, with_constant_target, with_target
+from poml.sampling.subsets import ALL, select, used_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """If it reads the observation and the staff's choice h, its actions are the pairs (h, a).
+    """`pi`, `base` and `constant` are as in `Batch`.
 
-    Each h then has its own bridges, which every transition teaches. The base measure picks a row's own h.
+    If the policy reads both the observation and the staff's choice h, its actions are the pairs (h, a), numbered
+    h · actions + a. Each h then has its own bridges, and every transition teaches all of them. The base measure picks
+    out the pairs of a row's own h.
     """
 
-    title: str
     pi: Tensor  # [rows, actions]
     base: Tensor | None  # [actions] or [rows, actions]
-    constant: bool  # `pi` is 1 throughout
+    constant: bool
     measure: Measure | None = None  # the base measure as a function of the covariates, if it is one
-    choices: int = 1  # values of h
+    choices: int = 1  # how many values h has
     copies: bool = False  # see `Choices`
 
     @classmethod
-    def of(cls, title: str, policy: Choices, whole: Batch, covariates: list[int]) -> "Target":
+    def of(cls, policy: Choices, whole: Batch, covariates: list[int]) -> "Target":
         """`covariates` are the columns of the observation matrix that the base measure may read."""
-        pi = as_tensor(policy.pi if policy.by_choice is None else policy.by_choice, whole.row.device)
+        by_choice = policy.by_choice
+        probabilities = as_tensor(policy.pi if by_choice is None else by_choice, whole.row.device)
         if policy.blind:
-            return cls(title, pi.new_ones(()).expand_as(pi), pi, True)
-        choices = pi.shape[1] // policy.pi.shape[1]
-        if whole.action_features is None and policy.by_choice is None:  # as in the paper
-            return cls(title, pi, None, False, copies=policy.copies)
-        measure = Measure.of(pi, whole.observation, covariates, used_rows(whole))
-        aimed = with_target(whole, pi, measure)
-        assert whole.logged is not None and aimed.base is not None  # noqa: PT018
-        if policy.by_choice is None:
-            return cls(title, aimed.pi, aimed.base, aimed.constant, measure, copies=policy.copies)
-        own = whole.logged[:, None] == torch.arange(pi.shape[1], device=pi.device) // policy.pi.shape[1]
-        return cls(title, aimed.pi, aimed.base * own, aimed.constant, measure, choices)
+            return cls(with_constant_target(whole, probabilities).pi, probabilities, constant=True)
+        if whole.action_features is None and by_choice is None:  # as in the paper
+            return cls(probabilities, None, constant=False, copies=policy.copies)
+
+        measure = Measure.of(probabilities, whole.observation, covariates, used_rows(whole))
+        batch = with_target(whole, probabilities, measure)
+        if by_choice is None:
+            return cls(batch.pi, batch.base, batch.constant, measure, copies=policy.copies)
+
+        assert whole.logged is not None
+        assert batch.base is not None
+        actions, pairs = policy.pi.shape[1], probabilities.shape[1]
+        choice_of_pair = torch.arange(pairs, device=probabilities.device) // actions
+        is_own_choice = whole.logged[:, None] == choice_of_pair
+        return cls(batch.pi, batch.base * is_own_choice, batch.constant, measure, choices=pairs // actions)
 
     def on(self, batch: Batch) -> Batch:
-        """All transitions of a log, under this target."""
+        """Puts this target on a batch of all transitions. Each transition then comes once for each choice h."""
         batch = replace(batch, pi=self.pi, base=self.base, constant=self.constant)
         if self.choices == 1:
             return batch
-        choice = torch.arange(self.choices, device=batch.row.device).repeat(len(batch))
-        each = select(
-            batch, torch.arange(len(batch), device=batch.row.device).repeat_interleave(self.choices), slice(None)
+        device = batch.row.device
+        repeated = select(batch, torch.arange(len(batch), device=device).repeat_interleave(self.choices), ALL)
+        choice = torch.arange(self.choices, device=device).repeat(len(batch))
+        features = batch.action_features
+        return replace(
+            repeated,
+            action=choice * (batch.actions // self.choices) + repeated.action,
+            action_features=None if features is None else features.for_each(self.choices),
+            weight=repeated.weight / self.choices,
+            gain=repeated.gain / self.choices,
         )
-        shares = {"weight": each.weight / self.choices, "gain": each.gain / self.choices}
-        action = each.action + choice * (batch.actions // self.choices)
-        return replace(each, action=action, action_features=self.action_features(batch.action_features), **shares)  # type: ignore[arg-type]
 
-    def action_features(self, plain: ActionFeatures | None) -> ActionFeatures | None:
-        return plain if plain is None or self.choices == 1 else plain.for_each(self.choices)
-
-    def shares(self, weight: Tensor) -> Tensor:
-        """How often it takes each of the log's actions, under a weight for each row."""
-        taken = weight @ (self.pi if self.base is None else self.pi * self.base)
-        return taken.view(self.choices, -1).sum(0)
+    def action_shares(self, weight: Tensor) -> Tensor:
+        """[actions]: how often the policy takes each of the log's actions, under a weight [rows]."""
+        probabilities = self.pi if self.base is None else self.pi * self.base
+        return (weight @ probabilities).view(self.choices, -1).sum(0)
 
     def at(self, rows: Array) -> "Target":
-        return replace(
-            self, pi=self.pi[rows], base=self.base if self.base is None or self.base.ndim == 1 else self.base[rows]
-        )
+        """The same target on some of the log's rows."""
+        base = self.base
+        if base is not None and base.ndim == 2:
+            base = base[rows]
+        return replace(self, pi=self.pi[rows], base=base)
 
     def public(self, bridge: nn.Module) -> nn.Module:
-        """A bridge that takes the policy's own probabilities."""
-        return Counted(bridge, self.measure) if self.measure else Blind(bridge) if self.constant else bridge
+        """Wraps a fitted bridge, so that it takes the policy's own probabilities in place of their density."""
+        if self.measure is not None:
+            return Counted(bridge, self.measure)
+        if self.constant:
+            return Blind(bridge)
+        return bridge

@@ -98,7 +98,7 @@ class Learner:
     def _scored_examples(self) -> tuple[Examples, Tensor]:
         """Returns the training entries with their scores, and the episode of each."""
         log = self.log
-        whole = self.scorer.encoded
+        whole = self.scorer.fold.batch
         is_training = self.scorer.is_training
         choices = len(self.seen)
 
@@ -180,7 +180,7 @@ class Learner:
 
     def _as_choices(self, pi: Array, logged: Array) -> Choices:
         """Puts the probabilities `pi` [entries, actions] into the form that the scorer takes."""
-        is_blind = self.scorer.plug_in and not self.scorer.encoded.observed
+        is_blind = self.scorer.plug_in and not self.scorer.fold.batch.observed
         by_choice = pi.reshape(len(self.log), -1) if len(self.seen) > 1 else None
         return Choices(pi[logged], is_blind, by_choice)
 

@@ -6,13 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from poml.estimation.estimand import Estimand
-from poml.estimation.fitting.fold import Fold, fit_bridges
+from poml.estimation.fitting.bridges import fit_bridges
+from poml.estimation.fitting.fold import Fold
 from poml.estimation.study import Study
 from poml.estimation.target import Target
 from poml.estimators import po_mql
 from poml.networks import ValueBridge
 from poml.policies.reads import Choices
-from poml.sampling import Batch
 from poml.sampling.subsets import in_episodes
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head
@@ -38,14 +38,13 @@ class Scorer:
     """
 
     study: Study
-    encoded: Batch  # all transitions, after the fold's encoding
     fold: Fold
     plug_in: bool  # Γ(a) = g(a, O) will do: the policy reads no observation, or nothing is taken to be hidden
 
     @property
     def is_training(self) -> Tensor:
         """[transitions]: whether each is in a training episode."""
-        return self.fold.training[self.encoded.episode]
+        return self.fold.training[self.fold.batch.episode]
 
     @torch.no_grad()
     def __call__(self, policy: Choices) -> ActionScores:
@@ -59,14 +58,14 @@ class Scorer:
         Here m is a baseline, c is 0 where the episode ends and 1 elsewhere, v(O⁺) is the next row's value under
         b_V, and K is `_action_kernel`.
         """
-        target = Target.of("", policy, self.study.whole, [])
-        estimand = Estimand(target.on(self.encoded), self.study.gamma, self.study.data.design.horizon)
+        target = Target.of(policy, self.study.whole, [])
+        estimand = Estimand(target.on(self.fold.batch), self.study.settings.gamma, self.fold.horizon)
         whole = estimand.whole
         actions = policy.pi.shape[1]
-        fold = replace(self.fold, encoding=self.fold.encoding.over(whole.action_features))
+        fold = self.fold
         is_training = fold.training[whole.episode]
 
-        fits, outputs = unwatched(fit_bridges(estimand, fold, Context()))
+        fits, outputs = unwatched(fit_bridges(estimand, fold, Context(), sides=(VALUE,)))
         value = float(po_mql(outputs[VALUE], in_episodes(whole, fold.training)).mean())
         value_fits = [fits[VALUE, t] for t in range(estimand.steps)]
         action_values = _action_values([fit.bridge for fit in value_fits], estimand, actions)
@@ -90,7 +89,7 @@ class Scorer:
 
         next_value = whole.over_actions(outputs[VALUE])[whole.next_row]
         residual = whole.reward + whole.discount * next_value - baseline.gather(1, taken[:, None])[:, 0]
-        weights = _balancing_weights(estimand, fold)
+        weights = _balancing_weights(estimand, fold, self.study.settings.solver.weight_penalty)
         kernels = torch.stack([self._action_kernel(base) for base in base_measure])
         correction = (weights * residual)[:, None] * kernels[choice, taken]
 
@@ -137,9 +136,10 @@ def _action_values(bridges: list[nn.Module], estimand: Estimand, actions: int) -
     return by_choice[torch.arange(len(whole)), whole.action // actions]
 
 
-def _balancing_weights(estimand: Estimand, fold: Fold) -> Tensor:
+def _balancing_weights(estimand: Estimand, fold: Fold, weight_penalty: float) -> Tensor:
     """Returns b_W(A, Z) [transitions], fitted against test functions that lack the factor π, with a smaller ridge."""
-    recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * RIDGE_FACTOR)
+    # A fold lowers the weights' penalty over a horizon, for the sake of a sum over its steps. A score is no such sum.
+    recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * RIDGE_FACTOR, weight_penalty=weight_penalty)
     _, outputs = unwatched(fit_bridges(estimand, replace(fold, recipe=recipe), Context()))
     return outputs[WEIGHT]
 

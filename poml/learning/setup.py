@@ -5,17 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import torch
-from torch import nn
 
 from poml.data.allowed import allowed_columns, with_allowed
 from poml.data.episodes import Episodes, folded
 from poml.data.readers.reading import Reading, Unmatched
 from poml.data.roles import FEW_ACTIONS
 from poml.errors import require, suggestion
-from poml.estimation.fitting.fold import Fold
-from poml.estimation.fitting.splits import splits_of
-from poml.estimation.pipeline import Prepared, prepare, study_of
+from poml.estimation.fitting.fold import Fold, build_fold
+from poml.estimation.fitting.fold_encoders import fit_fold_encoders
+from poml.estimation.preparation import completed, prepare
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
 from poml.learning.barred import Bars
@@ -27,9 +25,6 @@ from poml.learning.policy import LearnedPolicy, lots_in
 from poml.learning.scores import Scorer
 from poml.learning.tree import Tree
 from poml.policies import Constant
-from poml.sampling import Batch
-from poml.sampling.building import as_observed, batch_of
-from poml.sampling.subsets import in_episodes
 from poml.solvers.linear import LinearSolver
 from poml.solvers.monitor import Context, Monitor
 
@@ -49,8 +44,11 @@ def learners(
     columns, reads_proxy = _policy_columns(training, config)
     placeholder = Constant(reads_action=config.reads_action, reads_proxy=reads_proxy)  # reads what the policy will
     training, value_offset = _with_centred_rewards(training, settings)
-    prepared = prepare(training, {names[0]: placeholder}, replace(settings, folds=1, repeats=1, tune=False, by=None))
-    [data] = prepared.transitions
+    # The scores need features that the actions share, whatever the solver's own setting.
+    solver = replace(settings.solver, share_labels=True)
+    one_fold = replace(settings, solver=solver, folds=1, repeats=1, tune=False, by=None)
+    [study] = prepare(training, {names[0]: placeholder}, one_fold)
+    data = study.data
     log = data.design.log
     context = Context((settings.seed, 2), monitor=monitor)
     reads_observation = bool(set(columns) & set(log.observations))
@@ -62,20 +60,16 @@ def learners(
     require(not (config.budget and LOT in columns), f"Under a budget, {LOT!r} names a row's draw. Rename that column.")
     monitor.expect(2 * len(names))
 
-    study, encoded, fold, encoders = _bridge_fold(prepared, settings, context)
-    naive_fold = replace(fold, encoding=fold.encoding.naive())
-    scorers = [
-        Scorer(study, encoded, fold, plug_in=not reads_observation),
-        Scorer(study, as_observed(encoded, encoded.observation), naive_fold, plug_in=True),
-    ]
+    study, fold = _bridge_fold(study, context)
+    scorers = [Scorer(study, fold, plug_in=not reads_observation), Scorer(study, fold.naive(), plug_in=True)]
 
     # The policy gets the encoders all of whose columns it may read.
     sources = {}
-    for name, encoder in prepared.encoders.items():
+    for name, encoder in study.encoders.items():
         if set(encoder.columns) <= set(columns):
             sources[name] = encoder.columns
     action_columns = list(log.action_columns) or [log.column_of("action")]
-    reader = Reader(Reading.of(whole), action_columns, sources, {name: encoders[name] for name in sources})
+    reader = Reader(Reading.of(whole), action_columns, sources, {name: fold.encoders[name] for name in sources})
 
     def read(episodes: Episodes, input_names: list[str]) -> pd.DataFrame:
         return reader.of_log(episodes, placeholder.view(episodes, 0, None), input_names, Unmatched(episodes.source))
@@ -91,7 +85,7 @@ def learners(
         lottery=[0.0] * len(log.actions),
         actions=list(log.actions),
         is_dose=log.dose is not None,
-        shapes={name: prepared.encoders[name].shape for name in sources},
+        shapes={name: study.encoders[name].shape for name in sources},
         allowed=allowed_columns(log, settings.allowed),
         bars=Bars.of(settings.allowed, whole) if callable(settings.allowed) else Bars(),
         reads_action=config.reads_action,
@@ -109,23 +103,12 @@ def learners(
     return by_name
 
 
-def _bridge_fold(
-    prepared: Prepared, settings: Settings, context: Context
-) -> tuple[Study, Batch, Fold, dict[str, nn.Module]]:
-    """Returns the study, its encoded transitions, the fold, and the columns' fitted encoders."""
-    [data] = prepared.transitions
-
-    # The bridges: one fold, in closed form on the solver's encoding.
-    bare = batch_of(data, settings.gamma, 1.0, torch.device(settings.device))
-    [split] = splits_of(data, bare, prepared.folds[0], prepared.encoders, context)
-    study = study_of(data, split, replace(settings, folds=1, solver=replace(settings.solver, share_labels=True)))
-    recipe = settings.solver.recipe(len(data.row))
-    encoding = settings.solver.encode(in_episodes(study.whole, split.training), recipe, context).keeping(study.whole)
-    recipe, encoded = replace(recipe, plan=None), study.whole
-    fold = Fold(
-        split.training, split.training, encoding, LinearSolver(), recipe, study.whole.start_episode, study.groups
-    )
-    return study, encoded, fold, split.encoders
+def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold]:
+    """Completes the study, and builds one fold of all its episodes. Each turn's bridges are closed forms on that."""
+    encoders = fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)
+    study = completed(replace(study, policies={}), [encoders])
+    fold = build_fold(study, study.settings.solver, context)
+    return study, replace(fold, solver=LinearSolver())
 
 
 def _population(whole: Episodes, seen: pd.DataFrame, blank: LearnedPolicy, config: LearnerConfig) -> Population:

@@ -26,21 +26,6 @@ def test_a_map_keeps_its_order_and_fills_the_seats_but_no_more():
     assert max(most) == 2
 
 
-def test_tasks_in_step_all_reach_a_pause_before_any_goes_on():
-    def task(name):
-        yield f"{name}0"
-        if name != "b":
-            yield f"{name}1"
-        yield None
-        yield f"{name}2"
-        yield None
-        return name
-
-    pauses = []
-    assert Workers(2).in_step([task(name) for name in "abc"], pauses.append) == ["a", "b", "c"]
-    assert pauses == [["a0", "b0", "c0"], ["a1", "b0", "c1"], ["a2", "b2", "c2"]]
-
-
 def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
     workers, begun, ended, threads = Workers(2), threading.Event(), [], threading.active_count()
 

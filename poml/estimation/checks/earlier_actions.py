@@ -8,28 +8,28 @@ If not, the earlier actions are part of the state. They then belong among the co
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
 from scipy.special import ndtri, stdtr
 
 from poml.data.design import Design
-from poml.data.episodes import Array
+from poml.data.episodes import Array, Episodes
 from poml.data.media import kind_of
 from poml.data.roles import Lags
 from poml.data.transitions import Transitions
-from poml.estimation.fitting.fold import Fold, fit_bridges
+from poml.estimation.fitting.quick import (
+    episode_stride,
+    quick_residuals,
+    quick_rows,
+    quick_study,
+    under_the_logged_mix,
+)
 from poml.estimation.settings import Settings
-from poml.estimation.study import Study
-from poml.estimation.target import Target
-from poml.losses import residual
 from poml.sampling import Batch
 from poml.solvers.calibration import THRESHOLDS
-from poml.solvers.linear import LinearSolver
-from poml.solvers.monitor import Context, unwatched
-from poml.solvers.sides import VALUE
 
-ROWS = 60_000  # of the log, behind the test
 LAGS, LABELS = 8, 6  # that are tested one by one: the last steps, and the commonest actions
 FEWEST_UNITS = 20
 
@@ -46,30 +46,20 @@ def earlier_actions_of(design: Design, settings: Settings) -> Lags:
     has_another_proxy = log.proxies.shape[1] > 0 or set(settings.proxy.fields) != {"action"}
     if design.horizon in (None, 1) or not has_another_proxy:
         return 0
-    frames = (log.observations, log.proxies, log.covariates)
-    if any(kind_of(column) for frame in frames for _, column in frame.items()):  # a quick fit cannot read these
-        return "all"
-    found = _quick_z(Transitions.of(design, settings.proxy), settings)
-    return "all" if found > THRESHOLDS.earlier_actions_taken else 0
+    for frame in (log.observations, log.proxies, log.covariates):
+        if any(kind_of(column) for _, column in frame.items()):  # a quick fit cannot read images or text
+            return "all"
+    z = _quick_z(Transitions.of(design, settings.proxy), settings)
+    return "all" if z > THRESHOLDS.earlier_actions_taken else 0
 
 
 @torch.no_grad()
 def _quick_z(data: Transitions, settings: Settings) -> float:
-    """By a linear fit for a random choice among the logged actions. It serves every policy."""
-    log = data.design.log
-    rows = np.flatnonzero(log.episode % -(-len(log) // ROWS) == 0)
-    layout = data.layout
-    sample = Transitions.of(data.design.take(rows), layout=layout)
-    study = Study.of(sample, settings.gamma, True, torch.device(settings.device))
-    whole, solver = study.whole, LinearSolver(n_features=16)
-    shares = whole.action.bincount(whole.weight / whole.weight.sum(), len(layout.actions))
-    target = Target("", shares.new_ones(()).expand(len(whole.observation), len(shares)), shares, True)
-    recipe, everyone = solver.recipe(len(whole)), study.groups[:, 0]
-    encoding = solver.encode(whole, recipe, Context()).keeping(whole)
-    estimand = replace(study, targets={"": target}).aimed(whole, "")
-    fold = Fold(everyone, everyone, encoding, solver, recipe, whole.start_episode, study.groups)
-    _, outputs = unwatched(fit_bridges(estimand, fold, Context()))
-    return earlier_actions_z(sample, estimand.whole, residual(estimand.whole, outputs[VALUE]))
+    """`earlier_actions_z` of a quick fit whose bridges read no earlier action."""
+    sample = Transitions.of(data.design.take(quick_rows(data.design.log)), layout=data.layout)
+    study = quick_study(sample, settings)
+    study = replace(study, whole=under_the_logged_mix(study))
+    return earlier_actions_z(sample, study.whole, quick_residuals(study))
 
 
 def earlier_actions_z(data: Transitions, whole: Batch, residuals: torch.Tensor) -> float:
@@ -79,52 +69,69 @@ def earlier_actions_z(data: Transitions, whole: Batch, residuals: torch.Tensor) 
     steps are tested together, and each alone.
     """
     design, layout = data.design, data.layout
-    held = max(layout.earlier_actions, layout.memory)
-    units = int(design.units.max()) + 1
-    if layout.earlier_totals or design.depth <= held or units < FEWEST_UNITS:
+    lags_read = max(layout.earlier_actions, layout.memory)
+    if layout.earlier_totals or design.depth <= lags_read or design.units.max() + 1 < FEWEST_UNITS:
         return 0.0
-    every = -(-len(design.log) // ROWS)
-    kept = (whole.episode % every == 0).cpu().numpy()
-    row, step, episode = (each.cpu().numpy()[kept] for each in (whole.row, whole.step, whole.episode))
-    weight, errors = whole.weight.cpu().numpy()[kept], residuals.cpu().numpy()[kept]
-    unit = np.unique(design.units[episode], return_inverse=True)[1]
+    is_in_sample = (whole.episode % episode_stride(design.log) == 0).cpu().numpy()
 
-    statistics = []
-    for earlier in _earlier_actions(design, row, held):
-        known = ~np.isnan(earlier)
-        totals, masses = (np.bincount(step, weight * each) for each in (np.nan_to_num(earlier), known))
-        terms = weight * errors * np.nan_to_num(earlier - (totals / masses.clip(1e-300))[step])
-        by_unit = [np.bincount(unit, terms)]
+    def in_sample(values: torch.Tensor) -> Array:
+        return values.cpu().numpy()[is_in_sample]
+
+    step, weight = in_sample(whole.step), in_sample(whole.weight)
+    weighted_residuals = weight * in_sample(residuals)
+    _, unit = np.unique(design.units[in_sample(whole.episode)], return_inverse=True)
+    units = unit.max() + 1
+
+    t_statistics = []
+    for instrument in _instruments(design, in_sample(whole.row), lags_read):
+        terms = weighted_residuals * _centred_by_step(instrument, step, weight)
+        sums_by_unit = [np.bincount(unit, terms)]
         if design.horizon:
-            cells = np.bincount(step * (unit.max() + 1) + unit, terms, design.horizon * (unit.max() + 1))
-            by_unit += list(cells.reshape(design.horizon, -1))
-        for sums in by_unit:
+            by_step_and_unit = np.bincount(step * units + unit, terms, design.horizon * units)
+            sums_by_unit += list(by_step_and_unit.reshape(design.horizon, units))
+        for sums in sums_by_unit:
             if np.count_nonzero(sums) >= FEWEST_UNITS:
-                statistics.append(abs(sums.mean()) / sums.std(ddof=1) * len(sums) ** 0.5)
-    if not statistics:
+                t_statistics.append(abs(sums.mean()) / sums.std(ddof=1) * len(sums) ** 0.5)
+    if not t_statistics:
         return 0.0
-    chance = stdtr(unit.max(), -max(statistics)) * len(statistics)
-    return float(-ndtri(np.clip(chance, 1e-300, 0.5)))
+    p_value = stdtr(units - 1, -max(t_statistics)) * len(t_statistics)
+    return float(-ndtri(np.clip(p_value, 1e-300, 0.5)))
 
 
-def _earlier_actions(design: Design, rows: Array, held: int) -> list[Array]:
-    """Numbers [rows] that tell of the actions more than `held` steps before each row, or NaN where there is none."""
+def _centred_by_step(values: Array, step: Array, weight: Array) -> Array:
+    """Subtracts the weighted mean of each step. What is unknown (NaN) becomes 0."""
+    totals = np.bincount(step, weight * np.nan_to_num(values))
+    masses = np.bincount(step, weight * ~np.isnan(values))
+    means = totals / masses.clip(1e-300)
+    return np.nan_to_num(values - means[step])
+
+
+def _instruments(design: Design, rows: Array, lags_read: int) -> list[Array]:
+    """Numbers [rows] that tell of the actions over `lags_read` steps before each row, or NaN where there is none."""
     log = design.log
+    lags = range(lags_read + 1, min(lags_read + LAGS, design.depth) + 1)
+    earlier_rows = [log.earlier(lag)[rows] for lag in lags]
+    episode_start = np.searchsorted(log.episode, log.episode[rows])
+    instruments = []
+    for code in _action_codes(log):
+        code = code - code[rows].mean()
+        lagged = [np.where(earlier < 0, np.nan, code[earlier]) for earlier in earlier_rows]
+        instruments += lagged
+        # An action may also change what the present one does, or the one after it.
+        instruments += [earlier * code[rows] for earlier in lagged]
+        instruments += [later * earlier for later, earlier in pairwise(lagged)]
+        if len(lags) > 1:
+            running_total = np.append(0, np.cumsum(code))
+            total = running_total[np.maximum(rows - lags_read, 0)] - running_total[episode_start]
+            instruments.append(np.where(rows - lags_read > episode_start, total, np.nan))
+    return instruments
+
+
+def _action_codes(log: Episodes) -> list[Array]:
+    """Each row's action as numbers: the dose and its square, or an indicator of each of the commonest labels."""
     if log.dose is not None:
         dose = np.nan_to_num(log.dose - np.nanmean(log.dose))
-        signs = [dose, dose**2]
-    else:
-        commonest = np.argsort(-np.bincount(log.action[log.action >= 0]), kind="stable")
-        signs = [1.0 * (log.action == label) for label in commonest[: 1 if len(commonest) == 2 else LABELS]]
-    first = np.searchsorted(log.episode, log.episode[rows])  # the row at which each one's episode begins
-    found = []
-    earlier = [log.earlier(lag)[rows] for lag in range(held + 1, min(held + LAGS, design.depth) + 1)]
-    for sign in signs:
-        sign = sign - sign[rows].mean()
-        lagged = [np.where(each < 0, np.nan, sign[each]) for each in earlier]
-        # An action may also change what the present one does, or the one after it.
-        found += [*lagged, *(each * sign[rows] for each in lagged), *map(np.multiply, lagged, lagged[1:])]
-        if len(earlier) > 1:
-            running = np.append(0, np.cumsum(sign))
-            found.append(np.where(rows - held > first, running[np.maximum(rows - held, 0)] - running[first], np.nan))
-    return found
+        return [dose, dose**2]
+    commonest = np.argsort(-np.bincount(log.action[log.action >= 0]), kind="stable")
+    count = 1 if len(commonest) == 2 else LABELS  # of two labels, one tells all
+    return [(log.action == label).astype(float) for label in commonest[:count]]

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from poml.data.design import UNSEEN_SHARE
-from poml.data.episodes import Array
 from poml.estimation.checks.curvature import curved_share
 from poml.estimation.checks.earlier_actions import earlier_actions_z
 from poml.estimation.checks.farther_proxy import gap_to_farther_proxy
@@ -18,13 +17,12 @@ from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import repeated_readings
-from poml.estimation.estimand import Estimand
-from poml.estimation.fitting.crossfit import CrossFit, at_least_marginal
+from poml.estimation.fitting.held_out_fit import CrossFit, at_least_marginal
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
-from poml.estimation.settings import Settings
 from poml.estimation.study import Study
-from poml.sampling.subsets import in_episodes
+from poml.sampling import Batch
+from poml.sampling.summaries import effective_size
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
 from poml.solvers.recipe import USUAL_RIDGE
@@ -40,53 +38,57 @@ class LogFaults:
     unbalanced: list[str]  # what the rows that stayed still differ in, after weighting
     drop_out_doubts: tuple[str, ...]
     unseen: tuple[float, list[str]]  # the share of episodes with a category that their training folds lack
-    missing_together: float
+    missing_together: float  # see checks/gaps.py
     repeated: dict[str, float]  # see `repeated_readings`
     curved: float  # for the linear solver: see `curved_share`
-    drifts: bool
+    drifts: bool  # see step_weights.py
 
     @classmethod
-    def of(cls, study: Study, fold: Array, settings: Settings) -> "LogFaults":
-        design = study.data.design
-        share, names = design.unseen_categories(fold)
-        untaught = study.whole if study.untaught is None else in_episodes(study.whole, study.untaught)
+    def of(cls, study: Study) -> "LogFaults":
+        design, settings = study.data.design, study.settings
+        unseen_share, unseen_columns = design.unseen_categories(study.folds[0])
+        curved = 0.0
+        if isinstance(settings.solver, LinearSolver):
+            curved = curved_share(study.unseen_by_encoders(study.whole))
         return cls(
             leaks=outcome_columns(design.log),
             unbalanced=design.censoring.unbalanced,
             drop_out_doubts=design.log.drop_out_doubts,
-            unseen=(share * (share > UNSEEN_SHARE), names),
+            unseen=(unseen_share if unseen_share > UNSEEN_SHARE else 0.0, unseen_columns),
             missing_together=missing_together(study.data),
             repeated=repeated_readings(study.data),
-            curved=curved_share(untaught) if isinstance(settings.solver, LinearSolver) else 0.0,
+            curved=curved,
             drifts=settings.step_decay == "auto" and study.step_decay < 1,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
+    """All that the warnings read about one policy's proximal fit."""
+
     log: LogFaults
     support: Support
     estimates: dict[str, Estimate]
     identification: Identification | None
-    value: Violation
-    weight: Violation
-    effective_size: float
-    effective_share: float
-    first_stage: float
+    value: Violation  # of the value moment
+    weight: Violation  # of the weight moment
+    effective_size: float  # Kish's effective number of transitions, under the weights b_W π
+    effective_share: float  # that, as a share of what equal b_W π would give
+    first_stage: float  # how much of a factor's variance the proxy explains: see `Encoding.strength`
     faint: bool  # whether that is next to nothing, where the actions may be confounded
     has_prior: bool  # whether the solver has one, so that advice may name its settings
-    has_trainer: bool  # the same of `trainer`
-    prior_share: float  # of the estimate's variance
+    has_trainer: bool  # whether it trains, so that advice may name the settings of `trainer`
+    prior_share: float  # the share of the estimate's variance that only the prior bounds
     naive_prior_share: float  # the same with nothing hidden: what overlap alone allows
     shift: Estimate  # how much of PO-DR is owed to the prior
-    tightness: float  # of the prior, against the stated one. An interval allows for that much less
+    tightness: float  # how many times narrower than the default the prior is
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
-    bounds: tuple[float, float]
-    confounding_scale: float
-    gradient_left: float | None  # the largest that any bridge has left: see `Objective.gradient_left`
-    movement: float  # of an estimate in the second half of training
-    diverged: bool  # whether any did
-    gap: Estimate | None  # to the estimate under a farther proxy
+    bounds: tuple[float, float]  # the lowest and the highest possible return
+    confounding_scale: float  # see `_confounding_scale`
+    gradient_left: float | None  # the largest that any bridge has left: see `Fit`
+    movement: float  # how far an estimate moved in the second half of training
+    diverged: bool  # whether any bridge's training did
+    gap: Estimate | None  # from the estimate to that under a farther proxy
     earlier_actions_z: float  # how far the residuals follow the actions that the bridges do not read
     skip: int  # observations that the proxy leaves out
     copies: bool  # whether the policy's column seems to be made from the logged action
@@ -102,47 +104,38 @@ class Evidence:
         identification: Identification | None,
         log: LogFaults,
         support: Support,
-        movement: float,
         workers: Workers,
     ) -> "Evidence":
-        estimand = study.estimand(name)
-        whole, first_stage = estimand.whole, fit.facts["first_stage"]
-        size, share = _effective_size(estimand, fit)
-        wanted = study.targets[name].shares(whole.row.bincount(whole.weight / whole.weight.sum(), len(whole.pi)))
-        counts = study.whole.action.bincount(minlength=len(wanted)).tolist()
-        shift = torch.stack([each.shift for each in fit.folds]).sum(0)
-        choices = [step for each in fit.folds for step in each.choices]
-        gradients = [left for each in fit.folds for left in each.gradients_left]
-        is_solved = fit.recipe.plan is not None and fit.recipe.solve_last_layer  # the curves then decide nothing
-        if is_solved or (math.isinf(movement) and None not in gradients):
-            movement = 0.0
+        """Runs every check that depends on the policy `name`."""
+        estimand, recipe = fit.estimand, fit.recipe
+        whole = estimand.whole
+        # The mean over the folds. A horizon's first step has its own, and the weaker counts.
+        first_stage = torch.tensor(fit.first_stages).mean(0).min().clamp(min=0).item()
+        size = effective_size(estimand.shares * fit.weights * whole.chosen)
+        gradients = [gradient for step in fit.steps for gradient in step.gradients_left]
         return cls(
             log=log,
             support=support,
             estimates=estimates,
             identification=identification,
-            value=violation(study, estimand, fit, VALUE),
-            weight=violation(study, estimand, fit, WEIGHT),
+            value=violation(study, fit, VALUE),
+            weight=violation(study, fit, WEIGHT),
             effective_size=size,
-            effective_share=share,
+            effective_share=size / effective_size(estimand.shares),
             first_stage=first_stage,
             faint=first_stage < THRESHOLDS.faint and not (whole.constant and looks_randomised(whole)),
-            has_prior=fit.recipe.has_prior,
-            has_trainer=fit.recipe.plan is not None,
-            prior_share=fmean(step["prior_share"] for step in choices),
-            naive_prior_share=fmean(step["naive_prior_share"] for step in choices),
-            shift=Estimate(float(shift[0]), float(shift[1:].norm())),
-            tightness=max(1.0, fit.recipe.ridge / USUAL_RIDGE) ** 0.5,
-            unlogged={
-                each: float(wanted[at])
-                for at, each in enumerate(study.layout.actions)
-                if not counts[at] and wanted[at] > 0
-            },
+            has_prior=recipe.has_prior,
+            has_trainer=recipe.plan is not None,
+            prior_share=fmean(step.prior_share for step in fit.steps),
+            naive_prior_share=fmean(step.naive_prior_share for step in fit.steps),
+            shift=Estimate(float(fit.shift[0]), float(fit.shift[1:].norm())),
+            tightness=max(1.0, recipe.ridge / USUAL_RIDGE) ** 0.5,
+            unlogged=_unlogged_actions(study, name, whole),
             bounds=estimand.possible_range,
-            confounding_scale=_confounding_scale(estimand, fit),
-            gradient_left=max((left for left in gradients if left is not None), default=None),
-            movement=movement,
-            diverged=any(each.diverged for each in fit.folds),
+            confounding_scale=_confounding_scale(fit),
+            gradient_left=max((gradient for gradient in gradients if gradient is not None), default=None),
+            movement=_movement(fit, gradients),
+            diverged=any(step.diverged for step in fit.steps),
             gap=gap_to_farther_proxy(study, name, fit, workers),
             earlier_actions_z=earlier_actions_z(study.data, whole, fit.residuals),
             skip=study.layout.skip,
@@ -151,6 +144,7 @@ class Evidence:
         )
 
     def summary(self) -> dict[str, Any]:
+        """What a result stores of it, in `diagnostics`."""
         return {
             "held_out_score": self.value.score + self.weight.score,
             "value_score": self.value.score,
@@ -175,21 +169,42 @@ class Evidence:
         }
 
 
-def _effective_size(estimand: Estimand, fit: CrossFit) -> tuple[float, float]:
-    """Kish's effective number of transitions, and its share of what equal b_W π would give."""
-    sizes = [
-        float(mass.sum() ** 2 / mass.square().sum().clamp(min=1e-300))
-        for mass in (estimand.shares * fit.weights * estimand.whole.chosen, estimand.shares)
-    ]
-    return sizes[0], sizes[0] / sizes[1]
+def _unlogged_actions(study: Study, name: str, whole: Batch) -> dict[str, float]:
+    """The actions that the target takes and the log never does, with the target's share of each."""
+    row_weights = whole.row.bincount(whole.weight / whole.weight.sum(), len(whole.pi))
+    shares = study.targets[name].action_shares(row_weights).tolist()
+    counts = study.whole.action.bincount(minlength=len(shares)).tolist()
+    unlogged = {}
+    for action, share, count in zip(study.layout.actions, shares, counts, strict=True):
+        if count == 0 and share > 0:
+            unlogged[action] = share
+    return unlogged
 
 
-def _confounding_scale(estimand: Estimand, fit: CrossFit) -> float:
-    """By Cauchy–Schwarz, leftover confounding of strength r moves PO-DR by at most this times r / √(1 − r).
+def _movement(fit: CrossFit, gradients: list[float | None]) -> float:
+    """`Curves.movement`, or 0 where the curves need not show that training has settled."""
+    assert fit.curves is not None
+    if fit.recipe.plan is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
+        return 0.0
+    has_too_few_points = math.isinf(fit.curves.movement)
+    if has_too_few_points and None not in gradients:  # the gradients tell instead
+        return 0.0
+    return fit.curves.movement
 
-    The prior may shrink the weights, but the true ones are no smaller than those that balance the actions alone.
+
+def _confounding_scale(fit: CrossFit) -> float:
+    """Σₜ √(E[δₜ²] E[b_W²]), in the value's units.
+
+    By Cauchy–Schwarz, leftover confounding of strength r moves PO-DR by at most this times r / √(1 − r). The prior may
+    shrink the weights, but the true ones are no smaller than those that balance the actions alone.
     """
-    marginal = at_least_marginal(torch.zeros_like(fit.weights), estimand) * fit.recipe.has_prior
-    squares = torch.stack([fit.residuals, fit.weights, marginal]).square() * estimand.shares
-    sums = (squares[:, members].sum(1).tolist() for members in estimand.members)
-    return sum(math.sqrt(residuals * max(weights)) for residuals, *weights in sums)
+    estimand = fit.estimand
+    marginal_weights = torch.zeros_like(fit.weights)
+    if fit.recipe.has_prior:
+        marginal_weights = at_least_marginal(marginal_weights, estimand)
+    squares = torch.stack([fit.residuals, fit.weights, marginal_weights]).square() * estimand.shares
+    scale = 0.0
+    for members in estimand.members:
+        of_residuals, of_weights, of_marginal_weights = squares[:, members].sum(1).tolist()
+        scale += math.sqrt(of_residuals * max(of_weights, of_marginal_weights))
+    return scale

@@ -1,8 +1,11 @@
-"""The cross-fitted moments under one common adversary. It depends on the data alone, so any two fits compare."""
+"""The cross-fitted moments under one common adversary. It depends on the data alone, so any two fits compare.
+
+Let m_g be the whitened moment of a group g of episodes. The groups are independent, so the U-statistic
+Σ_{g≠h} m_gᵀ m_h estimates the squared moment without the bias that its noise would add.
+"""
 
 import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -10,23 +13,21 @@ from torch import Tensor
 from poml.bases.features import Basis, fit_maps
 from poml.bases.forms import form_factors
 from poml.bases.scaling import Scaler
-from poml.estimation.estimand import Estimand
+from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.study import Study
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
 from poml.sampling.building import as_tensor
-from poml.sampling.subsets import draw, in_episodes, subsample_episodes
+from poml.sampling.subsets import draw, subsample_episodes
 from poml.sampling.summaries import reward_spread
 from poml.solvers.bayes.posterior import cholesky, inverse_root
 from poml.solvers.bayes.system import Linear, terms_of, value_moments
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 
-if TYPE_CHECKING:
-    from poml.estimation.fitting.crossfit import CrossFit
-
-ROWS, FEATURE_ROWS = 40_000, 2048  # transitions behind a moment, and behind the adversary's features
+ROWS = 40_000  # transitions behind a moment
+FEATURE_ROWS = 2048  # transitions behind the adversary's features
 GROUPS = 8  # of episodes in each fold; their spread is the noise of a moment
-DIRECTIONS, FEATURES = 24, 24
+DIRECTIONS, FEATURES = 24, 24  # the most principal directions that the adversary reads, and its kernel features
 FORM = "pi_g+h"
 SMOOTHING = 1e-3  # μ: test functions rougher than this count for little
 
@@ -35,8 +36,8 @@ SMOOTHING = 1e-3  # μ: test functions rougher than this count for little
 class Violation:
     """How far a moment is from 0. Sizes are squared, unit-free and unbiased, so they can be negative."""
 
-    score: float  # of each fold's own bridge, so its estimation error counts
-    size: float  # of all folds together, where that error largely cancels
+    score: float  # the size for each fold's own bridge, so that its estimation error counts
+    size: float  # the size for all folds together, where that error largely cancels
     noise: float  # the standard deviation of `size` if the moment holds
 
     @property
@@ -44,45 +45,48 @@ class Violation:
         return self.size / self.noise if self.noise else 0.0
 
 
-def held_out_score(study: Study, estimand: Estimand, fit: "CrossFit") -> float:
-    return sum(violation(study, estimand, fit, side).score for side in SIDES)
+def held_out_score(study: Study, fit: CrossFit) -> float:
+    """What tuning minimises: the sum of both moments' scores."""
+    return sum(violation(study, fit, side).score for side in SIDES)
 
 
 @torch.no_grad()
-def violation(study: Study, estimand: Estimand, fit: "CrossFit", side: Side) -> Violation:
-    """The mean over the steps of a horizon."""
-    part = estimand.whole if study.untaught is None else in_episodes(estimand.whole, study.untaught)
-    part = subsample_episodes(part, ROWS * estimand.steps)
-    kept = torch.isin(estimand.whole.episode, part.start_episode)
-    estimand, outputs = replace(estimand, whole=part), {VALUE: fit.residuals[kept], WEIGHT: fit.weights[kept]}
-    basis, whitener = _adversary(part, side)
-    # No cluster is split within a fold.
-    folds, units = len(fit.folds), as_tensor(study.data.design.units, part.row.device)
-    each = GROUPS if folds > 1 else 3 * GROUPS
-    group = fit.fold * each + units % each
-    known = {VALUE: estimand.constant_values(), WEIGHT: outputs[WEIGHT]}
+def violation(study: Study, fit: CrossFit, side: Side) -> Violation:
+    """Tests one bridge's moment on the held-out episodes. With a horizon, it is the mean over the steps."""
+    whole, steps = fit.estimand.whole, fit.estimand.steps
+    sample = subsample_episodes(study.unseen_by_encoders(whole), ROWS * steps)
+    is_in_sample = torch.isin(whole.episode, sample.start_episode)
+    residuals, weights = fit.residuals[is_in_sample], fit.weights[is_in_sample]
+    estimand = replace(fit.estimand, whole=sample)
+    outputs = {VALUE: estimand.constant_values(), WEIGHT: weights}
+    problems = {t: estimand.problem(t, outputs) for t in range(steps)}
+    problems = {t: problem for t, problem in problems.items() if len(problem)}
     # One unit for all steps: where only the last one earns, the others have no spread of their own.
-    spread = max(reward_spread(problem) for t in range(estimand.steps) if len(problem := estimand.problem(t, known)))
+    reward_unit = max(reward_spread(problem) for problem in problems.values())
+    basis, whitener = _adversary(sample, side)
+
+    folds = len(fit.held_out)
+    per_fold = GROUPS if folds > 1 else 3 * GROUPS
+    unit = as_tensor(study.data.design.units, study.device)
+    group = fit.fold * per_fold + unit % per_fold  # of each episode. No cluster is split within a fold
+
     score = size = variance = 0.0
-    for t, members in enumerate(estimand.members):
-        problem, own = estimand.problem(t, known), outputs[side][members]
-        if not len(problem):
-            continue
+    for t, problem in problems.items():
+        members = estimand.members[t]
         if side is VALUE:
-            moments = value_moments(problem, basis, own, group, folds * each) / spread
+            moments = value_moments(problem, basis, residuals[members], group, folds * per_fold) / reward_unit
         else:
-            masks = group[:, None] == torch.arange(folds * each, device=group.device)
-            moments = Linear(problem, basis, FORM, 0.0).imbalance(own, masks)
+            masks = group[:, None] == torch.arange(folds * per_fold, device=group.device)
+            moments = Linear(problem, basis, FORM, 0.0).imbalance(weights[members], masks)
         moments = moments @ whitener.T / problem.weight.sum()
-        score += folds * sum(_unbiased_square(fold) for fold in moments.split(each))
+        score += folds * sum(_unbiased_square(of_fold) for of_fold in moments.split(per_fold))
         size += _unbiased_square(moments)
-        centred = moments - moments.mean(0)
-        variance += float(2 * (centred @ centred.T).fill_diagonal_(0).square().sum())
-    return Violation(score / estimand.steps, size / estimand.steps, math.sqrt(variance) / estimand.steps)
+        variance += _null_variance(moments)
+    return Violation(score / steps, size / steps, math.sqrt(variance) / steps)
 
 
 def _adversary(whole: Batch, side: Side) -> tuple[Basis, Tensor]:
-    """Its features, and the root of their inverse second moment."""
+    """Returns the test functions' features f, and the whitener (E[f fᵀ] + μI)^(−½)."""
     generator = torch.Generator().manual_seed(0)
     sample = draw(whole, min(FEATURE_ROWS, 4 * len(whole)), 1, generator)
     points = (whole.proxy if side is VALUE else whole.observation)[sample.row]
@@ -90,15 +94,26 @@ def _adversary(whole: Batch, side: Side) -> tuple[Basis, Tensor]:
     scaled = scaler(points)
     maps = fit_maps("auto", scaled, FEATURES, RBF(), median_distance(scaled), generator)
     basis = Basis(scaler, maps, True, whole.action_features)
-    rows = terms_of(basis, whole).rows(sample.action, basis(points))
+
+    features = terms_of(basis, whole).rows(sample.action, basis(points))
     if side is WEIGHT:
-        rows = torch.cat([factor * rows for factor in form_factors(sample.chosen[:, None].to(rows), FORM)], 1)
-    gram = rows.double().T @ rows.double() / len(rows)
+        factors = form_factors(sample.chosen[:, None].to(features), FORM)
+        features = torch.cat([factor * features for factor in factors], 1)
+    gram = features.double().T @ features.double() / len(features)
     gram.diagonal().add_(SMOOTHING)
     return basis, inverse_root(cholesky(gram))
 
 
 def _unbiased_square(moments: Tensor) -> float:
-    """‖Σ moments‖² without the diagonal, which holds the groups' variance. It can be negative."""
+    """G / (G − 1) · Σ_{g≠h} m_gᵀ m_h, over the G groups that are not empty. `moments` is [groups, m]."""
     count = int(moments.any(1).sum())
-    return float(moments.sum(0).square().sum() - moments.square().sum()) * count / (count - 1) if count > 1 else 0.0
+    if count < 2:
+        return 0.0
+    off_diagonal = float(moments.sum(0).square().sum() - moments.square().sum())
+    return off_diagonal * count / (count - 1)
+
+
+def _null_variance(moments: Tensor) -> float:
+    """2 Σ_{g≠h} (m_gᵀ m_h)² of the centred moments: the variance of `_unbiased_square` if the moment is 0."""
+    centred = moments - moments.mean(0)
+    return float(2 * (centred @ centred.T).fill_diagonal_(0).square().sum())

@@ -10,16 +10,17 @@ from poml.data.episodes import Array
 from poml.estimation.checks.evidence import Evidence, LogFaults
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
-from poml.estimation.fitting.crossfit import CrossFit
+from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
 from poml.estimation.inference.scores import Errors, Scores
 from poml.estimation.results.saved_bridges import Bridges
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
-from poml.estimators import population_scores
 from poml.solvers.calibration import calibration
 from poml.solvers.sides import SIDES
 from poml.solvers.workers import Workers
+
+WEIGHT_BINS = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,14 +32,14 @@ class Evaluation:
     diagnostics: dict[str, Any]
     curves: dict[str, Any]
     weights: dict[str, list[float]]  # a histogram of b_W
-    scores: dict[str, Array]  # per episode, for the estimators that have an interval
+    scores: dict[str, Array]  # [episodes], for each estimator that has an interval
     bridges: Bridges
     truth: dict[str, float] | None = None
-    errors: dict[str, Array] = field(default_factory=dict)  # of those estimators [groups, …]: see `Errors`
-    by_action: Array | None = None  # of a bandit [episodes, actions]: see `Variations`
+    errors: dict[str, Array] = field(default_factory=dict)  # [groups, ·], for the same estimators: see `Errors`
+    by_action: Array | None = None  # [episodes, actions], for a bandit: see `Variations`
 
     def scores_of(self, estimator: str, cluster: Array | None) -> Scores:
-        """With all of their error. Results of earlier releases have no widening."""
+        """An estimator's scores with all of their error. Results of earlier releases have no widening."""
         widening = self.diagnostics.get("identification", {}).get(estimator, {}).get("widening", 1.0)
         return Scores(self.scores[estimator], cluster, Errors.from_row(self.errors[estimator][0]), widening=widening)
 
@@ -48,72 +49,64 @@ class Evaluation:
         study: Study,
         name: str,
         fits: dict[str, list[CrossFit]],
-        level: float,
+        tuning: list[dict[str, Any]] | None,
         faults: LogFaults,
         support: Support,
         workers: Workers,
-        **chosen: Any,
     ) -> "Evaluation":
-        """`fits` has the repeats under each choice of roles. `chosen` has the curves, and what tuning tried."""
-        possible, cluster = study.estimand(name).possible_range, study.data.design.cluster
+        """Works out the intervals, and runs the checks. `fits` has the repeats under each choice of roles."""
+        cluster, level = study.data.design.cluster, study.settings.level
+        repeats = fits[PROXIMAL]
+        first_repeat = repeats[0]  # the checks and the diagnostics read only this one
+        possible_range = first_repeat.estimand.possible_range
+
         estimates: dict[str, Estimate] = {}
-        scores, errors, identified, variances = {}, {}, {}, {}
-        for roles, repeats in fits.items():
-            dr = f"{PREFIXES[roles]}dr"
-            errors[dr] = Errors.mean_of([fit.errors for fit in repeats]).side_by_side()
-            found = Scores(_mean([fit.scores["dr"] for fit in repeats]), cluster, Errors.from_row(errors[dr][0]))
-            if identification := _identification(found, repeats, possible):
-                identified[dr] = identification
-                found = replace(found, widening=identification.widening)
-            scores[dr], variances[dr] = found.values, found.variance()
-            estimates[dr] = Estimate.of(found, level).within(*possible)
-            for key in ("mql", "mwl"):
-                estimates[PREFIXES[roles] + key] = Estimate(float(_mean([fit.scores[key] for fit in repeats]).mean()))
-            for own in repeats[0].own_scores:
-                scores[own], errors[own] = _mean([fit.own_scores[own] for fit in repeats]), Errors().side_by_side()
-                estimates[own] = Estimate.of(Scores(scores[own], cluster), level)
-        repeats, by_action = fits[PROXIMAL], None
-        varied = [fit.variations for fit in repeats if fit.variations]
-        if varied and study.layout.doses is None:
-            by_action = _mean([each.scores for each in varied])
-            of_actions = Errors.mean_of([each.errors for each in varied]).side_by_side()
+        scores: dict[str, Scores] = {}
+        errors: dict[str, Array] = {}
+        identifications: dict[str, Identification] = {}
+        for roles, of_roles in fits.items():
+            prefix = PREFIXES[roles]
+            dr = f"{prefix}dr"
+            errors[dr] = Errors.mean_of([fit.errors for fit in of_roles]).side_by_side()
+            scores[dr] = Scores(_mean_scores(of_roles, "dr"), cluster, Errors.from_row(errors[dr][0]))
+            if of_roles[0].recipe.has_prior:  # without a posterior, there is no weak direction to go by
+                identifications[dr] = _identification(scores[dr], of_roles, possible_range)
+                scores[dr] = replace(scores[dr], widening=identifications[dr].widening)
+            estimates[dr] = Estimate.of(scores[dr], level).within(*possible_range)
+            for estimator in ("mql", "mwl"):
+                estimates[prefix + estimator] = Estimate(float(_mean_scores(of_roles, estimator).mean()))
+            for estimator in of_roles[0].own_scores:
+                scores[estimator] = Scores(_mean([fit.own_scores[estimator] for fit in of_roles]), cluster)
+                errors[estimator] = Errors().side_by_side()
+                estimates[estimator] = Estimate.of(scores[estimator], level)
+
+        by_action = None
+        variations = [fit.variations for fit in repeats if fit.variations is not None]
+        if variations and study.layout.doses is None:
+            by_action = _mean([of_repeat.scores for of_repeat in variations])
+            of_actions = Errors.mean_of([of_repeat.errors for of_repeat in variations]).side_by_side()
             errors["po_dr"] = np.vstack([errors["po_dr"], of_actions])
 
-        fit, weights = repeats[0], repeats[0].weights.cpu().numpy()
-        movement = chosen["curves"].movement
-        evidence = Evidence.gather(
-            study, name, fit, estimates, identified.get("po_dr"), faults, support, movement, workers
-        )
+        identification = identifications.get("po_dr")
+        evidence = Evidence.gather(study, name, first_repeat, estimates, identification, faults, support, workers)
         diagnostics = evidence.summary() | {
-            "identification": {key: asdict(each) for key, each in identified.items()},
-            "variance": asdict(variances["po_dr"]),
+            "identification": {estimator: asdict(found) for estimator, found in identifications.items()},
+            "variance": asdict(scores["po_dr"].variance()),
             "calibration": calibration(),
             "step_decay": study.step_decay,
-            "tuning": chosen["tuning"],
-            "stopped_at": {
-                str(side): [[step[f"{side}_step"] for step in each.choices] for each in fit.folds] for side in SIDES
-            },
-            "pooled_steps": [1] * (study.data.design.horizon or 1),
-            "reliance": fit.facts["reliance"],
-            "negative_weights": float((weights < 0).mean()),
-            "recipe": fit.recipe.to_dict(),
-            "penalties": [
-                [{key: step[key] for key in ("prior", "noise")} for step in each.choices] for each in fit.folds
-            ],
+            "tuning": tuning,
         }
-        counts, edges = np.histogram(
-            weights.clip(*np.quantile(weights, [0.001, 0.999])).astype(np.float32).astype(float), 60
-        )
+        assert first_repeat.curves is not None
         return cls(
             estimates=estimates,
             warnings=warnings_of(evidence),
-            diagnostics=diagnostics,
-            curves=chosen["curves"].to_dict(),
-            weights={"edges": edges.tolist(), "counts": counts.tolist()},
-            scores=scores,
+            diagnostics=diagnostics | _diagnostics_of(first_repeat),
+            curves=first_repeat.curves.to_dict(),
+            weights=_histogram(first_repeat.weights.cpu().numpy()),
+            scores={estimator: with_errors.values for estimator, with_errors in scores.items()},
             bridges=Bridges.of(
-                [each.bridges for fit in repeats for each in fit.folds],
-                [each for fit in repeats for each in fit.readers],
+                [of_fold for fit in repeats for of_fold in fit.bridges],
+                [of_fold for fit in repeats for of_fold in fit.readers],
                 study.targets[name].public,
                 study.data.reading,
             ),
@@ -122,30 +115,40 @@ class Evaluation:
         )
 
 
-def _identification(dr: Scores, repeats: list[CrossFit], possible: tuple[float, float]) -> Identification | None:
-    """None for a solver with no prior, which has no posterior to find the weak direction by."""
-    slopes = [fit.slopes for fit in repeats if fit.slopes is not None]
-    if not slopes:
-        return None
-    mql = Scores(_mean([fit.scores["mql"] for fit in repeats]), dr.cluster)
-    return Identification.of(dr, mql, Scores(_mean(slopes), dr.cluster), possible)
+def _identification(dr: Scores, repeats: list[CrossFit], possible_range: tuple[float, float]) -> Identification:
+    mql = Scores(_mean_scores(repeats, "mql"), dr.cluster)
+    slopes = Scores(_mean([fit.slope_scores() for fit in repeats]), dr.cluster)
+    return Identification.of(dr, mql, slopes, possible_range)
 
 
-def dose_curve(study: Study, fits: dict[str, list[CrossFit]], evaluation: Evaluation, level: float) -> dict[str, Any]:
-    """The dose–response curve under each choice of roles, on the logged doses of the grid."""
-    log, cluster = study.data.design.log, study.data.design.cluster
-    counts = np.bincount(log.action[log.action >= 0])
-    curve = {"doses": log.grid[: len(counts)].tolist(), "rows": counts.tolist(), "truth": None}
-    for roles, [fit, *_] in fits.items():
-        assert fit.variations
-        dr, points = f"{PREFIXES[roles]}dr", []
-        whole, errors = evaluation.scores_of(dr, cluster), fit.variations.errors.side_by_side()
-        for at in range(len(counts)):
-            values = population_scores(fit.variations.scores[:, at], study.whole.start_weight).cpu().numpy()
-            points.append(Estimate.of(replace(whole, values=values, errors=Errors.from_row(errors[at])), level))
-        curve[dr] = [point.to_dict() for point in points]
-    curve["warnings"] = [warning.code for warning in evaluation.warnings]
-    return curve
+def _diagnostics_of(fit: CrossFit) -> dict[str, Any]:
+    """How the bridges came out. docs/diagnostics.md explains each key. Lists go by fold, and then by step."""
+    stopped_at: dict[str, list[Any]] = {str(side): [] for side in SIDES}
+    penalties = []
+    for steps in fit.diagnostics:
+        for side in SIDES:
+            stopped_at[side].append([step.stopped_at[side] for step in steps])
+        penalties.append([{"prior": step.prior_scales, "noise": step.noise} for step in steps])
+    return {
+        "stopped_at": stopped_at,
+        "pooled_steps": [1] * fit.estimand.steps,  # a released key. No steps share a bridge
+        "reliance": fit.reliance,
+        "negative_weights": float((fit.weights.cpu().numpy() < 0).mean()),
+        "recipe": fit.recipe.to_dict(),
+        "penalties": penalties,
+    }
+
+
+def _histogram(weights: Array) -> dict[str, list[float]]:
+    """Of all but the most extreme weights. They are rounded, as bins cannot be as narrow as rounding errors."""
+    low, high = np.quantile(weights, [0.001, 0.999])
+    rounded = weights.clip(low, high).astype(np.float32).astype(float)
+    counts, edges = np.histogram(rounded, WEIGHT_BINS)
+    return {"edges": edges.tolist(), "counts": counts.tolist()}
+
+
+def _mean_scores(repeats: list[CrossFit], estimator: str) -> Array:
+    return _mean([fit.scores[estimator] for fit in repeats])
 
 
 def _mean(repeats: list[torch.Tensor]) -> Array:

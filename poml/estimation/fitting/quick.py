@@ -1,0 +1,53 @@
+"""Quick linear fits, by which the checks try an assumption. They go through the same folds as any other fit."""
+
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from poml.data.episodes import Array, Episodes
+from poml.data.transitions import Transitions
+from poml.estimation.estimand import Estimand
+from poml.estimation.fitting.bridges import fit_bridges
+from poml.estimation.fitting.fold import build_fold
+from poml.estimation.settings import Settings
+from poml.estimation.study import Study
+from poml.losses import residual
+from poml.sampling import Batch
+from poml.sampling.building import with_constant_target
+from poml.solvers.linear import LinearSolver
+from poml.solvers.monitor import Context, unwatched
+from poml.solvers.sides import VALUE
+
+QUICK_SOLVER = LinearSolver(n_features=16)
+ROWS = 60_000  # of the log, behind a quick fit
+
+
+def episode_stride(log: Episodes) -> int:
+    """A quick fit reads one episode in so many."""
+    return (len(log) + ROWS - 1) // ROWS
+
+
+def quick_rows(log: Episodes) -> Array:
+    return np.flatnonzero(log.episode % episode_stride(log) == 0)
+
+
+def quick_study(data: Transitions, settings: Settings) -> Study:
+    """A study with its columns, for the quick solver and with none of the user's own parts."""
+    settings = replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False)
+    return Study.of(data, settings).with_columns()
+
+
+def under_the_logged_mix(study: Study) -> Batch:
+    """All transitions, under a random choice among the logged actions. One fit for that target serves every policy."""
+    whole = study.whole
+    shares = whole.action.bincount(whole.weight / whole.weight.sum(), len(study.layout.actions))
+    return with_constant_target(whole, shares)
+
+
+def quick_residuals(study: Study) -> Tensor:
+    """δ [n] of a value bridge that is fitted on all of `study.whole`, which must have its target."""
+    fold = build_fold(study, QUICK_SOLVER, Context())
+    estimand = Estimand(study.whole, study.settings.gamma, study.data.design.horizon)
+    _, outputs = unwatched(fit_bridges(estimand, fold, Context(), sides=(VALUE,)))
+    return residual(study.whole, outputs[VALUE])
