@@ -18,7 +18,7 @@ STEPS = [[[0.8, 0.2], [0.3, 0.7], [0.0, 1.0]], [[1, 0], [0, 1], [1, 0]], [[0.5, 
 
 def assert_exact_and_doubly_robust(estimand, outputs, truth):
     whole = estimand.whole
-    weighted = [po_mwl(outputs[WEIGHT], whole, each) for each in (estimand.constant_values(), estimand.blank_values())]
+    weighted = [po_mwl(outputs[WEIGHT], whole, each) for each in (estimand.constant_values(), estimand.baseline(False))]
     for scores in (po_dr(outputs[VALUE], outputs[WEIGHT], whole), po_mql(outputs[VALUE], whole), *weighted):
         assert float(scores.mean()) == pytest.approx(truth, abs=1e-8)
     wrong_values = torch.cos(whole.observation.nan_to_num().sum(1, keepdim=True) + torch.arange(whole.actions)) * 5
