@@ -1,4 +1,4 @@
-"""Some rows of a matrix, and row-wise work on as many of them at a time as fit in the processor's cache."""
+"""Takes rows of a matrix, and works on as many of them at a time as fit in the processor's cache."""
 
 import weakref
 from collections.abc import Callable
@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-CHUNK = 4096  # rows
-CHUNK_CELLS = 1 << 20  # a wide matrix gets fewer rows at a time
+CHUNK = 4096  # the most rows at a time
+CHUNK_CELLS = 1 << 20  # the most entries at a time, so a wide matrix gets fewer rows
+SMALLEST_CHUNK = 64  # rows, however wide the matrix is
 _ORIGINS = WeakTensorKeyDictionary()  # for each tensor that `take` gave: its matrix, and its rows in that
 
 
 def take(matrix: Tensor, rows: Tensor) -> Tensor:
-    """matrix[rows], with a note of where they came from."""
+    """matrix[rows], with a note of where they came from, by which `kept` finds their cached features."""
     taken = matrix.index_select(0, rows)
     origin = _ORIGINS.get(matrix)
     if origin is None:
@@ -27,25 +28,29 @@ def take(matrix: Tensor, rows: Tensor) -> Tensor:
 def rows_within(matrix: Tensor, taken: Tensor) -> Tensor | None:
     """Which rows of a matrix a tensor holds, if `take` took it from there."""
     origin = _ORIGINS.get(taken)
-    if origin is None or origin[0]() is not matrix:
+    if origin is None:
         return None
-    return origin[1]
+    source, rows = origin
+    return rows if source() is matrix else None
 
 
 def rows_at_a_time(matrix: Tensor) -> int:
-    return min(CHUNK, max(CHUNK_CELLS // max(matrix.shape[1], 1), 64))
+    """How many rows of a matrix make a chunk."""
+    fitting_rows = CHUNK_CELLS // max(matrix.shape[1], 1)
+    return min(CHUNK, max(fitting_rows, SMALLEST_CHUNK))
 
 
 def in_chunks(function: Callable[..., Tensor], *matrices: Tensor, rows: Tensor | None = None) -> Tensor:
-    """function(*matrices), or that of some of their `rows`, for a function that treats each row by itself."""
+    """Applies a function that treats each row by itself to the matrices, or to their `rows`, a chunk at a time."""
     if rows is None:
         rows = torch.arange(len(matrices[0]), device=matrices[0].device)
     outputs = None
     size = rows_at_a_time(matrices[0])
     for number, chunk in enumerate(rows.split(size)):
-        of_chunk = function(*(take(matrix, chunk) for matrix in matrices))
+        arguments = [take(matrix, chunk) for matrix in matrices]
+        chunk_outputs = function(*arguments)
         if outputs is None:
-            outputs = of_chunk.new_empty(len(rows), *of_chunk.shape[1:])
-        outputs[number * size : (number + 1) * size] = of_chunk
+            outputs = chunk_outputs.new_empty(len(rows), *chunk_outputs.shape[1:])
+        outputs[number * size : (number + 1) * size] = chunk_outputs
     assert outputs is not None
     return outputs

@@ -1,4 +1,4 @@
-"""A fit reads the same rows again and again, so their fixed features are worked out once, while they fit in memory.
+"""A cache of features. A fit reads the same rows again and again, so their fixed features are worked out once.
 
 A loss hands a bridge only a tensor of some rows. So `chunks.take`, by which every batch gets its rows, notes which
 rows of which matrix they are. A `KeptBasis` then looks their features up in a table.
@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.action_terms import ActionFeatures
+from poml.bases.basis import Basis
 from poml.bases.chunks import in_chunks, rows_at_a_time, rows_within, take
-from poml.bases.features import Basis
 
 TABLE_BYTES = 50e6  # the most that one table may take; beyond that, features are worked out anew each time
 
@@ -24,7 +24,7 @@ class _Latest:
     """The tensor that was last asked about, and what has been worked out of it."""
 
     x: weakref.ref[Tensor]
-    rows: Tensor | None  # of the matrix, if `take` took it from there
+    rows: Tensor | None  # its rows in the tables' matrix, if `take` took it from there
     scaled: Tensor | None = None
     features: Tensor | None = None
 
@@ -39,7 +39,7 @@ class FeatureTables:
 
     @cached_property
     def features(self) -> Tensor | None:
-        """[rows, width]."""
+        """[rows, width]: the features of every row."""
         return self._table_of(self.basis)
 
     @cached_property
@@ -51,29 +51,33 @@ class FeatureTables:
         """[n, d] -> [n, width]. Those of the latest tensor are kept, as both losses read a minibatch in turn."""
         latest = self._latest_for(x)
         if latest.features is None:
-            if latest.rows is None or self.features is None:
-                latest.features = self.basis.of_scaled(self.scaled_of(x))
-            else:
+            if latest.rows is not None and self.features is not None:
                 latest.features = self.features.index_select(0, latest.rows)
+            else:
+                latest.features = self.basis.of_scaled(self.scaled_of(x))
         return latest.features
 
     def scaled_of(self, x: Tensor) -> Tensor:
         """[n, d] -> what the basis's maps read."""
         latest = self._latest_for(x)
         if latest.scaled is None:
-            if latest.rows is None or self.features is None or self.scaled is None:
-                latest.scaled = in_chunks(self.basis.scaler, x) if len(x) > rows_at_a_time(x) else self.basis.scaler(x)
-            else:
+            if latest.rows is not None and self.features is not None and self.scaled is not None:
                 latest.scaled = self.scaled.index_select(0, latest.rows)
+            elif len(x) > rows_at_a_time(x):
+                latest.scaled = in_chunks(self.basis.scaler, x)
+            else:
+                latest.scaled = self.basis.scaler(x)
         return latest.scaled
 
     def _latest_for(self, x: Tensor) -> _Latest:
+        """The record of x, which is a new one unless x is the very tensor that was last asked about."""
         if self._latest.x() is not x:
             self._latest = _Latest(weakref.ref(x), rows_within(self.matrix, x))
         return self._latest
 
     @torch.no_grad()
     def _table_of(self, function: Callable[[Tensor], Tensor]) -> Tensor | None:
+        """A function of every row of the matrix, or None if that would take more than `TABLE_BYTES`."""
         first_row = function(self.matrix[:2])[0]
         if len(self.matrix) * first_row.nbytes > TABLE_BYTES:
             return None
@@ -104,7 +108,7 @@ class KeptBasis(Basis):
         return KeptBasis(self.tables, self.actions, last_map)
 
     def without_tables(self) -> Basis:
-        """The same basis, as it is stored."""
+        """A plain basis with the same features, which can be stored."""
         return Basis(self.scaler, self.maps, self.intercept, self.actions, self.widths)
 
     def at(self, matrix: Tensor, rows: Tensor) -> Tensor:
@@ -113,9 +117,11 @@ class KeptBasis(Basis):
         return self(take(matrix, rows))
 
     def parts(self, x: Tensor) -> list[Tensor]:
-        if x.requires_grad:
+        if x.requires_grad:  # an encoder is training, so the features must be differentiable
             return super().parts(x)
         features = self.tables.features_of(x)[:, int(self.intercept) :]
         if not self._has_own_last_map:
             return [features]
-        return [features[:, : sum(self.widths[:-1])], self.maps[-1](self.tables.scaled_of(x))]
+        fixed_features = features[:, : sum(self.widths[:-1])]
+        last_features = self.maps[-1](self.tables.scaled_of(x))
+        return [fixed_features, last_features]
