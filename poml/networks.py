@@ -7,10 +7,12 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from poml.bases.features import SAMPLE, Basis, Learned
+from poml.bases.basis import Basis, output_widths
+from poml.bases.features import SAMPLE
 from poml.bases.forms import FORMS, form_factors, form_parts, whitener
 from poml.bases.kept import KeptBasis
 from poml.bases.measure import Measure, relative
+from poml.bases.modules import Learned
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_count
 from poml.policies.activations import ACTIVATIONS
@@ -20,17 +22,24 @@ from poml.sampling.summaries import best_constant, return_spread, second_moment
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 
-Network = Callable[[int], nn.Module]
+Network = Callable[[int], nn.Module]  # makes hidden layers for so many inputs
 FAINTEST = 1e-3  # in whitening, features whose second moment is far below this are not stretched further
+LEAST_MEAN_PI = 0.01  # a floor on the mean of π, so that the weight bridge starts at a finite level
 
 
 class Layers(nn.Module):
+    """The module that an `MLP` makes: `depth` linear layers of one `width`, each followed by the activation."""
+
     def __init__(self, inputs: int, width: int, depth: int, activation: str) -> None:
         super().__init__()
-        self.inputs, self.width, self.depth, self.activation = inputs, width, depth, activation
+        self.inputs = inputs
+        self.width = width
+        self.depth = depth
+        self.activation = activation
         self.stack = nn.Sequential()
-        for size in [inputs] + [width] * (depth - 1):
-            self.stack.extend([nn.Linear(size, width, dtype=torch.float32), ACTIVATIONS[activation]()])
+        for layer_inputs in [inputs] + [width] * (depth - 1):
+            self.stack.append(nn.Linear(layer_inputs, width, dtype=torch.float32))
+            self.stack.append(ACTIVATIONS[activation]())
 
     def forward(self, x: Tensor) -> Tensor:
         return self.stack(x)
@@ -57,14 +66,18 @@ class MLP:
 class Bridge(nn.Module):
     """What both bridges share: `basis` gives features, and `head` [blocks, parts, features] is the last layer.
 
-    Outputs are `level` plus the last layer's, in units of `scale`.
+    Each action has its own block, unless the basis lets them share one. The parts are g and h of a value bridge, and a
+    weight bridge has one. Outputs are `level` plus the last layer's, in units of `scale`.
     """
 
     preconditioner: Tensor | None
 
     def __init__(self, basis: Basis, head: Tensor, level: float, scale: float) -> None:
         super().__init__()
-        self.basis, self.head, self.level, self.scale = basis, nn.Parameter(head), level, scale
+        self.basis = basis
+        self.head = nn.Parameter(head)
+        self.level = level
+        self.scale = scale
         self.register_buffer("preconditioner", None, persistent=False)
 
     @property
@@ -75,7 +88,8 @@ class Bridge(nn.Module):
         """
         if self.preconditioner is None:
             return self.head
-        return (self.head.view(len(self.preconditioner), 1, -1) @ self.preconditioner).view_as(self.head)
+        whitened = self.head.view(len(self.preconditioner), 1, -1)
+        return (whitened @ self.preconditioner).view_as(self.head)
 
     @property
     def hidden(self) -> Learned:
@@ -83,10 +97,13 @@ class Bridge(nn.Module):
         return next(part for part in self.basis.modules() if isinstance(part, Learned))
 
     def outputs(self, x: Tensor) -> Tensor:
-        """[n, d] -> [parts, n, actions], in the features' precision."""
-        terms = self.basis.terms
-        table = terms.spread(self.coefficients[0]) if terms else self.coefficients
-        return self.basis.combine(x, table.transpose(0, 1).flatten(0, 1)).T.unflatten(0, (-1, len(table))).mT
+        """[n, d] -> [parts, n, actions]: the last layer's outputs, in the features' precision."""
+        table = self.coefficients  # [actions, parts, width], once any shared block is spread over the actions
+        if self.basis.terms is not None:
+            table = self.basis.terms.spread(table[0])
+        actions = len(table)
+        outputs = self.basis.combine(x, table.transpose(0, 1).flatten(0, 1))  # [n, parts · actions]
+        return outputs.T.unflatten(0, (-1, actions)).mT
 
 
 class ValueBridge(Bridge):
@@ -119,17 +136,17 @@ class ValueBridge(Bridge):
         basis = _basis(data.observation, network, skip, scaler).over(data.action_features)
         blocks, width = basis.blocks(data.actions)
         head = data.reward.new_zeros(blocks, form_parts(form), width, dtype=torch.float32)
-        bridge = cls(basis, head, best_constant(data) if centred and form != "h" else 0.0, return_spread(data), form)
+        level = best_constant(data) if centred and form != "h" else 0.0
+        bridge = cls(basis, head, level, return_spread(data), form)
         if skip is not None:
-            gram = second_moment(subsample(data, SAMPLE), basis, form)
-            bridge.preconditioner = whitener(gram, 1.0, FAINTEST).float()
+            bridge.preconditioner = _preconditioner(data, basis, form)
         return bridge
 
     def forward(self, observation: Tensor, pi: Tensor) -> Tensor:
         """[n, d], [n, actions] -> [n, actions]. The sum over actions is v(o)."""
         values = self.level * pi.double()
         for factor, output in zip(form_factors(pi, self.form), self.outputs(observation), strict=True):
-            values = torch.addcmul(values, factor, output.to(values.dtype), value=self.scale)
+            values = torch.addcmul(values, factor, output.to(values.dtype), value=self.scale)  # adds the product
         return values
 
 
@@ -159,12 +176,14 @@ class WeightBridge(Bridge):
         """
         basis = _basis(data.proxy, network, skip, scaler).over(data.action_features)
         stopping = data.weight * (1 - data.discount)
-        level = float(data.start_weight.sum() / (stopping @ data.chosen).clamp(min=0.01 * float(stopping.sum())))
+        stopping_under_pi = (stopping @ data.chosen).clamp(min=LEAST_MEAN_PI * float(stopping.sum()))  # E[π (1 − γc)]
+        level = float(data.start_weight.sum() / stopping_under_pi)
         blocks, width = basis.blocks(data.actions)
         head = data.reward.new_zeros(blocks, 1, width, dtype=torch.float32)
-        bridge = cls(basis, head, level, abs(level) or 1.0, positive)
+        scale = abs(level) if level != 0 else 1.0
+        bridge = cls(basis, head, level, scale, positive)
         if skip is not None:
-            bridge.preconditioner = whitener(second_moment(subsample(data, SAMPLE), basis), 1.0, FAINTEST).float()
+            bridge.preconditioner = _preconditioner(data, basis, form=None)
         return bridge
 
     def forward(self, proxy: Tensor) -> Tensor:
@@ -174,14 +193,18 @@ class WeightBridge(Bridge):
 
 
 class Counted(nn.Module):
-    """A bridge that was fitted under a base measure, as one whose sums over the actions are plain."""
+    """Wraps a bridge b that was fitted under a base measure, so that its sums over the actions are plain ones.
+
+    With p for the target's probabilities, a value bridge becomes base · b(o, p / base). A weight bridge, which is
+    called without them, becomes b(z) / base, or 0 where the base is.
+    """
 
     def __init__(self, bridge: nn.Module, base: Tensor | Measure) -> None:
         super().__init__()
         self.bridge = bridge
-        self.base = (
-            Measure(base, base.new_zeros(0).long(), base.new_zeros(2, 0, 0)) if isinstance(base, Tensor) else base
-        )
+        if isinstance(base, Tensor):
+            base = Measure(base, columns=base.new_zeros(0).long(), limits=base.new_zeros(2, 0, 0))
+        self.base = base
 
     def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
         base = self.base(x)
@@ -191,22 +214,28 @@ class Counted(nn.Module):
 
 
 class Blind(nn.Module):
-    """A bridge of a target that does not read the observation. Its weights already hold π."""
+    """Wraps a bridge b of a target that does not read the observation, and so was fitted with π = 1.
+
+    With p for the target's probabilities, a value bridge becomes p · b(o, 1). A weight bridge already holds p.
+    """
 
     def __init__(self, bridge: nn.Module) -> None:
         super().__init__()
         self.bridge = bridge
 
     def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
-        return self.bridge(x) if pi is None else self.bridge(x, torch.ones_like(pi)) * pi
+        if pi is None:
+            return self.bridge(x)
+        return self.bridge(x, torch.ones_like(pi)) * pi
 
 
 class Encoded(nn.Module):
-    """A bridge that was fitted on what an encoder makes of its input."""
+    """Wraps a bridge that was fitted on an encoder's outputs, so that it reads the raw inputs."""
 
     def __init__(self, encoder: nn.Module, bridge: nn.Module) -> None:
         super().__init__()
-        self.encoder, self.bridge = encoder, bridge
+        self.encoder = encoder
+        self.bridge = bridge
 
     def forward(self, x: Tensor, *pi: Tensor) -> Tensor:
         return self.bridge(self.encoder(x), *pi)
@@ -224,7 +253,7 @@ class Mean(nn.Module):
 
 
 def without_tables(bridge: nn.Module) -> nn.Module:
-    """Lets go of the features that a fit kept for a bridge, in place. It then works them out anew."""
+    """Drops a bridge's cached features in place, and returns it. From then on it works them out at each call."""
     for part in bridge.modules():
         if isinstance(part, Bridge) and isinstance(part.basis, KeptBasis):
             part.basis = part.basis.without_tables()
@@ -232,9 +261,21 @@ def without_tables(bridge: nn.Module) -> nn.Module:
 
 
 def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: nn.Module | None) -> Basis:
-    scaling = skip.scaler if skip is not None else scaler or Scaler.fit(inputs, clip=True)
-    width = scaling(inputs[:2]).shape[1]
-    hidden = Learned(width, network(width)).to(inputs.device).eval()
-    maps = [hidden, *(() if skip is None else skip.maps)]
+    """A new bridge's features of `inputs` [rows, d]: a constant, a new network's outputs, and any maps of `skip`."""
+    if skip is not None:
+        scaler = skip.scaler
+    elif not scaler:
+        scaler = Scaler.fit(inputs, clip=True)
+    probe = scaler(inputs[:2])
+    width = probe.shape[1]
+    maps: list[nn.Module] = [Learned(width, network(width)).to(inputs.device).eval()]
+    if skip is not None:
+        maps.extend(skip.maps)
     with torch.no_grad():
-        return Basis(scaling, maps, True, widths=[part(scaling(inputs[:2])).shape[1] for part in maps])
+        return Basis(scaler, maps, intercept=True, widths=output_widths(maps, probe))
+
+
+def _preconditioner(data: Batch, basis: Basis, form: str | None) -> Tensor:
+    """[blocks, m, m]: whitens the features of a value bridge of that `form`, or with None those of a weight bridge."""
+    gram = second_moment(subsample(data, SAMPLE), basis, form)
+    return whitener(gram, 1.0, FAINTEST).float()
