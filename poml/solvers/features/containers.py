@@ -1,0 +1,115 @@
+"""A fold's fitted features φ(O) and ψ(Z). They serve every target policy. `encoding.fit_encoding` fits them."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from poml.bases.action_terms import ActionFeatures
+from poml.bases.basis import Basis
+from poml.bases.kept import FeatureTables, KeptBasis
+from poml.bases.modules import Learned
+from poml.bases.scaling import Scaler
+from poml.sampling import Batch
+from poml.sampling.subsets import subsample
+from poml.solvers.features.factors import taken_of
+from poml.solvers.features.regression import canonical_correlation
+from poml.solvers.sides import VALUE, WEIGHT, Side
+
+STRENGTH_ROWS = 4096  # transitions behind `Encoding.strength`
+MOST_SELECTED = 48  # columns that `Inputs.among` gives, which keeps the regressions on them small
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The features of one side: φ of the observation, or ψ of the proxy."""
+
+    scaler: Scaler  # standardises the log's columns; the basis begins with it
+    basis: Basis  # maps the log's columns to the features
+    groups: list[str]  # the kind of each map of the basis: "factors", "covariates", "curves" or "learned"
+    kernel: nn.Module  # the kernel behind the kernel features, which are the "curves"
+
+    def labels(self) -> list[str]:
+        """The kind of each feature, by which the prior scales its coefficient: "constant", or one of `groups`."""
+        labels = ["constant"] if self.basis.intercept else []
+        for group, width in zip(self.groups, self.basis.widths, strict=True):
+            labels += [group] * width
+        return labels
+
+    def among(self, features: Tensor, *groups: str) -> Tensor:
+        """The columns of `features` [n, width] that are of these kinds, or the last `MOST_SELECTED` of them."""
+        columns = [column for column, label in enumerate(self.labels()) if label in groups]
+        return features[:, columns[-MOST_SELECTED:]]
+
+    def with_basis(self, basis: Basis) -> "Inputs":
+        """A copy with another basis. If that has other kinds of maps, it is a network alone, and all is "learned"."""
+        is_network_alone = len(basis.maps) != len(self.groups) or isinstance(basis.maps[0], Learned)
+        if is_network_alone:
+            return replace(self, basis=basis, groups=["learned"])
+        return replace(self, basis=basis)
+
+
+@dataclass(frozen=True, eq=False)
+class Encoding:
+    """The features of both sides. Each side's serve its own bridge, and the other bridge's adversary."""
+
+    observation: Inputs  # φ(O)
+    proxy: Inputs  # ψ(Z)
+    first_stage: float = 1.0  # `strength` on the training rows, before any learned features are added
+
+    def of(self, side: Side) -> Inputs:
+        """The features that a bridge reads: φ for the value bridge, and ψ for the weight bridge."""
+        return self.observation if side is VALUE else self.proxy
+
+    def against(self, side: Side) -> Inputs:
+        """The features that a bridge's adversary reads: ψ for the value bridge, and φ for the weight bridge."""
+        return self.of(other_side(side))
+
+    @torch.no_grad()
+    def strength(self, batch: Batch) -> float:
+        """ρ²: how strong an instrument the proxy is, from about 0 to 1.
+
+        ρ is the largest canonical correlation between the two sides' factors and learned features, given the action
+        and the covariates. What chance alone would give is subtracted from ρ², so the result can be negative.
+        """
+        if not len(batch):
+            return 0.0
+        sample = subsample(batch, STRENGTH_ROWS)
+        phi = self.observation.basis.at(sample.observation, sample.row)
+        psi = self.proxy.basis.at(sample.proxy, sample.row)
+        controls = torch.cat([self.observation.among(phi, "covariates"), taken_of(sample)], 1)
+        squared_correlation, by_chance = canonical_correlation(
+            self.observation.among(phi, "factors", "learned"), self.proxy.among(psi, "factors", "learned"), controls
+        )
+        return squared_correlation - by_chance
+
+    def naive(self) -> "Encoding":
+        """The naive estimators' encoding. They take Z = O, so ψ = φ."""
+        return replace(self, proxy=self.observation)
+
+    def with_bases(self, bases: dict[Side, Basis]) -> "Encoding":
+        """A copy in which some bridges read other bases, such as those that training left."""
+        observation = self.observation
+        if VALUE in bases:
+            observation = observation.with_basis(bases[VALUE])
+        proxy = self.proxy
+        if WEIGHT in bases:
+            proxy = proxy.with_basis(bases[WEIGHT])
+        return replace(self, observation=observation, proxy=proxy)
+
+    def over(self, actions: ActionFeatures | None) -> "Encoding":
+        """A copy whose bases use other features of the actions."""
+        return self.with_bases({side: self.of(side).basis.over(actions) for side in (VALUE, WEIGHT)})
+
+    def keeping(self, batch: Batch) -> "Encoding":
+        """A copy that caches the features of a batch's rows, for the many passes that a fold makes over them."""
+        caching_bases: dict[Side, Basis] = {}
+        for side, matrix in ((VALUE, batch.observation), (WEIGHT, batch.proxy)):
+            basis = self.of(side).basis
+            caching_bases[side] = KeptBasis(FeatureTables(basis, matrix), basis.actions)
+        return self.with_bases(caching_bases)
+
+
+def other_side(side: Side) -> Side:
+    """The other bridge, whose adversary reads the same features as the bridge `side`."""
+    return WEIGHT if side is VALUE else VALUE
