@@ -11,8 +11,7 @@ from typing import Any
 class Scale:
     """The prior standard deviation of the coefficients of one kind of feature.
 
-    `shared` is in units of the reward's spread times the effective horizon, and the others of that spread times the
-    horizon's root.
+    With σ_R the rewards' spread and T the effective horizon, `shared` is in units of σ_R T, and the others of σ_R √T.
     """
 
     shared: float  # of a coefficient of g that all actions share
@@ -22,7 +21,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Share:
-    """How far the proximal bridge may lie from the naive one: `fixed`, plus `by_weakness` times the proxy's."""
+    """The factor on one part of the prior's columns: `fixed` + `by_weakness` · w, for a proxy of weakness w."""
 
     fixed: float
     by_weakness: float
@@ -30,8 +29,9 @@ class Share:
 
 @dataclass(frozen=True)
 class PriorConfig:
-    """See prior.py and posterior.py."""
+    """The numbers of the prior. `poml.solvers.bayes.posterior.Posterior.of` has the steps that use them."""
 
+    # Step 1: the stated scales, for each kind of feature. Kernel features are called curves.
     scales: dict[str, Scale] = field(
         default_factory=lambda: {
             "constant": Scale(10.0, 1.0, 0.12),
@@ -41,7 +41,7 @@ class PriorConfig:
             "learned": Scale(0.15, 0.5, 0.12),
         }
     )
-    # The evidence then rescales each of these parts as a whole.
+    # Step 3: the parts of the errors-in-variables correction. Lines are the constant and the factors.
     correction: dict[str, Share] = field(
         default_factory=lambda: {
             "lines": Share(0.1, 0.1),
@@ -54,17 +54,19 @@ class PriorConfig:
     )
     attenuation: float = 15.0  # times a naive coefficient, added to its scale: noise shrinks it by a share of itself
     weakest: float = 4.0  # the most that the proxy's weakness counts for
-    naive_count: float = 3.0  # in the evidence updates, a stated scale counts as so many coefficients
-    correction_count: float = 0.3
+    # Step 4: MacKay's updates, in which a stated scale counts as n₀ coefficients.
+    naive_count: float = 3.0  # n₀ of the naive bridge
+    correction_count: float = 0.3  # n₀ of the correction
     updates: int = 4
-    test_penalties: dict[str, float] = field(  # times solver.mu
+    # Step 5: the diagonal of D before its updates, for each kind of test function.
+    test_penalties: dict[str, float] = field(
         default_factory=lambda: {"constant": 1e-4, "factors": 0.03, "covariates": 0.03, "curves": 1.0, "learned": 0.03}
     )
 
 
 @dataclass(frozen=True)
 class IntervalConfig:
-    """See estimation/inference/bridge_error.py."""
+    """The numbers of the interval, which `poml.estimation.inference.bridge_error` uses."""
 
     wider: float = 15.0  # times the prior's scales, for the bridge's sampling error
     looser: float = 10.0  # times those scales, in the refit that shows how much the prior holds back
@@ -73,30 +75,30 @@ class IntervalConfig:
 
 @dataclass(frozen=True)
 class Thresholds:
-    """See estimation/checks/warnings.py."""
+    """The levels at which the warnings of `poml.estimation.checks` fire."""
 
     weak_f: float = 10.0  # the first-stage F statistic below which the value is weakly identified
     faint: float = 0.01  # the share of the observation's variance that the proxy explains, in its best direction
     unpinned: float = 0.9  # the share of the estimate's variance that only the prior bounds
-    doubtful: float = 0.5  # the same, where the weights also miss their moment
+    doubtful: float = 0.5  # replaces `unpinned` where the weights also miss their moment
     imbalance: float = 0.2  # a weight moment this far from 0 has no usable solution
-    imbalance_z: float = 3.0
+    imbalance_z: float = 3.0  # standard errors of that weight moment
     thin_share: float = 0.008  # the effective sample size, as a share of the transitions
-    thin_count: float = 30.0
+    thin_count: float = 30.0  # the effective sample size itself
     unlogged_share: float = 1e-3  # of the target's actions
     unlogged_doses: float = 0.01  # a normal spread always has some tail
     unsupported: float = 0.01  # of the target's actions, in rows where the like were not taken
     misfit_z: float = 4.0  # standard errors of the value moment
     shift: float = 1.0  # of PO-DR under a looser prior, in its standard errors
-    shift_z: float = 2.5  # the same, in the shift's own
+    shift_z: float = 2.5  # that shift, in the shift's own standard errors
     disagreement: float = 1.75  # between PO-DR and PO-MQL, in standard errors of PO-DR
     earlier_actions_taken: float = 2.0  # standard errors of their moment, from which a horizon's bridges read them
-    earlier_actions_z: float = 4.0  # the same, from which they are warned of
+    earlier_actions_z: float = 4.0  # standard errors of their moment, from which they are warned of
     curved: float = 0.1  # of the reward's variance
     gap: float = 2.0  # standard errors between the estimates under two choices of the past
     gap_wider: float = 3.0  # the interval's `wider` for that gap. Its full size would hide gaps that are real
     steep: float = 0.35  # the share of a last layer's gradient that training may leave; noise leaves up to 0.3
-    steeper_than_at_first: float = 1.1
+    steeper_than_at_first: float = 1.1  # the share of that gradient from which training has diverged
     moving: float = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training
 
 
@@ -106,5 +108,5 @@ THRESHOLDS = Thresholds()
 
 
 def calibration() -> dict[str, Any]:
-    """As a result stores it."""
+    """All the tuned numbers, as a result stores them."""
     return {"prior": asdict(PRIOR), "interval": asdict(INTERVAL), "warnings": asdict(THRESHOLDS)}

@@ -29,6 +29,7 @@ from poml.sampling.subsets import select
 from poml.sampling.summaries import effective_size, times_base
 
 NOISE_ROWS = 4096  # transitions behind the residuals' variance
+LEAST_VARIANCE = 1e-3  # of an action's residuals, as a share of the largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +126,8 @@ class Linear:
                 terms.add(naive, action, torch.cat([cross, reward, gram], 1))
 
         proximal_sample, naive_sample = self._noise_samples(variances)
-        return _system(proximal, proximal_sample, effective_size(problem.weight)), _system(
-            naive, naive_sample, effective_size(problem.weight)
-        )
+        size = effective_size(problem.weight)
+        return _system(proximal, proximal_sample, size), _system(naive, naive_sample, size)
 
     def centred_rewards(self, batch: Batch) -> Tensor:
         """R − (1 − γc)·level [n]: the rewards, less what the constant value `level` expects of them."""
@@ -139,7 +139,10 @@ class Linear:
         squares = problem.action.bincount(problem.weight * problem.chosen**2, problem.actions)
         masses = problem.action.bincount(problem.weight, problem.actions)
         variances = squares / masses.clamp(min=1e-300)
-        return variances.clamp(min=1e-3 * float(variances.max()) or 1.0)
+        floor = LEAST_VARIANCE * float(variances.max())
+        if floor == 0:  # the target takes no logged action
+            floor = 1.0
+        return variances.clamp(min=floor)
 
     def _noise_samples(self, variances: Tensor) -> tuple[Tensor, Tensor]:
         """`System.sample` of the proximal and of the naive system. The transitions are stratified by their action."""
@@ -237,22 +240,24 @@ class _Chunk:
 
 
 def _system(sums: Tensor, sample: Tensor, size: float) -> System:
+    """Splits `sums`, which is [M, r, Σ] side by side."""
     coefficients = sample.shape[1] - 1
     cross, reward, gram = sums.split([coefficients, 1, len(sums)], 1)
     return System(cross.contiguous(), reward[:, 0], gram.contiguous(), sample, size)
 
 
 def terms_of(basis: Basis, problem: Batch) -> Terms:
+    """How a basis's features are copied for the actions: by its shared terms, or else once for each action."""
     return basis.terms or Terms.apart(problem.actions, basis.width, problem.row.device)
 
 
 def as_head(coefficients: Tensor, basis: Basis, problem: Batch) -> Tensor:
-    """[parts · terms] -> [blocks, parts, features], as a bridge keeps them."""
+    """Reshapes coefficients [p] to [blocks, parts, features], as a bridge keeps its last layer."""
     return coefficients.view(-1, *basis.blocks(problem.actions)).transpose(0, 1).contiguous()
 
 
 def flat(head: Tensor) -> Tensor:
-    """The inverse of `as_head`."""
+    """Flattens a bridge's last layer to coefficients [p]. It is the inverse of `as_head`."""
     return head.transpose(0, 1).flatten()
 
 
@@ -260,7 +265,7 @@ def value_moments(problem: Batch, tests: Basis, residuals: Tensor, group: Tensor
     """The value moment E[Ψ δ] [count, m] of residuals δ [n], in each of `count` groups. `group` is each episode's."""
     terms = terms_of(tests, problem)
     weighted = problem.weight * residuals
-    chunks = (values.split(CHUNK) for values in (problem.row, problem.action, group[problem.episode], weighted))
+    chunks = [values.split(CHUNK) for values in (problem.row, problem.action, group[problem.episode], weighted)]
     if terms.has_few_actions:
         table = residuals.new_zeros(problem.actions * count, terms.width)
         for rows, action, groups, delta in zip(*chunks, strict=True):

@@ -19,7 +19,8 @@ from poml.bases.features import Basis
 from poml.losses import Loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.bayes.posterior import Posterior, cholesky, inverse_root
+from poml.solvers.bayes.gaussian import cholesky, inverse_root
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head, flat
 from poml.solvers.sides import VALUE, Side
 from poml.solvers.training.batches import AnchoredBatches, IndependentBatches
