@@ -1,0 +1,153 @@
+"""The prior and the posterior, against the formulas of docs/method.md written out with plain inverses."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from torch.linalg import inv
+from torch.testing import assert_close
+
+import poml
+from poml import envs
+from poml.policies import Sigmoid
+from poml.sampling.subsets import normalised
+from poml.solvers.bayes.evidence_updates import penalise_useless_tests, rescale_prior
+from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
+from poml.solvers.bayes.posterior import Posterior
+from poml.solvers.bayes.prior import correction_prior, proxy_weakness, stated_prior
+from poml.solvers.bayes.system import System
+from poml.solvers.monitor import Context
+from tests.helpers import estimand_of
+
+ROWS, TESTS, COEFFICIENTS, PRIOR_COLUMNS = 200, 6, 3, 5
+LAM, NOISE = 0.7, 1.5
+PENALTIES = torch.linspace(0.5, 3, TESTS, dtype=torch.float64)
+NU = torch.tensor([1.0, -0.5, 2.0], dtype=torch.float64)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    """An instrumental-variable regression. Of its six instruments, the last three are noise."""
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator, dtype=torch.float64)
+
+    instruments = normal(ROWS, TESTS)
+    x = instruments[:, :COEFFICIENTS] + normal(ROWS, COEFFICIENTS)
+    y = x @ normal(COEFFICIENTS) + normal(ROWS)
+    system = System(
+        cross=instruments.T @ x / ROWS,
+        reward=instruments.T @ y / ROWS,
+        gram=instruments.T @ instruments / ROWS,
+        sample=torch.column_stack([x, y]) / ROWS**0.5,
+        size=ROWS,
+    )
+    whitener = whitener_of(system, PENALTIES, LAM)
+    return Gaussian(system, whitener, normal(COEFFICIENTS), 0.2 * normal(COEFFICIENTS, PRIOR_COLUMNS), NOISE)
+
+
+def weighting(fit, penalties=PENALTIES):
+    """SᵀS = n/σ² (λΣ + μD/n)⁻¹."""
+    gram = LAM * fit.system.gram
+    return ROWS / NOISE * inv(gram + (penalties / ROWS + ROUNDING * gram.diagonal()).diag())
+
+
+def covariance(fit):
+    """C = ((PPᵀ)⁻¹ + MᵀSᵀSM)⁻¹."""
+    cross = fit.system.cross
+    return inv(inv(fit.prior @ fit.prior.T) + cross.T @ weighting(fit) @ cross)
+
+
+def test_the_mean_and_the_covariance_solve_the_normal_equations(fit):
+    from_moments = fit.system.cross.T @ weighting(fit) @ fit.system.reward
+    from_prior = inv(fit.prior @ fit.prior.T) @ fit.centre
+    assert_close(fit.mean, covariance(fit) @ (from_moments + from_prior))
+    assert_close(fit.prior @ torch.cholesky_inverse(fit.root) @ fit.prior.T, covariance(fit))
+
+
+def test_the_influences_are_the_gain_and_what_it_leaves_of_the_prior(fit):
+    identity = torch.eye(COEFFICIENTS, dtype=torch.float64)
+    gain = covariance(fit) @ fit.system.cross.T @ weighting(fit)
+    influence = fit.influence(identity)
+    assert_close(influence.of_moments, gain)
+    assert_close(influence.of_prior, (identity - gain @ fit.system.cross) @ fit.prior)
+
+
+def test_the_weights_minimise_the_dual_objective_and_give_the_same_correction(fit):
+    slopes = fit.system.cross @ fit.prior
+    best = inv(slopes @ slopes.T + inv(weighting(fit))) @ slopes @ fit.prior.T @ NU
+    omega = fit.influence(NU[None]).of_moments[0]
+    assert_close(omega, best)
+    assert_close(omega @ (fit.system.reward - fit.system.cross @ fit.centre), NU @ (fit.mean - fit.centre))
+
+
+def test_the_scales_take_four_of_mackays_updates(fit):
+    stated_count = 0.3
+    moments = fit.system.reward - fit.system.cross @ fit.centre
+    tau = torch.ones(PRIOR_COLUMNS, dtype=torch.float64)
+    for _ in range(4):
+        slopes = fit.system.cross @ (fit.prior * tau)
+        variance = inv(torch.eye(PRIOR_COLUMNS) + slopes.T @ weighting(fit) @ slopes)
+        epsilon = variance @ slopes.T @ weighting(fit) @ moments
+        for part in ([0, 2], [1, 3, 4]):
+            moved = tau[part] ** 2 * epsilon[part].square().sum()
+            determined = (1 - variance.diagonal()[part]).sum()
+            tau[part] = ((stated_count + moved) / (stated_count + determined)).sqrt()
+    assert (tau - 1).abs().min() > 0.1
+    assert_close(rescale_prior(fit, ["a", "b", "a", "b", "b"], stated_count).prior, fit.prior * tau)
+
+
+def test_only_the_instruments_that_are_noise_get_a_higher_penalty(fit):
+    stated = torch.full((TESTS,), 30.0, dtype=torch.float64)
+    fit = replace(fit, whitener=whitener_of(fit.system, stated, LAM))
+    whitener = penalise_useless_tests(fit, NU[None], stated, torch.tensor([1, 1, 1, 2, 2, 2]), LAM).whitener
+    penalties = ROWS * (inv(whitener.T @ whitener) - LAM * (1 + ROUNDING) * fit.system.gram).diagonal()
+    assert_close(penalties[:3], stated[:3])
+    assert (penalties[3:] > 5 * stated[3:]).all()
+
+
+@pytest.fixture(scope="module")
+def problem_with_features():
+    log = envs.collect(envs.Process1d(), episodes=60, steps=10)
+    problem = normalised(estimand_of(log, Sigmoid(), share_labels=True).whole)
+    solver = poml.LinearSolver()
+    recipe = solver.recipe(len(problem))
+    return problem, solver.encode(problem, recipe, Context()), recipe
+
+
+@pytest.mark.parametrize(("explained", "weakness"), [(1, 0), (0.25, 1), (1 / 16, 3), (0.01, 4), (-0.1, 4)])
+def test_the_weakness_is_how_much_steeper_the_true_slopes_are(explained, weakness):
+    assert proxy_weakness(explained) == pytest.approx(weakness)
+
+
+def test_the_correction_grows_with_a_weaker_proxy(problem_with_features):
+    problem, encoding, recipe = problem_with_features
+    posterior = Posterior.of(problem, encoding, recipe)
+    centre = posterior.proximal.centre
+    groups, scales = stated_prior(posterior.linear, encoding.observation)
+
+    def correction(rho):
+        weakened = replace(encoding, first_stage=rho**2)
+        return correction_prior(centre, scales, posterior.naive.system, posterior.linear, weakened)[0]
+
+    lines = ("constant, shared", "constant, own", "factors, shared", "factors, own")
+    alpha = centre.new_tensor([0.1 if group in lines else 0.2 for group in groups])
+    chi_numerators = []
+    for rho in (0.8, 0.5, 0.25):
+        weakness = 1 / rho - 1
+        prior = correction(rho)
+        assert_close(prior[:, :-2], (alpha * (1 + weakness) * (scales**2 + (15 * centre) ** 2).sqrt()).diag())
+        chi_numerators.append(prior[:, -2:] / (0.2 + weakness) * (1 - rho**2))
+    assert (chi_numerators[0].norm(dim=0) > 0).all()
+    assert_close(chi_numerators[1], chi_numerators[0])
+    assert_close(chi_numerators[2], chi_numerators[0])
+
+
+def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_there(problem_with_features):
+    problem, encoding, recipe = problem_with_features
+    usual = Posterior.of(problem, encoding, recipe)
+    naive = usual.naive.mean
+    assert_close(usual.proximal.centre, torch.cat([naive, torch.zeros_like(naive)]))
+    tight = Posterior.of(problem, encoding, replace(recipe, ridge=1e8)).proximal
+    assert (tight.mean - tight.centre).norm() < 1e-3 * (usual.proximal.mean - usual.proximal.centre).norm()
