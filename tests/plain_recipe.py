@@ -30,14 +30,16 @@ RECIPE = poml.NeuralSolver(
 
 @dataclass(frozen=True)
 class Trainee:
+    """A bridge, and its loss on a pair of batches."""
+
     module: nn.Module
     loss: Callable[[Pair], Tensor]
 
     @property
     def hidden(self) -> list[Tensor]:
-        return [
-            parameter for name, parameter in self.module.named_parameters() if name.endswith(("0.weight", "2.weight"))
-        ]
+        """The weight matrices of the two hidden layers."""
+        parameters = self.module.named_parameters()
+        return [parameter for name, parameter in parameters if name.endswith(("0.weight", "2.weight"))]
 
 
 class Rows(NamedTuple):
@@ -58,21 +60,36 @@ class Rows(NamedTuple):
 
 def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
-    recipe, spread = RECIPE.recipe(len(problem)), reward_spread(problem)
+    recipe = RECIPE.recipe(len(problem))
+    spread = reward_spread(problem)
     encoding = RECIPE.encode(problem, recipe, Context())
     task = Task(side, problem, partial(Posterior.of, problem, encoding, recipe))
     [objective] = RECIPE.objectives([task], encoding, recipe, Context())
-    bridge, bandwidth = objective.bridge, objective.adversary.bandwidth
+    bridge = objective.bridge
+    bandwidth = objective.adversary.bandwidth
+
     plain = network(len(bridge.basis.scaler.mean), problem.actions)
-    bridge.level, bridge.scale = 0.0, 1.0
+    bridge.level = 0.0
+    bridge.scale = 1.0
     with torch.no_grad():
         bridge.head.copy_(torch.cat([plain[4].bias[:, None], plain[4].weight], 1)[:, None])
     bridge.hidden.get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
 
     def rows(batch: Batch) -> Rows:
-        seen, places = encoding.observation.scaler(batch.observation), (batch.row, batch.next_row, batch.start)
-        columns = [encoding.proxy.scaler(batch.z), *(matrix[at] for matrix in (seen, batch.pi) for at in places)]
-        return Rows(*(each.float() for each in (*columns, batch.chosen, batch.reward, batch.discount)), batch.action)
+        observations = encoding.observation.scaler(batch.observation)
+        return Rows(
+            proxy=encoding.proxy.scaler(batch.z).float(),
+            observation=observations[batch.row].float(),
+            next_observation=observations[batch.next_row].float(),
+            start=observations[batch.start].float(),
+            pi=batch.pi[batch.row].float(),
+            next_pi=batch.pi[batch.next_row].float(),
+            start_pi=batch.pi[batch.start].float(),
+            chosen=batch.chosen.float(),
+            reward=batch.reward.float(),
+            discount=batch.discount.float(),
+            action=batch.action,
+        )
 
     def plain_loss(pair: Pair) -> Tensor:
         first, second = map(rows, pair)
@@ -92,7 +109,7 @@ def kernel(x: Tensor, y: Tensor, bandwidth: float) -> Tensor:
 
 
 def value_loss(g: nn.Module, first: Rows, second: Rows, bandwidth: float) -> Tensor:
-    """On standardised batches, for b_V = π·g."""
+    """PO-MQL's loss E[δ K(Z,Z′) 1(A = A′) δ′] on two standardised batches, for b_V = π·g."""
 
     def residual(batch: Rows) -> Tensor:
         now = g(batch.observation).gather(1, batch.action[:, None])[:, 0]
@@ -105,7 +122,7 @@ def value_loss(g: nn.Module, first: Rows, second: Rows, bandwidth: float) -> Ten
 
 
 def weight_loss(w: nn.Module, first: Rows, second: Rows, bandwidth: float, gamma: float) -> Tensor:
-    """For b_W = |w|, normalised in each batch, and f = π·f₁: nine kernel matrices between O, O⁺ and O₀."""
+    """PO-MWL's loss for b_W = |w|, normalised in each batch, and f = π·f₁: nine kernel matrices of O, O⁺ and O₀."""
 
     def terms(batch: Rows) -> list[tuple[Tensor, Tensor, Tensor]]:
         mass = w(batch.proxy).abs().gather(1, batch.action[:, None])[:, 0] * batch.chosen
@@ -117,9 +134,10 @@ def weight_loss(w: nn.Module, first: Rows, second: Rows, bandwidth: float, gamma
             (batch.start, batch.start_pi, torch.full((len(batch.start),), 1 - gamma)),
         ]
 
-    loss, others = torch.zeros(()), terms(second)
+    loss = torch.zeros(())
+    second_terms = terms(second)
     for x, x_actions, x_mass in terms(first):
-        for y, y_actions, y_mass in others:
+        for y, y_actions, y_mass in second_terms:
             pairs = kernel(x, y, bandwidth) * (x_actions @ y_actions.T)
             loss = loss + (x_mass[:, None] * y_mass[None, :] * pairs).mean()
     return loss

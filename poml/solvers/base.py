@@ -23,7 +23,10 @@ from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.solver import BridgePair, Solver
 
-FEATURES, ROWS_PER_FEATURE, FEWEST_FEATURES = 48, 100, 8
+# By default there is one kernel feature for so many transitions, within these limits.
+ROWS_PER_FEATURE = 100
+FEWEST_FEATURES = 8
+MOST_FEATURES = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,7 @@ class Fit:
     bridge: nn.Module
     posterior: Callable[[], Posterior]  # that of its task
     stopped_at: int | None = None  # the training step that it is from
-    gradient_left: float | None = None  # after training, where it can be told: see `Objective.gradient_left`
+    gradient_left: float | None = None  # after training, where it can be told: see `objectives.gradients_left`
     note: str | None = None  # for the user, on how it was trained
     diverged: bool = False  # see `History.diverged`
 
@@ -84,18 +87,21 @@ class BaseSolver(Solver, RetiredSolverKeys):
 
     def fit(self, train: Batch) -> BridgePair:
         """The value bridge and the weight bridge, fitted on all of `train`. They read its columns as they are."""
-        train, context = normalised(train), Context(seed=(int(torch.randint(2**31, ())),))
+        train = normalised(train)
+        seed = int(torch.randint(2**31, ()))
+        context = Context(seed=(seed,))
         recipe = self.recipe(len(train))
         encoding = self.encode(train, recipe, context).keeping(train)
         posterior = cache(partial(Posterior.of, train, encoding, recipe))
-        fits = unwatched(self.fit_tasks([Task(side, train, posterior) for side in SIDES], encoding, recipe, context))
+        tasks = [Task(side, train, posterior) for side in SIDES]
+        fits = unwatched(self.fit_tasks(tasks, encoding, recipe, context))
         return without_tables(fits[VALUE].bridge), without_tables(fits[WEIGHT].bridge)
 
     @abstractmethod
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
-        """The bridges of one task, or of one for each side."""
+        """Fits the bridge of each task. There is one task, or one for each side."""
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
         """What the bridges of a fold read, whatever the policy."""
@@ -103,23 +109,33 @@ class BaseSolver(Solver, RetiredSolverKeys):
 
     def recipe(self, transitions: int) -> Recipe:
         """Every choice that needs only the size of the log."""
-        usual = not self.is_the_papers
-        learns = self.kernel.metric == "auto" and usual and self.features in ("auto", "linear")
-        same = ("kernel", "features", "form", "lam", "mu", "ridge", "weight_penalty", "standardize", "intercept")
+        is_pomls = not self.is_the_papers
+        finds_factors = self.kernel.metric == "learned"
+        if self.kernel.metric == "auto":
+            finds_factors = is_pomls and self.features in ("auto", "linear")
+        default_features = max(FEWEST_FEATURES, min(MOST_FEATURES, transitions // ROWS_PER_FEATURE))
         return Recipe(
-            **{name: getattr(self, name) for name in same},
-            compress_tails=usual if self.compress_tails is None else self.compress_tails,
-            share_labels=usual if self.share_labels is None else self.share_labels,
-            factors=learns or self.kernel.metric == "learned",
-            clip=usual,
+            kernel=self.kernel,
+            features=self.features,
+            n_features=self.n_features or default_features,
+            factors=finds_factors,
+            standardize=self.standardize,
+            compress_tails=is_pomls if self.compress_tails is None else self.compress_tails,
+            clip=is_pomls,
+            intercept=self.intercept,
+            form=self.form,
+            lam=self.lam,
+            mu=self.mu,
+            ridge=self.ridge,
+            weight_penalty=self.weight_penalty,
+            share_labels=is_pomls if self.share_labels is None else self.share_labels,
             has_prior=self.has_prior,
-            n_features=self.n_features or max(FEWEST_FEATURES, min(FEATURES, transitions // ROWS_PER_FEATURE)),
         )
 
     @property
     def is_the_papers(self) -> bool:
         """Whether the settings ask for one of the paper's methods, which have no prior and none of poml's stages."""
-        return not self.lam
+        return self.lam == 0
 
     @property
     def has_prior(self) -> bool:
@@ -139,8 +155,8 @@ class BaseSolver(Solver, RetiredSolverKeys):
     @property
     @abstractmethod
     def name(self) -> str:
-        """In configs and results."""
+        """The solver's name in configs and results."""
 
     def notes(self) -> list[str]:
-        """On settings that were given, and that do not do what they once did."""
+        """A note for each setting that was given, and that does not do what it once did."""
         return notes_on_retired_keys("solver", self)

@@ -37,10 +37,12 @@ class WithNetworks(BaseSolver):
 
     @property
     def is_built_in(self) -> bool:
-        return super().is_built_in and type(self.network) is type(self.weight_network or self.network) is MLP
+        networks = (self.network, self.weight_network or self.network)
+        return super().is_built_in and all(type(network) is MLP for network in networks)
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        return with_networks(super().encode(train, recipe, context), train, self.networks, self.trainer, context)
+        fixed_features = super().encode(train, recipe, context)
+        return with_networks(fixed_features, train, self.networks, self.trainer, context)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,12 +20,21 @@ from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.solver import Solver
 
-TRIED_ROWS = 2
+TRIED_ROWS = 2  # on which a user's bridges are tried, so that a fault shows at once
+
+
+class _Output(NamedTuple):
+    """One thing that a user's `fit` returns or yields."""
+
+    bridges: dict[Side, nn.Module]
+    scalars: dict[str, float]
+    step: int | None  # its place on the curves, if the solver says
+    is_point: bool  # whether it is a point of the curves: it is, if `fit` is a generator
 
 
 @dataclass(frozen=True, kw_only=True)
 class OwnSolver(BaseSolver):
-    """`solver` fits the bridges. The features that this finds serve only the checks."""
+    """Wraps a user's `solver`, which fits the bridges. poml's own features then serve only the checks."""
 
     solver: Solver
 
@@ -48,40 +57,43 @@ class OwnSolver(BaseSolver):
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
-        """With a horizon, each call of `fit` supplies only the one bridge that its step needs."""
+        """Runs the user's `fit` on each problem of the tasks, a turn of each at a time.
+
+        With a horizon, each call of `fit` supplies only the one bridge that its step needs.
+        """
         problems = list(dict.fromkeys(task.problem for task in tasks))
-        trainings = [self._training(problem, context.within(at)) for at, problem in enumerate(problems)]
-        latest: dict[Batch, _Yield] = {}
+        trainings = [self._training(problem, context.within(index)) for index, problem in enumerate(problems)]
+        latest: dict[Batch, _Output] = {}
         bridges: dict[Side, nn.Module] = {}
-        for turn, found in enumerate(zip_longest(*trainings)):
-            latest |= {problem: each for problem, each in zip(problems, found, strict=True) if each is not None}
+        for turn, outputs in enumerate(zip_longest(*trainings)):
+            for problem, output in zip(problems, outputs, strict=True):
+                if output is not None:  # a training that has ended keeps its last output
+                    latest[problem] = output
             bridges = {task.side: latest[task.problem].bridges[task.side] for task in tasks}
-            if not any(each.is_live for each in latest.values()):
-                continue
-            step = max(turn if each.step is None else each.step for each in latest.values())
-            point = Point(step, {tag: x for each in latest.values() for tag, x in each.scalars.items()}, {})
-            if watch is not None:
-                with evaluating(list(bridges.values())):
-                    point = watch(bridges, point, turn.bit_count() <= 1)  # a picture at 0, and at each power of 2
-            yield point
+            if any(output.is_point for output in latest.values()):
+                yield _point(turn, list(latest.values()), bridges, watch)
         require(bridges, f"Your solver {self.name} yields nothing. Yield or return its two bridges.")
         context.monitor.advance(len(tasks))
-        return {task.side: Fit(bridges[task.side].eval().requires_grad_(False), task.posterior) for task in tasks}
+        fits = {}
+        for task in tasks:
+            frozen = bridges[task.side].eval().requires_grad_(False)
+            fits[task.side] = Fit(frozen, task.posterior)
+        return fits
 
-    def _training(self, problem: Batch, context: Context) -> Iterator["_Yield"]:
+    def _training(self, problem: Batch, context: Context) -> Iterator[_Output]:
         """What the user's `fit` returns, or each thing that it yields."""
         # A naive baseline is then the same method, with the observation as its own proxy.
         train = replace(problem, observed=False).compact()
         with self._running(context, 0, train):
-            found = copy.deepcopy(self.solver).fit(train)
-        if not isinstance(found, Generator):
-            yield self._checked(found, train, is_live=False)
+            returned = copy.deepcopy(self.solver).fit(train)
+        if not isinstance(returned, Generator):
+            yield self._checked(returned, train, is_point=False)
             return
         for turn in count(1):
             with self._running(context, turn, train):
-                item, has_ended = _advanced(found)
+                item, has_ended = _advanced(returned)
             if item is not None or not has_ended:
-                yield self._checked(item, train, is_live=True)
+                yield self._checked(item, train, is_point=True)
             if has_ended:
                 return
 
@@ -92,36 +104,46 @@ class OwnSolver(BaseSolver):
         with context.seeded(f"turn {turn}", train.row.device), torch.enable_grad(), blaming(f"solver {self.name}"):
             yield
 
-    def _checked(self, item: Any, train: Batch, is_live: bool) -> "_Yield":
-        is_pair = isinstance(item, tuple | list) and len(item) in (2, 3)
-        kinds = ", ".join(type(each).__name__ for each in (item if isinstance(item, tuple | list) else [item]))
+    def _checked(self, item: Any, train: Batch, is_point: bool) -> _Output:
+        """Reads what the user's `fit` gave: two bridges, and perhaps a dict of numbers. Anything else is refused."""
+        parts = list(item) if isinstance(item, tuple | list) else [item]
+        kinds = ", ".join(type(part).__name__ for part in parts)
         require(
-            is_pair and all(isinstance(each, nn.Module) for each in item[:2]),
+            len(parts) in (2, 3) and all(isinstance(part, nn.Module) for part in parts[:2]),
             f"Your solver {self.name} gives ({kinds}). Its `fit` must give two torch.nn.Modules: the value bridge, "
             "and then the weight bridge.",
         )
-        value = OwnBridge(item[0], train.observation.shape[1], train.actions)
-        weight = OwnBridge(item[1], train.proxy.shape[1], train.actions)
-        scalars = item[2] if len(item) == 3 else {}
+        value = OwnBridge(parts[0], train.observation.shape[1], train.actions)
+        weight = OwnBridge(parts[1], train.proxy.shape[1], train.actions)
+        scalars = parts[2] if len(parts) == 3 else {}
         require(isinstance(scalars, Mapping), f"Your solver {self.name} gives ({kinds}). The third must be a dict.")
         with blaming(f"solver {self.name}"), torch.no_grad(), evaluating([value, weight]):
             rows = train.row[:TRIED_ROWS]
             value(train.observation[rows], train.pi[rows])
             weight(train.proxy[rows])
+
         numbers = {}
         for tag, number in scalars.items():
             with blaming(f"solver {self.name}, in the number that it yields as {tag!r},"), torch.no_grad():
                 numbers[str(tag)] = float(number)
-        step = numbers.pop("step", None)
+        step = int(numbers.pop("step")) if "step" in numbers else None
         tagged = {f"solver/{tag}": number for tag, number in numbers.items()}
-        return _Yield({VALUE: value, WEIGHT: weight}, tagged, None if step is None else int(step), is_live)
+        return _Output({VALUE: value, WEIGHT: weight}, tagged, step, is_point)
 
 
-class _Yield(NamedTuple):
-    bridges: dict[Side, nn.Module]
-    scalars: dict[str, float]
-    step: int | None  # its place on the curves, if the solver says
-    is_live: bool  # whether it is a point of the curves
+def _point(turn: int, outputs: list[_Output], bridges: dict[Side, nn.Module], watch: Watch | None) -> Point:
+    """One turn's point of the curves: the outputs' own numbers, and the held-out estimates of `bridges`."""
+    steps = []
+    scalars = {}
+    for output in outputs:
+        steps.append(turn if output.step is None else output.step)
+        scalars.update(output.scalars)
+    point = Point(max(steps), scalars, {})
+    if watch is None:
+        return point
+    is_picture_due = turn.bit_count() <= 1  # at 0, and at each power of 2
+    with evaluating(list(bridges.values())):
+        return watch(bridges, point, is_picture_due)
 
 
 def runnable(solver: Solver) -> BaseSolver:
@@ -132,7 +154,7 @@ def runnable(solver: Solver) -> BaseSolver:
 
 
 def _advanced(training: Generator[Any, Any, Any]) -> tuple[Any, bool]:
-    """What it yields next or else returns, and whether it has ended."""
+    """What a generator yields next or else returns, and whether it has ended."""
     try:
         return next(training), False
     except StopIteration as end:
