@@ -125,7 +125,7 @@ def solver_from(config: Config) -> BaseSolver:
                 options[key] = _imported(options[key], f"solver.{key}")
     solver = make(SOLVERS[name], "solver", options)
     if isinstance(solver, NeuralSolver):
-        scheduler = _factory(config, "scheduler", solver.plan.steps)
+        scheduler = _factory(config, "scheduler", solver.resolved_trainer.steps)
         solver = replace(solver, trainer=replace(solver.trainer, scheduler=scheduler))
     return solver
 

@@ -9,10 +9,13 @@ from poml.errors import require
 from poml.networks import MLP, Network
 from poml.solvers.neural import AdversaryFactory, NeuralSolver
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.training.trainer import Plan, Trainer
+from poml.solvers.training.trainer import ResolvedTrainer, Trainer, resolved
 
-STEPS, POINTS, AVERAGED = 10_000, 100, 10
-BATCH_SIZE, START_BATCH_SIZE = 500, 200
+STEPS = 10_000
+POINTS = 100  # of the curves
+AVERAGED = 10  # each bridge is its mean over so many last points
+BATCH_SIZE = 500  # transitions
+START_BATCH_SIZE = 200  # first observations
 BANDWIDTHS = {VALUE: 0.2, WEIGHT: 0.5}  # of each bridge's adversary, as multiples of `kernel.bandwidth`
 
 
@@ -34,26 +37,29 @@ class PaperSolver(NeuralSolver):
     positive_weights: bool = True
 
     @cached_property
-    def plan(self) -> Plan:
+    def resolved_trainer(self) -> ResolvedTrainer:
         """The trainer's settings, with the paper's in place of those that are left at their defaults."""
         trainer = self.trainer
+        require(not resolved(trainer).full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
+        if trainer.start_batch_size == Trainer.start_batch_size:
+            trainer = replace(trainer, start_batch_size=START_BATCH_SIZE)
+        if trainer.schedule is None and trainer.scheduler is None:
+            trainer = replace(trainer, schedule="constant")
         steps = trainer.steps or STEPS
-        require(not trainer.plan().full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
-        starts = START_BATCH_SIZE if trainer.start_batch_size == Trainer.start_batch_size else trainer.start_batch_size
-        return replace(
+        trainer = replace(
             trainer,
-            start_batch_size=starts,
-            average_last=trainer.average_last or AVERAGED,
             steps=steps,
             eval_every=trainer.eval_every or max(1, steps // POINTS),
+            average_last=trainer.average_last or AVERAGED,
             batch_size=trainer.batch_size or BATCH_SIZE,
-            schedule=trainer.schedule or (None if trainer.scheduler else "constant"),
-        ).plan()
+        )
+        return resolved(trainer)
 
     @property
     def is_the_papers(self) -> bool:
         return True
 
     def bandwidth(self, side: Side, points: Tensor) -> float:
+        """The bandwidth of a bridge's exact adversary, at the paper's multiple for that side."""
         kernel = replace(self.kernel, bandwidth=BANDWIDTHS[side] * self.kernel.bandwidth)
         return kernel.width(side, points)

@@ -5,14 +5,14 @@ from typing import Any
 
 from poml.kernels import Kernel
 from poml.sampling import Batch
-from poml.solvers.training.trainer import Plan
+from poml.solvers.training.trainer import ResolvedTrainer
 
-USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as posterior.py states it
+USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as calibration.py states it
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """Most fields are the solver's settings of the same name."""
+    """Every choice of a fit. Most fields are the solver's settings of the same name."""
 
     kernel: Kernel
     features: str
@@ -31,7 +31,7 @@ class Recipe:
     has_prior: bool
     cutoff: float = 1e-10
     solve_last_layer: bool = True
-    plan: Plan | None = None
+    trainer: ResolvedTrainer | None = None  # None if the solver takes no minimax step
 
     @property
     def centred(self) -> bool:
@@ -39,10 +39,17 @@ class Recipe:
         return self.intercept and self.form != "h"
 
     def form_for(self, problem: Batch) -> str:
-        """Of the value bridge. With nothing hidden, or a target that reads no observation, h would only repeat g."""
+        """The value bridge's form. With nothing hidden, or a target that reads no observation, h would repeat g."""
         return "pi_g" if problem.observed or problem.constant else self.form
 
     def to_dict(self) -> dict[str, Any]:
-        kernel = vars(self.kernel) | {"name": self.kernel.name if isinstance(self.kernel.name, str) else "your own"}
-        plain = {name: value for name, value in vars(self).items() if isinstance(value, bool | int | float | str)}
-        return plain | {"kernel": kernel} | ({} if self.plan is None else {"trainer": self.plan.to_dict()})
+        """The settings as a result stores them."""
+        stored: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, bool | int | float | str):
+                stored[name] = value
+        kernel_name = self.kernel.name if isinstance(self.kernel.name, str) else "your own"
+        stored["kernel"] = vars(self.kernel) | {"name": kernel_name}
+        if self.trainer is not None:
+            stored["trainer"] = self.trainer.to_dict()
+        return stored

@@ -29,9 +29,9 @@ def test_it_is_the_recipe_of_the_papers_experiment(cli):
 
 
 def test_a_trainer_changes_only_what_it_names():
-    plan = poml.PaperSolver(trainer=poml.Trainer(steps=500)).plan
-    assert (plan.steps, plan.eval_every, plan.schedule) == (500, 5, "constant")
-    assert (plan.trainer.batch_size, plan.trainer.start_batch_size, plan.trainer.average_last) == (500, 200, 10)
+    trainer = poml.PaperSolver(trainer=poml.Trainer(steps=500)).resolved_trainer
+    assert (trainer.steps, trainer.eval_every, trainer.schedule) == (500, 5, "constant")
+    assert (trainer.batch_size, trainer.start_batch_size, trainer.average_last) == (500, 200, 10)
 
 
 def test_the_network_and_the_bandwidth_act_on_it_and_no_prior_does():

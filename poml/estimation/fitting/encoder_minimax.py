@@ -15,7 +15,7 @@ from poml.bases.features import Basis, Chain
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
-from poml.losses import po_mql_loss, po_mwl_loss
+from poml.losses import Loss, po_mql_loss, po_mwl_loss
 from poml.sampling import Batch
 from poml.sampling.building import with_columns
 from poml.sampling.subsets import normalised
@@ -26,7 +26,7 @@ from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.training.batches import AnchoredBatches
 from poml.solvers.training.minimax import minimax
 from poml.solvers.training.penalties import under_the_prior
-from poml.solvers.training.trainer import Trainer
+from poml.solvers.training.trainer import Trainer, resolved
 
 
 class LiveFeatures(nn.Module):
@@ -34,11 +34,14 @@ class LiveFeatures(nn.Module):
 
     def __init__(self, encoder: nn.Module, frame: pd.DataFrame, columns: list[int]) -> None:
         super().__init__()
-        self.encoder, self.cells, self.columns = encoder, cells_of(frame), columns
+        self.encoder = encoder
+        self.cells = cells_of(frame)
+        self.columns = columns
 
     def forward(self, numbered: Tensor) -> Tensor:
-        """[n, d + 1] -> [n, d]."""
-        rows, matrix = numbered[:, -1].long().cpu().numpy(), numbered[:, :-1].clone()
+        """Maps the numbered matrix [n, d + 1] to the matrix with the encoder's features [n, d]."""
+        rows = numbered[:, -1].long().cpu().numpy()
+        matrix = numbered[:, :-1].clone()
         matrix[:, self.columns] = self.encoder(raw_values(self.cells[rows], matrix.device)).to(matrix)
         return matrix
 
@@ -55,49 +58,69 @@ def train_on(
 
     It is the hidden layers of a linear bridge, whose last layer starts at its closed form. The adversary stays fixed.
     """
-    log, layout, device = data.design.log, data.layout, train.row.device
-    side, frame = WEIGHT if encoder.role == "proxies" else VALUE, getattr(log, encoder.role)[encoder.columns]
-    problem = _for_the_uniform_target(with_columns(train, *layout.matrices(log, features), layout), data)
-    recipe = LinearSolver().recipe(len(problem))
-    encoding = LinearSolver().encode(problem, recipe, context)
+    log = data.design.log
+    side = WEIGHT if encoder.role == "proxies" else VALUE
+    frame = getattr(log, encoder.role)[encoder.columns]
+    problem = with_columns(train, *data.layout.matrices(log, features), data.layout)
+    problem = _for_the_uniform_target(problem, data)
+
+    # The features and the prior are those of the linear solver, on the encoder's present features.
+    solver = LinearSolver()
+    recipe = solver.recipe(len(problem))
+    encoding = solver.encode(problem, recipe, context)
     posterior = Posterior.of(problem, encoding, recipe)
 
+    # The bridge reads the encoder itself, which finds its raw cells by each row's number.
     for name in encoder.trainable:
         module.get_parameter(f"parts.0.{name}").requires_grad_()
-    columns = [at for at, name in enumerate(layout.names()[side is WEIGHT]) if name == encoder.name]
-    fixed = encoding.of(side).basis
-    scaler = Chain([LiveFeatures(module, frame, columns), fixed.scaler])
-    basis = Basis(scaler, fixed.maps, fixed.intercept, fixed.actions, fixed.widths)
-    loss = po_mql_loss if side is VALUE else po_mwl_loss
+    observation_names, proxy_names = data.layout.names()
     if side is VALUE:
+        names = observation_names
+        loss: Loss = po_mql_loss
         problem = replace(problem, observation=_numbered(problem.observation))
     else:
+        names = proxy_names
+        loss = po_mwl_loss
         problem = replace(problem, proxy=_numbered(problem.proxy))
-    batches = AnchoredBatches(Minibatches(problem, len(chunks_of(frame)[0]), context.generator("minibatches")))
+    columns = [column for column, name in enumerate(names) if name == encoder.name]
+    basis = _reading_live(encoding.of(side).basis, LiveFeatures(module, frame, columns))
+
+    batch_size = len(chunks_of(frame)[0])  # as many rows as the encoder takes at once
+    batches = AnchoredBatches(Minibatches(problem, batch_size, context.generator("minibatches")))
     tests = encoding.against(side).basis
     objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches, start_solved=True)
 
-    # A resumed run trains its encoders again, so this writes no checkpoints.
-    for point in minimax([objective], Trainer(steps=encoder.steps).plan(), replace(context, monitor=Monitor())):
-        if point.step:
+    trainer = resolved(Trainer(steps=encoder.steps))
+    without_checkpoints = replace(context, monitor=Monitor())  # a resumed run trains its encoders again
+    for point in minimax([objective], trainer, without_checkpoints):
+        if point.step > 0:
             context.report(point.step, {"minimax": point.scalars[f"estimator_loss/{side}/train"]})
     module.requires_grad_(False).zero_grad()
-    return features_of(module, frame, device).cpu().numpy()
+    return features_of(module, frame, train.row.device).cpu().numpy()
+
+
+def _reading_live(basis: Basis, live: LiveFeatures) -> Basis:
+    """The basis, with the encoder in front of its scaler."""
+    return Basis(Chain([live, basis.scaler]), basis.maps, basis.intercept, basis.actions, basis.widths)
 
 
 def _for_the_uniform_target(train: Batch, data: Transitions) -> Batch:
+    """The transitions under the target that takes all actions equally often. With a horizon, γ is 0."""
     ones = train.reward.new_ones(len(data.design.log.actions))
-    return normalised(
-        replace(
-            train,
-            pi=ones.expand(len(train.observation), -1),
-            base=ones / len(ones),
-            constant=True,
-            discount=train.discount * (data.design.horizon is None),
-            action_features=ActionFeatures.of(data.layout).to(ones.device),
-        )
+    discount = train.discount
+    if data.design.horizon is not None:
+        discount = torch.zeros_like(discount)
+    uniform = replace(
+        train,
+        pi=ones.expand(len(train.observation), -1),
+        base=ones / len(ones),
+        constant=True,
+        discount=discount,
+        action_features=ActionFeatures.of(data.layout).to(ones.device),
     )
+    return normalised(uniform)
 
 
 def _numbered(matrix: Tensor) -> Tensor:
+    """The matrix [n, d], with each row's number as a last column."""
     return torch.cat([matrix, torch.arange(len(matrix)).to(matrix)[:, None]], 1)

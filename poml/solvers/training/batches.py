@@ -4,8 +4,10 @@ A minimax loss squares a moment. The square of one small batch's moment also hol
 the fit toward the confounded answer. poml anchors the moment on all rows. The paper multiplies two independent batches.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -16,8 +18,19 @@ from poml.sampling import Batch, Pair, Sampler
 from poml.sampling.subsets import select
 from poml.sampling.summaries import effective_size
 from poml.solvers.monitor import Context
+from poml.solvers.training.trainer import ResolvedTrainer
 
-Draw = tuple[Pair, Adversary]  # what a loss is given in one step
+# Transitions in a minibatch, by default. Between the first two, an epoch is one pass over all rows.
+SMALLEST_ANCHORED_BATCH = 1024
+LARGEST_ANCHORED_BATCH = 4096
+INDEPENDENT_BATCH = 256
+
+
+class Draw(NamedTuple):
+    """What one bridge's loss is given in one step."""
+
+    pair: Pair
+    adversary: Adversary
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,13 +45,14 @@ class AnchoredBatches:
         return len(self.minibatches)
 
     def draws(self, adversaries: list[Adversary], steps: range, context: Context) -> Iterator[Draw]:
-        """`adversaries` has an anchored one for each minibatch."""
+        """Each step's minibatch, with its own of the anchored `adversaries`."""
         # The bridge stays in evaluation mode, as dropout's noise would not cancel against the anchor.
         count = len(self.minibatches)
         for step in steps:
-            order = torch.randperm(count, generator=context.generator(f"pass {step // count}"))
-            index = int(order[step % count])
-            yield self.minibatches[index], adversaries[index]
+            pass_number, place = divmod(step, count)
+            order = torch.randperm(count, generator=context.generator(f"pass {pass_number}"))
+            index = int(order[place])
+            yield Draw(self.minibatches[index], adversaries[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +70,27 @@ class IndependentBatches:
         return 1 + effective_size(self.data.weight) / self.batch_size
 
     def draws(self, bridge: nn.Module, adversary: Adversary, steps: range, context: Context) -> Iterator[Draw]:
+        """Each step's two batches, with the one adversary. It puts the bridge in training mode."""
         generator = context.generator(f"batches {steps[0]}")
         for pair in Sampler(self.data, len(steps), self.batch_size, self.start_batch_size, generator):
             if not self.needs_starts:
-                pair = Pair(*(select(batch, slice(None), slice(0)).compact() for batch in pair))
+                pair = Pair(_without_starts(pair.first), _without_starts(pair.second))
             bridge.train()
-            yield pair, adversary
+            yield Draw(pair, adversary)
+
+
+Batches = AnchoredBatches | IndependentBatches
+
+
+def anchored_batch_size(trainer: ResolvedTrainer, transitions: int) -> int:
+    """The transitions in an anchored minibatch, for training data of so many."""
+    if trainer.full_batch:
+        return transitions
+    if trainer.batch_size is not None:
+        return trainer.batch_size
+    one_pass_an_epoch = math.ceil(transitions / trainer.steps_per_epoch)
+    return min(max(one_pass_an_epoch, SMALLEST_ANCHORED_BATCH), LARGEST_ANCHORED_BATCH)
+
+
+def _without_starts(batch: Batch) -> Batch:
+    return select(batch, slice(None), slice(0)).compact()

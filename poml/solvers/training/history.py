@@ -5,91 +5,101 @@ from collections.abc import Sequence
 from statistics import fmean
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
 from poml.networks import Mean
 from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.sides import Side
-from poml.solvers.training.objectives import Objective
-from poml.solvers.training.trainer import Plan
+from poml.solvers.training.objectives import Objective, Snapshot
+from poml.solvers.training.trainer import ResolvedTrainer
 
 DIVERGED = 1.0  # a rise of an objective, in its own unit
-CHECKPOINTS, LONGEST_GAP = 4, 200  # at least so many in a training, and at most so many steps apart
+CHECKPOINTS = 4  # about so many in a short training
+LONGEST_GAP = 200  # steps after which a checkpoint is due in a long one
+PICTURES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # the shares of the steps after which the bridges are drawn
 
 
 class History:
+    """The record of one run of `minimax`. A *point* is a step after which the bridges are measured for the curves."""
+
     def __init__(
         self,
         objectives: Sequence[Objective],
         optimizer: Optimizer,
         scheduler: LRScheduler,
-        plan: Plan,
+        trainer: ResolvedTrainer,
         context: Context,
         watch: Watch | None,
     ) -> None:
-        self.objectives, self.optimizer, self.scheduler = objectives, optimizer, scheduler
-        self.plan, self.context, self.watch = plan, context, watch
-        self.key = f"{context.name}.step{context.step}.{'_'.join(objective.side for objective in objectives)}"
-        self.step = self.saved_step = 0  # steps that were taken, and that the last checkpoint holds
+        self.objectives = objectives
+        self.optimizer = optimizer
+        self.scheduler = scheduler
+        self.trainer = trainer
+        self.context = context
+        self.watch = watch
+        sides = "_".join(objective.side for objective in objectives)
+        self.key = f"{context.name}.step{context.step}.{sides}"  # names its checkpoints
+        self.step = 0  # steps that were taken
+        self.saved_step = 0  # steps that the last checkpoint holds
         self.points: list[Point] = []
         self.first_losses: list[float] = []  # of each objective, before any step
-        self.losses: list[list[float]] = []  # of each objective, in each step since the last point
-        self.snapshots: list[list[dict[str, Tensor]]] = []  # of each bridge, at each point that is averaged
+        self.losses: list[list[float]] = []  # [steps since the last point][objectives]
+        self.snapshots: list[list[Snapshot]] = []  # [points that are averaged][objectives]
 
     def begin(self) -> list[Point]:
-        """The points so far: those of the last checkpoint, or else one of the untrained bridges."""
+        """Resumes from the last checkpoint and gives its points. With none, gives a point of the untrained bridges."""
         state = self.context.monitor.load(self.key)
         if state is None:
             return [self.add_point()]
-        for objective, parameters in zip(self.objectives, state["bridges"], strict=True):
-            objective.restore(parameters)
+        for objective, snapshot in zip(self.objectives, state["bridges"], strict=True):
+            objective.restore(snapshot)
         self.optimizer.load_state_dict(state["optimizer"])
         self.scheduler.load_state_dict(state["scheduler"])
-        self.step = self.saved_step = state["step"]
+        self.step = state["step"]
+        self.saved_step = state["step"]
         self.points = [Point(*point) for point in state["points"]]
-        self.first_losses, self.losses, self.snapshots = state["first_losses"], state["losses"], state["snapshots"]
+        self.first_losses = state["first_losses"]
+        self.losses = state["losses"]
+        self.snapshots = state["snapshots"]
         self._advance_progress(self.step)
         return list(self.points)
 
     def add_step(self, losses: list[float]) -> None:
+        """Counts a step, and keeps each objective's loss before it."""
         self.step += 1
-        self.first_losses = self.first_losses or losses
+        if not self.first_losses:
+            self.first_losses = losses
         self.losses.append(losses)
         self._advance_progress(1)
 
     def mean_losses(self) -> list[float]:
-        """Of each objective, over the steps since the last point."""
+        """Each objective's mean loss over the steps since the last point."""
         return [fmean(losses) for losses in zip(*self.losses, strict=True)]
+
+    def is_point_due(self) -> bool:
+        """Whether the curves get a point after the steps taken so far."""
+        return self.step % self.trainer.eval_every == 0 or self.step == self.trainer.steps
 
     @torch.no_grad()
     def add_point(self) -> Point:
         """Measures the bridges as they would be returned now."""
-        if self.plan.averages(self.step):
+        if self._is_averaged():
             self.snapshots.append([objective.snapshot() for objective in self.objectives])
-        scalars = {}
-        for objective, loss in zip(self.objectives, self.mean_losses(), strict=False):  # none before the first step
-            norms = [float(each.grad.norm()) for each in objective.parameters.all if each.grad is not None]
-            scalars[f"estimator_loss/{objective.side}/train"] = loss
-            scalars[f"more/gradient_norm/{objective.side}"] = math.hypot(*norms)
         for objective in self.objectives:
             objective.bridge.eval()
-            if objective.held_out is not None:
-                loss = float(objective.loss(objective.held_out, objective.adversary))
-                scalars[f"estimator_loss/{objective.side}/held_out"] = loss
-        point = Point(self.step, scalars, {})
+        point = Point(self.step, self._training_scalars() | self._held_out_scalars(), {})
         if self.watch is not None:
-            current: dict[Side, nn.Module] = {objective.side: objective.normalised() for objective in self.objectives}
-            point = self.watch(self.bridges() if self.snapshots else current, point, self.plan.has_picture(self.step))
+            point = self.watch(self._bridges_to_watch(), point, self._is_picture_due())
         self.points.append(point)
         self.losses = []
         return point
 
     def checkpoint(self) -> None:
-        """If one is due. Only the end of an epoch can be gone on from, as the next begins with a new anchor."""
-        gap = min(LONGEST_GAP, self.plan.steps // CHECKPOINTS)
-        if self.step < min(self.saved_step + gap, self.plan.steps):
+        """Saves a checkpoint if one is due. Only an epoch's end can be resumed, as the next has a new anchor."""
+        gap = min(LONGEST_GAP, self.trainer.steps // CHECKPOINTS)
+        if self.step < min(self.saved_step + gap, self.trainer.steps):
             return
         state = {
             "step": self.step,
@@ -105,18 +115,58 @@ class History:
         self.saved_step = self.step
 
     def diverged(self, objective: Objective) -> bool:
-        """Whether its training loss ended far above where it began. In its own unit, it can fall by 1 at most."""
-        index = self.objectives.index(objective)
-        return self.points[-1].scalars[f"estimator_loss/{objective.side}/train"] > self.first_losses[index] + DIVERGED
+        """Whether an objective ended far above where it began. In its own unit, it can fall by 1 at most."""
+        first_loss = self.first_losses[self.objectives.index(objective)]
+        last_loss = self.points[-1].scalars[f"estimator_loss/{objective.side}/train"]
+        return last_loss > first_loss + DIVERGED
 
     def bridges(self) -> dict[Side, nn.Module]:
-        """Frozen copies: of the bridges as they are, or the means of those that are averaged."""
-        if not self.snapshots:
-            return {objective.side: objective.frozen(objective.snapshot()) for objective in self.objectives}
-        return {
-            objective.side: Mean(objective.frozen(snapshot) for snapshot in snapshots)
-            for objective, *snapshots in zip(self.objectives, *self.snapshots, strict=True)
-        }
+        """Frozen copies of the bridges as they are, or each one's mean over the points that are averaged."""
+        bridges: dict[Side, nn.Module] = {}
+        for index, objective in enumerate(self.objectives):
+            if self.snapshots:
+                bridges[objective.side] = Mean(objective.frozen(at_point[index]) for at_point in self.snapshots)
+            else:
+                bridges[objective.side] = objective.frozen(objective.snapshot())
+        return bridges
+
+    def _bridges_to_watch(self) -> dict[Side, nn.Module]:
+        """What `bridges` would give, but with no copy unless there is a mean to take."""
+        if self.snapshots:
+            return self.bridges()
+        return {objective.side: objective.normalised() for objective in self.objectives}
+
+    def _training_scalars(self) -> dict[str, float]:
+        """Each objective's mean loss since the last point, and the norm of its last gradient."""
+        if not self.losses:  # before the first step
+            return {}
+        scalars = {}
+        for objective, loss in zip(self.objectives, self.mean_losses(), strict=True):
+            gradients = [parameter.grad for parameter in objective.parameters.all]
+            norms = [float(gradient.norm()) for gradient in gradients if gradient is not None]
+            scalars[f"estimator_loss/{objective.side}/train"] = loss
+            scalars[f"more/gradient_norm/{objective.side}"] = math.hypot(*norms)
+        return scalars
+
+    def _held_out_scalars(self) -> dict[str, float]:
+        """Each objective's minimax loss on its held-out episodes, with no anchor and no penalty."""
+        scalars = {}
+        for objective in self.objectives:
+            if objective.held_out is not None:
+                loss = objective.loss(objective.held_out, objective.adversary)
+                scalars[f"estimator_loss/{objective.side}/held_out"] = float(loss)
+        return scalars
+
+    def _is_picture_due(self) -> bool:
+        """Whether this point is the first to reach one of the shares in `PICTURES`."""
+        gap = self.trainer.eval_every
+        previous_point = (self.step - 1) // gap * gap
+        return any(previous_point < share * self.trainer.steps <= self.step for share in PICTURES)
+
+    def _is_averaged(self) -> bool:
+        """Whether this point is one of the last `trainer.average_last`."""
+        later_points = math.ceil((self.trainer.steps - self.step) / self.trainer.eval_every)
+        return self.step > 0 and later_points < self.trainer.average_last
 
     def _advance_progress(self, steps: int) -> None:
-        self.context.monitor.advance(len(self.objectives) * steps / self.plan.steps)
+        self.context.monitor.advance(len(self.objectives) * steps / self.trainer.steps)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Generator, Sequence
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -12,11 +13,12 @@ from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
 from poml.solvers.training.objectives import Objective, draws_of
-from poml.solvers.training.trainer import Plan
+from poml.solvers.training.optimizers import build_optimizer, build_scheduler, clip_hidden_gradient
+from poml.solvers.training.trainer import ResolvedTrainer
 
 
 def minimax(
-    objectives: Sequence[Objective], plan: Plan, context: Context, watch: Watch | None = None
+    objectives: Sequence[Objective], trainer: ResolvedTrainer, context: Context, watch: Watch | None = None
 ) -> Generator[Point, None, History]:
     """Trains every layer of each objective's bridge, on its minimax loss plus its penalty.
 
@@ -25,7 +27,7 @@ def minimax(
 
     Args:
         objectives: One for each bridge, with its loss, adversary, penalty and batches.
-        plan: The optimiser, its schedule, and the steps of each epoch.
+        trainer: The optimiser, its schedule, and the number of steps.
         context: Where random numbers come from, and where checkpoints go.
         watch: Measures the estimates on held-out episodes. It decides nothing.
 
@@ -35,25 +37,30 @@ def minimax(
     Returns:
         The history, which has the trained bridges.
     """
-    optimizer = plan.optimizer([objective.parameters for objective in objectives])
-    scheduler = plan.scheduler(optimizer)
-    history = History(objectives, optimizer, scheduler, plan, context, watch)
+    optimizer = build_optimizer([objective.parameters for objective in objectives], trainer.optimizer, trainer.lr)
+    scheduler = build_scheduler(optimizer, trainer.scheduler, trainer.schedule, trainer.steps)
+    history = History(objectives, optimizer, scheduler, trainer, context, watch)
     yield from history.begin()
 
-    for epoch in plan.epochs(after=history.step):
-        # An epoch is the few steps that share an anchor. One pass over all rows takes each moment M_all(θ₀), and each
-        # step's adversary then adds M_all(θ₀) − M_batch(θ₀) to its minibatch's moment: see `poml.anchoring`. The
-        # paper's recipe has no anchor, and draws two independent batches for each step.
-        draws = draws_of(objectives, epoch, context)
-        for step, *batches in zip(epoch, *draws, strict=True):
+    for epoch in _epochs(trainer, first_step=history.step):
+        # An epoch is the few steps that share an anchor. One pass over all rows takes each moment m_all(η_anchor).
+        # A step's adversary then adds m_all(η_anchor) − m_batch(η_anchor) to its minibatch's moment: see
+        # `poml.anchoring`. The paper's recipe has no anchor, and draws two independent batches for each step.
+        for step, draws in zip(epoch, draws_of(objectives, epoch, context), strict=True):
             context.workers.stop_if_asked()
+            last_layers_only = step < trainer.frozen_steps
             with context.dropout(f"step {step}", objectives[0].device):
-                losses = _take_step(optimizer, objectives, batches, plan, step)
-            history.add_step(losses)
+                if trainer.optimizer is None:
+                    optimizer.zero_grad()
+                    losses = _backward(objectives, draws, last_layers_only)
+                    optimizer.step()
+                else:
+                    losses = _step_with_closure(optimizer, objectives, draws, last_layers_only, trainer)
+            history.add_step(_finite_numbers(losses, objectives))
 
             if not isinstance(scheduler, ReduceLROnPlateau):
                 scheduler.step()
-            if plan.has_point(history.step):
+            if history.is_point_due():
                 if isinstance(scheduler, ReduceLROnPlateau):
                     scheduler.step(sum(history.mean_losses()))
                 yield history.add_point()
@@ -61,33 +68,62 @@ def minimax(
     return history
 
 
-def _take_step(
-    optimizer: Optimizer, objectives: Sequence[Objective], batches: Sequence[Draw], plan: Plan, step: int
-) -> list[float]:
-    """One step of all bridges. Returns each objective's value before it."""
+def _backward(objectives: Sequence[Objective], draws: Sequence[Draw], last_layers_only: bool) -> list[Tensor]:
+    """Takes each bridge's minimax loss plus its penalty, and backpropagates their sum. Returns those losses."""
+    with torch.enable_grad():
+        losses = []
+        for objective, draw in zip(objectives, draws, strict=True):
+            losses.append(objective.loss(draw.pair, draw.adversary) + objective.penalty())
+        total = sum(losses[1:], start=losses[0])
+    if last_layers_only:
+        total.backward(inputs=[objective.parameters.last for objective in objectives])
+    else:
+        total.backward()
+    return [loss.detach() for loss in losses]
+
+
+def _step_with_closure(
+    optimizer: Optimizer,
+    objectives: Sequence[Objective],
+    draws: Sequence[Draw],
+    last_layers_only: bool,
+    trainer: ResolvedTrainer,
+) -> list[Tensor]:
+    """One step of a user's optimiser. Returns each bridge's loss before it.
+
+    L-BFGS calls the closure again for each point that its line search tries.
+    """
     evaluations = []
 
     def closure() -> Tensor:
-        """L-BFGS calls this again for each point that its line search tries."""
         optimizer.zero_grad()
-        losses = []
-        for objective, (pair, adversary) in zip(objectives, batches, strict=True):
-            losses.append(objective.loss(pair, adversary) + objective.penalty())
-        total = sum(losses[1:], losses[0])
-        if step < plan.frozen_steps:
-            total.backward(inputs=[objective.parameters.last for objective in objectives])
-        else:
-            total.backward()
-        for objective in objectives:
-            plan.clip(objective.parameters)
-        evaluations.append([loss.item() for loss in losses])
-        return total
+        losses = _backward(objectives, draws, last_layers_only)
+        if not trainer.full_batch:  # L-BFGS needs no such guard, as it searches along each step
+            for objective in objectives:
+                clip_hidden_gradient(objective.parameters)
+        evaluations.append(losses)
+        return sum(losses[1:], start=losses[0])
 
     optimizer.step(closure)  # type: ignore[arg-type]
-    for objective, loss in zip(objectives, evaluations[0], strict=True):
+    return evaluations[0]
+
+
+def _epochs(trainer: ResolvedTrainer, first_step: int) -> list[range]:
+    """The steps of each epoch, from `first_step` on."""
+    epochs = []
+    for begin in range(first_step, trainer.steps, trainer.steps_per_epoch):
+        end = min(begin + trainer.steps_per_epoch, trainer.steps)
+        epochs.append(range(begin, end))
+    return epochs
+
+
+def _finite_numbers(losses: Sequence[Tensor], objectives: Sequence[Objective]) -> list[float]:
+    """The losses as plain numbers. One that is NaN or infinite stops the run."""
+    numbers = [loss.item() for loss in losses]
+    for objective, number in zip(objectives, numbers, strict=True):
         require(
-            math.isfinite(loss),
+            math.isfinite(number),
             f"The {objective.side} bridge's loss turned NaN or infinite. Lower trainer.lr, raise solver.mu, or look "
             "for extreme rewards and observations. L-BFGS needs line_search_fn='strong_wolfe'.",
         )
-    return evaluations[0]
+    return numbers

@@ -19,21 +19,24 @@ from poml.sampling.batch import pick
 from poml.sampling.subsets import subsample
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.training.batches import AnchoredBatches, Draw, IndependentBatches
-from poml.solvers.training.trainer import BridgeParameters
+from poml.solvers.training.batches import AnchoredBatches, Batches, Draw
+from poml.solvers.training.optimizers import BridgeParameters
 
+Snapshot = dict[str, Tensor]  # the entries of a bridge's state that training changes
 COMPARED_ROWS = 2048  # on which two adversaries' units are compared
 
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """One bridge, and what it minimises: `minimax_loss(bridge, pair, adversary) / unit + penalty()`."""
+
     side: Side
     data: Batch  # all training transitions
     bridge: Bridge
     minimax_loss: Loss
     adversary: Adversary
     unit: float  # divides the loss, so that the optimiser sees numbers near 1 whatever the rewards' size
-    batches: AnchoredBatches | IndependentBatches
+    batches: Batches
     penalty: Callable[[], Tensor | float] = lambda: 0.0
     steepest: float = 2.0  # the largest norm that the gradient of a preconditioned last layer can start with
     held_out: Pair | None = None  # two independent halves, for the curve of the held-out loss
@@ -53,6 +56,7 @@ class Objective:
         return self.parameters.is_preconditioned and isinstance(self.batches, AnchoredBatches)
 
     def loss(self, pair: Pair, adversary: Adversary) -> Tensor:
+        """The minimax loss on a pair of batches, in the objective's unit, and without the penalty."""
         loss = self.minimax_loss(self.bridge, pair, adversary)
         require(
             isinstance(loss, Tensor) and loss.ndim == 0 and (loss.requires_grad or not torch.is_grad_enabled()),
@@ -63,46 +67,49 @@ class Objective:
 
     @torch.no_grad()
     def against(self, adversary: Adversary) -> "Objective":
-        """Another adversary has its own units. It is scaled to start at the same loss, so that the penalty fits."""
+        """This objective against another adversary, scaled to start at the same loss so that the penalty fits."""
         sample = subsample(self.data, COMPARED_ROWS).compact()
         loss = po_mql_loss if self.side is VALUE else po_mwl_loss
-        ours, theirs = (float(loss(self.bridge, Pair(sample, sample), each)) for each in (self.adversary, adversary))
-        ratio = theirs / ours if min(ours, theirs) > 0 else 1.0
+        old_loss = float(loss(self.bridge, Pair(sample, sample), self.adversary))
+        new_loss = float(loss(self.bridge, Pair(sample, sample), adversary))
+        ratio = new_loss / old_loss if min(old_loss, new_loss) > 0 else 1.0
         return replace(self, adversary=adversary, unit=self.unit * ratio)
 
-    def snapshot(self) -> dict[str, Tensor]:
+    def snapshot(self) -> Snapshot:
         """A copy of all that training changes: the last layer, and the state of each module that trains."""
         state = self.bridge.state_dict()
-        return {name: state[name].clone() for name in self._changing}
+        return {name: state[name].clone() for name in self._trained_names}
 
-    def restore(self, snapshot: dict[str, Tensor]) -> None:
+    def restore(self, snapshot: Snapshot) -> None:
         self.bridge.load_state_dict(snapshot, strict=False)
 
     def normalised(self) -> Bridge:
         """The bridge itself, or positive weights scaled to meet their normalisation on the training rows."""
         return self._normalised(self.bridge)
 
-    def frozen(self, snapshot: dict[str, Tensor]) -> Bridge:
+    def frozen(self, snapshot: Snapshot) -> Bridge:
         """A copy of the bridge at a snapshot, as it is scored and saved: with its preconditioner multiplied in."""
-        bridge, basis = self.bridge, self.bridge.basis
+        bridge = self.bridge
+        basis = bridge.basis
         if _trains(basis.maps[-1]):  # no other map does
             basis = basis.with_last_map(copy.deepcopy(basis.maps[-1]))
+        head = bridge.head.detach().clone()
         frozen: Bridge
         if isinstance(bridge, ValueBridge):
-            frozen = ValueBridge(basis, bridge.head.detach().clone(), bridge.level, bridge.scale, bridge.form)
+            frozen = ValueBridge(basis, head, bridge.level, bridge.scale, bridge.form)
         else:
-            frozen = WeightBridge(
-                basis, bridge.head.detach().clone(), bridge.level, bridge.scale, bool(bridge.positive)
-            )
+            frozen = WeightBridge(basis, head, bridge.level, bridge.scale, bool(bridge.positive))
         frozen.load_state_dict(snapshot, strict=False)
+
         frozen.preconditioner = bridge.preconditioner
-        frozen.head, frozen.preconditioner = nn.Parameter(frozen.coefficients.detach()), None
+        frozen.head = nn.Parameter(frozen.coefficients.detach())
+        frozen.preconditioner = None
         frozen.zero_grad()
         return self._normalised(frozen.eval()).requires_grad_(False)
 
     @cached_property
-    def _changing(self) -> list[str]:
-        prefixes = [f"basis.maps.{at}." for at, part in enumerate(self.bridge.basis.maps) if _trains(part)]
+    def _trained_names(self) -> list[str]:
+        prefixes = [f"basis.maps.{index}." for index, part in enumerate(self.bridge.basis.maps) if _trains(part)]
         return [name for name in self.bridge.state_dict() if name == "head" or name.startswith(tuple(prefixes))]
 
     @torch.no_grad()
@@ -114,17 +121,18 @@ class Objective:
         return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
 
 
-def draws_of(objectives: Sequence[Objective], steps: range, context: Context) -> list[Iterator[Draw]]:
-    """For each objective, the pair of batches and the adversary of each step of an epoch."""
+def draws_of(objectives: Sequence[Objective], steps: range, context: Context) -> Iterator[tuple[Draw, ...]]:
+    """Takes a new anchor, and then gives each step of an epoch a pair of batches and an adversary for each bridge."""
     anchored_adversaries = _anchored(objectives)
     draws = []
     for objective in objectives:
-        batches, side_context = objective.batches, context.within(objective.side is VALUE)
+        batches = objective.batches
+        side_context = context.within(1 if objective.side is VALUE else 0)  # each side has its own random numbers
         if isinstance(batches, AnchoredBatches):
             draws.append(batches.draws(anchored_adversaries[objective], steps, side_context))
         else:
             draws.append(batches.draws(objective.bridge, objective.adversary, steps, side_context))
-    return draws
+    return zip(*draws, strict=True)
 
 
 def gradients_left(objectives: Sequence[Objective]) -> dict[Side, float]:
@@ -149,7 +157,7 @@ def _anchored(objectives: Sequence[Objective]) -> dict[Objective, list[Adversary
 
 
 def _by_minibatches(objectives: Sequence[Objective]) -> dict[Minibatches, list[Objective]]:
-    """Both bridges have the same minibatches, unless they are of different steps of a horizon."""
+    """Groups the anchored objectives by their minibatches, which differ only between the steps of a horizon."""
     sharing = defaultdict(list)
     for objective in objectives:
         if isinstance(objective.batches, AnchoredBatches):

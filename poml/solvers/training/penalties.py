@@ -1,14 +1,16 @@
 """The prior as parts for the training loop: a bridge at its centre, an adversary, a penalty and a preconditioner.
 
 With frozen hidden layers, both objectives are quadratics in the last layer, whose minima are the closed forms of
-`posterior.py`. With r − Mθ the value moments, S their standardiser, and θ₀ and PPᵀ the prior's centre and covariance:
+`gaussian.py`. With r − Mθ the value moments, S their standardiser, and θ₀ and PPᵀ the prior's centre and covariance:
 
     value    ‖S (r − Mθ)‖²  +  ‖P⁻¹ (θ − θ₀)‖²
     weight   ‖Pᵀ (ν − Mᵀω)‖²  +  ‖S⁻ᵀ ω‖²
 
-The first term of each is the minimax loss against a feature adversary, and the second is the penalty.
+The first term of each is the minimax loss against a feature adversary, and the second is the penalty. The penalty
+also holds the hidden layers near the warm-up's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -23,19 +25,21 @@ from poml.solvers.bayes.gaussian import cholesky, inverse_root
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head, flat
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.training.batches import AnchoredBatches, IndependentBatches
+from poml.solvers.training.batches import Batches
 from poml.solvers.training.objectives import Objective
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
 WEIGHT_UNITS = 20.0  # the variance of the best weights counts as so many units of noise
-VALUE_DAMPING, WEIGHT_DAMPING = 0.2, 30.0  # how far each bridge slows down where minibatches are noisy
+# How far each bridge slows down where minibatches are noisy.
+VALUE_DAMPING = 0.2
+WEIGHT_DAMPING = 30.0
 SMALL_BATCH = 1000  # transitions; the curvature of a smaller minibatch strays far from its mean
 WEIGHT_CURVATURE = 2.0  # the weights' preconditioner allows for twice their largest curvature
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """‖whitener · moments‖² + ‖penalty (θ − centre)‖², in the last layer θ [p]."""
+    """An objective of a last layer θ [p]: ‖whitener · moments‖² + ‖penalty (θ − centre)‖²."""
 
     whitener: Tensor  # [·, moments]
     centre: Tensor  # [p]
@@ -52,7 +56,7 @@ def under_the_prior(
     tests: Basis,
     loss: Loss,
     posterior: Posterior,
-    batches: AnchoredBatches | IndependentBatches,
+    batches: Batches,
     start_solved: bool = False,
 ) -> Objective:
     """A new bridge over `basis`, and what it minimises against test functions over `tests`.
@@ -63,44 +67,56 @@ def under_the_prior(
     """
     linear = posterior.linear
     if side is VALUE:
-        quadratic = _of_value(posterior, batches.count)
+        quadratic = _value_quadratic(posterior, batches.count)
     else:
-        quadratic = _of_weight(posterior, linear.starts(data.start_weight[:, None], data), batches.count)
+        nu = linear.starts(data.start_weight[:, None], data)
+        quadratic = _weight_quadratic(posterior, nu, batches.count)
     # In this unit, the bridge starts 1 away from the minimum, or less if that is within the noise.
-    unit = max(float((quadratic.root.T @ (quadratic.minimum - quadratic.centre)).square().sum()), quadratic.noise)
+    distance = float((quadratic.root.T @ (quadratic.minimum - quadratic.centre)).square().sum())
+    unit = max(distance, quadratic.noise)
 
-    first = quadratic.minimum if start_solved else quadratic.centre
-    head = as_head(quadratic.root.T @ first / unit**0.5, basis, data)
+    # The trained parameter is head = rootᵀθ / √unit, and the preconditioner takes it back to θ.
+    initial = quadratic.minimum if start_solved else quadratic.centre
+    head = as_head(quadratic.root.T @ initial / unit**0.5, basis, data)
+    # A feature adversary's loss is ¼ ‖whitener · moments‖², hence the factors 2.
     bridge: Bridge
     if side is VALUE:
         bridge = ValueBridge(basis, head, linear.level, 1.0, linear.form)
         adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None])
+        steepest = 2.0
     else:
         bridge = WeightBridge(basis, head, 0.0, 1.0, False)
-        in_head_order = _head_order(quadratic.whitener.shape[1], tests, data)
-        adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None, :, in_head_order], linear.form)
+        test_order = _head_order(quadratic.whitener.shape[1], tests, data)
+        adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None, :, test_order], linear.form)
+        steepest = 2.0 / WEIGHT_CURVATURE
     order = _head_order(head.numel(), basis, data)
-    bridge.preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
+    preconditioner = inverse_root(quadratic.root) * unit**0.5
+    bridge.preconditioner = preconditioner[order][:, order][None]
+    return Objective(side, data, bridge, loss, adversary, unit, batches, _penalty_of(bridge, quadratic, unit), steepest)
 
-    hidden = [parameter for parameter in basis.parameters() if parameter.requires_grad]
-    began = _as_vector(hidden, head).detach()
+
+def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float) -> Callable[[], Tensor]:
+    """The prior's term on the last layer, plus a Gaussian prior on the hidden layers around their present values."""
+    hidden = [parameter for parameter in bridge.basis.parameters() if parameter.requires_grad]
+    warmed_up = _as_vector(hidden, bridge.head).detach()
 
     def penalty() -> Tensor:
         of_last_layer = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
-        of_hidden_layers = HIDDEN_PRECISION * quadratic.noise * (_as_vector(hidden, head) - began).square().sum()
+        hidden_distance = (_as_vector(hidden, bridge.head) - warmed_up).square().sum()
+        of_hidden_layers = HIDDEN_PRECISION * quadratic.noise * hidden_distance
         return (of_last_layer + of_hidden_layers) / unit
 
-    steepest = 2.0 if side is VALUE else 2.0 / WEIGHT_CURVATURE
-    return Objective(side, data, bridge, loss, adversary, unit, batches, penalty, steepest)
+    return penalty
 
 
-def _of_value(posterior: Posterior, minibatches: float) -> Quadratic:
-    """Its curvature is MᵀSᵀSM + (PPᵀ)⁻¹. A minibatch's own M is noisy, and that adds to it.
+def _value_quadratic(posterior: Posterior, minibatches: float) -> Quadratic:
+    """The value bridge's objective. Its curvature is MᵀSᵀSM + (PPᵀ)⁻¹, and the noise of a minibatch's M adds to that.
 
     With K minibatches, m effective test functions, regressors x and residual variance σ², it adds (K−1) m E[xxᵀ] / σ².
     The preconditioner allows for a share of that, and the optimiser's momentum for the rest.
     """
-    fit, system = posterior.of_value, posterior.of_value.system
+    fit = posterior.of_value
+    system = fit.system
     penalty = inverse_root(cholesky(fit.prior @ fit.prior.T))
     slopes = fit.standardiser @ system.cross
     curvature = slopes.T @ slopes + penalty.T @ penalty
@@ -113,8 +129,8 @@ def _of_value(posterior: Posterior, minibatches: float) -> Quadratic:
     return Quadratic(fit.standardiser, fit.centre, penalty, root, minimum=fit.mean, noise=1.0)
 
 
-def _of_weight(posterior: Posterior, start: Tensor, minibatches: float) -> Quadratic:
-    """The weights' objective, equalised so that minibatches can minimise it. `start` [1, θ] is ν.
+def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Quadratic:
+    """The weight bridge's objective for ν [1, p], equalised so that minibatches can minimise it.
 
     With the singular value decomposition SMP = U diag(s) Vᵀ, b = VᵀPᵀν and a = UᵀS⁻ᵀω, the objective is
 
@@ -129,22 +145,25 @@ def _of_weight(posterior: Posterior, start: Tensor, minibatches: float) -> Quadr
     near 0 for one that would only add noise to the gradient.
     """
     fit = posterior.dual
-    left, singular, right = torch.linalg.svd(fit.design, full_matrices=False)
-    regressors = fit.system.sample[:, :-1] @ (fit.prior @ right.T)
+    u, singular, v_transposed = torch.linalg.svd(fit.design, full_matrices=False)
+    regressors = fit.system.sample[:, :-1] @ (fit.prior @ v_transposed.T)
     from_minibatches = (minibatches - 1) * regressors.square().sum(0) / fit.noise
     curvature = singular**2 / (singular**2 + 1 + WEIGHT_DAMPING * from_minibatches)
     factor = (curvature / (singular**2 + 1)).sqrt()[:, None]
 
     to_unit_variance = inverse_root(fit.standardiser).T  # S⁻ᵀ
-    best = fit.influence(start)[0][0]
-    variance = float((to_unit_variance @ best).square().sum())
+    omega = fit.influence(nu).of_moments[0]  # the closed form ω̂
+    variance = float((to_unit_variance @ omega).square().sum())
+    noise = variance / WEIGHT_UNITS
+    if noise == 0:  # a unit must be above 0
+        noise = 1.0
     return Quadratic(
-        whitener=factor * right @ fit.prior.T,
-        centre=torch.zeros_like(best),
-        penalty=factor * left.T @ to_unit_variance,
+        whitener=factor * v_transposed @ fit.prior.T,
+        centre=torch.zeros_like(omega),
+        penalty=factor * u.T @ to_unit_variance,
         root=to_unit_variance.T * WEIGHT_CURVATURE**0.5,
-        minimum=best,
-        noise=variance / WEIGHT_UNITS or 1.0,
+        minimum=omega,
+        noise=noise,
     )
 
 
@@ -154,6 +173,7 @@ def _head_order(size: int, basis: Basis, problem: Batch) -> Tensor:
 
 
 def _as_vector(parameters: list[torch.nn.Parameter], like: Tensor) -> Tensor:
+    """All the parameters end to end. With none, it is an empty vector of the type and device of `like`."""
     if not parameters:
         return like.new_zeros(0)
     return torch.cat([parameter.flatten() for parameter in parameters])

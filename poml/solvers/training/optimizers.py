@@ -1,0 +1,124 @@
+"""Builds the optimiser and its schedule: the user's own, or else Adam on a cosine schedule."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+from torch.optim import LBFGS, Adam, Optimizer, SparseAdam
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
+
+from poml.errors import PomlError, require
+
+OptimizerFactory = Callable[[Iterable[nn.Parameter]], Optimizer]
+SchedulerFactory = Callable[[Optimizer], LRScheduler]
+
+LEARNING_RATE = 5e-3
+# Under the prior, the default optimiser multiplies the learning rate by these.
+LAST_LAYER_FACTOR = 60.0  # the last layer is preconditioned, so a rate of ½ would be Newton's step
+HIDDEN_FACTOR = 0.1  # the hidden layers were warmed up
+# Adam's own scaling would undo the preconditioner. With eps=1 it only damps a gradient that is too large.
+LAST_LAYER_ADAM = {"betas": (0.8, 0.9), "eps": 1.0}
+HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
+RAMP = 0.2  # the cosine schedule first rises from 0, over this share of the steps
+SHORTEST_RAMP = 4  # steps
+
+
+class BridgeParameters(NamedTuple):
+    """The parameters of one bridge that train."""
+
+    last: nn.Parameter
+    hidden: list[nn.Parameter]
+    is_preconditioned: bool  # whether the last layer is
+
+    @property
+    def all(self) -> list[nn.Parameter]:
+        return [self.last, *self.hidden]
+
+
+class ScaledAdam(Adam):
+    """Adam, with each group's rate multiplied by its `factor`. So a scheduler may set one rate for all groups."""
+
+    def step(self, closure: Any = None) -> Any:
+        rates = [group["lr"] for group in self.param_groups]
+        for group in self.param_groups:
+            group["lr"] *= group.get("factor", 1.0)
+        loss = super().step(closure)
+        for group, rate in zip(self.param_groups, rates, strict=True):
+            group["lr"] = rate
+        return loss
+
+
+def build_optimizer(
+    bridges: Sequence[BridgeParameters], factory: OptimizerFactory | None, lr: float | None
+) -> Optimizer:
+    """One optimiser for all the bridges: the user's `factory`, or else Adam. `lr` overrides its own rate."""
+    if factory is None:
+        return _default_optimizer(bridges, lr or LEARNING_RATE)
+    parameters = []
+    for bridge in bridges:
+        parameters.extend(bridge.all)
+    optimizer = _users_optimizer(factory, parameters)
+    if lr is not None:
+        for group in optimizer.param_groups:
+            group["lr"] = lr
+    return optimizer
+
+
+def trial_optimizer(factory: OptimizerFactory | None, lr: float | None = None) -> Optimizer:
+    """The optimiser on a stand-in parameter. It shows the optimiser's kind and rate before any bridge exists."""
+    stand_in = BridgeParameters(nn.Parameter(torch.zeros(1, 1)), [], is_preconditioned=False)
+    return build_optimizer([stand_in], factory, lr)
+
+
+def is_lbfgs(factory: OptimizerFactory | None) -> bool:
+    """Whether the factory builds L-BFGS, which needs all rows in every step."""
+    return factory is not None and isinstance(trial_optimizer(factory), LBFGS)
+
+
+def build_scheduler(optimizer: Optimizer, factory: SchedulerFactory | None, schedule: str, steps: int) -> LRScheduler:
+    """The user's `factory`, or else the named `schedule` over so many steps."""
+    if factory is not None:
+        try:
+            return factory(optimizer)
+        except (TypeError, ValueError) as error:
+            raise PomlError(f"The scheduler cannot be built ({error}). Check its settings.") from error
+    if schedule == "constant":
+        return LambdaLR(optimizer, lambda step: 1.0)
+    return LambdaLR(optimizer, lambda step: _cosine_with_ramp(step, steps))
+
+
+def clip_hidden_gradient(bridge: BridgeParameters) -> None:
+    """Guards the hidden layers from a user's optimiser, whose one rate must also suit a preconditioned last layer."""
+    if bridge.is_preconditioned and bridge.hidden:
+        nn.utils.clip_grad_norm_(bridge.hidden, HIDDEN_CLIP)
+
+
+def _default_optimizer(bridges: Sequence[BridgeParameters], lr: float) -> Optimizer:
+    groups: list[dict[str, Any]] = []
+    for bridge in bridges:
+        if bridge.is_preconditioned:
+            groups.append({"params": [bridge.last], "factor": LAST_LAYER_FACTOR, **LAST_LAYER_ADAM})
+            groups.append({"params": bridge.hidden, "factor": HIDDEN_FACTOR})
+        else:
+            groups.append({"params": bridge.all})
+    return ScaledAdam(groups, lr, fused=True)
+
+
+def _users_optimizer(factory: OptimizerFactory, parameters: list[nn.Parameter]) -> Optimizer:
+    try:
+        optimizer = factory(parameters)
+    except (TypeError, ValueError) as error:
+        raise PomlError(f"The optimizer cannot train a bridge ({error}). Mend it, or choose another.") from error
+    require(isinstance(optimizer, Optimizer), f"optimizer gave a {type(optimizer).__name__}, not a torch optimiser.")
+    require(
+        not isinstance(optimizer, SparseAdam), "A bridge's gradients are dense, which SparseAdam refuses. Use Adam."
+    )
+    return optimizer
+
+
+def _cosine_with_ramp(step: int, steps: int) -> float:
+    """The share of the learning rate that a step takes: a linear rise, times half a cosine from 1 down to 0."""
+    ramp = min(1.0, (step + 1) / max(RAMP * steps, SHORTEST_RAMP))
+    return ramp * (1 + math.cos(math.pi * step / steps)) / 2
