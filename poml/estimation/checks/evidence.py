@@ -125,7 +125,7 @@ class Evidence:
             first_stage=first_stage,
             faint=first_stage < THRESHOLDS.faint and not (whole.constant and looks_randomised(whole)),
             has_prior=recipe.has_prior,
-            has_trainer=recipe.plan is not None,
+            has_trainer=recipe.trainer is not None,
             prior_share=fmean(step.prior_share for step in fit.steps),
             naive_prior_share=fmean(step.naive_prior_share for step in fit.steps),
             shift=Estimate(float(fit.shift[0]), float(fit.shift[1:].norm())),
@@ -184,7 +184,7 @@ def _unlogged_actions(study: Study, name: str, whole: Batch) -> dict[str, float]
 def _movement(fit: CrossFit, gradients: list[float | None]) -> float:
     """`Curves.movement`, or 0 where the curves need not show that training has settled."""
     assert fit.curves is not None
-    if fit.recipe.plan is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
+    if fit.recipe.trainer is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
         return 0.0
     has_too_few_points = math.isinf(fit.curves.movement)
     if has_too_few_points and None not in gradients:  # the gradients tell instead
