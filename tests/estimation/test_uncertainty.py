@@ -12,7 +12,8 @@ from poml import envs
 from poml.data.design import Design
 from poml.data.transitions import Transitions
 from poml.estimation.inference.estimates import Difference, largest_bias
-from poml.estimation.inference.scores import Scores, joint_level
+from poml.estimation.inference.joint import joint_level
+from poml.estimation.inference.scores import Scores
 from poml.policies import Constant, Sigmoid
 from tests.helpers import QUICK
 

@@ -1,9 +1,18 @@
-"""What the spread of the scores leaves out of PO-DR's error: the weights' imbalance times the value bridge's error.
+"""The errors behind V_sampling, V_prior and V_rare, which the spread of the scores does not show.
 
-    error = bᵀ (θ̂ − θ),    with b the weight moment, tested by each coefficient's feature
+PO-DR is linear in the value bridge's coefficients θ. So the fitted bridge θ̂ moves it by
 
-The imbalance b is measured on the scored episodes. The value bridge θ̂ errs by the noise of its training episodes, and
-by what its prior holds back.
+    Δᵀ (θ̂ − θ_true),
+
+where the imbalance Δ is the weights' moment ν − Mᵀω̂ on the held-out episodes, in units of the value. Perfect weights
+have Δ = 0, which is double robustness. The closed form θ̂ = θ₀ + G (r − M θ₀), with the gain G, splits the error in two:
+
+    θ̂ − θ_true = G (r − M θ_true) − (I − G M) (θ_true − θ₀).
+
+The first term is the noise of the training episodes, and gives V_sampling. The second is what the prior holds back,
+and gives V_prior. This file gives each as a vector of `Errors`, which `Scores.variance` turns into a variance.
+
+In shapes, θ and ψ are the numbers of coefficients and of test functions, and ε is that of the prior's columns.
 """
 
 import math
@@ -22,66 +31,113 @@ from poml.solvers.calibration import INTERVAL
 
 @dataclass(frozen=True, eq=False)
 class BridgeError:
-    """Of one step's value bridge."""
+    """The error θ̂ − θ_true of one fold's value bridge at one step. Call it with Δ for the error of an estimate."""
 
-    fit: Gaussian
-    wider: Gaussian  # the same with next to no prior, whose sampling error is what the log alone leaves
-    moments: Tensor  # [BLOCKS, ψ]: what each block of training episodes adds to the value moment
-    draws: Tensor  # [k, BLOCKS] from the prior, in its own units, over √BLOCKS
-    centres: Tensor  # [θ of g, BLOCKS]: the same of the error of the naive bridge, on which it is centred
+    fit: Gaussian  # the posterior of θ, whose gain is G
+    wider: Gaussian  # the posterior under a far wider prior, so that shrinkage does not hide how little the log says
+    moments: Tensor  # [BLOCKS, ψ]: m_B, what each block of training episodes adds to the value moments
+    prior_draws: Tensor  # [ε, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
+    naive_draws: Tensor  # [θ of g, BLOCKS]: draws of the naive bridge's error ζ ~ N(0, C₀), divided by √BLOCKS
 
     @classmethod
     def of(cls, posterior: Posterior, moments: Tensor, prior_factor: float) -> "BridgeError":
-        """The sampling error is that of a bridge whose prior is `prior_factor` times as wide."""
-        fit, naive = posterior.proximal, posterior.naive
-        of_naive = _draws(["naive"] * len(naive.root)).to(moments)
-        centres = naive.prior @ torch.linalg.solve_triangular(naive.root.T, of_naive, upper=True)
-        wider = replace(fit, prior=fit.prior * prior_factor)
-        return cls(fit, wider, moments, _draws(posterior.groups).to(moments), centres)
+        """The error of a posterior's mean. Its sampling error is taken under a prior `prior_factor` times as wide."""
+        fit = posterior.proximal
+        naive = posterior.naive
+
+        # `root` is the Cholesky factor of the posterior precision in the prior's units, so ζ = prior · root⁻ᵀ · normal.
+        normals = _fixed_draws(["naive"] * len(naive.root)).to(moments)
+        naive_draws = naive.prior @ torch.linalg.solve_triangular(naive.root.T, normals, upper=True)
+        return cls(
+            fit=fit,
+            wider=replace(fit, prior=fit.prior * prior_factor),
+            moments=moments,
+            prior_draws=_fixed_draws(posterior.groups).to(moments),
+            naive_draws=naive_draws,
+        )
 
     def __call__(self, imbalance: Tensor) -> Errors:
-        """The errors [k, BLOCKS] of k estimates, from their imbalances [k, θ]."""
-        sampling = self.wider.influence(imbalance)[0] @ self.moments.T
-        by_moments, by_prior = self.fit.influence(imbalance)
-        uncorrected = (imbalance - by_moments @ self.fit.system.cross)[:, : len(self.centres)]
-        prior = by_prior @ self.draws + uncorrected @ self.centres
+        """The errors [k, BLOCKS] of k estimates, from their imbalances Δ [k, θ].
+
+        sampling:  β_B = Δᵀ G_wider m_B       for each block B
+        prior:     Δᵀ (I − G M) (P ε + ζ)     for each draw of ε and ζ
+        """
+        by_moments_if_wider, _ = self.wider.influence(imbalance)  # Δᵀ G_wider
+        sampling = by_moments_if_wider @ self.moments.T
+
+        by_moments, by_prior = self.fit.influence(imbalance)  # Δᵀ G, and Δᵀ (I − G M) P
+        by_centre = imbalance - by_moments @ self.fit.system.cross  # Δᵀ (I − G M)
+        by_naive_error = by_centre[:, : len(self.naive_draws)]  # the naive bridge has g alone, which comes first
+        prior = by_prior @ self.prior_draws + by_naive_error @ self.naive_draws
         return Errors(sampling.cpu().numpy(), prior.cpu().numpy())
 
     def penalty_shift(self, imbalance: Tensor) -> Tensor:
-        """[θ] -> [1 + BLOCKS]: PO-DR minus the same under a far looser prior, and how each block moves that."""
+        """How far the prior holds PO-DR back. This serves the warning `misfit`, and is no part of the interval.
+
+        Args:
+            imbalance: [θ], which is Δ.
+
+        Returns:
+            [1 + BLOCKS]. First comes PO-DR minus PO-DR under a far looser prior, and then how each block moves that.
+        """
         loose = replace(self.fit, prior=self.fit.prior * INTERVAL.looser)
-        by_moments = self.fit.influence(imbalance[None])[0] - loose.influence(imbalance[None])[0]
-        return torch.cat([(imbalance @ (self.fit.mean - loose.mean))[None], (by_moments @ self.moments.T)[0]])
+        shift = imbalance @ (self.fit.mean - loose.mean)
+        by_moments, _ = self.fit.influence(imbalance[None])
+        by_moments_if_loose, _ = loose.influence(imbalance[None])
+        by_block = (by_moments - by_moments_if_loose) @ self.moments.T
+        return torch.cat([shift[None], by_block[0]])
 
 
-def _draws(groups: list[str]) -> Tensor:
-    """[coefficients, BLOCKS] of standard normals over √BLOCKS, which depend only on each coefficient's group.
+def _fixed_draws(groups: list[str]) -> Tensor:
+    """Standard normals [coefficients, BLOCKS], divided by √BLOCKS so that a sum of squares over the draws is a mean.
 
-    A prior that is wrong is as wrong in every fold, repeat and step. With the same draws, that does not average out.
+    They are seeded by the name of each coefficient's group alone. A wrong prior is as wrong in every fold, repeat and
+    step, and with the same draws its error does not average out.
     """
     draws = torch.empty(len(groups), BLOCKS, dtype=torch.float32)
     for name in dict.fromkeys(groups):
-        rows = [at for at, group in enumerate(groups) if group == name]
+        rows = [row for row, group in enumerate(groups) if group == name]
         generator = torch.Generator().manual_seed(crc32(name.encode()))
         draws[rows] = torch.randn(len(rows), BLOCKS, generator=generator, dtype=torch.float32)
     return draws / math.sqrt(BLOCKS)
 
 
 def rare_events(whole: Batch, mass: Tensor, groups: Tensor) -> Array:
-    """[groups, BLOCKS]. `mass` is what each transition's reward counts for in the estimate.
+    """The errors behind V_rare.
 
-    A rare reward may not yet have met a large weight, and then the scores look calmer than they are. So a few more
-    such meetings are counted: as many as make an interval of no successes in n trials reach 3/n.
+    A rare reward may not yet have met a large weight, and then the scores look calmer than they are. So a few such
+    meetings are added: as many as make the interval of no success in N trials reach 3 / N, which is the rule of three.
+    With R̃ the reward less its mean, and sums over the transitions,
+
+        V_rare ≈ unseen_events · (Σ W⁴ / Σ W²) · (Σ R̃⁴ / Σ R̃²).
+
+    Args:
+        whole: All n transitions.
+        mass: [n], which is W: what each transition's reward counts for in the estimate.
+        groups: [episodes, groups], a mask of everyone and then of each subgroup.
+
+    Returns:
+        [groups, BLOCKS]. The squared length of a row is about that group's V_rare.
     """
-    surprise = whole.reward - whole.reward.mean()
-    size = float(surprise.abs().max()) or 1.0
-    surprise = surprise / size  # keeps the fourth power finite
-    typical = size * math.sqrt(float(surprise.pow(4).sum() / surprise.square().sum().clamp(min=1e-300)))
+    # A block's entry is Σ ±W² / √(Σ W²). Under random signs the cross terms cancel, which leaves Σ W⁴ / Σ W² as the
+    # squared length. The signs are the same for every policy, so that a difference stays paired.
     signs = torch.randint(2, mass.shape, generator=torch.Generator().manual_seed(0)).to(mass) * 2 - 1
-    squares = whole.episode.bincount(mass.square(), len(groups))
-    signed = whole.episode.bincount(signs * mass * mass.abs(), len(groups))
-    block = torch.arange(len(groups), device=mass.device) % BLOCKS
-    found = [
-        block.bincount(signed * mask, BLOCKS) / (squares @ mask.double()).clamp(min=1e-300).sqrt() for mask in groups.T
-    ]
-    return (torch.stack(found) * typical * math.sqrt(INTERVAL.unseen_events)).cpu().numpy()
+    episodes = len(groups)
+    squares = whole.episode.bincount(mass.square(), episodes)
+    signed_squares = whole.episode.bincount(signs * mass * mass.abs(), episodes)
+    block = torch.arange(episodes, device=mass.device) % BLOCKS
+
+    large_weights = []
+    for members in groups.T:
+        norm = (squares @ members.double()).clamp(min=1e-300).sqrt()
+        large_weights.append(block.bincount(signed_squares * members, BLOCKS) / norm)
+    errors = torch.stack(large_weights) * _typical_large_reward(whole.reward) * math.sqrt(INTERVAL.unseen_events)
+    return errors.cpu().numpy()
+
+
+def _typical_large_reward(reward: Tensor) -> float:
+    """√(Σ R̃⁴ / Σ R̃²), where R̃ is the reward less its mean."""
+    centred = reward - reward.mean()
+    largest = float(centred.abs().max()) or 1.0
+    scaled = centred / largest  # keeps the fourth power finite
+    return largest * math.sqrt(float(scaled.pow(4).sum() / scaled.square().sum().clamp(min=1e-300)))

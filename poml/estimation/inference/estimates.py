@@ -1,12 +1,12 @@
-"""Intervals and tests from scores."""
+"""From scores to a value with its interval, and to a difference with its test."""
 
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
-from poml.estimation.inference.scores import Scores, margin
+from poml.estimation.inference.scores import Scores
 from poml.io.grid import digits
 
 
@@ -14,69 +14,109 @@ from poml.io.grid import digits
 class Estimate:
     """A value with its interval. PO-MQL and PO-MWL have none: their scores leave out the error of the bridge itself."""
 
-    value: float
-    se: float | None = None
-    ci: tuple[float, float] | None = None
-    bridge_se: float = field(default=0.0, kw_only=True)  # the part of `se` that is not in the spread of the scores
+    value: float  # the point estimate
+    se: float | None = None  # its standard error, or None if it has no interval
+    ci: tuple[float, float] | None = None  # the low and the high end of its confidence interval
+    bridge_se: float = field(default=0.0, kw_only=True)  # the root of the variance beyond the spread of the scores
 
     @classmethod
     def of(cls, scores: Scores, level: float) -> "Estimate":
-        value, variance = float(scores.values.mean()), scores.variance()
+        """The mean score Ĵ, with Student's interval Ĵ ± t · se. `Scores.variance` gives se²."""
+        value = float(scores.values.mean())
+        variance = scores.variance()
         se = math.sqrt(variance.total)
-        half = margin(scores, se, level)
-        return cls(value, se, (value - half, value + half), bridge_se=math.sqrt(variance.beyond_the_scores))
+        interval = _student_interval(value, se, scores.degrees_of_freedom, level)
+        return cls(value, se, interval, bridge_se=math.sqrt(variance.beyond_the_scores))
 
     def within(self, low: float, high: float) -> "Estimate":
-        """With its interval cut to the possible range, if the value is inside that."""
+        """This estimate with its interval cut to a range. If the value is outside the range, nothing is cut."""
         if self.ci is None or not low <= self.value <= high:
             return self
         return replace(self, ci=(max(self.ci[0], low), min(self.ci[1], high)))
 
     def to_dict(self) -> dict[str, Any]:
-        interval = {"se": self.se, "ci": list(self.ci), "bridge_se": self.bridge_se} if self.ci else {}
-        return {"value": self.value} | interval
+        """The estimate as result.json holds it."""
+        if self.ci is None:
+            return {"value": self.value}
+        return {"value": self.value, "se": self.se, "ci": list(self.ci), "bridge_se": self.bridge_se}
 
     def __str__(self) -> str:
-        interval = f" [{digits(self.ci[0], self.se)}, {digits(self.ci[1], self.se)}]" if self.ci else ""
-        return digits(self.value, self.se) + interval
+        value = digits(self.value, self.se)
+        if self.ci is None:
+            return value
+        low, high = self.ci
+        return f"{value} [{digits(low, self.se)}, {digits(high, self.se)}]"
 
 
 @dataclass(frozen=True)
 class Difference(Estimate):
     """A paired difference, with the two-sided Wald test that it is 0."""
 
-    p_value: float = 1.0
-    robustness: float | None = None  # the strength of leftover confounding that could bring it to 0
-    in_doubt: bool = False  # an estimate behind it is warned of, so neither the interval nor the p-value is sound
-    joint_ci: tuple[float, float] | None = None  # holds together with those of the differences that it is among
-    interval_robustness: float | None = None  # the strength that could bring its interval to 0
+    p_value: float = 1.0  # the test's p-value
+    robustness: float | None = None  # the least strength of leftover confounding that could bring the value to 0
+    in_doubt: bool = False  # whether an estimate behind it has a warning, so that its interval and test are not sound
+    joint_ci: tuple[float, float] | None = None  # an interval that holds together with those of related differences
+    interval_robustness: float | None = None  # the least strength that could bring the interval's nearer end to 0
 
     @classmethod
     def of(cls, scores: Scores, level: float, joint_level: float | None = None) -> "Difference":
-        found = Estimate.of(scores, level)
-        tail = stdtr(scores.degrees, -abs(found.value) / found.se) if found.se else (not found.value) / 2
-        half = margin(scores, found.se or 0.0, joint_level or level)
-        joint = (found.value - half, found.value + half)
-        return cls(found.value, found.se, found.ci, 2 * float(tail), joint_ci=joint, bridge_se=found.bridge_se)
+        """The difference whose scores are given. `joint_level` is the level of its `joint_ci`: see joint.py."""
+        estimate = Estimate.of(scores, level)
+        value = estimate.value
+        se = estimate.se or 0.0
+        return cls(
+            value=value,
+            se=se,
+            ci=estimate.ci,
+            p_value=_two_sided_p_value(value, se, scores.degrees_of_freedom),
+            joint_ci=_student_interval(value, se, scores.degrees_of_freedom, joint_level or level),
+            bridge_se=estimate.bridge_se,
+        )
 
     @property
     def settled(self) -> bool:
-        """Whether the log tells its sign: the joint interval leaves out 0, and nothing is warned of."""
+        """Whether the log tells the sign: the joint interval leaves out 0, and nothing is warned of."""
         interval = self.joint_ci or self.ci
-        return not self.in_doubt and interval is not None and not interval[0] <= 0 <= interval[1]
+        if self.in_doubt or interval is None:
+            return False
+        low, high = interval
+        return not low <= 0 <= high
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("p_value", "robustness", "interval_robustness", "in_doubt", "settled")
-        return (
-            super().to_dict() | {name: getattr(self, name) for name in names} | {"joint_ci": list(self.joint_ci or ())}
-        )
+        """The difference as result.json holds it."""
+        return super().to_dict() | {
+            "p_value": self.p_value,
+            "robustness": self.robustness,
+            "interval_robustness": self.interval_robustness,
+            "in_doubt": self.in_doubt,
+            "settled": self.settled,
+            "joint_ci": list(self.joint_ci or ()),
+        }
+
+
+def _student_interval(value: float, se: float, degrees_of_freedom: int, level: float) -> tuple[float, float]:
+    half_width = float(stdtrit(degrees_of_freedom, 0.5 + level / 2)) * se
+    return value - half_width, value + half_width
+
+
+def _two_sided_p_value(value: float, se: float, degrees_of_freedom: int) -> float:
+    """The p-value of Student's t-test that the true value is 0."""
+    if se == 0:
+        return 1.0 if value == 0 else 0.0
+    return 2 * float(stdtr(degrees_of_freedom, -abs(value) / se))
 
 
 def largest_bias(scale: float, strength: float) -> float:
-    """Of an unseen cause that explains the share `strength` of the residuals and of the weights."""
+    """The bound scale · s / √(1 − s) on the omitted-variable bias of an estimate.
+
+    The strength s is the share of the residuals' and of the weights' variance that an unseen cause explains. `scale` is
+    the estimate's `confounding_scale`, among its diagnostics.
+    """
     return scale * strength / math.sqrt(1 - strength)
 
 
 def robustness_value(scale: float, gap: float) -> float:
-    """The strength whose largest bias is the gap."""
-    return 2 * abs(gap) / (abs(gap) + math.hypot(gap, 2 * scale)) if gap else 0.0
+    """Cinelli and Hazlett's robustness value: the strength at which `largest_bias` equals |gap|."""
+    if gap == 0:
+        return 0.0
+    return 2 * abs(gap) / (abs(gap) + math.hypot(gap, 2 * scale))

@@ -1,20 +1,23 @@
-"""How well the log identifies the direction that the value depends on, and an interval that allows for it.
+"""V_identification: how far the interval must widen where the proxy is a weak instrument.
 
-The bridge equations are an instrumental-variable regression. Let d be the direction in which the value bridge θ is
-least certain, scaled so that θ + t·d adds t to the value. The weight bridge is the instrument for that direction. On
-held-out episodes, PO-DR's correction E[b_W δ] is then a straight line in t:
+The other parts of the variance trust the prior. This one needs no prior on the value.
 
-    c − κ t,    where c = PO-DR − PO-MQL, and κ is the first-stage slope.
+The bridge equations are an instrumental-variable regression. Let d be the direction in which the value is least
+certain, scaled so that θ̂ + q·d adds q to PO-MQL. The weight bridge is the instrument for that direction. On held-out
+episodes, PO-DR's correction is then a straight line in q:
 
-It is 0 at the true t. PO-DR takes t = c, which is right if κ = 1. Where the prior or a weak proxy holds the weights
-back, κ is smaller, and t lies farther out. The Anderson–Rubin (Fieller) set holds every t that the data do not reject:
+    E[b_W δ] / (1 − γ) = ξ − κ q,    where ξ = PO-DR − PO-MQL, and κ is the first-stage slope.
 
-    (c − κ t)² ≤ z² Var(c − κ t).
+It is 0 at the true q. PO-DR takes q = ξ, which is right if κ = 1. Where the prior or a weak proxy holds the weights
+back, κ is smaller, and q lies farther out. The Anderson–Rubin (Fieller) set holds every q that the data do not reject:
 
-It needs no prior on t. It is unbounded if the first-stage statistic F = κ² / Var(κ) is below z².
+    (ξ − κ q)² ≤ z² Var(ξ − κ q).
 
-Folds that score each other share their noise, which can pass for a slope. So Var(κ) is taken F / (F − 10 + z²) times as
-large. The set is then unbounded up to F = 10, Staiger and Stock's mark of a weak instrument.
+The interval stays centred on PO-DR, and widens until it holds that set.
+
+The set is unbounded if the first-stage statistic F = κ² / Var(κ) is below z². But folds that score each other share
+their noise, which can pass for a slope. So Var(κ) is taken F / (F − 10 + z²) times as large. The set is then unbounded
+up to F = 10, Staiger and Stock's mark of a weak instrument.
 """
 
 import math
@@ -34,54 +37,112 @@ from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head
 from poml.solvers.calibration import THRESHOLDS
 
-Z = float(ndtri(0.975))  # the widening is that of a 95% interval, so that no standard error depends on `level`
-LARGEST_F = 1e6
+Z_95 = float(ndtri(0.975))  # z. It is always that of a 95% interval, so that no standard error depends on `level`
+LARGEST_F = 1e6  # keeps F finite where κ has no noise
 
 
 @dataclass(frozen=True)
 class Identification:
-    slope: float  # κ
-    f_statistic: float
-    widening: float  # of the standard error, so that the interval holds the Anderson–Rubin set
+    """How well the log identifies one policy's value."""
+
+    slope: float  # κ, the first-stage slope
+    f_statistic: float  # F = κ² / Var(κ)
+    widening: float  # multiplies the standard error, so that the interval holds the Anderson–Rubin set. At least 1
 
     @classmethod
     def of(cls, dr: Scores, mql: Scores, slopes: Scores, possible: tuple[float, float]) -> "Identification":
-        """From the per-episode scores of PO-DR, of PO-MQL and of κ, and the range that a value can have."""
-        corrections = Scores(dr.values - mql.values, dr.cluster)
-        c, slope = float(corrections.values.mean()), float(slopes.values.mean())
-        [[of_c, of_both], [_, of_slope]] = covariance([corrections, slopes]).tolist()
-        f_statistic = min(max(slope, 0.0) ** 2 / max(of_slope, 1e-300), LARGEST_F)
+        """Finds the half-width L that holds the Anderson–Rubin set, and compares it with the usual one.
 
-        value, variance = float(dr.values.mean()), dr.variance()
-        half_width = max(value - possible[0], possible[1] - value)
-        if f_statistic > THRESHOLDS.weak_f:
-            caution = f_statistic / (f_statistic - THRESHOLDS.weak_f + Z**2)
-            of_slope, of_both = of_slope * caution, of_both * math.sqrt(caution)
-            # The set's ends are the roots of  a t² − 2 b t + (c² − z² Var c).
-            a, b = slope**2 - Z**2 * of_slope, c * slope - Z**2 * of_both
-            radius = math.sqrt(max(b**2 - a * (c**2 - Z**2 * of_c), 0.0)) / a
-            farthest = abs(b / a - c) + radius
-            of_first_values = max(variance.scores - of_c, 0.0)
-            half_width = min(half_width, math.sqrt(farthest**2 + Z**2 * of_first_values))
-        usual = Z * math.sqrt(variance.total)
-        return cls(slope, f_statistic, max(1.0, half_width / usual) if usual else 1.0)
+            L² = (q_far − ξ)² + z² max(V_scores − Var(ξ), 0)
+
+        q_far is the end of the set that is farther from ξ. The second term is the noise of the first observations.
+
+        Args:
+            dr: The scores of PO-DR.
+            mql: The scores of PO-MQL.
+            slopes: Per-episode scores whose mean is κ.
+            possible: The range of values that the logged rewards allow. L never reaches past its farther end.
+        """
+        corrections = Scores(dr.values - mql.values, dr.cluster)
+        line = _CorrectionLine.of(corrections, slopes)
+        variance = dr.variance()
+
+        # An unbounded set holds every possible value.
+        value = float(dr.values.mean())
+        lowest, highest = possible
+        half_width = max(value - lowest, highest - value)
+        if line.f_statistic > THRESHOLDS.weak_f:
+            first_values_variance = max(variance.scores - line.correction_variance, 0.0)
+            needed = math.sqrt(line.distance_to_far_end() ** 2 + Z_95**2 * first_values_variance)
+            half_width = min(half_width, needed)
+
+        usual_half_width = Z_95 * math.sqrt(variance.total)
+        widening = max(1.0, half_width / usual_half_width) if usual_half_width else 1.0
+        return cls(line.slope, line.f_statistic, widening)
+
+
+@dataclass(frozen=True)
+class _CorrectionLine:
+    """The line ξ − κ q, with the sampling noise of its two coefficients."""
+
+    correction: float  # ξ
+    slope: float  # κ
+    correction_variance: float  # Var(ξ)
+    slope_variance: float  # Var(κ)
+    covariance: float  # Cov(ξ, κ)
+
+    @classmethod
+    def of(cls, corrections: Scores, slopes: Scores) -> "_CorrectionLine":
+        matrix = covariance([corrections, slopes])
+        return cls(
+            correction=float(corrections.values.mean()),
+            slope=float(slopes.values.mean()),
+            correction_variance=float(matrix[0, 0]),
+            slope_variance=float(matrix[1, 1]),
+            covariance=float(matrix[0, 1]),
+        )
+
+    @property
+    def f_statistic(self) -> float:
+        """F = κ² / Var(κ). A negative slope counts as none."""
+        return min(max(self.slope, 0.0) ** 2 / max(self.slope_variance, 1e-300), LARGEST_F)
+
+    def distance_to_far_end(self) -> float:
+        """|q_far − ξ|, for an F at which the Anderson–Rubin set is bounded."""
+        inflation = self.f_statistic / (self.f_statistic - THRESHOLDS.weak_f + Z_95**2)
+        inflated_variance = self.slope_variance * inflation
+        inflated_covariance = self.covariance * math.sqrt(inflation)
+
+        # The set's ends are the roots of (ξ − κ q)² − z² Var(ξ − κ q) = a q² − 2 b q + c.
+        a = self.slope**2 - Z_95**2 * inflated_variance
+        b = self.correction * self.slope - Z_95**2 * inflated_covariance
+        c = self.correction**2 - Z_95**2 * self.correction_variance
+        centre = b / a
+        radius = math.sqrt(max(b**2 - a * c, 0.0)) / a
+        return abs(centre - self.correction) + radius
 
 
 @torch.no_grad()
 def along_the_weak_direction(posterior: Posterior, start: Tensor, held_out: Batch) -> tuple[Tensor, float]:
-    """What a step along d = Cov(θ) ν / (νᵀ Cov(θ) ν) changes on held-out episodes.
+    """What adding d = C ν / (νᵀ C ν) to θ changes on a fold's held-out episodes. C is the posterior covariance.
+
+    The slope κ is the weighted fall of the residuals, per unit of value added.
 
     Args:
         start: [1, θ], which is ν: what each coefficient adds to the value on the training episodes.
 
     Returns:
-        What it takes from each transition's residual δ [n], and what it adds to the weighted first values.
+        What d takes from each transition's residual δ [n], and what it adds to the weighted first values.
     """
-    fit, linear = posterior.proximal, posterior.linear
-    direction = fit.prior @ fit.influence(start)[1][0]
+    fit = posterior.proximal
+    linear = posterior.linear
+    _, by_prior = fit.influence(start)
+    direction = fit.prior @ by_prior[0]  # C ν
     direction = direction / (start[0] @ direction).clamp(min=1e-300)
-    step = ValueBridge(linear.basis, as_head(direction, linear.basis, held_out), 0.0, 1.0, linear.form)
-    values = in_chunks(step, held_out.observation, held_out.pi, rows=used_rows(held_out).nonzero()[:, 0])
-    batch = without_columns(replace(held_out, reward=torch.zeros_like(held_out.reward))).compact()
-    first_values = batch.over_actions(values[batch.start], batch.start)
-    return -residual(batch, values), float(batch.start_weight @ first_values)
+
+    # δ is affine in θ. So its change is the residual of the bridge whose coefficients are d, with no rewards.
+    bridge = ValueBridge(linear.basis, as_head(direction, linear.basis, held_out), 0.0, 1.0, linear.form)
+    values = in_chunks(bridge, held_out.observation, held_out.pi, rows=used_rows(held_out).nonzero()[:, 0])
+    unrewarded = without_columns(replace(held_out, reward=torch.zeros_like(held_out.reward))).compact()
+    first_values = unrewarded.over_actions(values[unrewarded.start], unrewarded.start)
+    return -residual(unrewarded, values), float(unrewarded.start_weight @ first_values)

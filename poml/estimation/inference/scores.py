@@ -1,33 +1,39 @@
-"""Per-episode scores with all of their error. They subtract, so a difference is paired in full."""
+"""An estimate as per-episode scores, and the five parts of its variance.
 
-import math
+Scores subtract, with all of their errors. So the difference of two policies is paired in every part.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtr, stdtrit
 
 from poml.data.episodes import Array
 
-BLOCKS = 256  # of independent units: unit u is in block u mod BLOCKS
-JOINT_DRAWS = 20_000
+# The length of each vector of `Errors`. A unit is an episode or its cluster, and unit u is in block u mod BLOCKS.
+BLOCKS = 256
 
 
-def _none() -> Array:
+def _no_error() -> Array:
+    """A single 0, which broadcasts against any vector of errors."""
     return np.zeros(1)
 
 
 @dataclass(frozen=True, eq=False)
 class Errors:
-    """What the spread of the scores leaves out of an estimate's error: see bridge_error.py.
+    """The errors of an estimate that the spread of its scores leaves out. bridge_error.py works them out.
 
-    Each part is a vector [BLOCKS] whose squared length is a variance, or one for each of several estimates. An entry
-    means the same for every policy, so the errors of a difference are the difference of the errors.
+    Each part is a vector [BLOCKS] whose squared length is a variance, or [estimates, BLOCKS] for several estimates.
+    They are kept as vectors because an entry has the same cause for every policy and fold. So the errors of a sum or a
+    difference are the sum or the difference of the errors, and what two estimates share cancels.
     """
 
-    sampling: Array = field(default_factory=lambda: np.zeros(BLOCKS))  # by each block that the bridges were fitted on
-    prior: Array = field(default_factory=_none)  # by each draw of what the prior leaves open
-    rare: Array = field(default_factory=_none)  # by rare rewards that have not yet met a large weight
+    # β_B: how far block B of the training episodes moves the estimate, through the value bridge.
+    sampling: Array = field(default_factory=lambda: np.zeros(BLOCKS))
+    # The estimate's error under each draw of the true bridge from the prior, divided by √BLOCKS.
+    prior: Array = field(default_factory=_no_error)
+    # Each block's part of the allowance for rare rewards.
+    rare: Array = field(default_factory=_no_error)
 
     def __add__(self, other: "Errors") -> "Errors":
         return Errors(self.sampling + other.sampling, self.prior + other.prior, self.rare + other.rare)
@@ -40,61 +46,74 @@ class Errors:
 
     @classmethod
     def mean_of(cls, repeats: "list[Errors]") -> "Errors":
-        """Over new splits into folds. Those average out the noise of a split, but not the error of the prior."""
+        """The errors of a mean over several splits into folds.
+
+        New splits average out the noise of a split, but a wrong prior is as wrong in each. So the prior's part is
+        scaled back up to the mean length that it has in one split.
+        """
         mean = sum(repeats[1:], repeats[0]) * (1 / len(repeats))
-        length = np.mean([np.linalg.norm(each.prior, axis=-1, keepdims=True) for each in repeats], 0)
-        shrunk = np.linalg.norm(mean.prior, axis=-1, keepdims=True)
-        return replace(mean, prior=mean.prior * length / shrunk.clip(1e-300))
+        mean_length = np.mean([np.linalg.norm(errors.prior, axis=-1, keepdims=True) for errors in repeats], 0)
+        length_of_mean = np.linalg.norm(mean.prior, axis=-1, keepdims=True)
+        return replace(mean, prior=mean.prior * mean_length / length_of_mean.clip(1e-300))
 
     def side_by_side(self) -> Array:
-        """[estimates, 3·BLOCKS], as a result stores them."""
-        return np.hstack([np.atleast_2d(part) for part in np.broadcast_arrays(self.sampling, self.prior, self.rare)])
+        """The three parts in one array [estimates, 3·BLOCKS], as a result stores them."""
+        parts = np.broadcast_arrays(self.sampling, self.prior, self.rare)
+        return np.hstack([np.atleast_2d(part) for part in parts])
 
     @classmethod
     def from_row(cls, row: Array) -> "Errors":
-        """Of one estimate, from `side_by_side`. The first formats have only sizes, after empty blocks."""
-        if len(row) == 3 * BLOCKS:
-            return cls(*np.split(row, 3))
-        return cls(row[:BLOCKS], row[BLOCKS:] if len(row) > BLOCKS else _none())
+        """The errors of one estimate, from its row of `side_by_side`."""
+        prior, rare = np.split(row[BLOCKS:], 2)
+        return cls(row[:BLOCKS], prior, rare)
 
 
 @dataclass(frozen=True)
 class Variance:
-    """An estimate's variance, by its causes. They add up to the squared standard error."""
+    """The five parts of an estimate's variance."""
 
-    scores: float  # from the spread of the episodes' scores
-    sampling: float  # what the noise of the fitted bridges adds. It can be negative, as it may offset the scores'
-    prior: float
-    rare: float
-    identification: float = 0.0  # what weak identification adds: see identification.py
+    scores: float  # V_scores, from the spread of the episodes' scores
+    sampling: float  # V_sampling, from the noise of the fitted value bridge. It is negative if it offsets the scores'
+    prior: float  # V_prior, from what the prior holds back
+    rare: float  # V_rare, from rare rewards that have not yet met a large weight
+    identification: float = 0.0  # V_identification, from a weak proxy
 
     @property
     def beyond_the_scores(self) -> float:
+        """All that is added to V_scores. Its root is reported as `bridge_se`."""
         return max(self.sampling + self.prior + self.rare, 0.0) + self.identification
 
     @property
     def total(self) -> float:
+        """The squared standard error."""
         return self.scores + self.beyond_the_scores
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The estimate is the mean of `values`. The unit is the episode, whose steps are dependent, or its cluster."""
+    """An estimate, which is the mean of `values`, with all that its variance needs.
 
-    values: Array  # [episodes]
-    cluster: Array | None = None
+    The steps of an episode are dependent. So the independent unit is the episode, or its cluster if there are clusters.
+    """
+
+    values: Array  # [episodes]: the scores Y_e
+    cluster: Array | None = None  # [episodes]: the number of each episode's cluster
     errors: Errors = field(default_factory=Errors)
-    freedom: int | None = None  # of Student's t, where only some units count
-    widening: float = 1.0  # of the standard error, for weak identification
+    fixed_degrees: int | None = None  # overrides `degrees_of_freedom`, for a subgroup that has only some of the units
+    widening: float = 1.0  # multiplies the standard error, for weak identification: see identification.py
 
     def __sub__(self, other: "Scores | float") -> "Scores":
         if not isinstance(other, Scores):
             return replace(self, values=self.values - other)
-        first, second = self.widened(), other.widened()
-        return replace(first, values=first.values - second.values, errors=first.errors - second.errors)
+        minuend = self.widened()
+        subtrahend = other.widened()
+        return replace(minuend, values=minuend.values - subtrahend.values, errors=minuend.errors - subtrahend.errors)
 
     def widened(self) -> "Scores":
-        """The same estimate and standard error, with the widening inside every cause of error."""
+        """Scores with the same estimate and standard error, whose widening is multiplied into the values and errors.
+
+        Two estimates may have different widenings. In this form they can be added and subtracted.
+        """
         if self.widening == 1:
             return self
         mean = self.values.mean()
@@ -102,55 +121,63 @@ class Scores:
         return replace(self, values=values, errors=self.errors * self.widening, widening=1.0)
 
     @property
-    def degrees(self) -> int:
-        return self.freedom or (len(self.values) - 1 if self.cluster is None else int(self.cluster.max()))
+    def degrees_of_freedom(self) -> int:
+        """The degrees of freedom of Student's t: the number of independent units, less 1."""
+        if self.fixed_degrees:
+            return self.fixed_degrees
+        if self.cluster is None:
+            return len(self.values) - 1
+        return int(self.cluster.max())
 
     def influences(self) -> Array:
-        """[units]: how far each independent unit moves the estimate."""
-        centred = (self.values - self.values.mean()) / len(self.values)
-        return centred if self.cluster is None else np.bincount(self.cluster, centred)
+        """[units]: how far each unit moves the estimate. That is (Y_e − Ĵ) / N, summed over the unit's episodes."""
+        by_episode = (self.values - self.values.mean()) / len(self.values)
+        if self.cluster is None:
+            return by_episode
+        return np.bincount(self.cluster, by_episode)
 
     def variance(self) -> Variance:
-        units, errors = self.influences(), self.errors
-        usual = Variance(
-            scores=float(units @ units) * len(units) / (len(units) - 1),
-            sampling=float(errors.sampling @ (errors.sampling + 2 * _by_block(units))),
+        """The five parts of the variance. With U units, and Ỹ_B the sum of the influences in block B:
+
+            V_scores         = U / (U − 1) · Σ influence²
+            V_sampling       = Σ_B (β_B² + 2 β_B Ỹ_B)
+            V_prior, V_rare  = the squared lengths of their vectors of errors
+            V_identification = (widening² − 1) times the variance that the other four give
+
+        V_sampling has a cross term because an episode that is scored in one fold trains the bridges of the others.
+        """
+        influences = self.influences()
+        units = len(influences)
+        errors = self.errors
+        unwidened = Variance(
+            scores=float(influences @ influences) * units / (units - 1),
+            sampling=float(errors.sampling @ (errors.sampling + 2 * _sum_by_block(influences))),
             prior=float(errors.prior @ errors.prior),
             rare=float(errors.rare @ errors.rare),
         )
-        return replace(usual, identification=(self.widening**2 - 1) * usual.total)
-
-
-def _by_block(units: Array) -> Array:
-    return np.bincount(np.arange(len(units)) % BLOCKS, units, BLOCKS)
+        return replace(unwidened, identification=(self.widening**2 - 1) * unwidened.total)
 
 
 def covariance(family: Sequence[Scores]) -> Array:
-    """[family, family]: of the estimates, by the same causes as `Scores.variance`."""
-    family = [each.widened() for each in family]
-    units = np.array([each.influences() for each in family])
-    total = units @ units.T * units.shape[1] / (units.shape[1] - 1)
-    sampling = np.array([each.errors.sampling for each in family])
-    with_the_scores = np.array([_by_block(each) for each in units]) @ sampling.T
-    total += sampling @ sampling.T + with_the_scores + with_the_scores.T
-    for part in ([each.errors.prior for each in family], [each.errors.rare for each in family]):
-        vectors = np.array(np.broadcast_arrays(*part))
-        total += vectors @ vectors.T
+    """The covariance matrix [k, k] of k estimates. It is `Scores.variance` with products in place of the squares."""
+    family = [scores.widened() for scores in family]
+
+    influences = np.array([scores.influences() for scores in family])
+    units = influences.shape[1]
+    total = influences @ influences.T * units / (units - 1)
+
+    sampling = np.array([scores.errors.sampling for scores in family])
+    cross_term = np.array([_sum_by_block(row) for row in influences]) @ sampling.T
+    total += sampling @ sampling.T + cross_term + cross_term.T
+
+    prior = np.array(np.broadcast_arrays(*[scores.errors.prior for scores in family]))
+    total += prior @ prior.T
+
+    rare = np.array(np.broadcast_arrays(*[scores.errors.rare for scores in family]))
+    total += rare @ rare.T
     return total
 
 
-def joint_level(family: Sequence[Scores], contrasts: Array, level: float) -> float:
-    """The level at which intervals of `contrasts` [k, family] all hold at once, by the largest of their statistics."""
-    if len(contrasts) < 2:
-        return level
-    values, vectors = np.linalg.eigh(covariance(family))
-    loadings = contrasts @ (vectors * np.sqrt(values.clip(0)))
-    sizes = np.linalg.norm(loadings, axis=1, keepdims=True)
-    loadings = loadings / np.where(sizes > 1e-7 * math.sqrt(abs(values[-1])), sizes, np.inf)
-    draws = np.random.default_rng(0).normal(size=(len(family), JOINT_DRAWS))
-    largest = np.max([np.abs(part @ draws).max(0) for part in np.array_split(loadings, len(loadings) // 200 + 1)], 0)
-    return max(level, float(2 * ndtr(np.quantile(largest, level)) - 1))
-
-
-def margin(scores: Scores, se: float, level: float) -> float:
-    return float(stdtrit(scores.degrees, 0.5 + level / 2)) * se
+def _sum_by_block(influences: Array) -> Array:
+    """[units] -> [BLOCKS]: Ỹ_B, the sum of the influences in each block."""
+    return np.bincount(np.arange(len(influences)) % BLOCKS, influences, BLOCKS)

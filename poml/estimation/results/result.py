@@ -1,4 +1,4 @@
-"""What an evaluation found."""
+"""The result of an evaluation: every policy's estimates, and the comparisons that are made from their scores."""
 
 import itertools
 import warnings
@@ -16,12 +16,13 @@ from poml.data.episodes import Array
 from poml.errors import PomlError, require
 from poml.estimation.checks.warnings import ResultWarning
 from poml.estimation.inference.estimates import Difference, Estimate, largest_bias, robustness_value
-from poml.estimation.inference.scores import Scores, joint_level
+from poml.estimation.inference.joint import joint_level
+from poml.estimation.inference.scores import Scores
 from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.results import saved_results
 from poml.estimation.results.evaluation import Evaluation
 from poml.estimation.results.saved_results import LOGGED
-from poml.estimation.results.subgroup_table import PolicyScores, subgroup_table
+from poml.estimation.results.subgroup_table import INTERVAL_COLUMNS, PolicyScores, subgroup_table
 from poml.io.overlap import doses_without_overlap, overlap_rows
 from poml.io.summary import RESULT_FORMAT, as_html, as_text
 from poml.networks import Network
@@ -31,7 +32,8 @@ if TYPE_CHECKING:
 
 __all__ = ["LOGGED", "Result"]
 
-OVERLAP = ["policy", "action", "where", "rows", "taken", "wanted", "share", "supported"]
+OVERLAP_COLUMNS = ["policy", "action", "where", "rows", "taken", "wanted", "share", "supported"]
+NAMED_DOSES = 5  # the most that a warning lists
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,30 +44,28 @@ class Result:
     `result[name]` has each one's, and `ranking` and `difference` compare them.
     """
 
-    policies: dict[str, Evaluation]  # each one's estimates, warnings, diagnostics and bridges
-    episodes: Array  # their labels, in the order of the scores
-    logged_returns: Array  # [episodes]: the scores of the logged policy
-    settings: dict[str, Any]  # as they were given
-    data: dict[str, Any]  # counts of episodes, transitions and rows, with notes
-    seconds: dict[str, float] = field(default_factory=dict)  # that each stage took
-    cluster: Array | None = None  # the number of each episode's
-    curve: dict[str, Any] | None = None  # of a bandit with doses: see `dose_response`
-    subgroups: Subgroups | None = None  # the columns that `by` may take
+    policies: dict[str, Evaluation]  # each target policy's estimates, warnings, diagnostics and bridges, by its name
+    episodes: Array  # [episodes]: the episodes' labels, in the order that all scores have
+    logged_returns: Array  # [episodes]: the logged policy's scores, whose mean is its value
+    settings: dict[str, Any]  # the settings of the evaluation, as they were given
+    data: dict[str, Any]  # how many episodes, transitions and rows were used, with notes on the log
+    seconds: dict[str, float] = field(default_factory=dict)  # how long each stage took
+    cluster: Array | None = None  # [episodes]: the number of each episode's cluster, or None if the log has none
+    curve: dict[str, Any] | None = None  # the dose–response curve of a bandit with doses. Read it with `dose_response`
+    subgroups: Subgroups | None = None  # the columns that `by` may take, and each episode's subgroup in them
 
     def __getitem__(self, policy: str | None) -> Evaluation:
-        """A policy by name; None is the first."""
-        name = next(iter(self.policies)) if policy is None else policy
-        require(name in self.policies, f"There is no policy {name!r}; there are {list(self.policies)}.")
-        return self.policies[name]
+        """A policy's evaluation, by its name. None stands for the first policy."""
+        return self.policies[self._name_of(policy)]
 
     @property
     def estimates(self) -> dict[str, Estimate]:
-        """Of the first policy."""
+        """The first policy's estimates, by estimator."""
         return self[None].estimates
 
     @property
     def warnings(self) -> list[ResultWarning]:
-        """Of the first policy."""
+        """The first policy's warnings."""
         return self[None].warnings
 
     @property
@@ -75,7 +75,7 @@ class Result:
 
     @property
     def ranking(self) -> list[str]:
-        """Best first, by PO-DR."""
+        """The policies' names, from the highest PO-DR to the lowest."""
         return sorted(self.policies, key=lambda name: -self[name].estimates["po_dr"].value)
 
     def difference(self, first: str, second: str | float = LOGGED) -> Difference:
@@ -83,16 +83,26 @@ class Result:
 
         Its `joint_ci` holds together with those of all pairs of policies, or of all policies against `second`.
         """
-        other = self._scores(second) if isinstance(second, str) else second
-        family = "logged" if LOGGED in (first, second) else "pairs" if isinstance(second, str) else "values"
-        found = Difference.of(self._scores(first) - other, self.settings["level"], self._joint_levels[family])
-        fitted = self._fitted(first, second)
-        found = replace(found, in_doubt=any(each.warnings for each in fitted))
-        if (scale := _confounding_scale(fitted)) is None or found.ci is None:
-            return found
-        clear = max(found.ci[0], -found.ci[1], 0.0)
+        if LOGGED in (first, second):
+            family = "logged"
+        elif isinstance(second, str):
+            family = "pairs"
+        else:
+            family = "values"
+        subtracted = self._scores(second) if isinstance(second, str) else second
+        difference = Difference.of(self._scores(first) - subtracted, self.settings["level"], self._joint_levels[family])
+
+        evaluations = self._evaluations_behind(first, second)
+        difference = replace(difference, in_doubt=any(evaluation.warnings for evaluation in evaluations))
+        scale = _confounding_scale(evaluations)
+        if scale is None or difference.ci is None:
+            return difference
+        low, high = difference.ci
+        distance_from_zero = max(low, -high, 0.0)
         return replace(
-            found, robustness=robustness_value(scale, found.value), interval_robustness=robustness_value(scale, clear)
+            difference,
+            robustness=robustness_value(scale, difference.value),
+            interval_robustness=robustness_value(scale, distance_from_zero),
         )
 
     def by(self, column: str) -> pd.DataFrame:
@@ -103,8 +113,8 @@ class Result:
         so do those of all differences. `doubt` says why a row is in doubt, or has no interval. `p_differ` tests that
         the row's value or difference is the same in all subgroups that are not in doubt.
         """
-        numbers = ("se", "ci_low", "ci_high", "joint_low", "joint_high", "p_differ")
-        return pd.DataFrame(self._by(column)).astype(dict.fromkeys(numbers, float))
+        table = pd.DataFrame(self._subgroup_rows(column))
+        return table.astype(dict.fromkeys((*INTERVAL_COLUMNS, "p_differ"), float))  # None becomes NaN
 
     @property
     def overlap(self) -> pd.DataFrame:
@@ -114,56 +124,28 @@ class Result:
         it to the share `wanted`. That is the `share` of all its decisions. If they are not `supported`, their value is
         an extrapolation.
         """
-        return pd.DataFrame(
-            overlap_rows({name: each.diagnostics for name, each in self.policies.items()}), columns=OVERLAP
-        )
-
-    def _by(self, column: str) -> list[dict[str, Any]]:
-        if self.subgroups is None:
-            raise PomlError("This result was stored without what subgroups need. Evaluate the log again.")
-        column, policies = self.subgroups.column(column), {}
-        for name in self.ranking:
-            each = self[name]
-            lacking = each.diagnostics.get("overlap", {}).get("subgroups", {}).get(column)
-            # Each subgroup has its own check of overlap, so another's lack of it casts no doubt.
-            codes = [warning.code for warning in each.warnings if warning.code != "missing_overlap"]
-            doubt = f"warned of: {', '.join(codes)}" if codes else ""
-            policies[name] = PolicyScores(self._scores(name), each.errors["po_dr"], each.by_action, doubt, lacking)
-        policies[LOGGED] = PolicyScores(self._scores(LOGGED))
-        return subgroup_table(self.subgroups, column, policies, self.settings["level"])
-
-    def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
-        if name == LOGGED:
-            return Scores(self.logged_returns, self.cluster)
-        return self[name].scores_of(estimator, self.cluster)
-
-    @cached_property
-    def _joint_levels(self) -> dict[str, float]:
-        family = [self._scores(name) for name in (*self.policies, LOGGED)]
-        *own, logged = np.eye(len(family))
-        contrasts = {"values": own, "logged": own - logged, "pairs": [a - b for a, b in itertools.combinations(own, 2)]}
-        return {name: joint_level(family, np.array(each), self.settings["level"]) for name, each in contrasts.items()}
+        diagnostics = {name: evaluation.diagnostics for name, evaluation in self.policies.items()}
+        return pd.DataFrame(overlap_rows(diagnostics), columns=OVERLAP_COLUMNS)
 
     def bounds(self, strength: float, first: str | None = None, second: str | float = 0.0) -> tuple[float, float]:
         """The interval of a value, or of a difference, under leftover confounding of a strength from 0 to 1."""
         require(0 <= strength < 1, f"The strength is {strength!r}; give a share from 0 to below 1, such as 0.02.")
-        first = next(iter(self.policies)) if first is None else first
-        interval, scale = self.difference(first, second).ci, _confounding_scale(self._fitted(first, second))
+        if first is None:
+            first = self._name_of(None)
+        interval = self.difference(first, second).ci
+        scale = _confounding_scale(self._evaluations_behind(first, second))
         if interval is None or scale is None:
             raise PomlError("This result was stored without what bounds need. Evaluate the log again.")
-        return interval[0] - largest_bias(scale, strength), interval[1] + largest_bias(scale, strength)
+        bias = largest_bias(scale, strength)
+        return interval[0] - bias, interval[1] + bias
 
     def confounding(self, policy: str | None = None) -> Difference | None:
-        """Naive DR minus PO-DR; None without baselines."""
-        each = self[policy]
-        if "dr" not in each.scores:
+        """Naive DR minus PO-DR, which estimates the bias from hidden confounding. It is None without baselines."""
+        name = self._name_of(policy)
+        if "dr" not in self[name].scores:
             return None
-        name = next(iter(self.policies)) if policy is None else policy
-        found = Difference.of(self._scores(name, "dr") - self._scores(name), self.settings["level"])
-        return replace(found, in_doubt=bool(each.warnings))
-
-    def _fitted(self, first: str, second: str | float) -> list[Evaluation]:
-        return [self[name] for name in (first, second) if isinstance(name, str) and name != LOGGED and first != second]
+        difference = Difference.of(self._scores(name, "dr") - self._scores(name), self.settings["level"])
+        return replace(difference, in_doubt=bool(self[name].warnings))
 
     def dose_response(self, doses: ArrayLike | None = None) -> pd.DataFrame:
         """A bandit's value at each dose, with a pointwise band, beside the naive one. By default over the logged range.
@@ -175,38 +157,45 @@ class Result:
             raise PomlError("Only a bandit with action_kind=continuous has a dose–response curve.")
         grid = self.curve["doses"]
         wanted = np.atleast_1d(np.asarray(grid if doses is None else doses, float))
-        if outside := [float(dose) for dose in wanted if not grid[0] <= dose <= grid[-1]]:
+        outside = [float(dose) for dose in wanted if not grid[0] <= dose <= grid[-1]]
+        if outside:
             message = f"The doses {outside} lie outside the logged {grid[0]:g} to {grid[-1]:g}. Nothing is known there."
             warnings.warn(message, stacklevel=2)
+
         lacks_overlap = doses_without_overlap(self.curve, wanted)
-        if doses is not None and (lacking := [float(each) for each in wanted[lacks_overlap] if each not in outside]):
-            message = f"Some or all kinds of row never got a dose near {lacking[:5]}. There the curve is a guess."
+        unsupported = [float(dose) for dose in wanted[lacks_overlap] if dose not in outside][:NAMED_DOSES]
+        if doses is not None and unsupported:
+            message = f"Some or all kinds of row never got a dose near {unsupported}. There the curve is a guess."
             warnings.warn(message, stacklevel=2)
+
         columns = {"dose": wanted}
-        for key, prefix in (("po_dr", ""), ("dr", "naive_")):
-            rows = [(each["value"], each["se"], *each["ci"]) for each in self.curve.get(key, ())]
-            for name, values in zip(("value", "se", "ci_low", "ci_high"), zip(*rows, strict=True), strict=False):
-                columns[prefix + name] = np.interp(wanted, grid, values)
-        return pd.DataFrame(columns | {"in_doubt": lacks_overlap | np.isin(wanted, outside)})
+        for estimator, prefix in (("po_dr", ""), ("dr", "naive_")):
+            points = self.curve.get(estimator)
+            if points:
+                columns[f"{prefix}value"] = np.interp(wanted, grid, [point["value"] for point in points])
+                columns[f"{prefix}se"] = np.interp(wanted, grid, [point["se"] for point in points])
+                columns[f"{prefix}ci_low"] = np.interp(wanted, grid, [point["ci"][0] for point in points])
+                columns[f"{prefix}ci_high"] = np.interp(wanted, grid, [point["ci"][1] for point in points])
+        columns["in_doubt"] = lacks_overlap | np.isin(wanted, outside)
+        return pd.DataFrame(columns)
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each policy and estimator, best policy first."""
-        rows = [(name, *pair) for name in self.ranking for pair in self[name].estimates.items()]
-        return pd.DataFrame(
-            [
-                (policy, estimator, each.value, each.se, *(each.ci or (None, None)))
-                for policy, estimator, each in [*rows, (LOGGED, "return", self.logged)]
-            ],
-            columns=["policy", "estimator", "value", "se", "ci_low", "ci_high"],
-        )
+        rows = []
+        for name in self.ranking:
+            for estimator, estimate in self[name].estimates.items():
+                rows.append(_frame_row(name, estimator, estimate))
+        rows.append(_frame_row(LOGGED, "return", self.logged))
+        return pd.DataFrame(rows, columns=["policy", "estimator", "value", "se", "ci_low", "ci_high"])
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json. The top level repeats the first policy."""
         policies = {name: self._policy_dict(name) for name in self.policies}
-        first = next(iter(policies.values()))
-        return {
+        first_policy = policies[self._name_of(None)]
+        repeated = ("estimates", "truth", "warnings", "confounding", "tests", "diagnostics")
+        content = {
             "format": RESULT_FORMAT,
-            **{key: first[key] for key in ("estimates", "truth", "warnings", "confounding", "tests", "diagnostics")},
+            **{key: first_policy[key] for key in repeated},
             "seconds": self.seconds,
             "logged": self.logged.to_dict(),
             "ranking": self.ranking,
@@ -214,17 +203,22 @@ class Result:
                 {"first": first, "second": second, **self._difference_dict(first, second)}
                 for first, second in itertools.combinations(self.ranking, 2)
             ],
-            "by": {name: self._by(name) for name in self.settings.get("by", ())},
+            "by": {column: self._subgroup_rows(column) for column in self.settings.get("by", ())},
             "settings": self.settings,
             "data": self.data,
             "policies": policies,
-        } | ({} if self.curve is None else {"dose_response": self.curve})
+        }
+        if self.curve is not None:
+            content["dose_response"] = self.curve
+        return content
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the estimates and their intervals, or of the dose–response curve if there is one."""
         from poml.io import plots  # matplotlib is slow to import
 
-        return (plots.dose_response_figure if self.curve else plots.estimates_figure)(self.to_dict())
+        if self.curve:
+            return plots.dose_response_figure(self.to_dict())
+        return plots.estimates_figure(self.to_dict())
 
     def __repr__(self) -> str:
         return as_text(self.to_dict())
@@ -240,34 +234,104 @@ class Result:
     def load(
         cls, folder: str | Path, network: Network | None = None, kernel: nn.Module | None = None, **parts: Any
     ) -> "Result":
-        """From `save` or from a run. Bridges with your own modules need them again to be called: see `load_bridges`."""
+        """Reads the folder of `save` or of a run. To call bridges with your own modules, see `load_bridges`."""
         return cls(**saved_results.load(Path(folder).expanduser(), network=network, kernel=kernel, **parts))
+
+    def _name_of(self, policy: str | None) -> str:
+        """A target policy's name, checked. None stands for the first policy."""
+        if policy is None:
+            return next(iter(self.policies))
+        require(policy in self.policies, f"There is no policy {policy!r}; there are {list(self.policies)}.")
+        return policy
+
+    def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
+        """The scores of a target policy, or of the logged one."""
+        if name == LOGGED:
+            return Scores(self.logged_returns, self.cluster)
+        return self[name].scores_of(estimator, self.cluster)
+
+    def _evaluations_behind(self, first: str, second: str | float) -> list[Evaluation]:
+        """The fitted policies that a difference rests on. A policy minus itself is exactly 0, and rests on none."""
+        if first == second:
+            return []
+        return [self[name] for name in (first, second) if isinstance(name, str) and name != LOGGED]
+
+    @cached_property
+    def _joint_levels(self) -> dict[str, float]:
+        """For each family of comparisons, the level at which all of its intervals hold together."""
+        scores = [self._scores(name) for name in (*self.policies, LOGGED)]
+        unit_vectors = np.eye(len(scores))
+        targets = unit_vectors[:-1]
+        logged = unit_vectors[-1]
+        families = {
+            "values": targets,
+            "logged": targets - logged,
+            "pairs": np.array([first - second for first, second in itertools.combinations(targets, 2)]),
+        }
+        level = self.settings["level"]
+        return {family: joint_level(scores, contrasts, level) for family, contrasts in families.items()}
+
+    def _subgroup_rows(self, column: str) -> list[dict[str, Any]]:
+        """The rows of `by`, as result.json holds them."""
+        if self.subgroups is None:
+            raise PomlError("This result was stored without what subgroups need. Evaluate the log again.")
+        column = self.subgroups.column(column)
+        policies = {}
+        for name in self.ranking:
+            evaluation = self[name]
+            # Each subgroup has its own check of overlap, so another's lack of it casts no doubt.
+            codes = [warning.code for warning in evaluation.warnings if warning.code != "missing_overlap"]
+            policies[name] = PolicyScores(
+                scores=self._scores(name),
+                errors=evaluation.errors["po_dr"],
+                by_action=evaluation.by_action,
+                doubt=f"warned of: {', '.join(codes)}" if codes else "",
+                lacking=evaluation.diagnostics.get("overlap", {}).get("subgroups", {}).get(column),
+            )
+        policies[LOGGED] = PolicyScores(self._scores(LOGGED))
+        return subgroup_table(self.subgroups, column, policies, self.settings["level"])
+
+    def _policy_dict(self, name: str) -> dict[str, Any]:
+        """One policy's entry in result.json."""
+        evaluation = self[name]
+        confounding = self.confounding(name)
+        tests = {"logged": self._difference_dict(name, LOGGED)}
+        if self.settings["null_value"] is not None:
+            tests["null_value"] = self._difference_dict(name, self.settings["null_value"])
+        return {
+            "estimates": {estimator: estimate.to_dict() for estimator, estimate in evaluation.estimates.items()},
+            "truth": evaluation.truth,
+            "warnings": [asdict(warning) for warning in evaluation.warnings],
+            "confounding": confounding.to_dict() if confounding else None,
+            "tests": tests,
+            "diagnostics": evaluation.diagnostics,
+            "curves": evaluation.curves,
+            "weights": evaluation.weights,
+            **self._bounds_dict(name),
+        }
 
     def _difference_dict(self, first: str, second: str | float) -> dict[str, Any]:
         return self.difference(first, second).to_dict() | self._bounds_dict(first, second)
 
     def _bounds_dict(self, first: str, second: str | float = 0.0) -> dict[str, Any]:
+        """The entry "bounds", if the setting `leftover` asks for it."""
         strength = self.settings.get("leftover")
-        return {} if strength is None else {"bounds": list(self.bounds(strength, first, second))}
-
-    def _policy_dict(self, name: str) -> dict[str, Any]:
-        each, confounding, null = self[name], self.confounding(name), self.settings["null_value"]
-        tests = {"logged": self._difference_dict(name, LOGGED)}
-        if null is not None:
-            tests["null_value"] = self._difference_dict(name, null)
-        return {
-            "estimates": {key: estimate.to_dict() for key, estimate in each.estimates.items()},
-            "truth": each.truth,
-            "warnings": [asdict(warning) for warning in each.warnings],
-            "confounding": confounding and confounding.to_dict(),
-            "tests": tests,
-            "diagnostics": each.diagnostics,
-            "curves": each.curves,
-            "weights": each.weights,
-        } | self._bounds_dict(name)
+        if strength is None:
+            return {}
+        return {"bounds": list(self.bounds(strength, first, second))}
 
 
-def _confounding_scale(fitted: list[Evaluation]) -> float | None:
-    """One unseen cause may push two estimates apart, so their scales add. Older results have none."""
-    scales = [each.diagnostics.get("confounding_scale") for each in fitted]
-    return None if None in scales else sum(scale or 0.0 for scale in scales)
+def _frame_row(policy: str, estimator: str, estimate: Estimate) -> tuple[Any, ...]:
+    low, high = estimate.ci or (None, None)
+    return policy, estimator, estimate.value, estimate.se, low, high
+
+
+def _confounding_scale(evaluations: list[Evaluation]) -> float | None:
+    """The scale of `largest_bias` for a difference, or None if the result was stored without one.
+
+    One unseen cause may push two estimates apart, so their scales add.
+    """
+    scales = [evaluation.diagnostics.get("confounding_scale") for evaluation in evaluations]
+    if None in scales:
+        return None
+    return sum(scale or 0.0 for scale in scales)

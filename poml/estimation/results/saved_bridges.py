@@ -1,4 +1,4 @@
-"""Fitted bridges, and their file."""
+"""A policy's fitted bridges as one module, and the file that stores them."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
@@ -10,19 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.features import Columns
-from poml.data.episodes import Episodes
+from poml.data.episodes import Array, Episodes
 from poml.data.readers.reading import ROLES, Reading
 from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.fitting.column_encoders import Encoders, features_of, maker_of
 from poml.estimation.results.saved_modules import ModuleFile
+from poml.legacy.results import as_current_bridges
 from poml.networks import Encoded, Mean, Network
-from poml.solvers.sides import SIDES, Side
+from poml.solvers.sides import VALUE, WEIGHT, Side
 
-# Format 5 has no bridges of a user's solver, no earlier actions and no reading of its log. Format 4 also has one layout
-# for all folds, and no encoders. Format 3 also compresses no tails. Format 2 also has no action features and no
-# embeddings, and format 1 no metric, no `skip` and no `Truncated`.
-FORMAT = 6
+FORMAT = 6  # poml/legacy/results.py lists the earlier ones
 FILE = "bridges.safetensors"
 
 
@@ -41,9 +39,11 @@ class Bridges(nn.Module):
         reading: Reading | None = None,
     ) -> None:
         super().__init__()
-        self.reading = reading  # of the log that they were fitted on
-        self.encoders = nn.ModuleList(map(nn.ModuleList, encoders))  # of each layout, in the order of its sources
-        self.value, self.weight, self.layouts = nn.ModuleList(value), nn.ModuleList(weight), layouts
+        self.reading = reading  # how the log that they were fitted on was read
+        self.layouts = layouts  # the columns that they read: one layout for all folds, or one for each
+        self.encoders = nn.ModuleList(map(nn.ModuleList, encoders))  # for each layout, in the order of its sources
+        self.value = nn.ModuleList(value)
+        self.weight = nn.ModuleList(weight)
         self.eval()
 
     @classmethod
@@ -54,27 +54,41 @@ class Bridges(nn.Module):
         public: Callable[[nn.Module], nn.Module],
         reading: Reading,
     ) -> "Bridges":
-        """Where the folds learned their own layouts or encoders, the inputs hold each one's columns side by side."""
-        readers = (
-            readers if any(encoders or layout is not readers[0][0] for layout, encoders in readers) else readers[:1]
-        )
+        """The mean of the folds' bridges at each step.
+
+        If the folds learned their own layouts or encoders, the input matrices hold every fold's columns side by side,
+        and each fold's bridge reads its own.
+
+        Args:
+            folds: Each fold's bridges, by side and step.
+            readers: Each fold's layout and encoders.
+            public: Wraps a fitted bridge so that it takes the target's own probabilities.
+            reading: How the log was read.
+        """
+        first_layout = readers[0][0]
+        folds_differ = any(encoders or layout is not first_layout for layout, encoders in readers)
+        if not folds_differ:
+            readers = readers[:1]
         layouts = [layout for layout, _ in readers]
 
-        def member(bridge: nn.Module, fold: int, width: int) -> nn.Module:
-            bridge = public(bridge)
-            return Encoded(Columns(fold * width, (fold + 1) * width), bridge) if len(layouts) > 1 else bridge
+        def mean_over_folds(side: Side, step: int, width: int) -> Mean:
+            members = []
+            for number, fold in enumerate(folds):
+                bridge = public(fold[side][step])
+                if len(layouts) > 1:
+                    bridge = Encoded(Columns(number * width, (number + 1) * width), bridge)
+                members.append(bridge)
+            return Mean(members)
 
-        value, weight = (
-            [
-                Mean(member(each, fold, len(names)) for fold, each in enumerate(step))
-                for step in zip(*(own[side] for own in folds), strict=True)
-            ]
-            for side, names in zip(SIDES, layouts[0].names(), strict=True)
-        )
+        observation_columns, proxy_columns = first_layout.names()
+        steps = range(len(folds[0][VALUE]))
+        value = [mean_over_folds(VALUE, step, len(observation_columns)) for step in steps]
+        weight = [mean_over_folds(WEIGHT, step, len(proxy_columns)) for step in steps]
         return cls(value, weight, layouts, [encoders.values() for _, encoders in readers], reading)
 
     @property
     def layout(self) -> Layout:
+        """The first fold's layout. All folds have the same actions and column names."""
         return self.layouts[0]
 
     @property
@@ -87,31 +101,45 @@ class Bridges(nn.Module):
         if self.reading:
             log = self.reading.conformed(log)
         # A user's own bridges have no parameters until they are passed to the loader.
-        device, matrices = next(self.parameters(), torch.empty(0)).device, []
-        columns = pd.concat(
-            [frame for frame in (log.observations, log.proxies, log.covariates) if frame.shape[1]], axis=1
-        )
+        device = next(self.parameters(), torch.empty(0)).device
+        frames = [frame for frame in (log.observations, log.proxies, log.covariates) if frame.shape[1]]
+        table = pd.concat(frames, axis=1)
+
+        observations = []
+        proxies = []
         for layout, encoders in zip(self.layouts, self.encoders, strict=True):
-            own = {}
-            for (name, sources), encoder in zip(layout.sources.items(), encoders.children(), strict=True):
-                require({*sources} <= {*columns}, f"The bridges read column {name!r}, which this log lacks. Add it.")
-                cells = self.reading.with_known_levels(columns[sources]) if self.reading else columns[sources]
-                own[name] = features_of(encoder, cells, device).cpu().numpy()
-            matrices.append(layout.matrices(log, own))
-        observation, proxy = (
-            torch.cat([torch.as_tensor(each, device=device) for each in side], 1)
-            for side in zip(*matrices, strict=True)
-        )
-        return observation, proxy
+            observation, proxy = layout.matrices(log, self._encoded_columns(table, layout, encoders, device))
+            observations.append(torch.as_tensor(observation, device=device))
+            proxies.append(torch.as_tensor(proxy, device=device))
+        return torch.cat(observations, 1), torch.cat(proxies, 1)
+
+    def _encoded_columns(
+        self, table: pd.DataFrame, layout: Layout, encoders: nn.Module, device: torch.device
+    ) -> dict[str, Array]:
+        """The features that one fold's encoders give, by the name that stands for each encoder's columns."""
+        features = {}
+        for (name, sources), encoder in zip(layout.sources.items(), encoders.children(), strict=True):
+            require(set(sources) <= set(table), f"The bridges read column {name!r}, which this log lacks. Add it.")
+            cells = table[sources]
+            if self.reading:
+                cells = self.reading.with_known_levels(cells)
+            features[name] = features_of(encoder, cells, device).cpu().numpy()
+        return features
 
 
 def contents(bridges: Mapping[str, Bridges]) -> bytes:
-    """Of the file."""
-    file, parts = ModuleFile(), ("value", "weight", "encoders")
+    """The contents of the file that stores each policy's bridges."""
+    file = ModuleFile()
     policies = {}
-    for name, each in bridges.items():
-        policies[name] = {part: file.describe(getattr(each, part)) for part in parts}
-        policies[name] |= {"layouts": [*map(asdict, each.layouts)], "reading": each.reading and each.reading.to_dict()}
+    for name, policy_bridges in bridges.items():
+        reading = policy_bridges.reading
+        policies[name] = {
+            "value": file.describe(policy_bridges.value),
+            "weight": file.describe(policy_bridges.weight),
+            "encoders": file.describe(policy_bridges.encoders),
+            "layouts": [asdict(layout) for layout in policy_bridges.layouts],
+            "reading": reading.to_dict() if reading else None,
+        }
     return file.contents(FORMAT, "policies", policies)
 
 
@@ -126,26 +154,43 @@ def load_bridges(
 
     Args:
         path: The folder.
-        network: The solver's, if it was your own. For a `Solver` of your own, its value bridge.
-        kernel: The same of a kernel module.
-        weight_network: The same of the weight bridge's network, or that solver's weight bridge.
-        encoders: As they were given to `evaluate`.
+        network: The solver's network, if it was your own. For a `Solver` of your own, its value bridge.
+        kernel: The solver's kernel module, if it was your own.
+        weight_network: The weight bridge's network, if it was your own. For a `Solver` of your own, its weight bridge.
+        encoders: The encoders as they were given to `evaluate`.
     """
-    path, file = Path(path).expanduser(), ModuleFile(kernel=kernel)
-    policies = file.read(path / FILE if path.is_dir() else path, FORMAT, "policies")
+    path = Path(path).expanduser()
+    if path.is_dir():
+        path = path / FILE
+    file = ModuleFile(kernel=kernel)
+    policies = file.read(path, FORMAT, "policies")
 
-    def bridges_of(stored: dict[str, Any]) -> Bridges:
-        first, *_ = layouts = [Layout(**own) for own in stored.get("layouts") or [stored["layout"]]]
-        roles = {each: role for role in ROLES for own in getattr(first, role) for each in first.sources.get(own, [own])}
-        makers = [
-            maker_of(encoders or {}, columns, first.shapes[name], roles) for name, columns in first.sources.items()
-        ]
-        own = [
-            [file.build(*each, "encoders") for each in zip(fold, makers, strict=True)]
-            for fold in stored.get("encoders", [[]])
-        ]
-        value, weight = file.build(stored["value"], network), file.build(stored["weight"], weight_network or network)
-        return Bridges(value, weight, layouts, own, stored.get("reading") and Reading.from_dict(stored["reading"]))
+    bridges = {}
+    with torch.random.fork_rng([]):  # making a module draws its first weights, which must not move the user's stream
+        for name, entry in policies.items():
+            stored = as_current_bridges(entry)
+            layouts = [Layout(**fields) for fields in stored["layouts"]]
+            fitted_encoders = _built_encoders(file, stored["encoders"], layouts[0], encoders or {})
+            value = file.build(stored["value"], network)
+            weight = file.build(stored["weight"], weight_network or network)
+            reading = Reading.from_dict(stored["reading"]) if stored["reading"] else None
+            bridges[name] = Bridges(value, weight, layouts, fitted_encoders, reading)
+    return bridges
 
-    with torch.random.fork_rng([]):
-        return {name: bridges_of(each) for name, each in policies.items()}
+
+def _built_encoders(
+    file: ModuleFile, stored: list[list[Any]], layout: Layout, given: Encoders
+) -> list[list[nn.Module]]:
+    """Each fold's encoders, from their descriptions. `given` has the user's own modules, which no file can hold."""
+    roles = {}
+    for role in ROLES:
+        for name in getattr(layout, role):
+            for column in layout.sources.get(name, [name]):
+                roles[column] = role
+    makers = [maker_of(given, columns, layout.shapes[name], roles) for name, columns in layout.sources.items()]
+
+    folds = []
+    for descriptions in stored:
+        pairs = zip(descriptions, makers, strict=True)
+        folds.append([file.build(description, maker, "encoders") for description, maker in pairs])
+    return folds

@@ -1,4 +1,9 @@
-"""Modules as safetensors, with their architecture as JSON. Loading runs no code."""
+"""Modules as safetensors, with their architecture as JSON. Loading runs no code.
+
+A module is described as {"type": its class, "arguments": those of its constructor, "weights": its state}, and a tensor
+as {"tensor": its key in the file}. Only the classes in `PARTS` are ever built from a file. Any other module is a
+user's own: its type is None, and the user passes it to the loader again.
+"""
 
 import copy
 import inspect
@@ -22,11 +27,12 @@ from poml.errors import PomlError
 from poml.io.storage import check_format
 from poml.kernels import RBF, Laplace, Matern
 from poml.legacy.bridges import Projected, Truncated
+from poml.legacy.results import with_all_arguments
 from poml.networks import Blind, Counted, Encoded, Layers, Mean, ValueBridge, WeightBridge
 from poml.plain_bridges import OwnBridge
 
-# These class names and their constructors' arguments are the stored format. Those of the first line have weights too.
-TRAINED = (Layers, CNN, Words)
+# These class names and their constructors' arguments are the stored format.
+TRAINED = (Layers, CNN, Words)  # the classes that have weights beyond their arguments
 PARTS: tuple[type[nn.Module], ...] = (
     *TRAINED,
     ActionFeatures,
@@ -38,12 +44,26 @@ PARTS: tuple[type[nn.Module], ...] = (
     Columns,
     Counted,
     Curves,
+    Encoded,
+    Fourier,
+    Learned,
+    Matern,
+    Mean,
+    Measure,
+    Nystrom,
+    OneHot,
+    OwnBridge,
+    Pretrained,
+    Projected,
+    Raw,
+    Scaler,
+    Truncated,
+    ValueBridge,
+    WeightBridge,
 )
-PARTS += (Encoded, Fourier, Learned, Matern, Mean, Measure, Nystrom, OneHot, Pretrained, Projected, Raw, Scaler)
-PARTS += (OwnBridge, Truncated, ValueBridge, WeightBridge)
-# What a file means that was written before an argument existed, where that is not the default.
-EARLIER_ARGUMENTS: dict[str, dict[str, Any]] = {"Pretrained": {"whole": False}}
-Maker = Callable[[int], nn.Module] | None
+PARTS_BY_NAME = {part.__name__: part for part in PARTS}
+
+Maker = Callable[[int], nn.Module] | None  # makes a user's own module, from its number of inputs
 
 
 class Unknown(nn.Module):
@@ -51,7 +71,8 @@ class Unknown(nn.Module):
 
     def __init__(self, role: str, weights: dict[str, Tensor]) -> None:
         super().__init__()
-        self.role, self.weights = role, weights
+        self.role = role
+        self.weights = weights
 
     def forward(self, *inputs: Tensor) -> Tensor:
         raise PomlError(f"This was fitted with your own {self.role}. Pass it when loading: {self.role}=....")
@@ -59,49 +80,69 @@ class Unknown(nn.Module):
 
 @dataclass(eq=False)
 class ModuleFile:
+    """The tensors of one file. To write it, `describe` modules and take `contents`. To load it, `read` and `build`."""
+
     tensors: dict[str, Tensor] = field(default_factory=dict)
-    kernel: nn.Module | None = None  # a user's own, for loading
+    kernel: nn.Module | None = None  # a user's own kernel, for loading
 
     def describe(self, part: Any) -> Any:
-        """As JSON. Its tensors join the file's."""
+        """A module, a list of modules, a tensor or a plain value, as JSON. Its tensors join the file's."""
         if isinstance(part, Tensor):
-            self.tensors[key := str(len(self.tensors))] = part.detach().cpu().clone(memory_format=contiguous_format)
+            key = str(len(self.tensors))
+            self.tensors[key] = part.detach().cpu().clone(memory_format=contiguous_format)
             return {"tensor": key}
         if isinstance(part, nn.ModuleList):
             return [self.describe(member) for member in part]
-        if not isinstance(part, nn.Module):
-            return part
-        kind = Matern if type(part) in (RBF, Laplace) else type(part)
-        described: dict[str, Any] = {"type": kind.__name__ if kind in PARTS else None}
-        if kind in PARTS:
-            names = inspect.signature(kind).parameters if "__init__" in vars(kind) else ()
-            described["arguments"] = {name: self.describe(getattr(part, name)) for name in names}
-        if kind in TRAINED or kind not in PARTS:
-            weights = part.weights if isinstance(part, Unknown) else part.state_dict()
-            described["weights"] = {name: self.describe(tensor) for name, tensor in weights.items()}
-        return described
+        if isinstance(part, nn.Module):
+            return self._describe_module(part)
+        return part
+
+    def _describe_module(self, module: nn.Module) -> dict[str, Any]:
+        kind = type(module)
+        if kind in (RBF, Laplace):  # special cases, which are stored as the general one
+            kind = Matern
+        if kind not in PARTS:
+            return {"type": None, "weights": self._describe_weights(module)}
+
+        # Each of these classes keeps its constructor's arguments as attributes of the same names.
+        names = inspect.signature(kind).parameters if "__init__" in vars(kind) else ()
+        arguments = {name: self.describe(getattr(module, name)) for name in names}
+        description = {"type": kind.__name__, "arguments": arguments}
+        if kind in TRAINED:
+            description["weights"] = self._describe_weights(module)
+        return description
+
+    def _describe_weights(self, module: nn.Module) -> dict[str, Any]:
+        weights = module.weights if isinstance(module, Unknown) else module.state_dict()
+        return {name: self.describe(tensor) for name, tensor in weights.items()}
 
     def build(self, part: Any, maker: Maker = None, role: str = "network", inputs: int = 0) -> Any:
-        """The inverse of `describe`. `maker` gives the user's own module in that role, from a number of inputs."""
+        """The inverse of `describe`.
+
+        Args:
+            part: A description.
+            maker: Makes the user's own module, if the description holds one.
+            role: The loader's argument by which the user passes that module. Errors name it.
+            inputs: That module's number of inputs, which the module around it stores.
+        """
         if isinstance(part, list):
             return [self.build(member, maker, role) for member in part]
-        if not isinstance(part, dict) or "tensor" in part:
-            return self.tensors[part["tensor"]] if isinstance(part, dict) else part
+        if not isinstance(part, dict):
+            return part
+        if "tensor" in part:
+            return self.tensors[part["tensor"]]
+
         weights = {name: self.build(tensor) for name, tensor in part.get("weights", {}).items()}
-        if part["type"] is None:
-            given = self.kernel if role == "kernel" else maker
-            if given is None:
-                return Unknown(role, weights)
-            module = copy.deepcopy(given) if isinstance(given, nn.Module) else given(inputs)
+        given = self.kernel if role == "kernel" else maker
+        if part["type"] is not None:
+            module = self._build_known_part(part, maker, role)
+        elif given is None:
+            return Unknown(role, weights)
+        elif isinstance(given, nn.Module):
+            module = copy.deepcopy(given)
         else:
-            own, kind = part["arguments"], {each.__name__: each for each in PARTS}[part["type"]]
-            own = EARLIER_ARGUMENTS.get(part["type"], {}) | own
-            module = kind(
-                **{
-                    name: self.build(own[name], maker, name if name == "kernel" else role, own.get("inputs", 0))
-                    for name in own
-                }
-            )
+            module = given(inputs)
+
         if weights:
             try:
                 module.load_state_dict(weights)
@@ -109,15 +150,26 @@ class ModuleFile:
                 raise PomlError(f"Your {role} does not fit the stored weights. Pass it as it was. {error}") from error
         return module
 
+    def _build_known_part(self, description: dict[str, Any], maker: Maker, role: str) -> nn.Module:
+        """One of `PARTS`, from its constructor's arguments."""
+        kind = PARTS_BY_NAME[description["type"]]
+        stored = with_all_arguments(description["type"], description["arguments"])
+        arguments = {}
+        for name, argument in stored.items():
+            argument_role = "kernel" if name == "kernel" else role
+            arguments[name] = self.build(argument, maker, argument_role, stored.get("inputs", 0))
+        return kind(**arguments)
+
     def contents(self, version: int, key: str, described: Any) -> bytes:
-        """Of the file, with what was described under a key."""
+        """The file's bytes. Its metadata hold the format's version, and the descriptions under `key`."""
         return save(self.tensors, {"format": str(version), key: json.dumps(described)})
 
     def read(self, path: Path, newest: int, key: str) -> Any:
-        """What was written under a key."""
+        """Loads a file's tensors, and returns the descriptions under `key`. A format above `newest` is refused."""
         try:
             with safe_open(path, "pt") as file:
-                metadata, names = file.metadata() or {}, file.keys()
+                metadata = file.metadata() or {}
+                names = file.keys()
                 self.tensors = {name: file.get_tensor(name).clone() for name in names}
             content = json.loads(metadata[key])
         except (OSError, SafetensorError, KeyError) as error:

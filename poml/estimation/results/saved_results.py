@@ -1,4 +1,16 @@
-"""A result's folder: result.json, the scores as Parquet, and the bridges. Loading runs no code."""
+"""A result's folder: result.json, the scores as Parquet, and the bridges. Loading runs no code.
+
+scores.parquet has a row for each episode, and these columns:
+
+    episode                 its label
+    logged                  the logged policy's score
+    <policy>/<estimator>    the score of each estimator that has an interval
+    <policy>/given <k>      in a bandit, the score behind the value among those who got action k
+    cluster                 the number of its cluster, if there are clusters
+    weight, by <column>     its share of the population, and its subgroup by each column
+
+Its metadata hold the format, the estimates' vectors of errors, and the names of the subgroups.
+"""
 
 import base64
 import json
@@ -13,108 +25,145 @@ from poml.data.episodes import Array
 from poml.errors import PomlError, require
 from poml.estimation.checks.warnings import ResultWarning
 from poml.estimation.inference.estimates import Estimate
-from poml.estimation.inference.scores import BLOCKS
 from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.results import saved_bridges
 from poml.estimation.results.evaluation import Evaluation
+from poml.estimation.results.saved_bridges import Bridges
 from poml.io.ownership import require_replaceable
 from poml.io.storage import as_json, check_format, read_json, write_together
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
+from poml.legacy.results import as_current_errors
 
 if TYPE_CHECKING:
     from poml.estimation.results.result import Result
 
 SCORES_FILE = "scores.parquet"
-SCORES_FORMAT = 3  # format 2 has no subgroups and no bridge errors, and format 1 also no clusters
+SCORES_FORMAT = 3  # poml/legacy/results.py lists the earlier ones
 LOGGED = "logged"  # stands for the logged policy wherever a policy is named
+STORED_FLOAT = "<f8"  # little-endian float64, whatever the machine
 
 
 def save(folder: Path, result: "Result", overwrite: bool, beside: dict[str, bytes] | None = None) -> None:
-    """`beside` has other files that belong to the result. All are written, or none."""
+    """Writes all of a result's files, or none. `beside` has the contents of further files that belong to it."""
     require(not folder.is_file(), f"{folder} is a file, and a result needs a folder. Choose another place.")
     require_replaceable(folder / name for name in (RESULT_FILE, SCORES_FILE, saved_bridges.FILE))
     require(
         overwrite or not (folder / RESULT_FILE).exists(),
         f"{folder} already holds a result. Choose another folder, or pass overwrite=True.",
     )
-    columns = {"episode": [str(name) for name in result.episodes], LOGGED: result.logged_returns}
-    errors: dict[str, Any] = {}
-    for name, each in result.policies.items():
-        columns |= {f"{name}/{key}": scores for key, scores in each.scores.items()}
-        columns |= {
-            f"{name}/given {at}": own for at, own in enumerate(() if each.by_action is None else each.by_action.T)
-        }
-        errors |= {
-            f"{name}/{key}": [len(own), base64.b64encode(own.astype("<f8").tobytes()).decode()]
-            for key, own in each.errors.items()
-        }
-    columns |= {} if result.cluster is None else {"cluster": result.cluster}
-    metadata = {"format": str(SCORES_FORMAT), "errors": json.dumps(errors)}
-    if groups := result.subgroups:
-        columns |= {"weight": groups.mass} | {f"by {name}": codes for name, codes in groups.codes.items()}
-        metadata["subgroups"] = json.dumps({key: getattr(groups, key) for key in ("levels", "refused", "action")})
-    stream = pa.BufferOutputStream()
-    pyarrow.parquet.write_table(pa.table(columns, metadata=metadata), stream)
+    bridges = {name: evaluation.bridges for name, evaluation in result.policies.items()}
     files: dict[str, bytes | str] = {
         **(beside or {}),
-        SCORES_FILE: stream.getvalue().to_pybytes(),
-        saved_bridges.FILE: saved_bridges.contents({name: each.bridges for name, each in result.policies.items()}),
+        SCORES_FILE: _scores_file(result),
+        saved_bridges.FILE: saved_bridges.contents(bridges),
         RESULT_FILE: as_json(result.to_dict()),  # last, as it marks the folder as whole
     }
     write_together(folder, files)
 
 
+def _scores_file(result: "Result") -> bytes:
+    """The contents of scores.parquet."""
+    columns = {"episode": [str(name) for name in result.episodes], LOGGED: result.logged_returns}
+    errors = {}
+    for name, evaluation in result.policies.items():
+        for estimator, scores in evaluation.scores.items():
+            columns[f"{name}/{estimator}"] = scores
+        if evaluation.by_action is not None:
+            for action, scores in enumerate(evaluation.by_action.T):
+                columns[f"{name}/given {action}"] = scores
+        for estimator, matrix in evaluation.errors.items():
+            errors[f"{name}/{estimator}"] = _encoded(matrix)
+    if result.cluster is not None:
+        columns["cluster"] = result.cluster
+
+    metadata = {"format": str(SCORES_FORMAT), "errors": json.dumps(errors)}
+    subgroups = result.subgroups
+    if subgroups is not None:
+        columns["weight"] = subgroups.mass
+        for name, codes in subgroups.codes.items():
+            columns[f"by {name}"] = codes
+        description = {"levels": subgroups.levels, "refused": subgroups.refused, "action": subgroups.action}
+        metadata["subgroups"] = json.dumps(description)
+
+    stream = pa.BufferOutputStream()
+    pyarrow.parquet.write_table(pa.table(columns, metadata=metadata), stream)
+    return stream.getvalue().to_pybytes()
+
+
+def _encoded(matrix: Array) -> tuple[int, str]:
+    """A matrix for JSON, with no loss of digits: its number of rows, and its bytes in base 64."""
+    return len(matrix), base64.b64encode(matrix.astype(STORED_FLOAT).tobytes()).decode()
+
+
+def _decoded(rows: int, text: str) -> Array:
+    return np.frombuffer(base64.b64decode(text), STORED_FLOAT).reshape(rows, -1)
+
+
 def load(folder: Path, **parts: Any) -> dict[str, Any]:
-    """The fields of a `Result`. `parts` are a user's own modules."""
+    """The fields of the `Result` in a folder. `parts` are a user's own modules: see `load_bridges`."""
     stored = read_json(folder / RESULT_FILE, RESULT_FORMAT)
-    try:
-        table = pyarrow.parquet.read_table(folder / SCORES_FILE)
-    except (OSError, pa.ArrowException) as error:
-        raise PomlError(f"{folder / SCORES_FILE} cannot be read ({error}). Copy the whole folder.") from error
-    metadata = {key.decode(): value.decode() for key, value in (table.schema.metadata or {}).items()}
-    check_format(folder / SCORES_FILE, metadata.get("format"), SCORES_FORMAT)
-    columns = {name: table[name].to_numpy() for name in table.column_names}
-    bridges, errors, policies = saved_bridges.load_bridges(folder, **parts), _errors(metadata, stored), {}
-    for name, each in stored["policies"].items():
-        estimates = {
-            key: Estimate(
-                own["value"], own.get("se"), own.get("ci") and tuple(own["ci"]), bridge_se=own.get("bridge_se", 0.0)
-            )
-            for key, own in each["estimates"].items()
-        }
-        scored, given = (
-            [key for key in estimates if estimates[key].ci],
-            [key for key in columns if key.startswith(f"{name}/given ")],
-        )
-        policies[name] = Evaluation(
-            estimates=estimates,
-            warnings=[ResultWarning(warning["code"], warning["message"]) for warning in each["warnings"]],
-            scores={key: columns[f"{name}/{key}"] for key in scored},
-            errors={key: errors[f"{name}/{key}"] for key in scored},
-            by_action=np.column_stack([columns[key] for key in given]) if given else None,
-            bridges=bridges[name],
-            **{key: each[key] for key in ("diagnostics", "curves", "weights", "truth")},
-        )
-    groups = json.loads(metadata.get("subgroups", "{}"))
-    codes = {name: columns[f"by {name}"] for name in groups.get("levels", ())}
-    return {key: stored[key] for key in ("settings", "data", "seconds")} | {
+    columns, metadata = _read_scores_file(folder / SCORES_FILE)
+    bridges = saved_bridges.load_bridges(folder, **parts)
+    errors = {key: _decoded(*encoded) for key, encoded in json.loads(metadata.get("errors", "{}")).items()}
+    errors = as_current_errors(errors, stored["policies"])
+    policies = {
+        name: _evaluation(name, policy, columns, errors, bridges[name]) for name, policy in stored["policies"].items()
+    }
+    return {
         "policies": policies,
         "episodes": columns["episode"],
         "logged_returns": columns[LOGGED],
+        "settings": stored["settings"],
+        "data": stored["data"],
+        "seconds": stored["seconds"],
         "cluster": columns.get("cluster"),
         "curve": stored.get("dose_response"),
-        "subgroups": Subgroups(codes, mass=columns["weight"], **groups) if groups else None,
+        "subgroups": _subgroups(columns, metadata),
     }
 
 
-def _errors(metadata: dict[str, str], stored: dict[str, Any]) -> dict[str, Array]:
-    """Earlier formats have only the size of each bridge error, and took them for independent."""
-    if "errors" in metadata:
-        found = json.loads(metadata["errors"]).items()
-        return {key: np.frombuffer(base64.b64decode(text), "<f8").reshape(rows, -1) for key, (rows, text) in found}
-    sizes = {
-        f"{name}/{key}": estimate.get("bridge_se", 0.0)
-        for name, each in stored["policies"].items()
-        for key, estimate in each["estimates"].items()
-    }
-    return dict(zip(sizes, np.pad(np.diag(list(sizes.values())), ((0, 0), (BLOCKS, 0)))[:, None], strict=True))
+def _read_scores_file(path: Path) -> tuple[dict[str, Array], dict[str, str]]:
+    """The columns and the metadata of scores.parquet."""
+    try:
+        table = pyarrow.parquet.read_table(path)
+    except (OSError, pa.ArrowException) as error:
+        raise PomlError(f"{path} cannot be read ({error}). Copy the whole folder.") from error
+    metadata = {key.decode(): value.decode() for key, value in (table.schema.metadata or {}).items()}
+    check_format(path, metadata.get("format"), SCORES_FORMAT)
+    columns = {name: table[name].to_numpy() for name in table.column_names}
+    return columns, metadata
+
+
+def _evaluation(
+    name: str, stored: dict[str, Any], columns: dict[str, Array], errors: dict[str, Array], bridges: Bridges
+) -> Evaluation:
+    """One policy's evaluation, from its entry in result.json and from the scores of all policies."""
+    estimates = {estimator: _estimate(entry) for estimator, entry in stored["estimates"].items()}
+    with_interval = [estimator for estimator, estimate in estimates.items() if estimate.ci]
+    by_action = [scores for column, scores in columns.items() if column.startswith(f"{name}/given ")]
+    return Evaluation(
+        estimates=estimates,
+        warnings=[ResultWarning(warning["code"], warning["message"]) for warning in stored["warnings"]],
+        diagnostics=stored["diagnostics"],
+        curves=stored["curves"],
+        weights=stored["weights"],
+        scores={estimator: columns[f"{name}/{estimator}"] for estimator in with_interval},
+        bridges=bridges,
+        truth=stored["truth"],
+        errors={estimator: errors[f"{name}/{estimator}"] for estimator in with_interval},
+        by_action=np.column_stack(by_action) if by_action else None,
+    )
+
+
+def _estimate(stored: dict[str, Any]) -> Estimate:
+    """The inverse of `Estimate.to_dict`."""
+    interval = tuple(stored["ci"]) if stored.get("ci") else None
+    return Estimate(stored["value"], stored.get("se"), interval, bridge_se=stored.get("bridge_se", 0.0))
+
+
+def _subgroups(columns: dict[str, Array], metadata: dict[str, str]) -> Subgroups | None:
+    if "subgroups" not in metadata:
+        return None
+    description = json.loads(metadata["subgroups"])
+    codes = {name: columns[f"by {name}"] for name in description["levels"]}
+    return Subgroups(codes, mass=columns["weight"], **description)

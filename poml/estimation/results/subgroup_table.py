@@ -12,118 +12,157 @@ from poml.estimation.inference.estimates import Difference
 from poml.estimation.inference.scores import Errors, Scores
 from poml.estimation.inference.subgroups import Subgroups
 
-FEWEST_UNITS = 5  # behind an interval
-NO_INTERVAL = dict.fromkeys(("se", "ci_low", "ci_high", "joint_low", "joint_high"))
+FEWEST_UNITS = 5  # independent units that a subgroup needs for an interval
+INTERVAL_COLUMNS = ("se", "ci_low", "ci_high", "joint_low", "joint_high")
 
-Contrast = tuple[str, str]  # a policy, and what is taken from it; "" for its plain value
+Contrast = tuple[str, str]  # a policy, and the one that is subtracted from it. The second is "" for a plain value
 
 
 @dataclass(frozen=True, eq=False)
 class PolicyScores:
-    """What the table needs of one policy, or of the logged one."""
+    """What the table needs of one target policy, or of the logged one."""
 
-    scores: Scores
-    errors: Array | None = None  # of everyone, and then of each subgroup: see `Errors.side_by_side`
-    by_action: Array | None = None  # see `Variations`
-    doubt: str = ""  # why it is not to be believed in any subgroup
-    lacking: list[str] | None = None  # what each subgroup of the column lacks of it, or ""
+    scores: Scores  # PO-DR's scores on the whole log
+    errors: Array | None = None  # a row of `Errors.side_by_side` for everyone, and then one for each subgroup
+    by_action: Array | None = None  # [episodes, actions]: in a bandit, the scores by logged action: see `Variations`
+    doubt: str = ""  # why the policy's value is in doubt in every subgroup, or ""
+    lacking: list[str] | None = None  # for each subgroup of the column, what overlap it lacks, or ""
+
+    def doubt_in(self, group: int) -> str:
+        """Why the policy's value in one subgroup is in doubt, or ""."""
+        if self.lacking and self.lacking[group]:
+            return self.lacking[group]
+        return self.doubt
 
 
 def subgroup_table(
     subgroups: Subgroups, column: str, policies: dict[str, PolicyScores], level: float
 ) -> list[dict[str, Any]]:
-    """The joint intervals are Šidák's, which hold whatever the estimates' correlations are."""
+    """A row for each subgroup of a column, and each policy or pair of policies.
+
+    The joint intervals are Šidák's: each of k intervals has the level `level`^(1/k). They then hold together, whatever
+    the estimates' correlations are. The values are one such family, and the differences another.
+    """
     values: list[Contrast] = [(name, "") for name in policies]
     differences = list(itertools.combinations(policies, 2))
-    levels, rows = subgroups.levels[column], []
-    tests = {contrast: _Heterogeneity() for contrast in (*values, *differences)}
-    for at, group in enumerate(levels):
-        members = subgroups.codes[column] == at
-        if not members.any():
+    contrasts = [*values, *differences]
+    tests = {contrast: _HeterogeneityTest() for contrast in contrasts}
+    group_names = subgroups.levels[column]
+    cluster = next(iter(policies.values())).scores.cluster
+
+    rows: list[dict[str, Any]] = []
+    for group, group_name in enumerate(group_names):
+        members = subgroups.codes[column] == group
+        episodes = int(members.sum())
+        if not episodes:
             continue
-        units, too_few = _units(members, next(iter(policies.values())).scores.cluster)
-        scores = {name: _among(subgroups, column, at, units, each) for name, each in policies.items()}
-        for name, minus in tests:
-            own = scores[name] - scores[minus] if minus else scores[name]
-            doubts = [too_few] + [_doubt(policies[each], at) for each in (name, minus) if each]
-            doubt = next(filter(None, doubts), "")
-            row: dict[str, Any] = {"group": group, "episodes": int(members.sum()), "policy": name, "minus": minus}
-            if too_few:
-                row |= {"value": float(own.values.mean()), **NO_INTERVAL, "in_doubt": True, "settled": False}
+        units = episodes if cluster is None else len(np.unique(cluster[members]))
+        by_policy = {name: _scores_among(subgroups, column, group, units, policy) for name, policy in policies.items()}
+
+        for name, minus in contrasts:
+            scores = by_policy[name]
+            doubt = policies[name].doubt_in(group)
+            if minus:
+                scores = scores - by_policy[minus]
+                doubt = doubt or policies[minus].doubt_in(group)
+
+            if units < FEWEST_UNITS:
+                unit = "episodes" if cluster is None else "clusters"
+                doubt = f"an interval needs {FEWEST_UNITS} {unit}; it has {units}"
+                cells = _cells_without_interval(scores)
             else:
-                family = len(levels) * len(differences if minus else values)
-                row |= _interval(Difference.of(own, level, level ** (1 / family)), bool(doubt), bool(minus))
+                family_size = len(group_names) * len(differences if minus else values)
+                estimate = Difference.of(scores, level, joint_level=level ** (1 / family_size))
+                cells = _cells_with_interval(replace(estimate, in_doubt=bool(doubt)), is_difference=bool(minus))
+
             if not doubt:
-                tests[name, minus].add(own)
-            rows.append(row | {"doubt": doubt})
+                tests[name, minus].add(scores)
+            heading = {"group": group_name, "episodes": episodes, "policy": name, "minus": minus}
+            rows.append({**heading, **cells, "doubt": doubt})
+
     p_values = {contrast: test.p_value() for contrast, test in tests.items()}
     return [row | {"p_differ": p_values[row["policy"], row["minus"]]} for row in rows]
 
 
-def _units(members: Array, cluster: Array | None) -> tuple[int, str]:
-    """How many independent units a subgroup has, and why they are too few for an interval, if they are."""
-    units = int(members.sum()) if cluster is None else len(np.unique(cluster[members]))
-    if units >= FEWEST_UNITS:
-        return units, ""
-    return units, f"an interval needs {FEWEST_UNITS} {'episodes' if cluster is None else 'clusters'}; it has {units}"
+def _scores_among(subgroups: Subgroups, column: str, group: int, units: int, policy: PolicyScores) -> Scores:
+    """The scores of one subgroup's value, by the delta method.
 
-
-def _doubt(policy: PolicyScores, at: int) -> str:
-    return (policy.lacking[at] if policy.lacking else "") or policy.doubt
-
-
-def _among(subgroups: Subgroups, column: str, at: int, units: int, policy: PolicyScores) -> Scores:
-    """A subgroup's scores. Its value is a ratio, of its total to its share, so they are linearised."""
-    members, mass = subgroups.codes[column] == at, subgroups.mass
+    The value is the ratio J = E[Y·1] / E[1], where 1 marks the subgroup's members. So an episode moves it by
+    (Y − J)·1 / E[1]. The factor √(U / (U − 1)) is Bessel's correction for the subgroup's own U units.
+    """
+    members = subgroups.codes[column] == group
+    mass = subgroups.mass
     if policy.by_action is not None and column == subgroups.action:
-        totals = policy.by_action[:, at]
+        member_scores = policy.by_action[:, group]
     else:
-        totals = subgroups.unweighted(policy.scores.values) * members
+        member_scores = subgroups.unweighted(policy.scores.values) * members
     share = mass @ members
-    value = mass @ totals / share
-    freedom = max(units - 1, 1)
-    values = value + len(mass) * mass * (totals - value * members) / share * (units / freedom) ** 0.5
+    value = mass @ member_scores / share
+    degrees = max(units - 1, 1)
+    values = value + len(mass) * mass * (member_scores - value * members) / share * (units / degrees) ** 0.5
+
     errors = Errors()
     if policy.errors is not None:
-        errors = Errors.from_row(policy.errors[subgroups.first_group(column) + at]) * (1 / share)
-    return replace(policy.scores, values=values, errors=errors, freedom=freedom)
+        errors = Errors.from_row(policy.errors[subgroups.first_group(column) + group]) * (1 / share)
+    return replace(policy.scores, values=values, errors=errors, fixed_degrees=degrees)
 
 
-def _interval(found: Difference, in_doubt: bool, is_difference: bool) -> dict[str, Any]:
-    found = replace(found, in_doubt=in_doubt)
-    assert found.ci and found.joint_ci  # noqa: PT018
-    ends = dict(zip(NO_INTERVAL, (found.se, *found.ci, *found.joint_ci), strict=True))
-    return {"value": found.value, **ends, "in_doubt": in_doubt, "settled": is_difference and found.settled}
+def _cells_without_interval(scores: Scores) -> dict[str, Any]:
+    return {"value": float(scores.values.mean()), **dict.fromkeys(INTERVAL_COLUMNS), "in_doubt": True, "settled": False}
 
 
-class _Heterogeneity:
-    """Welch's test that some subgroups have one value, with Rao and Scott's correction for their dependence.
+def _cells_with_interval(estimate: Difference, is_difference: bool) -> dict[str, Any]:
+    assert estimate.ci is not None
+    assert estimate.joint_ci is not None
+    return {
+        "value": estimate.value,
+        "se": estimate.se,
+        "ci_low": estimate.ci[0],
+        "ci_high": estimate.ci[1],
+        "joint_low": estimate.joint_ci[0],
+        "joint_high": estimate.joint_ci[1],
+        "in_doubt": estimate.in_doubt,
+        "settled": is_difference and estimate.settled,
+    }
 
-    With weights wᵢ = 1/seᵢ² and the weighted mean v̄, the statistic is Q = Σ wᵢ (vᵢ − v̄)². If the subgroups do not
+
+class _HeterogeneityTest:
+    """Welch's test that k subgroups have one value, with Rao and Scott's correction for their dependence.
+
+    With weights wᵢ = 1/seᵢ² and the weighted mean v̄, Cochran's statistic is Q = Σ wᵢ (vᵢ − v̄)². If the subgroups do not
     differ, its mean is k − Var(Σ wᵢ vᵢ) / Σ wᵢ. That is k − 1 unless they share clusters, or the bridges' errors.
+
+    With dᵢ degrees of freedom in subgroup i, let Λ = Σ (1 − wᵢ / Σw)² / dᵢ / (k² − 1). Then the statistic
+    Q / E[Q] / (1 + 2 (k − 2) Λ) has about an F distribution, with k − 1 and 1 / (3Λ) degrees of freedom.
     """
 
     def __init__(self) -> None:
-        self.groups: list[tuple[float, float, int]] = []  # each one's value, weight and degrees of freedom
-        self.weighted_sum: Scores | None = None
+        self.groups: list[tuple[float, float, int]] = []  # vᵢ, wᵢ and dᵢ of each subgroup
+        self.weighted_sum: Scores | None = None  # the scores of Σ wᵢ vᵢ
 
     def add(self, scores: Scores) -> None:
+        """Takes one more subgroup into the test. One with no variance has no finite weight, and is left out."""
         scores = scores.widened()
         variance = scores.variance().total
         if not variance:
             return
-        self.groups.append((float(scores.values.mean()), 1 / variance, scores.degrees))
+        self.groups.append((float(scores.values.mean()), 1 / variance, scores.degrees_of_freedom))
         total = self.weighted_sum or Scores(np.zeros(len(scores.values)), scores.cluster)
-        values, errors = total.values + scores.values / variance, total.errors + scores.errors * (1 / variance)
-        self.weighted_sum = replace(total, values=values, errors=errors)
+        self.weighted_sum = replace(
+            total,
+            values=total.values + scores.values / variance,
+            errors=total.errors + scores.errors * (1 / variance),
+        )
 
     def p_value(self) -> float | None:
+        """The test's p-value, or None with fewer than two subgroups."""
         count = len(self.groups)
         if count < 2 or self.weighted_sum is None:
             return None
-        value, weight, freedom = np.array(self.groups).T
-        share = weight / weight.sum()
-        statistic = weight @ (value - share @ value) ** 2
-        expected = max(count - self.weighted_sum.variance().total / weight.sum(), 1e-6)
-        welch = ((1 - share) ** 2 / freedom).sum() / (count**2 - 1)
-        return float(fdtrc(count - 1, 1 / (3 * welch), statistic / expected / (1 + 2 * (count - 2) * welch)))
+        values, weights, degrees = np.array(self.groups).T
+        shares = weights / weights.sum()
+        cochran_q = weights @ (values - shares @ values) ** 2
+        expected_q = max(count - self.weighted_sum.variance().total / weights.sum(), 1e-6)
+        welch_lambda = ((1 - shares) ** 2 / degrees).sum() / (count**2 - 1)
+        f_statistic = cochran_q / expected_q / (1 + 2 * (count - 2) * welch_lambda)
+        return float(fdtrc(count - 1, 1 / (3 * welch_lambda), f_statistic))

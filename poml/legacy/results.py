@@ -1,0 +1,71 @@
+"""What earlier releases stored of a result, in the form that today's readers expect.
+
+scores.parquet: format 2 has no subgroups and no vectors of errors, and format 1 also no clusters.
+
+bridges.safetensors: format 5 has no bridges of a user's solver, no earlier actions and no reading of its log. Format 4
+also has one layout for all folds, and no encoders. Format 3 also compresses no tails. Format 2 also has no action
+features and no embeddings, and format 1 no metric, no `skip` and no `Truncated`.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from poml.data.episodes import Array
+from poml.estimation.inference.scores import BLOCKS
+
+# What a stored module means if it was written before an argument existed, where that is not today's default.
+EARLIER_ARGUMENTS: dict[str, dict[str, Any]] = {"Pretrained": {"whole": False}}
+
+
+def with_all_arguments(class_name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """A stored module's constructor arguments, with those that its release did not yet have."""
+    return EARLIER_ARGUMENTS.get(class_name, {}) | arguments
+
+
+def as_current_bridges(stored: dict[str, Any]) -> dict[str, Any]:
+    """One policy's entry in bridges.safetensors, with every key of the current format."""
+    current: dict[str, Any] = {"encoders": [[]], "reading": None} | stored
+    if "layouts" not in stored:
+        current["layouts"] = [stored["layout"]]
+    return current
+
+
+def as_current_errors(errors: dict[str, Array], policies: dict[str, Any]) -> dict[str, Array]:
+    """Each estimate's errors, with the three parts of `Errors.side_by_side`.
+
+    Args:
+        errors: The arrays in scores.parquet, by "policy/estimator". The first formats have none.
+        policies: The entry of that name in result.json.
+    """
+    if not errors:
+        errors = _errors_from_sizes(policies)
+    return {key: _with_three_parts(array) for key, array in errors.items()}
+
+
+def _errors_from_sizes(policies: dict[str, Any]) -> dict[str, Array]:
+    """The first formats have only the size of each bridge error, and took the errors for independent.
+
+    So each estimate gets empty blocks, and then its size in a column of its own.
+    """
+    sizes = {}
+    for name, policy in policies.items():
+        for estimator, estimate in policy["estimates"].items():
+            sizes[f"{name}/{estimator}"] = estimate.get("bridge_se", 0.0)
+
+    errors = {}
+    for column, (key, size) in enumerate(sizes.items()):
+        errors[key] = np.zeros((1, BLOCKS + len(sizes)))
+        errors[key][0, BLOCKS + column] = size
+    return errors
+
+
+def _with_three_parts(errors: Array) -> Array:
+    """In an array of any other width than today's, all that follows the blocks is the prior's part. No part is rare."""
+    if errors.shape[1] == 3 * BLOCKS:
+        return errors
+    sampling = errors[:, :BLOCKS]
+    prior = errors[:, BLOCKS:]
+    if not prior.size:
+        prior = np.zeros((len(errors), 1))
+    return np.hstack([sampling, prior, np.zeros_like(prior)])
