@@ -12,8 +12,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-WIDTH, WIDEST = 80, 140  # of text: where no terminal says, and at most
-WIDEST_CELL = 28  # a longer one is folded where space is short
+WIDTH = 80  # of text, where no terminal gives its own
+NARROWEST, WIDEST = 40, 140  # the limits on a terminal's width
+WIDEST_CELL = 28  # a longer cell is folded where space is short
+PADDING = 2  # between two columns
+
+NEGLIGIBLE_ERROR = 1e-9  # an error below this share of its value says nothing of how many digits to print
+TINY_ERROR = 1e-5  # an error below this share of its value may be rounding noise, as where all rewards are equal
+MOST_PLACES = 7  # a number whose last digit is farther from the decimal point is written with a power of ten
 
 
 @dataclass(frozen=True)
@@ -23,31 +29,45 @@ class Grid:
     title: str
     header: list[str]
     rows: list[list[str]]
-    keys: int = 1  # the first columns, which say what a row is about
+    keys: int = 1  # how many of the first columns say what a row is about
 
     def text(self) -> str:
-        """A table that is too wide is cut into several, each with the key columns."""
-        widths = [
-            2 + max(*map(len, name.split() or [""]), *(min(len(row[at]), WIDEST_CELL) for row in self.rows), 0)
-            for at, name in enumerate(self.header)
-        ]
-        blocks = [list(range(min(self.keys + 1, len(widths))))]
-        for at in range(self.keys + 1, len(widths)):
-            if sum(widths[each] for each in (*blocks[-1], at)) > terminal_width() + 2:
-                blocks.append(list(range(self.keys)))
-            blocks[-1].append(at)
-        return f"{wrapped(self.title)}\n" + "\n\n".join(map(self._block, blocks))
+        """The table as text. If it is too wide, it is cut into several blocks, each with the key columns."""
+        blocks = [self._block_text(columns) for columns in self._blocks()]
+        return f"{wrapped(self.title)}\n" + "\n\n".join(blocks)
 
-    def _block(self, columns: list[int]) -> str:
+    def _blocks(self) -> list[list[int]]:
+        """The columns of each block: the keys, and then as many others as fit, but at least one."""
+        key_columns = list(range(min(self.keys, len(self.header))))
+        blocks = [list(key_columns)]
+        for column in range(self.keys, len(self.header)):
+            block = blocks[-1]
+            widths = [self._narrowest(member) for member in (*block, column)]
+            if block == key_columns or _fits(widths):
+                block.append(column)
+            else:
+                blocks.append([*key_columns, column])
+        return blocks
+
+    def _cell_width(self, column: int) -> int:
+        """The width of a column's longest cell, up to `WIDEST_CELL`."""
+        longest = max((len(row[column]) for row in self.rows), default=0)
+        return min(longest, WIDEST_CELL)
+
+    def _narrowest(self, column: int) -> int:
+        """The width of a column whose header is folded between its words."""
+        longest_word = max(map(len, self.header[column].split()), default=0)
+        return max(self._cell_width(column), longest_word)
+
+    def _block_text(self, columns: list[int]) -> str:
         # Rich would shrink every column alike. Only a header or a long cell may be folded.
-        least = {at: min(max((len(row[at]) for row in self.rows), default=0), WIDEST_CELL) for at in columns}
+        fits_unfolded = _fits([max(self._cell_width(column), len(self.header[column])) for column in columns])
         table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-        is_tight = sum(2 + max(size, len(self.header[at])) for at, size in least.items()) > terminal_width() + 2
-        for at, size in least.items():
-            width = max(size, *map(len, self.header[at].split() or [""])) if is_tight else None
-            table.add_column(Text(self.header[at]), overflow="fold", max_width=width)
+        for column in columns:
+            width = None if fits_unfolded else self._narrowest(column)
+            table.add_column(Text(self.header[column]), overflow="fold", max_width=width)
         for row in self.rows:
-            table.add_row(*(Text(row[at]) for at in columns))
+            table.add_row(*(Text(row[column]) for column in columns))
         console = Console(
             file=io.StringIO(), width=terminal_width(), color_system=None, force_terminal=False, force_jupyter=False
         )
@@ -56,29 +76,51 @@ class Grid:
         return "\n".join(line.rstrip() for line in captured.get().splitlines())
 
     def html(self, heading: str = "h2") -> str:
-        rows = [("th", self.header), *(("td", row) for row in self.rows)]
-        lines = ["<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>" for tag, row in rows]
+        """The table as HTML, with its title in the tag `heading`."""
+        lines = [_html_row(self.header, "th")] + [_html_row(row, "td") for row in self.rows]
         return f"<{heading}>{escape(self.title)}</{heading}><div><table>{''.join(lines)}</table></div>"
 
 
+def _fits(widths: list[int]) -> bool:
+    """Whether columns of these widths fit the terminal side by side."""
+    return sum(widths) + PADDING * (len(widths) - 1) <= terminal_width()
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
 def digits(value: float, error: float | None) -> str:
-    """A value to the place of its error's second digit. With no error to go by, to five digits."""
-    if not (error and math.isfinite(error + value)) or error < 1e-9 * abs(value):
+    """A value, rounded to the place of its error's second digit. With no error to go by, it gets five digits."""
+    if not error or not math.isfinite(error + value) or error < NEGLIGIBLE_ERROR * abs(value):
         return f"{value:.5g}"
-    places = 1 - math.floor(math.log10(float(f"{error:.1e}")))
-    if -7 <= places <= 7:
-        return f"{round(value, places) + 0.0:.{max(places, 0)}f}"
-    return f"{round(value, places):.{max(places + math.floor(math.log10(max(abs(value), error))), 0)}e}"
+    rounded_error = float(f"{error:.1e}")
+    places = 1 - math.floor(math.log10(rounded_error))  # after the decimal point
+    rounded = round(value, places) + 0.0  # adding 0 turns −0 into 0
+
+    # A tiny error may be only noise. It must not pad a round value such as −10 with zeros, but it drops no other digit.
+    if error < TINY_ERROR * abs(value):
+        return f"{rounded:.15g}"
+    if abs(places) <= MOST_PLACES:
+        return f"{rounded:.{max(places, 0)}f}"
+    if rounded == 0:
+        return "0"
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    return f"{rounded:.{max(places + exponent, 0)}e}"
 
 
 def wrapped(text: str) -> str:
-    """To the terminal's width, a line at a time."""
+    """Text in which each line that is wider than the terminal is folded, with an indent."""
     width = terminal_width()
-    return "\n".join(
-        line if len(line) <= width else textwrap.fill(line, width, subsequent_indent="    ")
-        for line in text.splitlines()
-    )
+    lines = []
+    for line in text.splitlines():
+        if len(line) > width:
+            line = textwrap.fill(line, width, subsequent_indent="    ")
+        lines.append(line)
+    return "\n".join(lines)
 
 
 def terminal_width() -> int:
-    return max(40, min(WIDEST, shutil.get_terminal_size((WIDTH, 24)).columns))
+    """The terminal's width in characters, within the limits."""
+    columns = shutil.get_terminal_size((WIDTH, 24)).columns
+    return max(NARROWEST, min(WIDEST, columns))
