@@ -10,25 +10,41 @@ from poml.solvers.features.encoding import Encoding
 from poml.solvers.features.factors import taken_of
 from poml.solvers.features.regression import canonical_correlation
 
-MOST_COLUMNS = 48
+MOST_COLUMNS = 48  # that `looks_randomised` reads
+# Squared canonical correlations, as multiples of about the most that chance gives.
+UNRELATED_BELOW = 1.5
+RELATED_ABOVE = 4
 
 
 @torch.no_grad()
 def first_stage(held_out: Batch, encoding: Encoding, horizon: int | None) -> list[float]:
-    """On episodes that the encoding never saw. A horizon's first step has its own."""
-    parts = [held_out.step >= 0] + [held_out.step == 0] * ((horizon or 1) > 1)
-    return [encoding.strength(select(held_out, steps.nonzero()[:, 0], slice(None))) for steps in parts]
+    """The proxy's strength ρ², on episodes that the encoding never saw: see `Encoding.strength`.
+
+    The first entry is for all steps. A horizon has a second one for its first step, whose proxy may have less to read.
+    """
+    masks = [held_out.step >= 0]
+    if horizon is not None and horizon > 1:
+        masks.append(held_out.step == 0)
+    return [encoding.strength(select(held_out, mask.nonzero()[:, 0], slice(None))) for mask in masks]
 
 
 @torch.no_grad()
 def looks_randomised(whole: Batch) -> bool:
-    """Whether the log shows a hidden state that moves the reward, and that does not move the action."""
+    """Whether the log shows a hidden state that moves the reward, and that does not move the action.
+
+    The signs of that state are the observation, the proxy and the previous reward. Given the covariates, they must be
+    unrelated to the action. Given the action too, they must be clearly related to the reward.
+    """
     sample = subsample(whole, SAMPLE)
-    taken = taken_of(sample)
-    before = whole.next_row.bincount(whole.reward * (whole.next_row != whole.row), len(whole.observation))
-    shown = torch.cat([sample.observation[sample.row], sample.z, before[sample.row, None]], 1)
-    shown = Scaler.fit(shown).within(MOST_COLUMNS, shown)(shown)
-    known = sample.observation[sample.row, sample.observation.shape[1] - sample.covariates :].nan_to_num()
-    action, by_chance = canonical_correlation(taken, shown, known)
-    reward, also = canonical_correlation(sample.reward[:, None], shown, torch.cat([known, taken.to(known)], 1))
-    return action < 1.5 * by_chance and reward > 4 * also
+    actions = taken_of(sample)
+    continues = whole.next_row != whole.row
+    previous_reward = whole.next_row.bincount(whole.reward * continues, len(whole.observation))
+    signs = torch.cat([sample.observation[sample.row], sample.z, previous_reward[sample.row, None]], 1)
+    signs = Scaler.fit(signs).within(MOST_COLUMNS, signs)(signs)
+    first_covariate = sample.observation.shape[1] - sample.covariates
+    covariates = sample.observation[sample.row, first_covariate:].nan_to_num()
+
+    with_action, action_by_chance = canonical_correlation(actions, signs, covariates)
+    covariates_and_actions = torch.cat([covariates, actions.to(covariates)], 1)
+    with_reward, reward_by_chance = canonical_correlation(sample.reward[:, None], signs, covariates_and_actions)
+    return with_action < UNRELATED_BELOW * action_by_chance and with_reward > RELATED_ABOVE * reward_by_chance

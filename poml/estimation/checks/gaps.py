@@ -4,25 +4,33 @@ import numpy as np
 
 from poml.data.transitions import Transitions
 
-TOGETHER = 0.03  # the share of rows that lack both, beyond what independent gaps would give
-CORRELATION = 0.3  # gaps that only follow the hidden state go together less than this
+LEAST_COVARIANCE = 0.03  # the share of rows that lack both, beyond what independent gaps would give
+LEAST_CORRELATION = 0.3  # gaps that only follow the hidden state go together less than this
 
 
 def missing_together(data: Transitions) -> float:
     """The share of transitions that lack the observation and the proxy's readings too, or 0 if chance explains it."""
-    log, row = data.design.log, data.row
-    seen = log.observations.isna().to_numpy()
-    if not seen.any():
+    log = data.design.log
+    is_missing = log.observations.isna().to_numpy()
+    if not is_missing.any():
         return 0.0
-    lacking = seen.mean(1)
+    missing_share = is_missing.mean(1)  # of each row's observation
+
     if log.proxies.shape[1]:
-        other = log.proxies.isna().to_numpy().mean(1)[row]
+        observation_gaps = missing_share[data.row]
+        proxy_gaps = log.proxies.isna().to_numpy().mean(1)[data.row]
+    elif "observation" in data.layout.fields:  # the proxy's readings are an earlier observation
+        earlier_row = log.earlier(data.layout.skip + 1)
+        rows = data.row[earlier_row[data.row] >= 0]
+        observation_gaps = missing_share[rows]
+        proxy_gaps = missing_share[earlier_row[rows]]
     else:
-        before = log.earlier(data.layout.skip + 1)
-        row = row[before[row] >= 0] if "observation" in data.layout.fields else row[:0]
-        other = lacking[before[row]]
-    if len(row) < 2 or not (np.ptp(lacking[row]) and np.ptp(other)):
         return 0.0
-    covariance = np.cov(lacking[row], other)
-    together = covariance[0, 1] > max(TOGETHER, CORRELATION * np.sqrt(covariance[0, 0] * covariance[1, 1]))
-    return float(np.mean(np.minimum(lacking[row], other))) * bool(together)
+
+    if len(observation_gaps) < 2 or np.ptp(observation_gaps) == 0 or np.ptp(proxy_gaps) == 0:
+        return 0.0
+    covariance = np.cov(observation_gaps, proxy_gaps)
+    product_of_spreads = np.sqrt(covariance[0, 0] * covariance[1, 1])
+    if covariance[0, 1] <= max(LEAST_COVARIANCE, LEAST_CORRELATION * product_of_spreads):
+        return 0.0
+    return float(np.mean(np.minimum(observation_gaps, proxy_gaps)))

@@ -1,6 +1,6 @@
 """Columns that were made from the outcome. As covariates they would explain the action's effect away."""
 
-from collections.abc import Iterator
+import math
 
 import numpy as np
 import pandas as pd
@@ -8,39 +8,48 @@ import pandas as pd
 from poml.data.episodes import NO_ACTION, Array, Episodes
 from poml.data.media import plain
 
-ROWS = 20_000
-LEAST = 10  # rows on each side of a flag
-SAME_ORDER = 0.995  # a rank correlation, or the area under a flag's ROC curve
+MOST_ROWS = 20_000  # that are looked at
+FEWEST_ROWS = 10  # on each side of a flag, or half of those of a column of numbers
+TESTED_LEVELS = 5  # the commonest of a categorical column
+SAME_ORDER = 0.995  # a rank correlation, or the area under a flag's ROC curve, above which a column is a leak
 
 
 def outcome_columns(log: Episodes) -> list[str]:
     """The covariates and proxies that tell their own row's reward or ending."""
     rows = np.flatnonzero(log.action != NO_ACTION)
-    rows = rows[:: -(-len(rows) // ROWS)]
-    outcomes = [pd.Series(each[rows]).rank().to_numpy() for each in (log.reward, log.terminated)]
-    return [
-        str(name)
-        for frame in map(plain, (log.covariates, log.proxies))
-        for name, column in frame.iloc[rows if frame.shape[1] else []].items()
-        if any(_tells(values, ranks) for values in _readings(column) for ranks in outcomes)
-    ]
+    rows = rows[:: math.ceil(len(rows) / MOST_ROWS)]
+    outcome_ranks = [pd.Series(outcome[rows]).rank().to_numpy() for outcome in (log.reward, log.terminated)]
+
+    leaks = []
+    for frame in (plain(log.covariates), plain(log.proxies)):
+        for name, column in frame.items():
+            readings = _as_numbers(column.iloc[rows])
+            if any(_has_the_same_order(values, ranks) for values in readings for ranks in outcome_ranks):
+                leaks.append(str(name))
+    return leaks
 
 
-def _readings(column: "pd.Series[float]") -> Iterator[Array]:
-    """A column as numbers, or each of its commoner categories as a flag."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        yield column.fillna(column.min() - 1).fillna(0).to_numpy(float)
-        return
-    for level in column.value_counts().index[:5]:
-        yield (column == level).to_numpy(float)
+def _as_numbers(column: "pd.Series[float]") -> list[Array]:
+    """A column of numbers with what is missing below the rest, or a flag for each of the commonest categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return [(column == level).to_numpy(float) for level in column.value_counts().index[:TESTED_LEVELS]]
+    return [column.fillna(column.min() - 1).fillna(0).to_numpy(float)]
 
 
-def _tells(values: Array, ranks: Array) -> bool:
+def _has_the_same_order(values: Array, ranks: Array) -> bool:
+    """Whether some values put the rows in the order of an outcome's ranks, or in the reverse one."""
     if np.ptp(values) == 0 or np.ptp(ranks) == 0:
         return False
-    high = values == values.max()
-    if (high | (values == values.min())).all():
-        count = int(high.sum())
-        area = (ranks[high].mean() - (count + 1) / 2) / (len(values) - count)
-        return bool(min(count, len(values) - count) >= LEAST and abs(area - 0.5) > SAME_ORDER - 0.5)
-    return bool(len(values) > 2 * LEAST and abs(np.corrcoef(pd.Series(values).rank(), ranks)[0, 1]) > SAME_ORDER)
+
+    is_high = values == values.max()
+    is_flag = (is_high | (values == values.min())).all()
+    if is_flag:
+        highs = int(is_high.sum())
+        lows = len(values) - highs
+        area_under_roc = (ranks[is_high].mean() - (highs + 1) / 2) / lows  # by Mann and Whitney's U
+        return bool(min(highs, lows) >= FEWEST_ROWS and abs(area_under_roc - 0.5) > SAME_ORDER - 0.5)
+
+    if len(values) <= 2 * FEWEST_ROWS:
+        return False
+    spearman = np.corrcoef(pd.Series(values).rank(), ranks)[0, 1]
+    return bool(abs(spearman) > SAME_ORDER)

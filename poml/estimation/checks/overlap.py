@@ -4,6 +4,7 @@ No proxy mends a lack of it. The bridges then extrapolate from other rows, and t
 """
 
 import itertools
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,58 +20,63 @@ from poml.estimation.inference.subgroups import Subgroups
 from poml.policies.base import Policy
 from poml.solvers.calibration import THRESHOLDS
 
-ROWS = 200_000  # decisions that are looked at
-MOST_ACTIONS, LEAST_SHARE = 24, 0.002  # of a target's, that are looked at
-COUNTED = 3  # of the commonest labels, whose earlier counts are searched
-BANDS, NEAR = 16, 2.0  # between the 1st and the 99th percentile of the doses; and in bands, what counts as near one
-FEWEST_NEAR, LEAST_NEAR = 3, 0.002  # logged doses near a band: their number, and their share
+MOST_ROWS = 200_000  # decisions that are looked at
+MOST_ACTIONS = 24  # a target's commonest actions, which are looked at
+LEAST_SHARE = 0.002  # an action or a region with no more than this share of a target's decisions is left out
+COUNTED_ACTIONS = 3  # the commonest labels, whose counts over the earlier steps may describe a region
+
+BANDS = 16  # of doses, between their 1st and 99th percentiles
+NEAR = 2.0  # a dose within so many band widths of a band's middle counts as near it
+FEWEST_NEAR, LEAST_SHARE_NEAR = 3, 0.002  # a band with fewer logged doses near it, or a smaller share, is a gap
 
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """What the log holds of one policy."""
+    """How far the log holds what one policy does."""
 
-    table: list[dict[str, Any]] = field(default_factory=list)  # see `Result.overlap`
-    unsupported: float = 0.0  # the share of its decisions whose like the log lacks
-    subgroups: dict[str, list[str]] = field(default_factory=dict)  # by column, what each subgroup lacks, or ""
+    table: list[dict[str, Any]] = field(default_factory=list)  # a row for each action and region: see `Result.overlap`
+    unsupported: float = 0.0  # the share of the policy's decisions whose like the log lacks
+    subgroups: dict[str, list[str]] = field(default_factory=dict)  # for each column, what each subgroup lacks, or ""
 
     @property
     def can_be_trimmed(self) -> bool:
+        """Whether some lack of overlap is in only a part of the rows, which could be left out."""
         return any(not row["supported"] and row["where"] != EVERYWHERE for row in self.table)
 
     def gaps(self) -> list[str]:
-        """In words, the largest first."""
-        lacking = sorted((row for row in self.table if not row["supported"]), key=lambda row: -row["share"])
-        return [f"{row['where']}: {_count(row['taken'], row['rows'], row['action'])}" for row in lacking]
+        """Each lack of overlap in words, the largest first."""
+        unsupported = sorted((row for row in self.table if not row["supported"]), key=lambda row: -row["share"])
+        return [f"{row['where']}: {_count_text(row['taken'], row['rows'], row['action'])}" for row in unsupported]
 
 
 class Overlap:
-    """Of a log's decisions. Doses are put into bands, and a band counts as taken by any dose near it."""
+    """Where a log's decisions lack each action. `support` compares that with what a policy wants.
 
-    def __init__(self, data: Transitions, most_rows: int = ROWS) -> None:
-        self.design, log = data.design, data.design.log
+    Doses are put into bands, which then stand for the actions. A band counts as taken by any dose near it. In shapes,
+    `rows` are the decisions that are looked at.
+    """
+
+    def __init__(self, data: Transitions, most_rows: int = MOST_ROWS) -> None:
+        design = data.design
+        log = design.log
+        self.design = design
+
         # A bandit's row counts even if its outcome is unknown, so that trimming leaves out whole regions.
-        rows = self.design.first if self.design.horizon == 1 else data.row
-        self.rows = rows[log.episode[rows] % -(-len(rows) // most_rows) == 0]
-        self.episode = self.design.episode_of(self.rows)
-        self.mass = self.design.mass[self.episode] / self.design.mass[self.episode].sum()
-        # Of the last actions, how many the bridges read.
-        self.depth = (
-            self.design.depth if data.layout.earlier_totals else max(data.layout.earlier_actions, data.layout.memory)
-        )
+        rows = design.first if design.horizon == 1 else data.row
+        stride = math.ceil(len(rows) / most_rows)  # of a large log, one episode in so many is kept
+        self.rows = rows[log.episode[rows] % stride == 0]
+        self.episode = design.episode_of(self.rows)
+        self.step = log.step[self.rows] - design.burn_in
+        self.mass = design.mass[self.episode] / design.mass[self.episode].sum()
 
-        covariates = plain(log.covariates).reindex(self.rows).reset_index(drop=True)
-        self.step = log.step[self.rows] - self.design.burn_in
-        if (self.design.horizon or 1) > 1:  # each step has bridges of its own
-            covariates["step"] = pd.Categorical(self.step)
-        if log.dose is None and self.depth:
-            before = log.earlier(1)[self.rows]
-            last = np.where(before < 0, -1, log.action[before])
-            covariates["the last action"] = pd.Categorical.from_codes(last, pd.Index(log.actions))
-            for action in np.argsort(-np.bincount(log.action[self.rows].clip(0)))[: COUNTED if self.depth > 1 else 0]:
-                covariates[f"the earlier count of {log.actions[action]!r}"] = self._count_before(log.action == action)
-        self.covariates = covariates
+        # How many earlier actions the bridges read.
+        if data.layout.earlier_totals:
+            self.depth = design.depth
+        else:
+            self.depth = max(data.layout.earlier_actions, data.layout.memory)
+        self.covariates = self._covariates_with_history()
 
+        self.has_doses = log.dose is not None
         if log.dose is None:
             self.edges = np.zeros(0)
             self.actions = [f"action {action!r}" for action in log.actions]
@@ -78,6 +84,25 @@ class Overlap:
             self.edges = _band_edges(log.dose[data.row])
             self.actions = [f"a dose near {(low + high) / 2:.3g}" for low, high in itertools.pairwise(self.edges)]
         self._regions: dict[int, list[Region]] = {}
+
+    def _covariates_with_history(self) -> pd.DataFrame:
+        """[rows, columns] that may describe a region: the covariates, and what else the bridges know without noise."""
+        log = self.design.log
+        columns = plain(log.covariates).reindex(self.rows).reset_index(drop=True)
+        if (self.design.horizon or 1) > 1:  # each step has bridges of its own
+            columns["step"] = pd.Categorical(self.step)
+        if log.dose is not None:
+            return columns
+
+        if self.depth > 0:
+            previous_row = log.earlier(1)[self.rows]
+            previous_action = np.where(previous_row < 0, -1, log.action[previous_row])
+            columns["the last action"] = pd.Categorical.from_codes(previous_action, pd.Index(log.actions))
+        if self.depth > 1:
+            counts = np.bincount(log.action[self.rows].clip(0))
+            for action in np.argsort(-counts)[:COUNTED_ACTIONS]:
+                columns[f"the earlier count of {log.actions[action]!r}"] = self._count_before(log.action == action)
+        return columns
 
     def taken(self, action: int) -> Array:
         """[rows]: a mask of those that got a label, or a dose near a band."""
@@ -89,129 +114,170 @@ class Overlap:
         return is_near & (log.action[self.rows] >= 0)
 
     def regions(self, action: int) -> list[Region]:
-        """All rows, and then those parts of them that lack the action."""
+        """The region of all rows, and then those parts of them that lack the action: see `regions_of`."""
         if action not in self._regions:
             taken = self.taken(action)
-            is_gap = len(self.edges) > 0 and taken.sum() < max(FEWEST_NEAR, LEAST_NEAR * len(taken))
-            found = [Region((), np.ones(len(taken), bool), is_empty=bool(is_gap or not taken.any()))]
-            if not found[0].is_empty:
-                found += regions_of(self.covariates, taken, self.episode)
-            self._regions[action] = found
+            fewest = max(FEWEST_NEAR, LEAST_SHARE_NEAR * len(taken)) if self.has_doses else 1
+            everywhere = Region((), np.ones(len(taken), bool), is_empty=bool(taken.sum() < fewest))
+            parts = [] if everywhere.is_empty else regions_of(self.covariates, taken, self.episode)
+            self._regions[action] = [everywhere, *parts]
         return self._regions[action]
 
     def wanted(self, policy: Policy, pi: Array) -> Array:
         """[rows, actions]: the target's chance of each label or band. `pi` is on the log's own rows and labels."""
-        log, task = self.design.log, (self.design.burn_in, self.design.horizon)
-        if log.dose is None:
-            return pi[self.rows] * self._reach(pi)[:, None]
+        design = self.design
+        if not self.has_doses:
+            return pi[self.rows] * self._reach_weights(pi)[:, None]
+
         # `pi` is of no use here: it splits a dose between its logged neighbours, however far they are.
-        doses = policy.doses(log, *task)
+        doses = policy.doses(design.log, design.burn_in, design.horizon)
         if doses is not None:
-            return self._in_bands(doses[0][self.rows], doses[1][self.rows])
-        mixture = policy.probabilities(log, *task)
-        labels = np.array([float(str(name).split()[-1]) for name in mixture.columns])  # as in `Episodes.grid`
-        return mixture.to_numpy()[self.rows] @ self._in_bands(labels, np.zeros(len(labels)))
+            mean, spread = doses
+            return self._band_probabilities(mean[self.rows], spread[self.rows])
+        mixture = policy.probabilities(design.log, design.burn_in, design.horizon)
+        grid = np.array([float(str(name).split()[-1]) for name in mixture.columns])  # as in `Episodes.grid`
+        return mixture.to_numpy()[self.rows] @ self._band_probabilities(grid, np.zeros(len(grid)))
 
-    def _count_before(self, marks: Array) -> Array:
-        """[rows]: how many of the steps that the bridges read before each are marked. `marks` has each of the log's."""
+    def _count_before(self, marked: Array) -> Array:
+        """[rows]: how many of the `depth` steps before each are marked. `marked` is a mask of all the log's rows."""
         episode = self.design.log.episode
-        first = np.maximum(np.searchsorted(episode, episode[self.rows]), self.rows - self.depth)
-        running = np.append(0.0, np.cumsum(marks))
-        return running[self.rows] - running[first]
+        episode_start = np.searchsorted(episode, episode[self.rows])
+        window_start = np.maximum(episode_start, self.rows - self.depth)
+        running_count = np.append(0.0, np.cumsum(marked))
+        return running_count[self.rows] - running_count[window_start]
 
-    def _reach(self, pi: Array) -> Array:
-        """[rows]: weights with a mean of 1, which are 0 after an action that the target never takes.
+    def _reach_weights(self, pi: Array) -> Array:
+        """[rows]: weights with a mean of 1 at each step, which are 0 after an action that the target never takes.
 
         It does not matter what the log went on to do there.
         """
         log = self.design.log
-        strays = (pi[np.arange(len(log)), log.action] == 0) & (log.step >= self.design.burn_in)
-        is_reached = self._count_before(strays) == 0
+        leaves_the_target = (pi[np.arange(len(log)), log.action] == 0) & (log.step >= self.design.burn_in)
+        is_reached = self._count_before(leaves_the_target) == 0
         step = self.step if self.design.horizon else np.zeros_like(self.step)
-        return is_reached * (np.bincount(step) / np.bincount(step, is_reached).clip(1))[step]
+        rows_per_reached_row = np.bincount(step) / np.bincount(step, is_reached).clip(1)
+        return is_reached * rows_per_reached_row[step]
 
-    def _in_bands(self, mean: Array, spread: Array) -> Array:
-        """[rows, bands], for normal doses. The outer bands take all that lies beyond them."""
-        below = ndtr((self.edges[1:-1] - mean[:, None]) / spread.clip(1e-12 * np.ptp(self.edges))[:, None])
-        return np.diff(below, prepend=0, append=1)
+    def _band_probabilities(self, mean: Array, spread: Array) -> Array:
+        """[n, bands]: the chance of each band under n normal doses. The outer bands take all that lies beyond them."""
+        spread = spread.clip(1e-12 * np.ptp(self.edges))  # a fixed dose has none
+        below_edge = ndtr((self.edges[1:-1] - mean[:, None]) / spread[:, None])
+        return np.diff(below_edge, prepend=0, append=1)
 
     def support(self, wanted: Array, subgroups: Subgroups) -> Support:
-        """Of a policy, from `wanted`."""
-        table, lacking = [], {}
-        for action in self._looked_at(wanted):
-            taken, lacking[action] = self.taken(action), np.zeros(len(wanted), bool)
+        """How far the log holds what a policy does. `wanted` is from the method of that name."""
+        table = []
+        lacking = {}  # for each action, a mask [rows] of the regions that are without it
+        for action in self._common_actions(wanted):
+            taken = self.taken(action)
+            lacking[action] = np.zeros(len(wanted), bool)
             for region in self.regions(action):
-                inside = region.members
-                if not wanted[inside, action].any():
+                if not wanted[region.members, action].any():
                     continue
-                row: dict[str, Any] = {"action": self.actions[action], "where": region.where}
-                row |= {"rows": int(inside.sum()), "taken": int(taken[inside].sum())}
-                row |= {"wanted": self._rate(wanted[inside].sum(0), action)}
-                row |= {"share": float(self.mass[inside] @ wanted[inside, action]), "supported": not region.is_empty}
-                table.append(row)
+                table.append(self._table_row(action, region, taken, wanted))
                 if region.is_empty:
-                    lacking[action] |= inside
+                    lacking[action] |= region.members
         unsupported = sum(row["share"] for row in table if not row["supported"])
-        by_column = {name: self._of_subgroups(wanted, lacking, subgroups, name) for name in subgroups.codes}
+        by_column = {name: self._what_subgroups_lack(wanted, lacking, subgroups, name) for name in subgroups.codes}
         return Support(table, float(unsupported), by_column)
 
-    def _rate(self, totals: Array, action: int) -> float:
+    def _table_row(self, action: int, region: Region, taken: Array, wanted: Array) -> dict[str, Any]:
+        """One row of `Result.overlap`."""
+        members = region.members
+        return {
+            "action": self.actions[action],
+            "where": region.where,
+            "rows": int(members.sum()),
+            "taken": int(taken[members].sum()),
+            "wanted": self._wanted_rate(wanted[members].sum(0), action),
+            "share": float(self.mass[members] @ wanted[members, action]),
+            "supported": not region.is_empty,
+        }
+
+    def _wanted_rate(self, totals: Array, action: int) -> float:
         """The share of a target's `totals` [actions] that `taken` would count for an action."""
         distances = np.abs(np.arange(len(totals)) - action)
-        counted = (NEAR + 0.5 - distances).clip(0, 1) if len(self.edges) else distances == 0
+        if self.has_doses:
+            counted = (NEAR + 0.5 - distances).clip(0, 1)  # the part of each band that is near
+        else:
+            counted = distances == 0
         return float(totals @ counted / totals.sum())
 
     def outside(self, wanted: Array) -> list[Region]:
         """The regions of the covariates in which a policy does what the log never did there."""
-        return [
-            region
-            for action in self._looked_at(wanted)
-            for region in self.regions(action)[1:]
-            if region.is_empty and self.mass[region.members] @ wanted[region.members, action] > LEAST_SHARE
-        ]
+        regions = []
+        for action in self._common_actions(wanted):
+            _, *parts = self.regions(action)
+            for region in parts:
+                if region.is_empty and self.mass[region.members] @ wanted[region.members, action] > LEAST_SHARE:
+                    regions.append(region)
+        return regions
 
     def by_dose(self) -> dict[str, Any]:
         """The bands' edges, and for each band whether all kinds of row got doses near it."""
-        shares = [
-            sum(float(self.mass @ region.members) for region in self.regions(band) if region.is_empty)
-            for band in range(len(self.actions))
-        ]
-        return {"edges": self.edges.tolist(), "supported": [share <= THRESHOLDS.unsupported for share in shares]}
+        supported = []
+        for band in range(len(self.actions)):
+            share_without = sum(float(self.mass @ region.members) for region in self.regions(band) if region.is_empty)
+            supported.append(share_without <= THRESHOLDS.unsupported)
+        return {"edges": self.edges.tolist(), "supported": supported}
 
-    def _looked_at(self, wanted: Array) -> list[int]:
+    def _common_actions(self, wanted: Array) -> list[int]:
+        """The actions that a target takes often enough to be looked at."""
         shares = self.mass @ wanted
-        return sorted(int(each) for each in np.argsort(-shares)[:MOST_ACTIONS] if shares[each] > LEAST_SHARE)
+        commonest = np.argsort(-shares)[:MOST_ACTIONS]
+        return sorted(int(action) for action in commonest if shares[action] > LEAST_SHARE)
 
-    def _of_subgroups(self, wanted: Array, lacking: dict[int, Array], subgroups: Subgroups, column: str) -> list[str]:
-        """A subgroup lacks what its regions lack, and any action that none of its own rows got."""
-        group, count = subgroups.codes[column][self.episode], len(subgroups.levels[column])
+    def _what_subgroups_lack(
+        self, wanted: Array, lacking: dict[int, Array], subgroups: Subgroups, column: str
+    ) -> list[str]:
+        """For each subgroup of a column, its lack of overlap in words, or "".
+
+        A subgroup lacks what its regions lack, and any action that none of its own rows got.
+        """
+        group_of_row = subgroups.codes[column][self.episode]
+        groups = len(subgroups.levels[column])
         if not lacking:
-            return [""] * count
-        shares, counts = [], []
-        for action, in_a_region in lacking.items():
-            counts.append(np.bincount(group, self.taken(action), count))
-            never = (counts[-1] == 0) & (column != subgroups.action)
-            shares.append(np.bincount(group, self.mass * wanted[:, action] * (in_a_region | never[group]), count))
-        unsupported = np.sum(shares, 0) / np.bincount(group, self.mass, count).clip(1e-300)
-        worst, rows, reasons = np.argmax(shares, 0), np.bincount(group, minlength=count), []
-        for at in range(count):
-            action, taken = self.actions[list(lacking)[worst[at]]], int(counts[worst[at]][at])
-            if unsupported[at] <= THRESHOLDS.unsupported:
+            return [""] * groups
+
+        def sum_by_group(values: Array | None) -> Array:
+            return np.bincount(group_of_row, values, groups)
+
+        actions = list(lacking)
+        times_taken = []  # [actions, groups]
+        unsupported_mass = []  # [actions, groups]
+        for action in actions:
+            counts = sum_by_group(self.taken(action))
+            is_unsupported = lacking[action]
+            if column != subgroups.action:  # a subgroup by the logged action has only that one, by its definition
+                is_unsupported = is_unsupported | (counts == 0)[group_of_row]
+            times_taken.append(counts)
+            unsupported_mass.append(sum_by_group(self.mass * wanted[:, action] * is_unsupported))
+        unsupported = np.sum(unsupported_mass, 0) / sum_by_group(self.mass).clip(1e-300)
+        sizes = sum_by_group(None)
+
+        reasons = []
+        for group, worst in enumerate(np.argmax(unsupported_mass, 0)):
+            action_name = self.actions[actions[worst]]
+            if unsupported[group] <= THRESHOLDS.unsupported:
                 reasons.append("")
-            elif taken:
-                reasons.append(f"{unsupported[at]:.0%} of it has no overlap, as for {action}")
+            elif times_taken[worst][group] > 0:
+                reasons.append(f"{unsupported[group]:.0%} of it has no overlap, as for {action_name}")
             else:
-                reasons.append(_count(0, rows[at], action))
+                reasons.append(_count_text(0, sizes[group], action_name))
         return reasons
 
 
-def _count(taken: int, rows: int, action: str) -> str:
+def _count_text(taken: int, rows: int, action: str) -> str:
     return f"{taken:,} of {rows:,} rows got {action}"
 
 
 def _band_edges(doses: Array) -> Array:
-    """Even steps over the logged doses. Those far beyond the rest fall into the outer bands."""
+    """The edges of even bands over the logged doses. Doses far beyond the rest fall into the outer bands."""
     low, high = np.quantile(doses, [0.01, 0.99])
-    span = high - low or np.ptp(doses) or 1.0
-    first, last = max(doses.min(), low - span / 2), min(doses.max(), high + span / 2)
-    return np.linspace(first, last, max(round(BANDS * (last - first) / span), 2) + 1)
+    span = high - low
+    if span == 0:  # nearly all doses are the same
+        span = np.ptp(doses) or 1.0
+    start = max(doses.min(), low - span / 2)
+    stop = min(doses.max(), high + span / 2)
+    bands = max(round(BANDS * (stop - start) / span), 2)
+    return np.linspace(start, stop, bands + 1)

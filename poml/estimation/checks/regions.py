@@ -13,206 +13,288 @@ from scipy.special import expit, xlogy
 from poml.data.conditions import Condition, Path, best_condition, between, path_holds
 from poml.data.episodes import Array, label
 
+# What counts as a region without the action.
+HARDLY_EVER = 0.02  # the action's rate there is at most this share of its usual rate
+EXPECTED_ROWS, EXPECTED_EPISODES = (
+    10.0,
+    5.0,
+)  # at the usual rate, so many of its held-out ones would have had the action
+FALSE_DISCOVERY_RATE = 1e-3  # the share of the categories found that may be without the action by chance
+
+# The tree.
 SEARCHED_ROWS = 10_000
+SCREENED_COLUMNS = 30  # columns of numbers that are kept, by their correlation with the action
+SEARCHED_COLUMNS = 8  # columns that the tree may then split, by the gain of their best split
 DEPTH = 4
-SCREENED, SEARCHED = 30, 8  # columns: by their correlation with the action, and then by their best split
 FEWEST_ROWS = 10  # on each side of a split
-LEAST_GAIN = 8.0  # in log-likelihood, which chance seldom gives
-HARDLY_EVER = 0.02  # times the action's rate in all rows
-EXPECTED_ROWS, EXPECTED_EPISODES = 10.0, 5.0  # that would have had the action in the other half, at that rate
-BY_CHANCE = 1e-3  # the share of the categories found that may be without the action by chance
-MOST_STRAYS, SMALLEST_CORE = 40, 0.4  # rows with the action at a region's edge, and the share of it that must be left
-NAMED_LEVELS = 6
-EVERYWHERE = "all rows"
+LEAST_GAIN = 8.0  # of a split in log-likelihood, which chance seldom gives
+MOST_STRAYS = 40  # rows with the action that may be cut from a region's edge
+SMALLEST_CORE = 0.4  # the share of the region that must then be left
+
+# The weighted sum of columns that the tree may also split.
 NEWTON_STEPS = 8
+LEAST_SLOPE = 0.1  # a column whose slope is below this share of the largest is left out of the sum
+
+NAMED_LEVELS = 6  # the most categories that a region's description lists
+EVERYWHERE = "all rows"
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    path: Path  # with no conditions, it is all rows
+    """Some rows, and the conditions on the covariates that describe them."""
+
+    path: Path  # each condition, and whether it holds there. With no conditions, the region is all rows
     members: Array  # [rows], a mask
     is_empty: bool  # whether the action is hardly ever taken there
 
     @property
     def where(self) -> str:
-        """In words."""
-        return " and ".join(_text(condition, holds) for condition, holds in _shortened(self.path)) or EVERYWHERE
+        """The region's conditions in words."""
+        if not self.path:
+            return EVERYWHERE
+        return " and ".join(_condition_text(condition, holds) for condition, holds in _shortened(self.path))
 
 
 def regions_of(covariates: pd.DataFrame, taken: Array, episode: Array, sums: bool = True) -> list[Region]:
     """The regions without an action, or if there is none, the one that has the least of it.
 
-    `taken` is a mask. With `sums`, a condition may also be on a weighted sum of columns.
+    Args:
+        covariates: [rows, columns].
+        taken: [rows], a mask of those that got the action.
+        episode: [rows], the number of each one's episode.
+        sums: Whether a condition may also be on a weighted sum of columns.
     """
-    usual = taken.mean()
-    if not covariates.shape[1] or usual in (0, 1):
+    if not covariates.shape[1] or taken.mean() in (0, 1):
         return []
     flags = [name for name, column in covariates.select_dtypes("number").items() if _is_a_flag(column)]
     covariates = covariates.astype(dict.fromkeys(flags, "category"))  # "is 1" reads better than "> 0"
-    episode = np.unique(episode, return_inverse=True)[1]
+    _, episode = np.unique(episode, return_inverse=True)
+
     empty = _empty_categories(covariates, taken, episode)
-    rest = ~np.any([np.zeros(len(taken), bool), *(region.members for region in empty)], axis=0)
+    remaining = np.ones(len(taken), bool)
+    for region in empty:
+        remaining &= ~region.members
+
+    leaves = _regions_by_tree(covariates, taken, episode, remaining, sums)
+    empty += [region for region in leaves if region.is_empty]
+    return empty or leaves
+
+
+def _regions_by_tree(
+    covariates: pd.DataFrame, taken: Array, episode: Array, remaining: Array, sums: bool
+) -> list[Region]:
+    """Grows a tree on the `remaining` rows. Gives its leaves without the action, and then the thinnest other one."""
     rng = np.random.default_rng(0)
-    searching = (rng.permutation(episode.max() + 1) % 2 == 0)[episode]
-    rows = rng.permutation(np.flatnonzero(searching & rest))[:SEARCHED_ROWS]
+    is_searched = (rng.permutation(episode.max() + 1) % 2 == 0)[episode]
+    rows = rng.permutation(np.flatnonzero(is_searched & remaining))[:SEARCHED_ROWS]
     if len(rows) < 2 * FEWEST_ROWS:
-        return empty
-    columns, usual = _likeliest_columns(covariates, taken, rows, sums), taken[rest].mean()
+        return []
+    columns = _likeliest_columns(covariates, taken, rows, sums)
+    usual_rate = taken[remaining].mean()
+    rare_rate = HARDLY_EVER * usual_rate
 
-    def is_telling(members: Array) -> bool:
-        held_out = members & ~searching
-        return (
-            usual * held_out.sum() >= EXPECTED_ROWS and usual * len(np.unique(episode[held_out])) >= EXPECTED_EPISODES
-        )
+    def held_out_rate(members: Array) -> float:
+        """The action's rate in a region's held-out rows. It is infinite where they are too few to tell."""
+        held_out = members & ~is_searched
+        if usual_rate * held_out.sum() < EXPECTED_ROWS:
+            return np.inf
+        if usual_rate * len(np.unique(episode[held_out])) < EXPECTED_EPISODES:
+            return np.inf
+        return taken[held_out].mean()
 
-    thinnest, lowest = [], usual
-    for path in _leaves(columns.iloc[rows], taken[rows], HARDLY_EVER * usual, ()):
+    empty = []
+    thinnest = []
+    lowest_rate = usual_rate
+    for path in _leaves(columns.iloc[rows], taken[rows], rare_rate, ()):
         core = _core(path, columns, taken)
-        members = path_holds(core, columns) & rest
-        if (
-            is_telling(members)
-            and max(taken[members & ~searching].mean(), taken[members].mean()) <= HARDLY_EVER * usual
-        ):
+        members = path_holds(core, columns) & remaining
+        if held_out_rate(members) <= rare_rate and taken[members].mean() <= rare_rate:
             empty.append(Region(core, members, is_empty=True))
             continue
-        members = path_holds(path, columns) & rest
-        if is_telling(members) and taken[members & ~searching].mean() < lowest:
-            thinnest, lowest = [Region(path, members, is_empty=False)], taken[members & ~searching].mean()
-    return empty or thinnest
+        members = path_holds(path, columns) & remaining
+        rate = held_out_rate(members)
+        if rate < lowest_rate:
+            thinnest = [Region(path, members, is_empty=False)]
+            lowest_rate = rate
+    return empty + thinnest
 
 
 def _is_a_flag(column: pd.Series) -> bool:
+    """Whether a column has just two values. A look at its first rows settles most columns quickly."""
     return column.iloc[:100].nunique() <= 2 and column.nunique() == 2
 
 
 def _empty_categories(covariates: pd.DataFrame, taken: Array, episode: Array) -> list[Region]:
-    """For each column, the levels in whose episodes chance would not have left the action out. No row is in two."""
+    """For each column, the levels in whose episodes chance would not have left the action out. No row is in two.
+
+    If the action has the rate r, a level of m episodes that never got it has the p-value (1 − r)^m. Benjamini and
+    Hochberg's rule chooses among the levels.
+    """
     columns = covariates.select_dtypes("category")
     tests = sum(len(column.cat.categories) for _, column in columns.items())
-    rest, found = np.ones(len(taken), bool), []
+    remaining = np.ones(len(taken), bool)
+    regions = []
     for name, column in columns.items():
-        cells = pd.DataFrame({"level": column, "taken": taken, "episode": episode})[rest].groupby(
-            "level", observed=True
-        )
-        chance = (1 - taken[rest].mean()) ** cells["episode"].nunique()
-        chance = chance.where(cells["taken"].sum() == 0, 1.0)
-        passing = chance[chance * tests < BY_CHANCE * chance.rank(method="max")]  # Benjamini and Hochberg's rule
-        is_empty = chance <= passing.max()
-        if is_empty.any():
-            path = ((Condition(str(name), levels=tuple(sorted(map(label, is_empty.index[is_empty])))), True),)
-            found.append(Region(path, path_holds(path, covariates) & rest, is_empty=True))
-            rest = rest & ~found[-1].members
-    return found
+        table = pd.DataFrame({"level": column, "taken": taken, "episode": episode})[remaining]
+        by_level = table.groupby("level", observed=True)
+        p_values = (1 - taken[remaining].mean()) ** by_level["episode"].nunique()
+        p_values = p_values.where(by_level["taken"].sum() == 0, 1.0)
+        significant = p_values[p_values * tests < FALSE_DISCOVERY_RATE * p_values.rank(method="max")]
+        if significant.empty:
+            continue
+        levels = p_values.index[p_values <= significant.max()]
+        condition = Condition(str(name), levels=tuple(sorted(map(label, levels))))
+        path = ((condition, True),)
+        members = path_holds(path, covariates) & remaining
+        regions.append(Region(path, members, is_empty=True))
+        remaining = remaining & ~members
+    return regions
 
 
 def _core(path: Path, columns: pd.DataFrame, taken: Array) -> Path:
-    """With its thresholds drawn in past the rows that got the action, if those lie at its edge.
+    """A path with its thresholds drawn in past the rows that got the action, if those lie at its edge.
 
     A threshold from half of the rows is a little off, and so lets in a few from beyond the true one.
     """
-    core, members = path, path_holds(path, columns)
-    size = members.sum()
-    for _ in range(MOST_STRAYS if (members & taken).sum() <= MOST_STRAYS else 0):
+    members = path_holds(path, columns)
+    if (members & taken).sum() > MOST_STRAYS:
+        return path
+    least_size = SMALLEST_CORE * members.sum()
+
+    core = path
+    for _ in range(MOST_STRAYS):
         strays = np.flatnonzero(members & taken)
         if not len(strays):
             break
-        tighter = [each for at in range(len(core)) if (each := _past(core, at, columns, members, strays[0]))]
-        core = max(tighter, key=lambda each: int(path_holds(each, columns).sum()), default=())
+        attempts = [_excluding_row(core, place, columns, members, strays[0]) for place in range(len(core))]
+        candidates = [attempt for attempt in attempts if attempt is not None]
+        if not candidates:
+            return path
+        core = max(candidates, key=lambda candidate: int(path_holds(candidate, columns).sum()))
         members = path_holds(core, columns)
-        if not core or members.sum() < SMALLEST_CORE * size:
+        if members.sum() < least_size:
             return path
     return core
 
 
-def _past(path: Path, at: int, columns: pd.DataFrame, members: Array, row: int) -> Path | None:
-    """With one condition's threshold moved so that it leaves out a row, if that can be done."""
-    condition, holds = path[at]
+def _excluding_row(path: Path, place: int, columns: pd.DataFrame, members: Array, row: int) -> Path | None:
+    """A path with the threshold of the condition at `place` moved just past a row. None if that cannot be done."""
+    condition, holds = path[place]
     if condition.above is None:
         return None
     values = columns[condition.column].to_numpy(float)
-    inside = values[members & (values > values[row] if holds else values < values[row])]
-    if not len(inside):
+    is_farther_in = values > values[row] if holds else values < values[row]
+    kept = values[members & is_farther_in]
+    if not len(kept):
         return None
-    above = between(values[row], inside.min()) if holds else between(inside.max(), values[row])
-    return (*path[:at], (replace(condition, above=above), holds), *path[at + 1 :])
+    threshold = between(values[row], kept.min()) if holds else between(kept.max(), values[row])
+    return (*path[:place], (replace(condition, above=threshold), holds), *path[place + 1 :])
 
 
-def _text(condition: Condition, holds: bool) -> str:
-    """With only the first of many levels."""
+def _condition_text(condition: Condition, holds: bool) -> str:
+    """A condition in words. Of many levels, only the first few are named."""
     levels = condition.levels
     if len(levels) > NAMED_LEVELS:
         levels = (*levels[: NAMED_LEVELS - 1], f"and {len(levels) - NAMED_LEVELS + 1} more")
     return replace(condition, levels=levels).text(holds)
 
 
-def _leaves(columns: pd.DataFrame, taken: Array, rare: float, path: Path) -> list[Path]:
-    """Of a tree that stops where the action's rate is down to `rare`, or where no split tells more."""
-    splits = _splits(columns, taken) if len(path) < DEPTH and rare < taken.mean() < 1 else []
-    if not splits or splits[0][0] < LEAST_GAIN:
-        return [path] if path else []
-    condition = splits[0][1]
+def _leaves(columns: pd.DataFrame, taken: Array, rare_rate: float, path: Path) -> list[Path]:
+    """The leaves of a tree below `path`. It stops where the action is rare enough, or where no split tells more."""
+    splits = []
+    if len(path) < DEPTH and rare_rate < taken.mean() < 1:
+        splits = _splits(columns, taken)
+    gain, condition = splits[0] if splits else (0.0, None)
+    if condition is None or gain < LEAST_GAIN:
+        return [path] if path else []  # the root alone is no region
+
     holds = condition.holds(columns[condition.column])
     leaves = []
     for side in (True, False):
-        leaves += _leaves(columns[holds == side], taken[holds == side], rare, (*path, (condition, side)))
+        leaves += _leaves(columns[holds == side], taken[holds == side], rare_rate, (*path, (condition, side)))
     return leaves
 
 
 def _splits(columns: pd.DataFrame, taken: Array) -> list[tuple[float, Condition]]:
-    """Each column's best, with its gain. The largest gain comes first."""
-    targets, weight, found = taken[:, None].astype(float), np.ones(len(taken)), []
+    """Each column's best split, as its gain and its condition. The largest gain comes first."""
+    targets = taken[:, None].astype(float)
+    weight = np.ones(len(taken))
+    splits = []
     for name, values in columns.items():
         gain, condition = best_condition(str(name), values, targets, weight, FEWEST_ROWS, _log_likelihood)
         if condition:
-            found.append((gain, condition))
-    return sorted(found, key=lambda split: -split[0])
+            splits.append((gain, condition))
+    return sorted(splits, key=lambda split: -split[0])
 
 
 def _log_likelihood(sums: Array, mass: Array) -> Array:
-    """Of a constant rate. Unlike least squares, it prizes a side that has no action at all."""
-    taken, others = sums[:, 0], (mass - sums[:, 0]).clip(0)
+    """The Bernoulli log-likelihood of a constant rate. Unlike least squares, it prizes a side with no action at all."""
+    taken = sums[:, 0]
+    others = (mass - taken).clip(0)
     return xlogy(taken, taken / mass) + xlogy(others, others / mass)
 
 
 def _shortened(path: Path) -> Path:
-    """Without a threshold that a later one on the same side makes idle."""
+    """A path without the thresholds that a later one, on the same column and side, makes idle."""
     kept = []
-    for at, (condition, holds) in enumerate(path):
-        later = [each for each, side in path[at + 1 :] if each.column == condition.column and side == holds]
-        if condition.above is None or not any(each.above is not None for each in later):
+    for place, (condition, holds) in enumerate(path):
+        has_later_threshold = any(
+            later.column == condition.column and later.above is not None and side == holds
+            for later, side in path[place + 1 :]
+        )
+        if condition.above is None or not has_later_threshold:
             kept.append((condition, holds))
     return tuple(kept)
 
 
 def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array, sums: bool) -> pd.DataFrame:
-    """The few that tell most of the action in `rows`. A rule may cut a weighted sum of numbers, so that is one."""
+    """The few columns that tell most of the action in `rows`.
+
+    The staff may follow a threshold on a score. So with `sums`, the weighted sum that a logistic regression finds is a
+    candidate too.
+    """
     numbers = covariates.select_dtypes("number")
     sample = numbers.iloc[rows]
-    mean, scale = sample.mean().fillna(0), sample.std().replace(0, np.inf).fillna(np.inf)
-    standardised, centred = ((sample - mean) / scale).fillna(0), taken[rows] - taken[rows].mean()
-    screened = (standardised.T @ centred).abs().nlargest(SCREENED).index
+    mean = sample.mean().fillna(0)
+    scale = sample.std().replace(0, np.inf).fillna(np.inf)  # a constant column becomes 0
+    standardised = ((sample - mean) / scale).fillna(0)
+    covariances = standardised.T @ (taken[rows] - taken[rows].mean())
+    screened = covariances.abs().nlargest(SCREENED_COLUMNS).index
     columns = covariates.drop(columns=numbers.columns.difference(screened))
 
     if sums and len(screened) > 1:
-        fitted = _logistic_slopes(standardised[screened].to_numpy(), taken[rows])
-        kept = [at for at in np.argsort(-np.abs(fitted)) if abs(fitted[at]) > 0.1 * np.abs(fitted).max()]
+        slopes = _logistic_slopes(standardised[screened].to_numpy(), taken[rows])
+        sizes = np.abs(slopes)
+        kept = [place for place in np.argsort(-sizes) if sizes[place] > LEAST_SLOPE * sizes.max()]
         if len(kept) > 1:
-            in_own_units = fitted[kept] / scale[screened[kept]].to_numpy()
-            slopes = pd.Series([float(f"{slope / in_own_units[0]:.2g}") for slope in in_own_units], screened[kept])
-            columns[_sum_text(slopes)] = numbers[slopes.index].fillna(mean) @ slopes
-    return columns[[condition.column for _, condition in _splits(columns.iloc[rows], taken[rows])[:SEARCHED]]]
+            # So that the sum reads well, its first weight is 1, and the others have two digits.
+            unscaled = slopes[kept] / scale[screened[kept]].to_numpy()
+            weights = pd.Series([float(f"{slope / unscaled[0]:.2g}") for slope in unscaled], screened[kept])
+            columns[_sum_text(weights)] = numbers[weights.index].fillna(mean) @ weights
+
+    best_splits = _splits(columns.iloc[rows], taken[rows])[:SEARCHED_COLUMNS]
+    return columns[[condition.column for _, condition in best_splits]]
 
 
 def _logistic_slopes(x: Array, taken: Array) -> Array:
-    """By Newton's method, with a ridge that keeps them finite where a rule separates the rows."""
-    design, slopes = np.column_stack([x, np.ones(len(x))]), np.zeros(x.shape[1] + 1)
+    """The slopes [d] of a logistic regression on x [n, d], by Newton's method.
+
+    A ridge of 1 keeps them finite where a rule separates the rows.
+    """
+    design = np.column_stack([x, np.ones(len(x))])
+    coefficients = np.zeros(design.shape[1])
     for _ in range(NEWTON_STEPS):
-        chance = expit(design @ slopes)
-        curvature = (design.T * chance * (1 - chance)) @ design + np.eye(len(slopes))
-        slopes += np.linalg.solve(curvature, design.T @ (taken - chance) - slopes)
-    return slopes[:-1]
+        probability = expit(design @ coefficients)
+        gradient = design.T @ (taken - probability) - coefficients
+        hessian = (design.T * probability * (1 - probability)) @ design + np.eye(len(coefficients))
+        coefficients += np.linalg.solve(hessian, gradient)
+    return coefficients[:-1]
 
 
-def _sum_text(slopes: pd.Series) -> str:
-    first, *others = slopes.index
-    return first + "".join(f" {'+' if slopes[name] > 0 else '−'} {abs(slopes[name]):g}·{name}" for name in others)
+def _sum_text(weights: pd.Series) -> str:
+    """A weighted sum of columns in words, such as "age + 0.5·weight". The first weight is 1."""
+    text = weights.index[0]
+    for name, weight in weights.iloc[1:].items():
+        sign = "+" if weight > 0 else "−"
+        text += f" {sign} {abs(weight):g}·{name}"
+    return text

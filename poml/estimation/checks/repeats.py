@@ -5,23 +5,33 @@ import numpy as np
 from poml.data.media import fingerprints, kind_of
 from poml.data.transitions import Transitions
 
-MATERIAL, TIMES_CHANCE = 0.03, 4.0  # the share of rows, and against rows taken at random
+LEAST_SHARE = 0.03  # of the transitions; fewer repeats do not matter
+TIMES_CHANCE = 4.0  # how much commoner repeats must be than between rows taken at random
 
 
 def repeated_readings(data: Transitions) -> dict[str, float]:
-    """For each such column, the share of transitions whose cell is also a proxy's, or that of the step before."""
-    log, layout, found = data.design.log, data.layout, {}
-    proxies = [fingerprints(column) for _, column in log.proxies.items() if kind_of(column)]
+    """For each such column, the share of transitions whose cell is also in their proxy."""
+    log = data.design.log
+    layout = data.layout
+    proxy_columns = [fingerprints(column) for _, column in log.proxies.items() if kind_of(column)]
+    proxy_has_earlier_observation = "observation" in layout.fields and layout.lags > layout.skip
+
+    shares = {}
     for name, column in log.observations.items():
         if not kind_of(column):
             continue
-        own, before = fingerprints(column), log.earlier(layout.skip + 1)
-        others = proxies + [np.where(before < 0, 0, own[before])] * (
-            "observation" in layout.fields and layout.lags > layout.skip
-        )
-        shuffled = np.random.default_rng(0).permutation(own)
-        for other in others:
-            same, chance = (np.mean((each == other)[data.row]) for each in (own, shuffled))
-            if same > max(MATERIAL, min(TIMES_CHANCE * chance, (1 + chance) / 2)):
-                found[str(name)] = float(same)
-    return found
+        cells = fingerprints(column)
+        proxies = list(proxy_columns)
+        if proxy_has_earlier_observation:
+            earlier_row = log.earlier(layout.skip + 1)
+            proxies.append(np.where(earlier_row < 0, 0, cells[earlier_row]))
+
+        shuffled = np.random.default_rng(0).permutation(cells)
+        for proxy in proxies:
+            share = np.mean((cells == proxy)[data.row])
+            by_chance = np.mean((shuffled == proxy)[data.row])
+            # Where chance alone gives many repeats, halfway from there to all rows is enough.
+            beyond_chance = min(TIMES_CHANCE * by_chance, (1 + by_chance) / 2)
+            if share > max(LEAST_SHARE, beyond_chance):
+                shares[str(name)] = float(share)
+    return shares

@@ -1,4 +1,8 @@
-"""When not to trust an estimate, in plain words. Each check is named by its code, and yields its sentences."""
+"""When not to trust an estimate, in plain words.
+
+Each function in `CHECKS` reads the `Evidence`, and yields the sentences of one warning, or nothing if all is well. Its
+name is the warning's code, which users rely on. The package's docstring says how to add one.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,16 +11,18 @@ from dataclasses import dataclass
 from poml.estimation.checks.evidence import Evidence
 from poml.solvers.calibration import THRESHOLDS
 
-MOST_NAMED, NAMED_GAPS = 5, 3
-ROUNDING = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
+MOST_NAMED = 5  # columns or actions that a warning lists
+NAMED_GAPS = 3  # regions without overlap that a warning lists
+NEGLIGIBLE_MOMENT = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
+NEGLIGIBLE_SHARE = 1e-6  # a difference below this share of the largest possible value is rounding
 
 
 @dataclass(frozen=True)
 class ResultWarning:
-    """A reason not to believe an interval. `code` is stable, and `message` says what to try."""
+    """A reason not to believe an interval."""
 
-    code: str
-    message: str
+    code: str  # the name of the check, such as "weak_proxy". It stays the same from release to release
+    message: str  # what was found, and what to try
 
 
 def outcome_column(evidence: Evidence) -> Iterator[str]:
@@ -66,7 +72,8 @@ def unseen_categories(evidence: Evidence) -> Iterator[str]:
 
 
 def missing_together(evidence: Evidence) -> Iterator[str]:
-    if share := evidence.log.missing_together:
+    share = evidence.log.missing_together
+    if share:
         yield (
             f"The observation and the proxy are missing together, in {share:.0%} of the rows. Those keep all their "
             "confounding. Leave them out if they are like the rest, or give the proxy a column that is always there."
@@ -81,13 +88,13 @@ def repeated_reading(evidence: Evidence) -> Iterator[str]:
 
 
 def weak_proxy(evidence: Evidence) -> Iterator[str]:
-    """Ordinary weakness only widens the interval."""
+    """Warns only of a proxy that is next to useless. Ordinary weakness just widens the interval."""
     if evidence.faint:
         yield (
             f"The proxy says next to nothing of the observation: it explains {evidence.first_stage:.1%} at best. So "
             "this is about the naive estimate, which is right only if nothing hidden drove the actions."
         )
-    elif _unpinned(evidence) and not _unreached(evidence) and _is_trained(evidence):
+    elif _rests_on_the_prior(evidence) and not _lacks_overlap_even_if_observed(evidence) and _is_trained(evidence):
         yield (
             "No weights on the proxy make the log look like the target, as those on the observation do. So the log "
             "does not pin the value down, and it can be far outside the interval."
@@ -98,22 +105,21 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
 
 
 def weak_identification(evidence: Evidence) -> Iterator[str]:
-    found = evidence.identification
-    if found and _is_weakly_identified(evidence) and _is_trained(evidence) and not _is_constant(evidence):
+    identification = evidence.identification
+    if identification and _is_weakly_identified(evidence) and _is_trained(evidence) and not _is_constant(evidence):
         yield (
-            f"The first-stage F statistic is {found.f_statistic:.1f}: the log hardly identifies the direction that the "
-            "value depends on. The estimate may keep most of the naive one's bias, so the interval is the whole "
-            "possible range. Log more episodes, give the proxy more (proxy.fields), or evaluate a policy nearer to the "
-            "logged one."
+            f"The first-stage F statistic is {identification.f_statistic:.1f}: the log hardly identifies the direction "
+            "that the value depends on. The estimate may keep most of the naive one's bias, so the interval is the "
+            "whole possible range. Log more episodes, give the proxy more (proxy.fields), or evaluate a policy nearer "
+            "to the logged one."
         )
 
 
 def poor_overlap(evidence: Evidence) -> Iterator[str]:
-    least = THRESHOLDS.unlogged_doses if evidence.doses else THRESHOLDS.unlogged_share
-    unlogged = {name: share for name, share in evidence.unlogged.items() if share > least}
-    thin = evidence.effective_share < THRESHOLDS.thin_share or evidence.effective_size < THRESHOLDS.thin_count
-    by_the_weights = (thin and not _unpinned(evidence)) or _unreached(evidence)
-    if unlogged or (by_the_weights and _is_trained(evidence)):
+    """Warns of actions that were never logged, and of weights that rest on few transitions."""
+    least_share = THRESHOLDS.unlogged_doses if evidence.doses else THRESHOLDS.unlogged_share
+    unlogged = {name: share for name, share in evidence.unlogged.items() if share > least_share}
+    if unlogged or (_weights_show_poor_overlap(evidence) and _is_trained(evidence)):
         yield (
             "The target goes where the log has little or nothing: the effective sample size is "
             f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
@@ -125,9 +131,12 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
 
 
 def missing_overlap(evidence: Evidence) -> Iterator[str]:
-    """What the log has nowhere at all is left to `poor_overlap`, if that names it."""
+    """Warns of actions that some kinds of row never got."""
     support = evidence.support
-    if support.unsupported - (0 if evidence.doses else sum(evidence.unlogged.values())) > THRESHOLDS.unsupported:
+    unsupported = support.unsupported
+    if not evidence.doses:  # a label that no row got is left to `poor_overlap`
+        unsupported -= sum(evidence.unlogged.values())
+    if unsupported > THRESHOLDS.unsupported:
         gaps = support.gaps()
         more = f"; and {len(gaps) - NAMED_GAPS} more, in result.overlap" if len(gaps) > NAMED_GAPS else ""
         yield (
@@ -151,7 +160,7 @@ def lasting_errors(evidence: Evidence) -> Iterator[str]:
 
 
 def earlier_actions(evidence: Evidence) -> Iterator[str]:
-    """Bridges that cannot see the hidden state leave it in the residuals, and earlier actions tell of it too."""
+    """Warns only if the bridges see the hidden state. Else that alone makes the residuals follow earlier actions."""
     has_weak_proxy = evidence.faint or _is_weakly_identified(evidence)
     sees_the_state = not has_weak_proxy and not any(needs_network(evidence)) and _is_trained(evidence)
     if evidence.earlier_actions_z > THRESHOLDS.earlier_actions_z and sees_the_state and not _is_constant(evidence):
@@ -163,27 +172,42 @@ def earlier_actions(evidence: Evidence) -> Iterator[str]:
 
 
 def misfit(evidence: Evidence) -> Iterator[str]:
-    shift, se = evidence.shift, evidence.estimates["po_dr"].se or 0
-    material = max(THRESHOLDS.shift * se / evidence.tightness, THRESHOLDS.shift_z * (shift.se or 0)) + _rounding(
-        evidence
-    )
-    if abs(shift.value) > material and _is_trained(evidence):
+    """Warns of each sign that the value bridge does not solve its equation."""
+    if _is_trained(evidence):
+        yield from _prior_holds_back(evidence)
+        yield from _estimators_disagree(evidence)
+        yield from _value_moment_is_not_zero(evidence)
+    if evidence.log.drifts:
+        yield (
+            "The residuals drift with the step number, so early steps were given more weight. Something that changes "
+            "with time is not among the columns: add it as a covariate, or set a horizon."
+        )
+
+
+def _prior_holds_back(evidence: Evidence) -> Iterator[str]:
+    shift = evidence.shift
+    covered_by_the_interval = THRESHOLDS.shift * _standard_error(evidence) / evidence.tightness
+    explained_by_chance = THRESHOLDS.shift_z * (shift.se or 0)
+    if abs(shift.value) > max(covered_by_the_interval, explained_by_chance) + _rounding(evidence):
         yield (
             f"The prior holds the estimate back: with a far smaller solver.ridge, PO-DR moves by {-shift.value:+.3g}. "
             "Lower solver.ridge, or set tune=true."
         )
+
+
+def _estimators_disagree(evidence: Evidence) -> Iterator[str]:
     correction = evidence.estimates["po_dr"].value - evidence.estimates["po_mql"].value
-    if (
-        evidence.has_prior
-        and abs(correction) > THRESHOLDS.disagreement * se + _rounding(evidence)
-        and _is_trained(evidence)
-    ):
+    tolerance = THRESHOLDS.disagreement * _standard_error(evidence) + _rounding(evidence)
+    if evidence.has_prior and abs(correction) > tolerance:
         yield (
             f"PO-DR and PO-MQL differ by {correction:+.3g}, so the value bridge does not hold on held-out episodes. "
             "It may have too many coefficients for this log, as with very many actions. Group the actions, or set "
             "solver.features=linear."
         )
-    if evidence.value.z > THRESHOLDS.misfit_z and evidence.value.size > ROUNDING and _is_trained(evidence):
+
+
+def _value_moment_is_not_zero(evidence: Evidence) -> Iterator[str]:
+    if evidence.value.z > THRESHOLDS.misfit_z and evidence.value.size > NEGLIGIBLE_MOMENT:
         yield (
             f"The value moment is {evidence.value.z:.0f} standard errors from zero on held-out episodes, and the "
             "interval leaves out that bias."
@@ -194,11 +218,6 @@ def misfit(evidence: Evidence) -> Iterator[str]:
             yield "The value bridge may be too simple, or not trained for long enough."
         yield "Else the observations miss part of the hidden state, or a column has the wrong role."
         yield "If an action may act on later rewards unseen, set earlier_actions=all."
-    if evidence.log.drifts:
-        yield (
-            "The residuals drift with the step number, so early steps were given more weight. Something that changes "
-            "with time is not among the columns: add it as a covariate, or set a horizon."
-        )
 
 
 def needs_network(evidence: Evidence) -> Iterator[str]:
@@ -222,7 +241,7 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
     elif math.isinf(evidence.movement):
         if evidence.has_trainer:  # a user's solver may yield as seldom as it likes
             yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
-    elif abs(evidence.movement) > THRESHOLDS.moving * (evidence.estimates["po_dr"].se or 0) + _rounding(evidence):
+    elif abs(evidence.movement) > THRESHOLDS.moving * _standard_error(evidence) + _rounding(evidence):
         yield f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}."
         if evidence.has_trainer:
             yield "Raise trainer.steps, or lower trainer.lr if the curves swing."
@@ -231,13 +250,18 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
 
 
 def out_of_range(evidence: Evidence) -> Iterator[str]:
-    (low, high), found = evidence.bounds, evidence.estimates["po_dr"]
-    is_possible = low - _rounding(evidence) <= found.value <= high + _rounding(evidence)
+    low, high = evidence.bounds
+    value = evidence.estimates["po_dr"].value
+    is_possible = low - _rounding(evidence) <= value <= high + _rounding(evidence)
     if not is_possible and _is_trained(evidence):
-        yield (f"PO-DR is {found.value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}.")
-        yield f"{'Raise solver.ridge' if evidence.has_prior else 'Regularise the bridges'}, or give the proxy more."
+        yield f"PO-DR is {value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}."
+        if evidence.has_prior:
+            yield "Raise solver.ridge, or give the proxy more."
+        else:
+            yield "Regularise the bridges, or give the proxy more."
 
 
+# In the order in which a result lists its warnings.
 CHECKS = (
     outcome_column,
     copied_action,
@@ -261,11 +285,17 @@ CHECKS = (
 
 
 def warnings_of(evidence: Evidence) -> list[ResultWarning]:
-    return [ResultWarning(check.__name__, " ".join(found)) for check in CHECKS if (found := list(check(evidence)))]
+    """The warning of each check that has something to say."""
+    warnings = []
+    for check in CHECKS:
+        sentences = list(check(evidence))
+        if sentences:
+            warnings.append(ResultWarning(check.__name__, " ".join(sentences)))
+    return warnings
 
 
 def _is_trained(evidence: Evidence) -> bool:
-    """Where training failed, what the bridges show says nothing of the policy, the proxy or the prior."""
+    """Whether training converged. If not, what the bridges show says nothing of the policy, the proxy or the prior."""
     return not any(not_converged(evidence))
 
 
@@ -276,22 +306,41 @@ def _is_constant(evidence: Evidence) -> bool:
 
 
 def _is_weakly_identified(evidence: Evidence) -> bool:
-    """Just above the least F, the Anderson–Rubin set is bounded, but may still hold every possible value."""
-    found, interval, (low, high) = evidence.identification, evidence.estimates["po_dr"].ci, evidence.bounds
-    if found is None or interval is None:
+    """Whether F is too low, or only just high enough: the Anderson–Rubin set may then still hold every value."""
+    identification = evidence.identification
+    interval = evidence.estimates["po_dr"].ci
+    if identification is None or interval is None:
         return False
-    holds_all = interval[0] <= low + _rounding(evidence) and interval[1] >= high - _rounding(evidence)
-    return found.f_statistic < THRESHOLDS.weak_f or (holds_all and found.widening > 1)
+    low, high = evidence.bounds
+    holds_every_value = interval[0] <= low + _rounding(evidence) and interval[1] >= high - _rounding(evidence)
+    return identification.f_statistic < THRESHOLDS.weak_f or (holds_every_value and identification.widening > 1)
 
 
-def _unpinned(evidence: Evidence) -> bool:
-    unbalanced = evidence.weight.size > THRESHOLDS.imbalance and evidence.weight.z > THRESHOLDS.imbalance_z
-    return evidence.prior_share > (THRESHOLDS.doubtful if unbalanced else THRESHOLDS.unpinned)
+def _rests_on_the_prior(evidence: Evidence) -> bool:
+    """Whether mostly the prior bounds the value, and not the log. Less is enough if the weights miss their moment."""
+    misses_the_moment = evidence.weight.size > THRESHOLDS.imbalance and evidence.weight.z > THRESHOLDS.imbalance_z
+    threshold = THRESHOLDS.doubtful if misses_the_moment else THRESHOLDS.unpinned
+    return evidence.prior_share > threshold
 
 
-def _unreached(evidence: Evidence) -> bool:
-    return _unpinned(evidence) and evidence.naive_prior_share > evidence.prior_share / 2
+def _lacks_overlap_even_if_observed(evidence: Evidence) -> bool:
+    """Whether the value rests on the prior, and largely would with nothing hidden. The proxy is then not to blame."""
+    return _rests_on_the_prior(evidence) and evidence.naive_prior_share > evidence.prior_share / 2
+
+
+def _weights_show_poor_overlap(evidence: Evidence) -> bool:
+    """Whether the weights show that the target strays from the log, and not just that the proxy is weak."""
+    if _rests_on_the_prior(evidence):
+        return _lacks_overlap_even_if_observed(evidence)
+    return evidence.effective_share < THRESHOLDS.thin_share or evidence.effective_size < THRESHOLDS.thin_count
+
+
+def _standard_error(evidence: Evidence) -> float:
+    """PO-DR's standard error."""
+    return evidence.estimates["po_dr"].se or 0
 
 
 def _rounding(evidence: Evidence) -> float:
-    return 1e-6 * max(map(abs, evidence.bounds))
+    """The largest difference between two values that counts as rounding."""
+    low, high = evidence.bounds
+    return NEGLIGIBLE_SHARE * max(abs(low), abs(high))
