@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from poml.bases.action_terms import COEFFICIENTS
@@ -17,93 +17,172 @@ from poml.solvers.cgroups import memory_left
 from poml.solvers.features.encoding import FITTED_ROWS
 from poml.solvers.features.factors import MOST_COLUMNS, MOST_FACTORS
 from poml.solvers.neural import KEPT_BYTES, NeuralSolver
+from poml.solvers.recipe import Recipe
 from poml.solvers.workers import Workers
 
 GB = 1e9
-FIXED = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
-FOR_WORKERS = 0.4 * GB  # the most that further workers may add unasked
+BYTES_PER_NUMBER = 8
+FIXED_BYTES = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
+MOST_BYTES_FOR_WORKERS = 0.4 * GB  # that further workers may add unasked
+
+# How many copies of each array are alive at the peak. A copy in float32 counts as a half.
+# Arrays of [rows, actions]:
+SHARED_ACTION_COPIES = 2
+ACTION_COPIES_PER_POLICY = 2
+# The encoded matrices, of [rows, columns]:
+OBSERVATION_COPIES = 1.5
+PROXY_COPIES = 2
+SAMPLE_COPIES_PER_WORKER = 2  # of the rows on which the features are fitted
+MINIBATCH_COPIES = 1.5
+# Vectors of [rows], such as indices, rewards and weights:
+SHARED_VECTORS = 18
+VECTORS_PER_FIT = 12
+VECTORS_PER_MINIBATCH = 30
+# Matrices of [coefficients, coefficients]:
+SYSTEM_COPIES_PER_STEP = 6
+
+EMBEDDING_WIDTH = 8  # about how many columns stand for a column of many categories
+
+
+@dataclass(frozen=True)
+class Need:
+    """One term of the memory that a fit takes."""
+
+    bytes: float
+    advice: str  # how to lower it, if it is the largest
 
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
-    """Without a layout, only what the rows and the actions need."""
-    parts, free = (
-        needs(log, policies, settings, layout, settings.team().count if settings.workers else 1),
-        free_memory(),
-    )
-    total = FIXED + sum(parts.values())
+    """Refuses a fit that needs more than is free. Without a layout, it counts only the rows and the actions."""
+    workers = settings.team().count if settings.workers else 1
+    terms = needs(log, policies, settings, layout, workers)
+    total = FIXED_BYTES + sum(term.bytes for term in terms)
+    largest = max(terms, key=lambda term: term.bytes)
+    free = free_memory()
     require(
         total <= free,
         f"This fit needs {'about' if layout else 'at least'} {total / GB:.1f} GB of memory, and {free / GB:.1f} GB is "
-        f"free. {max(parts, key=parts.__getitem__)} Fewer episodes also need less.",
+        f"free. {largest.advice} Fewer episodes also need less.",
     )
 
 
 def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> Workers:
-    """Unless a number was asked for, one fit at a time where several would need much more, or would not fit."""
+    """The workers to use. Unless a number was asked for, it is 1 where more would take much more memory."""
     team = settings.team()
-    alone, together = (sum(needs(log, policies, settings, layout, count).values()) for count in (1, team.count))
-    fits = FIXED + together <= free_memory() and together - alone <= FOR_WORKERS
-    return team if fits or settings.workers else Workers(1)
+    if settings.workers:
+        return team
+    alone = sum(term.bytes for term in needs(log, policies, settings, layout, 1))
+    together = sum(term.bytes for term in needs(log, policies, settings, layout, team.count))
+    if FIXED_BYTES + together <= free_memory() and together - alone <= MOST_BYTES_FOR_WORKERS:
+        return team
+    return Workers(1)
 
 
-def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> dict[str, float]:
-    """Bytes, each under the advice that lowers them. The factors count the copies that are alive at the peak."""
-    solver, rows, actions = settings.solver, len(log), len(log.actions)
-    recipe = solver.recipe(rows)
-    seen, proxy = (0, 0) if layout is None else map(len, _embedded(layout, recipe.share_labels).names())
-    by_action = rows * (2 + 2 * policies + workers)
-    by_column = rows * (1.5 * seen + 2 * proxy + 18 + 12 * workers) + min(rows, FITTED_ROWS) * workers * 2 * (
-        seen + proxy
-    )
-    if isinstance(solver, NeuralSolver):  # its folds train in step, so each holds its transitions and its minibatches
-        kept = min(rows / (settings.horizon or 1) * (1.5 * (seen + proxy) + recipe.n_features + 30), KEPT_BYTES / 8)
-        by_action += rows * settings.folds
-        by_column += settings.folds * (12 * rows + kept)
+def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> list[Need]:
+    """The three terms that grow with a fit: rows × actions, rows × columns, and coefficients²."""
+    recipe = settings.solver.recipe(len(log))
+    observation_width, proxy_width = _widths(layout, recipe)
+    features = _feature_count(len(log), settings, recipe, layout)
+    return [
+        _for_actions(len(log), len(log.actions), policies, settings, workers),
+        _for_columns(len(log), observation_width, proxy_width, settings, recipe, workers),
+        _for_the_system(log, features, settings, recipe, workers),
+    ]
+
+
+def _for_actions(rows: int, actions: int, policies: int, settings: Settings, workers: int) -> Need:
+    """The policies' probabilities and the bridges' outputs."""
+    copies = SHARED_ACTION_COPIES + ACTION_COPIES_PER_POLICY * policies + workers
+    if isinstance(settings.solver, NeuralSolver):  # its folds train in step, so all are alive at once
+        copies += settings.folds
+    advice = f"Most goes to {rows:,} rows times {actions:,} actions. Group the rare actions."
+    return Need(BYTES_PER_NUMBER * rows * copies * actions, advice)
+
+
+def _for_columns(
+    rows: int, observation_width: int, proxy_width: int, settings: Settings, recipe: Recipe, workers: int
+) -> Need:
+    """The observation and proxy matrices, their samples, and the vectors that go with them."""
+    width = observation_width + proxy_width
+    matrices = rows * (OBSERVATION_COPIES * observation_width + PROXY_COPIES * proxy_width)
+    vectors = rows * (SHARED_VECTORS + VECTORS_PER_FIT * workers)
+    samples = min(rows, FITTED_ROWS) * width * SAMPLE_COPIES_PER_WORKER * workers
+    numbers = matrices + vectors + samples
+
+    if isinstance(settings.solver, NeuralSolver):  # every fold holds its transitions and its minibatches at once
+        rows_per_step = rows / (settings.horizon or 1)
+        minibatch_width = MINIBATCH_COPIES * width + recipe.n_features + VECTORS_PER_MINIBATCH
+        minibatches = min(rows_per_step * minibatch_width, KEPT_BYTES / BYTES_PER_NUMBER)
+        numbers += settings.folds * (VECTORS_PER_FIT * rows + minibatches)
+    advice = f"Most goes to {rows:,} rows times {width:,} encoded columns. Use fewer columns or proxy.lags."
+    return Need(BYTES_PER_NUMBER * numbers, advice)
+
+
+def _for_the_system(log: Episodes, features: int, settings: Settings, recipe: Recipe, workers: int) -> Need:
+    """The linear system and its posterior, for each step that each worker holds."""
+    actions = len(log.actions)
+    if log.dose is not None or recipe.share_labels:
+        per_part = features + max(COEFFICIENTS, actions)
+        remedy = "Lower solver.n_features."
+    else:
+        per_part = features * actions
+        remedy = "Lower solver.n_features, or set solver.share_labels=true."
+    coefficients = form_parts(settings.solver.form) * per_part
+    copies = SYSTEM_COPIES_PER_STEP * (settings.horizon or 1) * workers
+    advice = f"Most goes to a system of {coefficients:,} coefficients. {remedy}"
+    return Need(BYTES_PER_NUMBER * coefficients**2 * copies, advice)
+
+
+def _widths(layout: Layout | None, recipe: Recipe) -> tuple[int, int]:
+    """About how many columns the observation and the proxy will have, once any embeddings are fitted."""
+    if layout is None:
+        return 0, 0
+    placeholders = {}
+    if recipe.share_labels:
+        placeholders = {name: [[0.0] * EMBEDDING_WIDTH] for name, levels in layout.levels.items() if len(levels) > MANY}
+    observation_names, proxy_names = replace(layout, embedded=placeholders).names()
+    return len(observation_names), len(proxy_names)
+
+
+def _feature_count(rows: int, settings: Settings, recipe: Recipe, layout: Layout | None) -> int:
+    """About how many features of a row a bridge will read."""
+    if settings.solver.features == "one_hot":
+        return min(rows, MAX_ONE_HOT, _category_combinations(layout))
+    observation_width, proxy_width = _widths(layout, recipe)
+    if not recipe.factors:
+        return recipe.n_features + proxy_width
     covariates = 0 if layout is None else len(layout.encoded(layout.covariates))
-    width = recipe.n_features + (min(seen, MOST_FACTORS + min(covariates, MOST_COLUMNS)) if recipe.factors else proxy)
-    width = min(rows, MAX_ONE_HOT, _cells(layout)) if solver.features == "one_hot" else width
-    shared = log.dose is not None or recipe.share_labels
-    coefficients = form_parts(solver.form) * (width + max(COEFFICIENTS, actions) if shared else width * actions)
-    system = "Lower solver.n_features" + ("." if shared else ", or set solver.share_labels=true.")
-    return {
-        f"Most goes to {rows:,} rows times {actions:,} actions. Group the rare actions.": 8 * by_action * actions,
-        f"Most goes to {rows:,} rows times {seen + proxy:,} encoded columns. Use fewer columns or proxy.lags.": 8
-        * by_column,
-        f"Most goes to a system of {coefficients:,} coefficients. {system}": 8
-        * coefficients**2
-        * (6 * workers * (settings.horizon or 1)),
-    }
+    return recipe.n_features + min(observation_width, MOST_FACTORS + min(covariates, MOST_COLUMNS))
+
+
+def _category_combinations(layout: Layout | None) -> int:
+    """How many combinations the observation's categories have. Each needs an indicator."""
+    if layout is None:
+        return 1
+    columns = layout.observations + layout.covariates
+    return math.prod(len(layout.levels[name]) for name in columns if name in layout.levels)
 
 
 def free_memory() -> float:
-    """The least that the machine, a container, Slurm or `ulimit` leaves. Only Linux tells."""
+    """In bytes, the least that the machine, a container, Slurm or `ulimit` leaves. Only Linux tells."""
     limits = [memory_left()]
     with suppress(OSError, KeyError, ValueError):
-        limits.append(_table("/proc/meminfo")["MemAvailable:"] * 1024)
-        import resource
+        limits.append(_sizes_in("/proc/meminfo")["MemAvailable:"])
+        import resource  # Windows has none
 
-        used = _table("/proc/self/status")
+        used = _sizes_in("/proc/self/status")
         for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                limits.append(cap - used[name] * 1024)
+            soft_limit, _ = resource.getrlimit(kind)
+            if soft_limit != resource.RLIM_INFINITY:
+                limits.append(soft_limit - used[name])
     return max(0.0, min(limits))
 
 
-def _table(path: str) -> dict[str, int]:
-    rows = (line.split() for line in Path(path).read_text().splitlines())
-    return {row[0]: int(row[1]) for row in rows if len(row) > 1 and row[1].isdigit()}
-
-
-def _embedded(layout: Layout, embeds: bool) -> Layout:
-    """About as wide as it will be once its many categories are embedded."""
-    many = [name for name, levels in layout.levels.items() if embeds and len(levels) > MANY]
-    return replace(layout, embedded={name: [[0.0] * 8] for name in many})
-
-
-def _cells(layout: Layout | None) -> int:
-    """Of indicator features, as far as the categories tell."""
-    return (
-        math.prod(len(layout.levels.get(name, "1")) for name in layout.observations + layout.covariates)
-        if layout
-        else 1
-    )
+def _sizes_in(path: str) -> dict[str, int]:
+    """The bytes by name, in a file with lines such as "MemAvailable: 1024 kB"."""
+    sizes = {}
+    for line in Path(path).read_text().splitlines():
+        words = line.split()
+        if len(words) > 1 and words[1].isdigit():
+            sizes[words[0]] = int(words[1]) * 1024
+    return sizes

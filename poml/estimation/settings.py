@@ -21,31 +21,39 @@ from poml.solvers.workers import Workers, spare_workers
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    gamma: float
-    horizon: int | None
-    burn_in: int
-    solver: BaseSolver
-    proxy: Proxy
-    folds: int
-    repeats: int
-    level: float
-    null_value: float | None
-    step_decay: float | Literal["auto"]
-    baselines: bool
-    tune: bool
+    """The keyword arguments of `poml.evaluate`, which docs/settings.md explains in full."""
+
+    gamma: float  # the discount γ
+    horizon: int | None  # how many steps count; None is no limit, and 1 is a bandit
+    burn_in: int  # how many first steps of each episode serve only as its past
+    solver: BaseSolver  # fits the bridges
+    proxy: Proxy  # what of the past makes up Z
+    folds: int  # how many parts the episodes are split into, for cross-fitting
+    repeats: int  # how many such splits are averaged
+    level: float  # the confidence level of the intervals
+    null_value: float | None  # a number that each policy's value is tested against
+    step_decay: float | Literal["auto"]  # a transition at step t is weighted by this to the power t
+    baselines: bool  # whether the naive estimators are fitted too
+    tune: bool  # whether held-out moments choose the ridge and the bandwidth
     seed: int
     device: str
-    workers: int | None = None
-    leftover: float | None = None
-    allowed: Allowed | None = None
-    by: str | Sequence[str] | None = None
-    encoders: Encoders | None = None
-    encoder_steps: int = 0
-    estimators: Mapping[str, Estimator] | None = None
-    earlier_actions: Lags | Literal["auto"] = "auto"
-    trim: bool = False
+    workers: int | None = None  # how many fits run at once; None follows the cores and the memory
+    leftover: float | None = None  # a strength of leftover confounding, under which bounds are reported
+    allowed: Allowed | None = None  # which actions may be taken in each row
+    by: str | Sequence[str] | None = None  # the columns by whose subgroups the values are shown
+    encoders: Encoders | None = None  # the user's encoders of images, text and other columns
+    encoder_steps: int = 0  # steps of minimax training for each encoder, after its regression
+    estimators: Mapping[str, Estimator] | None = None  # the user's own estimators, by name
+    earlier_actions: Lags | Literal["auto"] = "auto"  # how many earlier actions the bridges read
+    trim: bool = False  # whether a bandit's rows without overlap are left out
 
     def __post_init__(self) -> None:
+        self._check_numbers()
+        self._check_counts_and_flags()
+        self._check_parts()
+        self._check_device()
+
+    def _check_numbers(self) -> None:
         require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
         require(_within(self.level, 1e-6, 1 - 1e-12), f"level is {self.level!r}; give a share such as 0.95.")
         require(
@@ -60,18 +68,22 @@ class Settings:
             self.leftover is None or _within(self.leftover, 0, 1 - 1e-9),
             f"leftover is {self.leftover!r}; give a share from 0 to below 1, such as 0.02.",
         )
+
+    def _check_counts_and_flags(self) -> None:
         for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0), ("encoder_steps", 0)):
             require_count(name, getattr(self, name), least)
         for name in ("baselines", "tune", "trim"):
             require_choice(name, getattr(self, name), (True, False))
+        is_count = type(self.earlier_actions) is int and self.earlier_actions >= 0
         require(
-            self.earlier_actions in ("auto", "all")
-            or (type(self.earlier_actions) is int and self.earlier_actions >= 0),
+            is_count or self.earlier_actions in ("auto", "all"),
             f"earlier_actions is {self.earlier_actions!r}; give auto, all, or a number of steps.",
         )
         for name in ("horizon", "workers"):
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name))
+
+    def _check_parts(self) -> None:
         require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
         require(
@@ -79,6 +91,8 @@ class Settings:
             "tune=true chooses the ridge and the bandwidth of poml's own solvers. Sweep the settings of yours instead.",
         )
         OwnEstimators(self.estimators or {})  # refuses a bad name now
+
+    def _check_device(self) -> None:
         try:
             torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
         except (RuntimeError, AssertionError, TypeError, ImportError) as error:
@@ -87,28 +101,38 @@ class Settings:
 
     @property
     def own_estimators(self) -> OwnEstimators:
+        """The user's own estimators, which may be none."""
         return OwnEstimators(self.estimators or {})
 
     @property
     def subgroups(self) -> list[str]:
         """The columns by which the values are shown."""
-        return [self.by] if isinstance(self.by, str) else [str(name) for name in self.by or ()]
+        if isinstance(self.by, str):
+            return [self.by]
+        return [str(name) for name in self.by or ()]
 
     def to_dict(self) -> dict[str, Any]:
+        """The settings as result.json holds them. A module or a function is given only by its name."""
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(self).items()}
         del plain["workers"]  # no number depends on it
-        plain |= {"proxy": vars(self.proxy) | {"fields": list(self.proxy.fields)}, "by": self.subgroups}
-        plain["encoders"] = {str(key): type(each).__name__ for key, each in (self.encoders or {}).items()}
+        plain["solver"] = self.solver.name
+        plain["proxy"] = vars(self.proxy) | {"fields": list(self.proxy.fields)}
+        plain["allowed"] = self.allowed is not None
+        plain["by"] = self.subgroups
+        plain["encoders"] = {str(key): type(encoder).__name__ for key, encoder in (self.encoders or {}).items()}
         plain["estimators"] = list(self.estimators or ())
-        return plain | {"solver": self.solver.name, "allowed": self.allowed is not None}
+        return plain
 
     def team(self) -> Workers:
-        return Workers(self.workers or spare_workers()) if self._can_share else Workers(1)
+        """The threads that may fit at once, if the memory allows: see `affordable_workers`."""
+        if not self._can_use_threads:
+            return Workers(1)
+        return Workers(self.workers or spare_workers())
 
     def notes(self) -> list[str]:
-        """What was asked for, and cannot be done."""
+        """Notes for the user, on settings that do less than they seem to."""
         notes = [*self.solver.notes(), *self.own_estimators.notes()]
-        if not self._can_share and (self.workers or 1) > 1:
+        if not self._can_use_threads and (self.workers or 1) > 1:
             notes.append(
                 f"workers={self.workers} was lowered to 1. Your own code may draw random numbers, and a device other "
                 "than the CPU is not shared between threads."
@@ -116,10 +140,15 @@ class Settings:
         return notes
 
     @property
-    def _can_share(self) -> bool:
-        built_in = all(type(each) in (CNN, Words, Pretrained) for each in (self.encoders or {}).values())
-        return built_in and not self.estimators and self.solver.is_built_in and torch.device(self.device).type == "cpu"
+    def _can_use_threads(self) -> bool:
+        """Whether fits on several threads give the same numbers. That is sure only of poml's own code, on the CPU."""
+        encoders = (self.encoders or {}).values()
+        has_own_encoder = any(type(encoder) not in (CNN, Words, Pretrained) for encoder in encoders)
+        if has_own_encoder or self.estimators or not self.solver.is_built_in:
+            return False
+        return torch.device(self.device).type == "cpu"
 
 
 def _within(value: object, low: float, high: float) -> bool:
+    """Whether a value is a finite number from `low` to `high`."""
     return isinstance(value, int | float) and math.isfinite(value) and low <= value <= high

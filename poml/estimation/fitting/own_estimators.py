@@ -16,14 +16,17 @@ from poml.sampling import Batch
 from poml.sampling.subsets import normalised
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
-Estimator = Callable[[Any, Any, Batch], Tensor]
+Estimator = Callable[[Any, Any, Batch], Tensor]  # (value bridge, weight bridge, batch) -> [episodes]
 LEAST_BASE = 1e-9  # stands for 0, so that b_W π keeps its value at an action that the target never takes
-RESERVED = (*TITLES, "truth", "se", "seconds", "warnings", "held_out_score", "absolute_error")  # tags in TensorBoard
+# An estimator's name becomes a tag in TensorBoard, where these are taken.
+RESERVED = (*TITLES, "truth", "se", "seconds", "warnings", "held_out_score", "absolute_error")
 
 
 @dataclass(frozen=True, eq=False)
 class OwnEstimators:
-    functions: Mapping[str, Estimator] = field(default_factory=dict)
+    """The user's estimators. It is false if there are none."""
+
+    functions: Mapping[str, Estimator] = field(default_factory=dict)  # by name
     measure: Measure | None = None  # the base measure that the bridges were fitted under, if the covariates decide it
 
     def __post_init__(self) -> None:
@@ -42,38 +45,46 @@ class OwnEstimators:
 
     @torch.no_grad()
     def scores(self, held_out: Estimand, bridges: dict[Side, nn.Module], outputs: Outputs) -> dict[str, Tensor]:
-        """[episodes] by each estimator, before any sampling weights.
+        """Each estimator's scores [episodes] on a fold's held-out episodes, before any sampling weights.
 
-        A horizon has a pair of bridges for each step, so the estimators get their `outputs` instead.
+        A horizon has a pair of bridges for each step, so the estimators get the bridges' `outputs` in their place.
         """
         if not self:
             return {}
         batch = normalised(held_out.whole.compact())
         # With equal weights on the episodes, poml's estimators give plain scores too.
         batch = replace(batch, start_weight=batch.start_weight.mean().expand_as(batch.start_weight))
-        given: dict[Side, nn.Module | Tensor] = {side: each.clone() for side, each in outputs.items()}
-        if self.measure is not None:  # so that the paper's formulas hold as they stand, with plain sums over actions
+
+        # The user gets the target's own probabilities, so that the paper's formulas hold with plain sums over actions.
+        base = None
+        if self.measure is not None:
             base = self.measure(batch.observation).clamp(min=LEAST_BASE).expand_as(batch.pi)
             batch = replace(batch, pi=batch.pi * base, base=None, constant=False)
-            given = {VALUE: outputs[VALUE] * base, WEIGHT: outputs[WEIGHT] / base[batch.row, batch.action]}
-            bridges = {side: _Unweighted(bridge, self.measure) for side, bridge in bridges.items()}
-        part, scores = "estimator {!r}", {}
-        if held_out.steps == 1:
-            given = dict(bridges)
-        else:
-            part += ", which with a horizon gets the bridges' outputs,"
+
+        has_one_step = held_out.steps == 1
+        value, weight = self._plain_bridges(bridges) if has_one_step else _plain_outputs(outputs, batch, base)
+        remark = "" if has_one_step else ", which with a horizon gets the bridges' outputs,"
+
+        scores_by_name = {}
         for name, function in self.functions.items():
-            with blaming(part.format(name)):
-                found = torch.as_tensor(function(given[VALUE], given[WEIGHT], batch), device=batch.row.device)
+            with blaming(f"estimator {name!r}{remark}"):
+                scores = torch.as_tensor(function(value, weight, batch), device=batch.row.device)
             require(
-                found.shape == batch.start.shape,
-                f"Your estimator {name!r} gives shape {list(found.shape)} for {len(batch.start)} episodes. It must "
+                scores.shape == batch.start.shape,
+                f"Your estimator {name!r} gives shape {list(scores.shape)} for {len(batch.start)} episodes. It must "
                 "give one score for each episode.",
             )
-            scores[name] = found.double()
-        return scores
+            scores_by_name[name] = scores.double()
+        return scores_by_name
+
+    def _plain_bridges(self, bridges: dict[Side, nn.Module]) -> tuple[nn.Module, nn.Module]:
+        """The value bridge and the weight bridge, with no base measure."""
+        if self.measure is None:
+            return bridges[VALUE], bridges[WEIGHT]
+        return _WithoutMeasure(bridges[VALUE], self.measure), _WithoutMeasure(bridges[WEIGHT], self.measure)
 
     def notes(self) -> list[str]:
+        """A note for the user on what these estimators' intervals leave out."""
         if not self:
             return []
         return [
@@ -82,13 +93,23 @@ class OwnEstimators:
         ]
 
 
-class _Unweighted(nn.Module):
+def _plain_outputs(outputs: Outputs, batch: Batch, base: Tensor | None) -> tuple[Tensor, Tensor]:
+    """b_V [rows, actions] and b_W [n], with no base measure. They are copies, which a user's code may change."""
+    if base is None:
+        return outputs[VALUE].clone(), outputs[WEIGHT].clone()
+    return outputs[VALUE] * base, outputs[WEIGHT] / base[batch.row, batch.action]
+
+
+class _WithoutMeasure(nn.Module):
     """A bridge that was fitted under a base measure, as one that takes the target's own probabilities."""
 
     def __init__(self, bridge: nn.Module, measure: Measure) -> None:
         super().__init__()
-        self.bridge, self.measure = bridge, measure
+        self.bridge = bridge
+        self.measure = measure
 
     def forward(self, x: Tensor, pi: Tensor | None = None) -> Tensor:
         base = self.measure(x).clamp(min=LEAST_BASE)
-        return self.bridge(x) / base if pi is None else self.bridge(x, pi / base) * base
+        if pi is None:  # a weight bridge
+            return self.bridge(x) / base
+        return self.bridge(x, pi / base) * base
