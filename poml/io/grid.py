@@ -17,8 +17,10 @@ NARROWEST, WIDEST = 40, 140  # the limits on a terminal's width
 WIDEST_CELL = 28  # a longer cell is folded where space is short
 PADDING = 2  # between two columns
 
-NEGLIGIBLE_ERROR = 1e-9  # an error below this share of its value says nothing of how many digits to print
-TINY_ERROR = 1e-5  # an error below this share of its value may be rounding noise, as where all rewards are equal
+# Errors, as shares of their value. Where all rewards are equal, rounding alone gives an error of about 1e-6.
+NEGLIGIBLE_ERROR = 1e-9  # a smaller error counts as none
+LEAST_ERROR = 1e-6  # a smaller error earns no further digits
+TINY_ERROR = 1e-5  # with a smaller error, a value is not padded with zeros
 MOST_PLACES = 7  # a number whose last digit is farther from the decimal point is written with a power of ten
 
 
@@ -94,11 +96,11 @@ def digits(value: float, error: float | None) -> str:
     """A value, rounded to the place of its error's second digit. With no error to go by, it gets five digits."""
     if not error or not math.isfinite(error + value) or error < NEGLIGIBLE_ERROR * abs(value):
         return f"{value:.5g}"
+    error = max(error, LEAST_ERROR * abs(value))
     rounded_error = float(f"{error:.1e}")
     places = 1 - math.floor(math.log10(rounded_error))  # after the decimal point
     rounded = round(value, places) + 0.0  # adding 0 turns −0 into 0
 
-    # A tiny error may be only noise. It must not pad a round value such as −10 with zeros, but it drops no other digit.
     if error < TINY_ERROR * abs(value):
         return f"{rounded:.15g}"
     if abs(places) <= MOST_PLACES:

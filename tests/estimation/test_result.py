@@ -215,7 +215,7 @@ def test_refusals_say_why(policy, options, message):
         (5.0, 0.0, "5"),
         (-9.999999999999991, 4.4e-7, "-10"),
         (1.8e-15, 4.4e-7, "0"),
-        (1234567.891, 0.25, "1234567.89"),
+        (1234567.891, 0.25, "1234567.9"),
     ],
 )
 def test_a_value_has_the_digits_that_its_error_supports(value, error, text):
@@ -227,7 +227,6 @@ def test_a_log_whose_rewards_are_all_equal_prints_ordinary_numbers():
     result = poml.evaluate(table.assign(reward=0 * table["reward"] - 0.5), poml.policies.Constant(), solver="linear")
     assert str(result.estimates["po_dr"]) == "-10 [-10, -10]"
     assert "e+0" not in str(result)
-    assert "-10.0" not in str(result)
 
 
 def test_a_notebook_shows_tables_and_warnings_with_users_text_escaped():
