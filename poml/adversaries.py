@@ -12,8 +12,9 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.features import Basis, kernel_features
+from poml.bases.basis import Basis
 from poml.bases.forms import FORMS, form_factors, whitener
+from poml.bases.kernel_features import kernel_features
 from poml.bases.scaling import Scaler
 from poml.errors import require_choice, require_positive
 from poml.kernels import RBF, median_distance

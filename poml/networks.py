@@ -8,12 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.basis import Basis, output_widths
-from poml.bases.features import SAMPLE
 from poml.bases.forms import FORMS, form_factors, form_parts, whitener
 from poml.bases.kept import KeptBasis
 from poml.bases.measure import Measure, relative
 from poml.bases.modules import Learned
-from poml.bases.scaling import Scaler
+from poml.bases.scaling import SAMPLE, Scaler
 from poml.errors import require_choice, require_count
 from poml.policies.activations import ACTIVATIONS
 from poml.sampling import Batch

@@ -119,7 +119,7 @@ class Terms:
         return sum(self.sizes)
 
     @classmethod
-    def apart(cls, actions: int, width: int, device: torch.device) -> "Terms":
+    def unshared(cls, actions: int, width: int, device: torch.device) -> "Terms":
         """Terms that share nothing: each action has its own copy of every feature."""
         columns = torch.arange(width, device=device)
         return cls([Term(torch.eye(actions, device=device), columns, torch.ones_like(columns))], width)

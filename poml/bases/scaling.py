@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
 HEAVY_KURTOSIS = 6.0  # a column with more has heavy tails; a normal one has 3
 FEW_VALUES = 10  # a column with no more distinct values is never heavy
 BULK = 0.68  # the share of a normal column that lies within one standard deviation
@@ -46,7 +47,7 @@ class Scaler(nn.Module):
         """The number of columns that it gives."""
         return len(self.mean) if self.metric is None else self.metric.shape[1]
 
-    def within(self, most: int | None, sample: Tensor) -> "Scaler":
+    def reduced_to(self, most: int | None, sample: Tensor) -> "Scaler":
         """A scaler that gives at most so many columns: if need be, the leading principal components of `sample`."""
         if most is None or self.width <= most:
             return self

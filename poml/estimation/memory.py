@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from poml.bases.action_terms import COEFFICIENTS
-from poml.bases.features import MAX_ONE_HOT
+from poml.bases.feature_maps import MAX_ONE_HOT
 from poml.bases.forms import form_parts
+from poml.bases.kept import TABLE_BYTES
 from poml.data.embeddings import MANY
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
@@ -22,6 +23,7 @@ from poml.solvers.workers import Workers
 
 GB = 1e9
 BYTES_PER_NUMBER = 8
+FEATURE_BYTES = 4  # features are in float32, and so are large matrices
 FIXED_BYTES = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
 MOST_BYTES_FOR_WORKERS = 0.4 * GB  # that further workers may add unasked
 
@@ -38,6 +40,8 @@ MINIBATCH_COPIES = 1.5
 SHARED_VECTORS = 18
 VECTORS_PER_FIT = 12
 VECTORS_PER_MINIBATCH = 30
+# Tables of [rows, features], one for each side:
+TABLES_PER_FOLD = 2
 # Matrices of [coefficients, coefficients]:
 SYSTEM_COPIES_PER_STEP = 6
 
@@ -54,7 +58,7 @@ class Need:
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
     """Refuses a fit that needs more than is free. Without a layout, it counts only the rows and the actions."""
-    workers = settings.team().count if settings.workers else 1
+    workers = settings.thread_pool().count if settings.workers else 1
     terms = needs(log, policies, settings, layout, workers)
     total = FIXED_BYTES + sum(term.bytes for term in terms)
     largest = max(terms, key=lambda term: term.bytes)
@@ -68,7 +72,7 @@ def require_memory(log: Episodes, policies: int, settings: Settings, layout: Lay
 
 def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> Workers:
     """The workers to use. Unless a number was asked for, it is 1 where more would take much more memory."""
-    team = settings.team()
+    team = settings.thread_pool()
     if settings.workers:
         return team
     alone = sum(term.bytes for term in needs(log, policies, settings, layout, 1))
@@ -79,13 +83,14 @@ def affordable_workers(log: Episodes, policies: int, settings: Settings, layout:
 
 
 def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> list[Need]:
-    """The three terms that grow with a fit: rows × actions, rows × columns, and coefficients²."""
+    """The terms that grow with a fit: rows × actions, rows × columns, the number of folds, and coefficients²."""
     recipe = settings.solver.recipe(len(log))
     observation_width, proxy_width = _widths(layout, recipe)
     features = _feature_count(len(log), settings, recipe, layout)
     return [
         _for_actions(len(log), len(log.actions), policies, settings, workers),
         _for_columns(len(log), observation_width, proxy_width, settings, recipe, workers),
+        _for_the_folds(len(log), features, settings, recipe, layout),
         _for_the_system(log, features, settings, recipe, workers),
     ]
 
@@ -118,6 +123,15 @@ def _for_columns(
     return Need(BYTES_PER_NUMBER * numbers, advice)
 
 
+def _for_the_folds(rows: int, features: int, settings: Settings, recipe: Recipe, layout: Layout | None) -> Need:
+    """What all folds hold at once: their tables of features, and their own matrices if columns are fitted in them."""
+    table = FEATURE_BYTES * rows * features
+    per_fold = TABLES_PER_FOLD * table if table <= TABLE_BYTES else 0.0
+    if layout is not None and (layout.sources or _with_embeddings(layout, recipe).embedded):
+        per_fold += FEATURE_BYTES * rows * sum(_widths(layout, recipe))
+    return Need(settings.folds * per_fold, f"Most goes to the features of {settings.folds} folds. Lower folds.")
+
+
 def _for_the_system(log: Episodes, features: int, settings: Settings, recipe: Recipe, workers: int) -> Need:
     """The linear system and its posterior, for each step that each worker holds."""
     actions = len(log.actions)
@@ -137,11 +151,16 @@ def _widths(layout: Layout | None, recipe: Recipe) -> tuple[int, int]:
     """About how many columns the observation and the proxy will have, once any embeddings are fitted."""
     if layout is None:
         return 0, 0
+    observation_names, proxy_names = _with_embeddings(layout, recipe).names()
+    return len(observation_names), len(proxy_names)
+
+
+def _with_embeddings(layout: Layout, recipe: Recipe) -> Layout:
+    """The layout with a placeholder for each column of many categories that will be embedded."""
     placeholders = {}
     if recipe.share_labels:
         placeholders = {name: [[0.0] * EMBEDDING_WIDTH] for name, levels in layout.levels.items() if len(levels) > MANY}
-    observation_names, proxy_names = replace(layout, embedded=placeholders).names()
-    return len(observation_names), len(proxy_names)
+    return replace(layout, embedded=placeholders)
 
 
 def _feature_count(rows: int, settings: Settings, recipe: Recipe, layout: Layout | None) -> int:

@@ -123,7 +123,7 @@ class Settings:
         plain["estimators"] = list(self.estimators or ())
         return plain
 
-    def team(self) -> Workers:
+    def thread_pool(self) -> Workers:
         """The threads that may fit at once, if the memory allows: see `affordable_workers`."""
         if not self._can_use_threads:
             return Workers(1)

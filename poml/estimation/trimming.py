@@ -32,7 +32,7 @@ def trimmed(log: Episodes, policies: Mapping[str, Policy], settings: Settings) -
         overlap = Overlap(studies[0].data, most_rows=len(rows))
         regions = []
         for name, policy in policies.items():
-            regions += overlap.outside(overlap.wanted(policy, choices[name].pi))
+            regions += overlap.unsupported_regions(overlap.wanted(policy, choices[name].pi))
         if not regions:
             break
         rows = rows[_rows_outside(regions, overlap)]

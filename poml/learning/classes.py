@@ -7,18 +7,18 @@ from torch import Tensor, nn
 
 from poml.bases.chunks import in_chunks
 from poml.bases.curves import Curves
-from poml.bases.features import Affine, Beside, Chain
+from poml.bases.modules import Affine, Beside, Chain
 from poml.kernels import RBF, median_distance
 from poml.networks import Network
 from poml.solvers.features.learned import hidden_layers
 from poml.solvers.features.regression import ridge
-from poml.solvers.features.warm_up import Lessons, regress
+from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
 
 KERNEL_FEATURES = 24
 KERNEL_ROWS = 2048  # the sample that they are fitted to
-LESSONS = Lessons(steps=600, lr=1e-2, batch=256, round=40, patience=3, group_penalty=False)
+REGRESSION = RegressionConfig(steps=600, lr=1e-2, batch=256, round=40, patience=3, group_penalty=False)
 
 
 def fit_linear(x: Tensor, scores: Tensor, weight: Tensor) -> nn.Module:
@@ -64,7 +64,7 @@ def fit_network(
 
     layers = hidden_layers({VALUE: hidden}, VALUE, x, context)
     scale = residuals.square().mean().sqrt().clamp(min=1e-12)
-    regress(layers, x.__getitem__, residuals / scale, held_out, LESSONS, context)
+    regress(layers, x.__getitem__, residuals / scale, held_out, REGRESSION, context)
     with torch.no_grad():
         features = in_chunks(layers, x)
     head = fit_linear(features[training], residuals[training], weight[training] / weight[training].sum())

@@ -32,7 +32,7 @@ def as_current_bridges(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def as_current_errors(errors: dict[str, Array], policies: dict[str, Any]) -> dict[str, Array]:
-    """Each estimate's errors, with the three parts of `Errors.side_by_side`.
+    """Each estimate's errors, with the three parts of `Errors.to_rows`.
 
     Args:
         errors: The arrays in scores.parquet, by "policy/estimator". The first formats have none.

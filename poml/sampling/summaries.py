@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from poml.bases.basis import Basis
 from poml.bases.chunks import CHUNK
-from poml.bases.features import Basis
 from poml.bases.forms import expand, form_factors
 
 if TYPE_CHECKING:

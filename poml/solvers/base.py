@@ -8,7 +8,7 @@ from functools import cache, partial
 import torch
 from torch import nn
 
-from poml.bases.features import KINDS
+from poml.bases.feature_maps import KINDS
 from poml.bases.forms import FORMS
 from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import Kernel
@@ -17,7 +17,8 @@ from poml.networks import without_tables
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.features.encoding import Encoding, fit_encoding
+from poml.solvers.features.containers import Encoding
+from poml.solvers.features.encoding import fit_encoding
 from poml.solvers.monitor import Context, Point, Watch, unwatched
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
@@ -91,7 +92,7 @@ class BaseSolver(Solver, RetiredSolverKeys):
         seed = int(torch.randint(2**31, ()))
         context = Context(seed=(seed,))
         recipe = self.recipe(len(train))
-        encoding = self.encode(train, recipe, context).keeping(train)
+        encoding = self.encode(train, recipe, context).with_tables(train)
         posterior = cache(partial(Posterior.of, train, encoding, recipe))
         tasks = [Task(side, train, posterior) for side in SIDES]
         fits = unwatched(self.fit_tasks(tasks, encoding, recipe, context))

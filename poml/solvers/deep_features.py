@@ -7,7 +7,7 @@ from poml.errors import require
 from poml.networks import MLP, Network
 from poml.sampling import Batch
 from poml.solvers.base import BaseSolver, Fitting, Task
-from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.containers import Encoding
 from poml.solvers.features.learned import with_networks
 from poml.solvers.linear import in_closed_form
 from poml.solvers.monitor import Context, Watch

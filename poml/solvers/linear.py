@@ -13,7 +13,7 @@ from poml.solvers.base import BaseSolver, Fit, Fitting, Task
 from poml.solvers.bayes.gaussian import SINGULAR
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import System, as_head
-from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.containers import Encoding
 from poml.solvers.monitor import Context, Watch
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, Side

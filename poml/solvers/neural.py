@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from poml.adversaries import ExactAdversary, FeatureAdversary
 from poml.anchoring import Minibatches
-from poml.bases.features import Learned
+from poml.bases.modules import Learned
 from poml.errors import require, require_choice
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
@@ -25,7 +25,8 @@ from poml.sampling.summaries import reward_spread
 from poml.solvers.base import Fit, Fitting, Task
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.deep_features import WithNetworks
-from poml.solvers.features.encoding import Encoding, fit_encoding
+from poml.solvers.features.containers import Encoding
+from poml.solvers.features.encoding import fit_encoding
 from poml.solvers.features.learned import hidden_layers
 from poml.solvers.linear import closed_form
 from poml.solvers.monitor import Context, Watch

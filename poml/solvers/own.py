@@ -14,7 +14,7 @@ from poml.errors import blaming, require
 from poml.plain_bridges import OwnBridge, evaluating
 from poml.sampling import Batch
 from poml.solvers.base import BaseSolver, Fit, Fitting, Task
-from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.containers import Encoding
 from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, WEIGHT, Side

@@ -13,7 +13,7 @@ from scipy.special import softmax
 import poml
 from poml import envs
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.features import kernel_features
+from poml.bases.kernel_features import kernel_features
 from poml.data.embeddings import embed
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
@@ -52,7 +52,7 @@ def test_shared_features_give_the_per_action_system_mapped_by_their_terms():
     assert 0 < len(shared.terms.terms[1][1]) < seen.width
     torch.testing.assert_close(joint.cross, left @ own.cross @ right.T)
     torch.testing.assert_close(joint.reward, left @ own.reward)
-    torch.testing.assert_close(shared.first_values, by_action.first_values @ right.T)
+    torch.testing.assert_close(shared.value_slopes, by_action.value_slopes @ right.T)
     torch.testing.assert_close(joint.gram, left @ own.gram @ left.T)
 
 

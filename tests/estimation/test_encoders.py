@@ -21,8 +21,8 @@ NOTES = np.array([["No fever today.", "She is not in pain."], ["A fever today.",
 
 
 @pytest.fixture(autouse=True)
-def short_lessons(monkeypatch):
-    monkeypatch.setattr(column_encoders, "LESSONS", replace(column_encoders.LESSONS, steps=120))
+def short_regressions(monkeypatch):
+    monkeypatch.setattr(column_encoders, "REGRESSION", replace(column_encoders.REGRESSION, steps=120))
 
 
 def clinic(shown, rows=2400):

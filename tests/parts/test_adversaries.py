@@ -7,7 +7,8 @@ import torch
 import poml
 from poml import envs, losses
 from poml.adversaries import ExactAdversary, FeatureAdversary
-from poml.bases.features import Basis, fit_maps
+from poml.bases.basis import Basis
+from poml.bases.feature_maps import fit_maps
 from poml.bases.forms import H_SCALE, whitener
 from poml.bases.scaling import Scaler
 from poml.kernels import Matern, median_distance
@@ -158,7 +159,7 @@ def test_the_linear_system_is_the_same_two_moments(problem, form):
         for each, basis in ((value, proxy), (weight, observation))
     ]
     torch.testing.assert_close(tested[0].flatten(), system.reward - system.cross @ flat(theta))
-    imbalance = linear.first_values[0] - omega.flatten() @ system.cross
+    imbalance = linear.value_slopes[0] - omega.flatten() @ system.cross
     torch.testing.assert_close(flat(tested[1].view_as(theta)), imbalance)
     weights, everyone = (proxy(problem.z) * omega[problem.action]).sum(1), torch.ones(len(problem.start), 1, dtype=bool)
     torch.testing.assert_close(linear.imbalance(weights, everyone)[0], imbalance)

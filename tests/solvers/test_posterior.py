@@ -128,7 +128,7 @@ def test_the_correction_grows_with_a_weaker_proxy(problem_with_features):
     groups, scales = stated_prior(posterior.linear, encoding.observation)
 
     def correction(rho):
-        weakened = replace(encoding, first_stage=rho**2)
+        weakened = replace(encoding, explained_share=rho**2)
         return correction_prior(centre, scales, posterior.naive.system, posterior.linear, weakened)[0]
 
     lines = ("constant, shared", "constant, own", "factors, shared", "factors, own")

@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from poml.bases.features import SAMPLE
-from poml.bases.scaling import Scaler
+from poml.bases.scaling import SAMPLE, Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised, subsample
-from poml.solvers.features.factors import MOST_COLUMNS, TOLD_APART
+from poml.solvers.features.factors import COMMON_ACTIONS, MOST_COLUMNS
 from poml.solvers.features.regression import residuals, standardised
 
 FEW_COLUMNS = 4  # a kernel follows curves in so many columns by itself
@@ -28,7 +27,7 @@ def curved_share(whole: Batch) -> float:
     reward = standardised(sample.reward[:, None], sample.weight).float()
 
     explained = 0.0
-    commonest_actions = sample.action.bincount().argsort(descending=True)[:TOLD_APART]
+    commonest_actions = sample.action.bincount().argsort(descending=True)[:COMMON_ACTIONS]
     for action in commonest_actions:
         got_action = sample.action == action
         rows = int(got_action.sum())

@@ -2,12 +2,11 @@
 
 import torch
 
-from poml.bases.features import SAMPLE
-from poml.bases.scaling import Scaler
+from poml.bases.scaling import SAMPLE, Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import select, subsample
-from poml.solvers.features.encoding import Encoding
-from poml.solvers.features.factors import taken_of
+from poml.solvers.features.containers import Encoding
+from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import canonical_correlation
 
 MOST_COLUMNS = 48  # that `looks_randomised` reads
@@ -36,11 +35,11 @@ def looks_randomised(whole: Batch) -> bool:
     unrelated to the action. Given the action too, they must be clearly related to the reward.
     """
     sample = subsample(whole, SAMPLE)
-    actions = taken_of(sample)
+    actions = encoded_actions(sample)
     continues = whole.next_row != whole.row
     previous_reward = whole.next_row.bincount(whole.reward * continues, len(whole.observation))
     signs = torch.cat([sample.observation[sample.row], sample.z, previous_reward[sample.row, None]], 1)
-    signs = Scaler.fit(signs).within(MOST_COLUMNS, signs)(signs)
+    signs = Scaler.fit(signs).reduced_to(MOST_COLUMNS, signs)(signs)
     first_covariate = sample.observation.shape[1] - sample.covariates
     covariates = sample.observation[sample.row, first_covariate:].nan_to_num()
 

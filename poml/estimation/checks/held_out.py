@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from poml.bases.features import Basis, fit_maps
+from poml.bases.basis import Basis
+from poml.bases.feature_maps import fit_maps
 from poml.bases.forms import form_factors
 from poml.bases.scaling import Scaler
 from poml.estimation.fitting.held_out_fit import CrossFit
@@ -20,7 +21,7 @@ from poml.sampling import Batch
 from poml.sampling.building import as_tensor
 from poml.sampling.subsets import draw, subsample_episodes
 from poml.sampling.summaries import reward_spread
-from poml.solvers.bayes.posterior import cholesky, inverse_root
+from poml.solvers.bayes.gaussian import cholesky, inverse_root
 from poml.solvers.bayes.system import Linear, terms_of, value_moments
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 
@@ -90,7 +91,7 @@ def _adversary(whole: Batch, side: Side) -> tuple[Basis, Tensor]:
     generator = torch.Generator().manual_seed(0)
     sample = draw(whole, min(FEATURE_ROWS, 4 * len(whole)), 1, generator)
     points = (whole.proxy if side is VALUE else whole.observation)[sample.row]
-    scaler = Scaler.fit(points, clip=True).within(DIRECTIONS, points)
+    scaler = Scaler.fit(points, clip=True).reduced_to(DIRECTIONS, points)
     scaled = scaler(points)
     maps = fit_maps("auto", scaled, FEATURES, RBF(), median_distance(scaled), generator)
     basis = Basis(scaler, maps, True, whole.action_features)

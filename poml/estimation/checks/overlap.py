@@ -203,7 +203,7 @@ class Overlap:
             counted = distances == 0
         return float(totals @ counted / totals.sum())
 
-    def outside(self, wanted: Array) -> list[Region]:
+    def unsupported_regions(self, wanted: Array) -> list[Region]:
         """The regions of the covariates in which a policy does what the log never did there."""
         regions = []
         for action in self._common_actions(wanted):

@@ -44,8 +44,8 @@ def copied_action(evidence: Evidence) -> Iterator[str]:
 def constant_reward(evidence: Evidence) -> Iterator[str]:
     if _is_constant(evidence):
         yield (
-            "All logged rewards are equal, so every policy gets the same value, with an interval of no width. That "
-            "says nothing of an outcome too rare to have been logged. Check the reward's column, or log more."
+            "All logged rewards are equal, so every policy gets the same value. Its interval says nothing of an "
+            "outcome too rare to have been logged. Check the reward's column, or log more."
         )
 
 

@@ -42,7 +42,7 @@ def fit_bridges(
     Returns:
         The fits, and what they give on all episodes.
     """
-    fold = replace(fold, encoding=fold.encoding.over(estimand.whole.action_features))
+    fold = replace(fold, encoding=fold.encoding.with_actions(estimand.whole.action_features))
     outputs = estimand.blank()
     fits: Fits = {}
     posteriors: Posteriors = {}

@@ -17,7 +17,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from poml.bases.features import Affine, Chain, Columns
+from poml.bases.modules import Affine, Chain, Columns
 from poml.data.episodes import Episodes, folded
 from poml.data.media import kind_of
 from poml.data.readers.reading import ROLES
@@ -27,13 +27,13 @@ from poml.sampling import Batch
 from poml.solvers.features.factors import signs_of
 from poml.solvers.features.learned import returns_of
 from poml.solvers.features.regression import ridge, signed, standardised
-from poml.solvers.features.warm_up import Lessons, regress
+from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
 
 Encoders = Mapping[str | tuple[str, ...], nn.Module | Callable[..., nn.Module]]
 DEFAULT_ENCODERS: dict[str, Callable[[], nn.Module]] = {"image": CNN, "text": Words}
 FEATURES = 6  # how many numbers take an encoded column's place
-LESSONS = Lessons(steps=900, lr=5e-3, batch=128, round=60, patience=3, group_penalty=False)
+REGRESSION = RegressionConfig(steps=900, lr=5e-3, batch=128, round=60, patience=3, group_penalty=False)
 HELD_OUT_EVERY = 6  # one in so many of an encoder's episodes decides when its regression stops
 NEIGHBOUR_WEIGHT = 0.5  # of the targets from the steps before and after a row, against the row's own
 CHUNK_ROWS, CHUNK_VALUES = 1024, 2**19  # the most that an encoder reads at once
@@ -164,7 +164,7 @@ def _trained_module(
     _, episode = train.episode.unique(return_inverse=True)
     held_out = episode % HELD_OUT_EVERY == 0
     cells = cells_of(frame)[train.row.cpu().numpy()]
-    regress(module, lambda rows: raw_values(cells[rows.cpu().numpy()], device), targets, held_out, LESSONS, context)
+    regress(module, lambda rows: raw_values(cells[rows.cpu().numpy()], device), targets, held_out, REGRESSION, context)
     return module
 
 

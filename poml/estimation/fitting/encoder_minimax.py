@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from poml.anchoring import Minibatches
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.features import Basis, Chain
+from poml.bases.basis import Basis
+from poml.bases.modules import Chain
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values

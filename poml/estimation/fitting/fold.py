@@ -18,7 +18,7 @@ from poml.sampling import Batch
 from poml.sampling.building import as_observed, as_tensor, with_columns
 from poml.sampling.subsets import in_episodes
 from poml.solvers.base import BaseSolver
-from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.containers import Encoding
 from poml.solvers.monitor import Context
 from poml.solvers.recipe import Recipe
 
@@ -80,7 +80,7 @@ def build_fold(
     recipe = solver.recipe(len(batch))
     # What the weights leave unbalanced adds up over a horizon's steps, and their noise only as its root.
     recipe = replace(recipe, weight_penalty=recipe.weight_penalty / (horizon or 1))
-    encoding = solver.encode(in_episodes(batch, training), recipe, context).keeping(batch)
+    encoding = solver.encode(in_episodes(batch, training), recipe, context).with_tables(batch)
     return Fold(held_out, training, batch, layout, encoders.modules, encoding, solver, recipe, horizon)
 
 
@@ -107,7 +107,7 @@ def folds_under(roles: str, folds: list[Fold], study: Study, context: Context) -
     def on_the_state(index: int) -> Fold:
         fold = folds[index]
         encoding = fold.solver.encode(in_episodes(batch, fold.training), fold.recipe, context.within(index).silent())
-        return replace(fold, batch=batch, encoding=encoding.keeping(batch).naive(), roles=ORACLE)
+        return replace(fold, batch=batch, encoding=encoding.with_tables(batch).naive(), roles=ORACLE)
 
     return context.workers.map(on_the_state, range(len(folds)))
 

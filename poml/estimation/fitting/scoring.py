@@ -21,7 +21,8 @@ from poml.networks import without_tables
 from poml.sampling import Batch
 from poml.sampling.building import as_tensor
 from poml.sampling.subsets import in_episodes, normalised
-from poml.solvers.bayes.posterior import Gaussian, Posterior
+from poml.solvers.bayes.gaussian import Gaussian
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import value_moments
 from poml.solvers.sides import SIDES, VALUE, WEIGHT
 
@@ -35,7 +36,7 @@ def score_fold(
     is_held_out = fold.held_out[whole.episode]
     is_training = fold.training[whole.episode]
     groups = study.groups if fold.roles == PROXIMAL else study.groups[:, :1]  # a baseline has no subgroups
-    tests = fold.encoding.over(whole.action_features).proxy.basis
+    tests = fold.encoding.with_actions(whole.action_features).proxy.basis
     block = as_tensor(study.data.design.units % BLOCKS, study.device)  # of each episode; no cluster is split
 
     def bridge_error(t: int) -> BridgeError:
@@ -109,7 +110,7 @@ def score_fold(
 def _value_slopes(posterior: Posterior, t: int, problem: Batch, training: Tensor) -> Tensor:
     """ν [1, θ]: what each coefficient of step t adds to the value, on the training episodes."""
     if t == 0:
-        return posterior.linear.first_values
+        return posterior.linear.value_slopes
     # The posterior was found before the weight bridge of step t − 1, which gives this step's start weights.
     train = normalised(in_episodes(problem, training))
     return posterior.linear.starts(train.start_weight[:, None], train)
@@ -130,8 +131,8 @@ def _diagnostics(fits: Fits, t: int, has_prior: bool) -> StepDiagnostics:
         diagnostics,
         prior_scales=posterior.scales,
         noise=posterior.of_value.noise**0.5,
-        prior_share=_prior_share(posterior.proximal, posterior.linear.first_values),
-        naive_prior_share=_prior_share(posterior.naive, posterior.linear.first_values),
+        prior_share=_prior_share(posterior.proximal, posterior.linear.value_slopes),
+        naive_prior_share=_prior_share(posterior.naive, posterior.linear.value_slopes),
     )
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from poml.bases.basis import Basis
 from poml.bases.chunks import CHUNK
-from poml.bases.features import Basis
 from poml.data.roles import FEW_ACTIONS
 from poml.estimation.inference.bridge_error import BridgeError
 from poml.estimation.inference.scores import Errors

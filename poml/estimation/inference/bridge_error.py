@@ -25,7 +25,8 @@ from torch import Tensor
 from poml.data.episodes import Array
 from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.sampling import Batch
-from poml.solvers.bayes.posterior import Gaussian, Posterior
+from poml.solvers.bayes.gaussian import Gaussian
+from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.calibration import INTERVAL
 
 

@@ -56,14 +56,14 @@ class Errors:
         length_of_mean = np.linalg.norm(mean.prior, axis=-1, keepdims=True)
         return replace(mean, prior=mean.prior * mean_length / length_of_mean.clip(1e-300))
 
-    def side_by_side(self) -> Array:
+    def to_rows(self) -> Array:
         """The three parts in one array [estimates, 3·BLOCKS], as a result stores them."""
         parts = np.broadcast_arrays(self.sampling, self.prior, self.rare)
         return np.hstack([np.atleast_2d(part) for part in parts])
 
     @classmethod
     def from_row(cls, row: Array) -> "Errors":
-        """The errors of one estimate, from its row of `side_by_side`."""
+        """The errors of one estimate, from its row of `to_rows`."""
         prior, rare = np.split(row[BLOCKS:], 2)
         return cls(row[:BLOCKS], prior, rare)
 

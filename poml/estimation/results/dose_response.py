@@ -26,7 +26,7 @@ def dose_response(
         assert variations is not None
         estimator = f"{PREFIXES[roles]}dr"
         of_target = evaluation.scores_of(estimator, design.cluster)  # each dose takes over its widening
-        errors = variations.errors.side_by_side()
+        errors = variations.errors.to_rows()
         curve[estimator] = []
         for dose in range(len(counts)):
             values = population_scores(variations.scores[:, dose], study.whole.start_weight).cpu().numpy()

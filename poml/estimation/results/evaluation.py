@@ -67,7 +67,7 @@ class Evaluation:
         for roles, of_roles in fits.items():
             prefix = PREFIXES[roles]
             dr = f"{prefix}dr"
-            errors[dr] = Errors.mean_of([fit.errors for fit in of_roles]).side_by_side()
+            errors[dr] = Errors.mean_of([fit.errors for fit in of_roles]).to_rows()
             scores[dr] = Scores(_mean_scores(of_roles, "dr"), cluster, Errors.from_row(errors[dr][0]))
             if of_roles[0].recipe.has_prior:  # without a posterior, there is no weak direction to go by
                 identifications[dr] = _identification(scores[dr], of_roles, possible_range)
@@ -77,14 +77,14 @@ class Evaluation:
                 estimates[prefix + estimator] = Estimate(float(_mean_scores(of_roles, estimator).mean()))
             for estimator in of_roles[0].own_scores:
                 scores[estimator] = Scores(_mean([fit.own_scores[estimator] for fit in of_roles]), cluster)
-                errors[estimator] = Errors().side_by_side()
+                errors[estimator] = Errors().to_rows()
                 estimates[estimator] = Estimate.of(scores[estimator], level)
 
         by_action = None
         variations = [fit.variations for fit in repeats if fit.variations is not None]
         if variations and study.layout.doses is None:
             by_action = _mean([of_repeat.scores for of_repeat in variations])
-            of_actions = Errors.mean_of([of_repeat.errors for of_repeat in variations]).side_by_side()
+            of_actions = Errors.mean_of([of_repeat.errors for of_repeat in variations]).to_rows()
             errors["po_dr"] = np.vstack([errors["po_dr"], of_actions])
 
         identification = identifications.get("po_dr")

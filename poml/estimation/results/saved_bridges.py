@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from poml.bases.features import Columns
+from poml.bases.modules import Columns
 from poml.data.episodes import Array, Episodes
 from poml.data.readers.reading import ROLES, Reading
 from poml.data.roles import Layout

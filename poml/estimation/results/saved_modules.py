@@ -18,9 +18,11 @@ from safetensors.torch import save
 from torch import Tensor, contiguous_format, nn
 
 from poml.bases.action_terms import ActionFeatures
+from poml.bases.basis import Basis
 from poml.bases.curves import Curves
-from poml.bases.features import Affine, Basis, Beside, Chain, Columns, Fourier, Learned, Nystrom, OneHot, Raw
+from poml.bases.feature_maps import Fourier, Nystrom, OneHot, Raw
 from poml.bases.measure import Measure
+from poml.bases.modules import Affine, Beside, Chain, Columns, Learned
 from poml.bases.scaling import Scaler
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError

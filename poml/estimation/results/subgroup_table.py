@@ -23,7 +23,7 @@ class PolicyScores:
     """What the table needs of one target policy, or of the logged one."""
 
     scores: Scores  # PO-DR's scores on the whole log
-    errors: Array | None = None  # a row of `Errors.side_by_side` for everyone, and then one for each subgroup
+    errors: Array | None = None  # a row of `Errors.to_rows` for everyone, and then one for each subgroup
     by_action: Array | None = None  # [episodes, actions]: in a bandit, the scores by logged action: see `Variations`
     doubt: str = ""  # why the policy's value is in doubt in every subgroup, or ""
     lacking: list[str] | None = None  # for each subgroup of the column, what overlap it lacks, or ""

@@ -14,7 +14,7 @@ from poml.solvers.bayes.gaussian import Gaussian, precision_root, whitener_of
 from poml.solvers.bayes.prior import numbered
 from poml.solvers.bayes.system import terms_of
 from poml.solvers.calibration import PRIOR
-from poml.solvers.features.encoding import Inputs
+from poml.solvers.features.containers import Inputs
 
 PENALTY_UPDATES = 2
 LARGEST_RAISE = 1e5  # the most that a test function's stated penalty is multiplied by

@@ -19,14 +19,12 @@ from poml.solvers.bayes.evidence_updates import (
     rescale_prior,
     stated_test_penalties,
 )
-from poml.solvers.bayes.gaussian import Gaussian, cholesky, inverse_root, whitener_of
+from poml.solvers.bayes.gaussian import Gaussian, whitener_of
 from poml.solvers.bayes.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
-from poml.solvers.features.encoding import Encoding
+from poml.solvers.features.containers import Encoding
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
-
-__all__ = ["Gaussian", "Posterior", "cholesky", "inverse_root"]
 
 LEAST_NOISE = 1e-6  # the residuals' variance σ² is at least this share of the rewards'
 LEAST_RIDGE = 1e-7  # stands in for solver.ridge=0, so that the prior stays finite
@@ -74,7 +72,7 @@ class Posterior:
 
         # 5. Penalise useless test functions, which gives D.
         test_groups = penalty_groups(encoding.proxy, problem)
-        proximal = penalise_useless_tests(proximal, linear.first_values, penalties, test_groups, recipe.lam)
+        proximal = penalise_useless_tests(proximal, linear.value_slopes, penalties, test_groups, recipe.lam)
 
         dual = proximal
         if recipe.weight_penalty != 1:

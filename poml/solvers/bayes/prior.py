@@ -14,7 +14,7 @@ from poml.sampling.subsets import normalised, subsample
 from poml.sampling.summaries import return_spread, reward_spread
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
-from poml.solvers.features.encoding import Encoding, Inputs
+from poml.solvers.features.containers import Encoding, Inputs
 from poml.solvers.features.regression import ridge, with_ones
 
 SLOPES = ("shared slopes", "own slopes")  # the last two columns of P
@@ -83,7 +83,7 @@ def correction_prior(
     h_size = len(naive) - g_size
     parts = [PART[label] for label in labels] + ["h"] * h_size + list(SLOPES)
 
-    weakness = proxy_weakness(encoding.first_stage)
+    weakness = proxy_weakness(encoding.explained_share)
     widths = []
     for part in parts:
         share = PRIOR.correction[part]
@@ -138,7 +138,7 @@ def _attenuated_coefficients(naive: Tensor, linear: Linear, encoding: Encoding) 
         applied = residuals[:, columns] @ (coefficients.view(-1, len(columns)) * scales).T
         slopes = ridge(features[:, columns], applied, sample.weight)[:-1]
         projected.append((slopes.T / scales).flatten())
-    return torch.cat(projected) / max(1 - encoding.first_stage, LEAST_UNEXPLAINED)
+    return torch.cat(projected) / max(1 - encoding.explained_share, LEAST_UNEXPLAINED)
 
 
 def feature_sizes(linear: Linear) -> Tensor:

@@ -21,8 +21,8 @@ import torch
 from torch import Tensor
 
 from poml.bases.action_terms import Terms
+from poml.bases.basis import Basis
 from poml.bases.chunks import CHUNK
-from poml.bases.features import Basis
 from poml.bases.forms import FORM_PARTS, form_factors
 from poml.sampling import Batch
 from poml.sampling.subsets import select
@@ -61,7 +61,7 @@ class Linear:
         return terms_of(self.basis, self.problem)
 
     @cached_property
-    def first_values(self) -> Tensor:
+    def value_slopes(self) -> Tensor:
         """ν [1, p]: what each coefficient adds to (1−γ) E[v(O₀)]."""
         return self.starts(self.problem.start_weight[:, None])
 
@@ -248,7 +248,7 @@ def _system(sums: Tensor, sample: Tensor, size: float) -> System:
 
 def terms_of(basis: Basis, problem: Batch) -> Terms:
     """How a basis's features are copied for the actions: by its shared terms, or else once for each action."""
-    return basis.terms or Terms.apart(problem.actions, basis.width, problem.row.device)
+    return basis.terms or Terms.unshared(problem.actions, basis.width, problem.row.device)
 
 
 def as_head(coefficients: Tensor, basis: Basis, problem: Batch) -> Tensor:

@@ -12,12 +12,12 @@ from poml.bases.modules import Learned
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
-from poml.solvers.features.factors import taken_of
+from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import canonical_correlation
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 STRENGTH_ROWS = 4096  # transitions behind `Encoding.strength`
-MOST_SELECTED = 48  # columns that `Inputs.among` gives, which keeps the regressions on them small
+MOST_SELECTED = 48  # columns that `Inputs.columns_of` gives, which keeps the regressions on them small
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Inputs:
             labels += [group] * width
         return labels
 
-    def among(self, features: Tensor, *groups: str) -> Tensor:
+    def columns_of(self, features: Tensor, *groups: str) -> Tensor:
         """The columns of `features` [n, width] that are of these kinds, or the last `MOST_SELECTED` of them."""
         columns = [column for column, label in enumerate(self.labels()) if label in groups]
         return features[:, columns[-MOST_SELECTED:]]
@@ -55,7 +55,7 @@ class Encoding:
 
     observation: Inputs  # φ(O)
     proxy: Inputs  # ψ(Z)
-    first_stage: float = 1.0  # `strength` on the training rows, before any learned features are added
+    explained_share: float = 1.0  # `strength` on the training rows, before any learned features are added
 
     def of(self, side: Side) -> Inputs:
         """The features that a bridge reads: φ for the value bridge, and ψ for the weight bridge."""
@@ -77,9 +77,11 @@ class Encoding:
         sample = subsample(batch, STRENGTH_ROWS)
         phi = self.observation.basis.at(sample.observation, sample.row)
         psi = self.proxy.basis.at(sample.proxy, sample.row)
-        controls = torch.cat([self.observation.among(phi, "covariates"), taken_of(sample)], 1)
+        controls = torch.cat([self.observation.columns_of(phi, "covariates"), encoded_actions(sample)], 1)
         squared_correlation, by_chance = canonical_correlation(
-            self.observation.among(phi, "factors", "learned"), self.proxy.among(psi, "factors", "learned"), controls
+            self.observation.columns_of(phi, "factors", "learned"),
+            self.proxy.columns_of(psi, "factors", "learned"),
+            controls,
         )
         return squared_correlation - by_chance
 
@@ -97,11 +99,11 @@ class Encoding:
             proxy = proxy.with_basis(bases[WEIGHT])
         return replace(self, observation=observation, proxy=proxy)
 
-    def over(self, actions: ActionFeatures | None) -> "Encoding":
+    def with_actions(self, actions: ActionFeatures | None) -> "Encoding":
         """A copy whose bases use other features of the actions."""
         return self.with_bases({side: self.of(side).basis.over(actions) for side in (VALUE, WEIGHT)})
 
-    def keeping(self, batch: Batch) -> "Encoding":
+    def with_tables(self, batch: Batch) -> "Encoding":
         """A copy that caches the features of a batch's rows, for the many passes that a fold makes over them."""
         caching_bases: dict[Side, Basis] = {}
         for side, matrix in ((VALUE, batch.observation), (WEIGHT, batch.proxy)):

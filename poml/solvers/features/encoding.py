@@ -17,8 +17,6 @@ from poml.solvers.monitor import Context
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
-__all__ = ["FITTED_ROWS", "Encoding", "Inputs", "fit_encoding", "scaled_rows", "shuffled_sample"]
-
 FITTED_ROWS = 40_000  # the most transitions that features are fitted on
 SCALED_ROWS = 4096  # transitions behind a scaler
 CONSTANT_WITHIN = 1e-12  # a column is constant if it stays this close to its mean, as a share of that mean
@@ -39,7 +37,7 @@ def fit_encoding(train: Batch, recipe: Recipe, context: Context) -> Encoding:
             observation=_fit_plain_inputs(VALUE, observation_scaler, train.observation, sample, recipe, context),
             proxy=_fit_plain_inputs(WEIGHT, proxy_scaler, train.proxy, sample, recipe, context),
         )
-    return replace(encoding, first_stage=encoding.strength(sample))
+    return replace(encoding, explained_share=encoding.strength(sample))
 
 
 def scaled_rows(scaler: Scaler, matrix: Tensor, rows: Tensor) -> Tensor:

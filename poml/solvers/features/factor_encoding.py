@@ -24,9 +24,9 @@ from poml.solvers.features.containers import Encoding, Inputs, other_side
 from poml.solvers.features.factors import (
     canonical_directions,
     covariate_directions,
+    encoded_actions,
     screen_columns,
     signs_of,
-    taken_of,
     train_kernel,
 )
 from poml.solvers.features.regression import least_squares, ridge
@@ -170,7 +170,7 @@ def _fit_first_stage(
     predictor_count = predictors.shape[1]
     kernel_columns = torch.arange(proxy_width, predictor_count, device=predictors.device)
     used_columns = torch.cat([columns.proxy, columns.proxy_covariates, kernel_columns])
-    actions = taken_of(sample)
+    actions = encoded_actions(sample)
     coefficients = ridge(torch.cat([actions, predictors.index_select(1, used_columns)], 1), factors, sample.weight)
 
     to_forecasts = coefficients.new_zeros(predictor_count + 1, factors.shape[1])

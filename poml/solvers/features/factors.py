@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
-from poml.solvers.features.regression import products, residuals, ridge, signed, standardised, whitening
+from poml.solvers.features.regression import cross_moment, residuals, ridge, signed, standardised, whitening
 
-TOLD_APART = 8  # the commonest actions, whose rewards are signs of their own
-MOST_INDICATORS = 4 * TOLD_APART  # the commonest actions, which have an indicator among the signs
+COMMON_ACTIONS = 8  # the commonest actions, whose rewards are signs of their own
+MOST_INDICATORS = 4 * COMMON_ACTIONS  # the commonest actions, which have an indicator among the signs
 DOSE_COLUMNS = 4  # the smoothest features of a dose, which stand in for indicators
 MOST_COLUMNS = 160  # that screening keeps, of each of the observation, the proxy and the covariates
 
@@ -35,7 +35,7 @@ KERNEL_BATCH = 256
 KERNEL_JITTER = 1e-3  # added to the noise's variance, so that the covariance stays invertible
 
 
-def taken_of(sample: Batch) -> Tensor:
+def encoded_actions(sample: Batch) -> Tensor:
     """[n, columns]: each transition's action, as indicators of the commonest labels or smooth features of a dose."""
     features = sample.action_features
     if features is not None and features.ordered:
@@ -46,9 +46,9 @@ def taken_of(sample: Batch) -> Tensor:
 
 def signs_of(sample: Batch) -> Tensor:
     """[n, signs]: each transition's action, reward, their products, and whether it ends the episode, standardised."""
-    actions = taken_of(sample)
+    actions = encoded_actions(sample)
     reward = standardised(sample.reward[:, None], sample.weight).float()
-    reward_by_action = actions[:, :TOLD_APART] * reward
+    reward_by_action = actions[:, :COMMON_ACTIONS] * reward
     ended = (sample.next_row == sample.row).float()[:, None]
     return standardised(torch.cat([actions, reward, reward_by_action, ended], 1), sample.weight)
 
@@ -67,7 +67,7 @@ def screen_columns(columns: Tensor, targets: Tensor, weight: Tensor) -> Tensor:
         return torch.arange(columns.shape[1], device=columns.device)
     correlations = []
     for block in columns.split(MOST_COLUMNS, 1):  # all at once would take several copies of a wide log
-        correlations.append(products(standardised(block, weight), targets, weight))
+        correlations.append(cross_moment(standardised(block, weight), targets, weight))
     largest_correlation = torch.cat(correlations).abs().amax(1)
     return largest_correlation.topk(MOST_COLUMNS).indices.sort().values
 
@@ -93,10 +93,10 @@ def canonical_directions(x: Tensor, y: Tensor, covariates: Tensor, weight: Tenso
     """
     white_x, x_whitening = _whitened_residuals(x, covariates, weight)
     white_y, _ = _whitened_residuals(y, covariates, weight)
-    axes, correlations, _ = torch.linalg.svd(products(white_x, white_y, weight), full_matrices=False)
+    axes, correlations, _ = torch.linalg.svd(cross_moment(white_x, white_y, weight), full_matrices=False)
 
     unrelated_y = white_y.roll(len(white_y) // 2, 0)  # the rows are in random order
-    by_chance = torch.linalg.matrix_norm(products(white_x, unrelated_y, weight), 2) ** 2
+    by_chance = torch.linalg.matrix_norm(cross_moment(white_x, unrelated_y, weight), 2) ** 2
     above_chance = int((correlations**2 > ABOVE_CHANCE * by_chance).sum())
     count = max(1, min(MOST_FACTORS, above_chance))
 

@@ -22,7 +22,7 @@ from poml.solvers.features.containers import Encoding, Inputs
 from poml.solvers.features.encoding import FITTED_ROWS, scaled_rows, shuffled_sample
 from poml.solvers.features.factors import episode_ranks, signs_of
 from poml.solvers.features.regression import residuals, signed, standardised
-from poml.solvers.features.warm_up import Lessons, regress
+from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.trainer import Trainer
@@ -46,7 +46,7 @@ def with_networks(
     """Warms up a network on all of each side's scaled columns, and returns the encoding with their features added."""
     sample = shuffled_sample(train, FITTED_ROWS, context)
     is_held_out = episode_ranks(sample.episode) % HELD_OUT_EVERY == 0
-    config = Lessons(
+    config = RegressionConfig(
         steps=MOST_WARM_UP if trainer.warm_up is None else trainer.warm_up,
         lr=trainer.warm_up_lr,
         batch=BATCH,
@@ -85,7 +85,7 @@ def with_networks(
 def _linear_residuals(inputs: Inputs, matrix: Tensor, targets: Tensor, sample: Batch) -> Tensor:
     """[n, k]: the residuals of the sample's `targets` [n, k], after least squares on the factors and covariates."""
     features = in_chunks(inputs.basis, matrix, rows=sample.row).float()
-    return residuals(inputs.among(features, "factors", "covariates"), targets, sample.weight)
+    return residuals(inputs.columns_of(features, "factors", "covariates"), targets, sample.weight)
 
 
 @torch.no_grad()

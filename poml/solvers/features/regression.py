@@ -22,10 +22,10 @@ def with_ones(x: Tensor) -> Tensor:
     return torch.nn.functional.pad(x, (0, 1), value=1.0)
 
 
-def products(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
+def cross_moment(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
     """E[x yᵀ] [d, k] in float64, for x [n, d] and y [n, k]. It is multiplied in the precision of x."""
     if y.shape[1] < x.shape[1]:  # the narrower one is the cheaper to weight
-        return products(y.to(x), x, weight).T
+        return cross_moment(y.to(x), x, weight).T
     return ((x.T * weight.to(x)) @ y.to(x)).double()
 
 
@@ -61,9 +61,9 @@ def ridge(x: Tensor, y: Tensor, weight: Tensor, together: bool = False) -> Tenso
     mean_y = weighted_mean(y, weight)
     x = x - mean_x.to(x)
     y = y - mean_y.to(y)
-    variances, axes = torch.linalg.eigh(products(x, x, weight))
+    variances, axes = torch.linalg.eigh(cross_moment(x, x, weight))
     variances = variances.clamp(min=0)  # s [d]
-    covariances = axes.T @ products(x, y, weight)  # c [d, k]
+    covariances = axes.T @ cross_moment(x, y, weight)  # c [d, k]
 
     inverses = 1 / (variances + RIDGES.to(variances)[:, None])  # 1 / (s + λ) [ridges, d]
     explained = (inverses * (2 - variances * inverses)) @ covariances.square()
@@ -86,9 +86,9 @@ def least_squares(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         E[x̃ x̃ᵀ]⁻¹ E[x̃ yᵀ] [d + 1, k]: the slopes, and then the offset.
     """
     design = with_ones(x)
-    gram = products(design, design, weight)
+    gram = cross_moment(design, design, weight)
     gram.diagonal().add_(JITTER)
-    return torch.linalg.solve(gram, products(design, y, weight))
+    return torch.linalg.solve(gram, cross_moment(design, y, weight))
 
 
 def residuals(x: Tensor, y: Tensor, weight: Tensor) -> Tensor:
@@ -101,7 +101,7 @@ def whitening(x: Tensor, weight: Tensor, penalty: float) -> Tensor:
 
     The columns of x·W are uncorrelated, and have a variance of about 1 unless that of x is below the penalty.
     """
-    variances, axes = torch.linalg.eigh(products(x, x, weight))
+    variances, axes = torch.linalg.eigh(cross_moment(x, x, weight))
     return axes / (variances.clamp(min=0) + penalty).sqrt()
 
 

@@ -22,7 +22,7 @@ LR_DECAY = 0.5  # after a round with no gain
 
 
 @dataclass(frozen=True)
-class Lessons:
+class RegressionConfig:
     """The settings of `regress`."""
 
     steps: int  # the most steps of Adam
@@ -38,7 +38,7 @@ def regress(
     inputs: Callable[[Tensor], Any],
     targets: Tensor,
     held_out: Tensor,
-    config: Lessons,
+    config: RegressionConfig,
     context: Context,
 ) -> tuple[Affine, float]:
     """Trains `hidden` under a new linear head, and leaves it frozen as it was at its least held-out error.

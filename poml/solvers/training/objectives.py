@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.anchoring import Minibatches, anchored_together
-from poml.bases.features import SAMPLE
+from poml.bases.scaling import SAMPLE
 from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from poml.adversaries import FeatureAdversary
-from poml.bases.features import Basis
+from poml.bases.basis import Basis
 from poml.losses import Loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch

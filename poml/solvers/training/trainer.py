@@ -100,7 +100,7 @@ class ResolvedTrainer(Trainer):
             "steps": self.steps,
             "eval_every": self.eval_every,
             "frozen_steps": self.frozen_steps,
-            "schedule": self.schedule,
+            "schedule": self.schedule if self.scheduler is None else "your own",
             "batch_size": self.batch_size,
             "steps_per_epoch": self.steps_per_epoch,
             "anchor": self.anchor,

@@ -6,31 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.basis import Basis
-from poml.bases.feature_maps import KINDS, MAX_ONE_HOT, Fourier, Nystrom, OneHot, Raw, fit_maps
-from poml.bases.modules import Affine, Beside, Chain, Columns, Learned
-from poml.bases.scaling import Scaler
+from poml.bases.feature_maps import KINDS, fit_maps
+from poml.bases.scaling import SAMPLE, Scaler
 from poml.errors import require_choice, require_count, require_positive
 from poml.kernels import RBF, median_distance
-
-__all__ = [
-    "KINDS",
-    "MAX_ONE_HOT",
-    "SAMPLE",
-    "Affine",
-    "Basis",
-    "Beside",
-    "Chain",
-    "Columns",
-    "Fourier",
-    "Learned",
-    "Nystrom",
-    "OneHot",
-    "Raw",
-    "fit_maps",
-    "kernel_features",
-]
-
-SAMPLE = 8192  # rows behind a scaler, a bandwidth or a choice of centres
 
 
 def kernel_features(
