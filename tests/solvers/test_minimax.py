@@ -1,8 +1,11 @@
 """The one training loop: that it gives the answer, with any of its parts changed."""
 
+import inspect
 import re
+import traceback
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -269,3 +272,24 @@ def test_a_horizon_whose_last_step_some_fold_does_not_reach(tmp_path):
 def test_a_loss_that_turns_nan_stops_the_run(log):
     with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
         run(log, trained_by(lr=1e30, warm_up=0, batch_size=64))
+
+
+def test_at_most_twelve_calls_lie_between_evaluate_and_a_loss(log):
+    depths = []
+
+    def loss(value, pair, adversary):
+        callers = [frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe().f_back)]
+        names = [code.co_name for code in callers if Path(poml.__file__).parent in Path(code.co_filename).parents]
+        depths.append(names.index("evaluate"))
+        return po_mql_loss(value, pair, adversary)
+
+    poml.evaluate(log, Sigmoid(), solver=replace(QUICK, value_loss=loss), folds=2, baselines=False)
+    assert 0 < max(depths) <= 12
+
+
+def test_the_result_says_when_a_scheduler_replaced_the_schedule(log):
+    def schedule_of(solver):
+        return solver.recipe(len(log)).to_dict()["trainer"]["schedule"]
+
+    decay = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.9)
+    assert [schedule_of(SMALL), schedule_of(trained_by(scheduler=decay))] == ["cosine", "your own"]
