@@ -110,17 +110,22 @@ class ExactAdversary(nn.Module):
 
 
 class FeatureAdversary(nn.Module):
-    """Test functions that are linear in features φ, penalised by λE[f²] + μ‖f‖²: ¼ Σₐ Mₐᵀ (λΣₐ + μI)⁻¹ M′ₐ.
+    """Test functions that are linear in fixed features. Its cost is linear in the batch size.
 
-    Mₐ = Σᵢ uᵢₐ φ(xᵢ), and Σₐ is the features' second moment. Its cost is linear in the batch size.
+    Let m and m′ be two moments, each tested by the features, and let Σ be the features' second moment. Under the
+    penalty λE[f²] + μ‖f‖², the maximum is ¼ (Wm)ᵀ(Wm′), with a whitener W for which WᵀW = (λΣ + μI)⁻¹. `for_value` and
+    `for_weight` make that W. The default solver takes its own from the prior.
 
-    `basis` is φ, which maps points [n, d] to [n, m], as from `kernel_features`. `form` is that of the value bridge.
+    `basis` maps points [n, d] to their features, as from `kernel_features`. `form` is that of the value bridge.
     """
 
     whitener: Tensor | None
 
     def __init__(self, basis: Basis, whitener: Tensor | None = None, form: str = "pi_g+h") -> None:
-        """`whitener` is [blocks, m, m], the root of (λΣₐ + μI)⁻¹. With none, λ = 0 and μ = 1."""
+        """`whitener` is W [blocks, ·, features], with a block for each action unless they share one.
+
+        With none, λ = 0 and μ = 1.
+        """
         super().__init__()
         require_choice("form", form, FORMS)
         self.basis, self.form = basis, form

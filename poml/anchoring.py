@@ -1,11 +1,11 @@
 """Minibatches whose moments are anchored on all rows.
 
-A bridge's moment is small, and on a minibatch it drowns in the rewards' noise. So now and then it is taken on all rows,
-at the present parameters θ₀. That is the anchor. A step on minibatch j then uses
+A bridge's moment m(η) is small, and on a minibatch it drowns in the rewards' noise. So now and then it is taken on all
+rows, at the parameters η_anchor of that time. A step on one minibatch then uses
 
-    M̂(θ) = M_all(θ₀) + M_j(θ) − M_j(θ₀).
+    m̂(η) = m_all(η_anchor) + m_batch(η) − m_batch(η_anchor).
 
-The rewards cancel in the difference, and the mean of M̂(θ) over the minibatches is M_all(θ). This is a control variate,
+The rewards cancel in the difference, and the mean of m̂(η) over the minibatches is m_all(η). This is a control variate,
 as in stochastic variance-reduced gradients (SVRG).
 """
 
@@ -76,7 +76,7 @@ def anchored(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: M
 
     Returns:
         An adversary for each minibatch j, to use as `loss(bridge, minibatches[j], adversaries[j])`. It adds
-        M_all(θ₀) − M_j(θ₀) to the moments that it is given.
+        m_all(η_anchor) − m_batch(η_anchor) to the moments that it is given.
     """
     [adversaries] = anchored_together([(loss, bridge, adversary)], minibatches)
     return adversaries
@@ -88,7 +88,7 @@ def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[l
     if len(minibatches) == 1:
         return [[adversary] for _, _, adversary in games]
     records: list[list[Any]] = [[] for _ in games]
-    recorders = [_Shifted(adversary) if type(adversary) is FeatureAdversary else None for _, _, adversary in games]
+    recorders = [_Recorder(adversary) if type(adversary) is FeatureAdversary else None for _, _, adversary in games]
     for pair in minibatches:
         for record, recorder, (loss, bridge, _) in zip(records, recorders, games, strict=True):
             if recorder is not None:
@@ -105,7 +105,7 @@ def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[l
     return adversaries
 
 
-def _embeddings_of(loss: Loss, bridge: nn.Module, recorder: "_Shifted", pair: Pair) -> list[Tensor]:
+def _embeddings_of(loss: Loss, bridge: nn.Module, recorder: "_Recorder", pair: Pair) -> list[Tensor]:
     """The embedding of each moment that the loss hands to its adversary, in order."""
     recorder.embeddings.clear()
     loss(bridge, pair, recorder)
@@ -123,20 +123,27 @@ def _anchored_embeddings(adversary: FeatureAdversary, embeddings: list[list[Tens
     return adversaries
 
 
-class _Shifted(FeatureAdversary):
-    """Adds `shifts` in turn to the moments that it embeds. With none, it records their embeddings."""
+class _Recorder(FeatureAdversary):
+    """A feature adversary that keeps the embedding of each moment that it is given."""
 
-    def __init__(self, adversary: FeatureAdversary, shifts: Sequence[Tensor] = ()) -> None:
+    def __init__(self, adversary: FeatureAdversary) -> None:
         super().__init__(adversary.basis, adversary.whitener, adversary.form)
-        self.shifts = cycle(shifts) if shifts else None
         self.embeddings: list[Tensor] = []
 
     def embed(self, moment: Moment) -> Tensor:
-        embedding = super().embed(moment)
-        if self.shifts is None:
-            self.embeddings.append(embedding)
-            return embedding
-        return embedding + next(self.shifts)
+        self.embeddings.append(super().embed(moment))
+        return self.embeddings[-1]
+
+
+class _Shifted(FeatureAdversary):
+    """A feature adversary that adds a shift to the embedding of each moment that it is given."""
+
+    def __init__(self, adversary: FeatureAdversary, shifts: Sequence[Tensor]) -> None:
+        super().__init__(adversary.basis, adversary.whitener, adversary.form)
+        self.shifts = cycle(shifts)  # a loss embeds its moments in the same order on every call
+
+    def embed(self, moment: Moment) -> Tensor:
+        return super().embed(moment) + next(self.shifts)
 
 
 def _anchored_moments(adversary: Adversary, moments: list[list[Moment]]) -> list[Adversary]:

@@ -52,7 +52,7 @@ def po_mwl(weight: nn.Module | Tensor, batch: Batch, baseline: Tensor | None = N
 def po_dr(value: nn.Module | Tensor, weight: nn.Module | Tensor, batch: Batch) -> Tensor:
     """v(O₀) + Σₜ b_W δ, weighted so that its mean is E[v(O₀)] + E[b_W δ] / (1−γ).
 
-    Its standard error is the scores' standard deviation over the root of their number.
+    The scores' spread gives only a part of its standard error. `poml.evaluate` adds the error of the bridges.
 
     Args:
         value: The value bridge, or its outputs [rows, actions].

@@ -6,7 +6,7 @@
 | `feature_maps`, `curves` | fixed maps from scaled columns to features |
 | `modules` | small modules from which larger maps are put together |
 | `basis` | `Basis`: a scaler and some maps, as one vector of features |
-| `features` | the public `kernel_features` |
+| `kernel_features` | the public `kernel_features` |
 | `action_terms` | products of those features with features of the action |
 | `forms` | the two parts of π·g + h |
 | `measure` | the part of a target policy that does not read the observation |

@@ -18,7 +18,7 @@ from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.checks.overlap import Overlap, Support
 from poml.estimation.fitting.crossfit import cross_fit
-from poml.estimation.fitting.curves import Curves
+from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.fold import build_folds, folds_under
 from poml.estimation.fitting.fold_encoders import FoldEncoders, fit_fold_encoders
 from poml.estimation.fitting.held_out_fit import CrossFit
@@ -183,12 +183,14 @@ def _titles(policies: Mapping[str, Policy]) -> dict[str, str]:
     return titles
 
 
-def _new_curves(study: Study, titles: dict[str, str], suffix: str, monitor: Monitor) -> dict[str, Curves]:
+def _new_curves(study: Study, titles: dict[str, str], suffix: str, monitor: Monitor) -> dict[str, TrainingCurves]:
     observation_names, proxy_names = study.layout.names()
     columns = {"observation": observation_names, "proxy": proxy_names, "action": study.layout.actions}
     curves = {}
     for name in study.targets:
-        curves[name] = Curves(titles[name] + PROXIMAL + suffix, Monitor() if name == DOSE_CURVE else monitor, columns)
+        curves[name] = TrainingCurves(
+            titles[name] + PROXIMAL + suffix, Monitor() if name == DOSE_CURVE else monitor, columns
+        )
     return curves
 
 

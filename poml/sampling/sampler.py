@@ -14,7 +14,10 @@ DRAWN_AT_ONCE = 100  # steps; a weighted draw passes over all the data
 
 
 class Pair(NamedTuple):
-    """The two batches whose moments a loss multiplies. They are independent, or both are all the data."""
+    """The two batches whose moments a loss multiplies.
+
+    They are independent draws, or else one batch twice: all the data, or an anchored minibatch.
+    """
 
     first: Batch
     second: Batch

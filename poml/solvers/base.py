@@ -110,7 +110,7 @@ class BaseSolver(Solver, RetiredSolverKeys):
 
     def recipe(self, transitions: int) -> Recipe:
         """Every choice that needs only the size of the log."""
-        is_pomls = not self.is_the_papers
+        is_pomls = not self.is_fixed_recipe
         finds_factors = self.kernel.metric == "learned"
         if self.kernel.metric == "auto":
             finds_factors = is_pomls and self.features in ("auto", "linear")
@@ -134,14 +134,14 @@ class BaseSolver(Solver, RetiredSolverKeys):
         )
 
     @property
-    def is_the_papers(self) -> bool:
+    def is_fixed_recipe(self) -> bool:
         """Whether the settings ask for one of the paper's methods, which have no prior and none of poml's stages."""
         return self.lam == 0
 
     @property
     def has_prior(self) -> bool:
         """Whether the bridges are fitted under the prior. Only then does the interval allow for their error."""
-        return not self.is_the_papers
+        return not self.is_fixed_recipe
 
     @property
     def trains(self) -> bool:

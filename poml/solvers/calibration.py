@@ -1,6 +1,7 @@
-"""Every tuned number of the prior, the interval and the warnings. Each result keeps a copy.
+"""The tuned numbers of the prior, the interval and the warnings about a fit. Each result keeps a copy.
 
-They are one setting for all problems. docs/results.md says on which logs they were chosen.
+They are one setting for all problems. docs/results.md says on which logs they were chosen. The checks of a log's
+columns alone, such as estimation/checks/leaks.py, keep their own thresholds.
 """
 
 from dataclasses import asdict, dataclass, field

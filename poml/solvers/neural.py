@@ -101,8 +101,8 @@ class NeuralSolver(WithNetworks):
         return resolved(self.trainer, preconditioned=not has_plain_network)
 
     @property
-    def is_the_papers(self) -> bool:
-        return super().is_the_papers or self.adversary == "exact"
+    def is_fixed_recipe(self) -> bool:
+        return super().is_fixed_recipe or self.adversary == "exact"
 
     @property
     def trains(self) -> bool:
@@ -121,7 +121,7 @@ class NeuralSolver(WithNetworks):
         return replace(recipe, trainer=self.resolved_trainer, solve_last_layer=bool(self.solve_last_layer))
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        if self.is_the_papers:  # it has no warm-up
+        if self.is_fixed_recipe:  # it has no warm-up
             return fit_encoding(train, recipe, context)
         return super().encode(train, recipe, context)
 
@@ -163,7 +163,7 @@ class NeuralSolver(WithNetworks):
 
     def _is_plain_network(self, side: Side) -> bool:
         """Whether a bridge takes the paper's path. Positive weights do, as they are not linear in their last layer."""
-        return self.is_the_papers or (side is WEIGHT and self.positive_weights)
+        return self.is_fixed_recipe or (side is WEIGHT and self.positive_weights)
 
     def _objective_under_the_prior(self, task: Task, encoding: Encoding, batches: Batches) -> Objective:
         """poml's path. The bridge trains on from the warm-up's network, which the other's adversary keeps frozen."""

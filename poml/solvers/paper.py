@@ -56,7 +56,7 @@ class PaperSolver(NeuralSolver):
         return resolved(trainer)
 
     @property
-    def is_the_papers(self) -> bool:
+    def is_fixed_recipe(self) -> bool:
         return True
 
     def bandwidth(self, side: Side, points: Tensor) -> float:

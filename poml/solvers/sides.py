@@ -8,4 +8,6 @@ class Side(StrEnum):
     WEIGHT = "weight"
 
 
-VALUE, WEIGHT = SIDES = Side.VALUE, Side.WEIGHT
+VALUE = Side.VALUE
+WEIGHT = Side.WEIGHT
+SIDES = (VALUE, WEIGHT)

@@ -2,7 +2,7 @@
 
 A check has four parts. To add one:
 
-1. Measure it, in a file of its own here. The function returns numbers, and no words. gaps.py is a short example.
+1. Measure it, in a file of its own here. The function returns numbers, and no words. curvature.py is an example.
 2. Add the measurement to `Evidence`, in evidence.py, and take it in `Evidence.gather`. If it does not depend on the
    policy, add it to `LogFaults` there, which is measured once for the log.
 3. Word it in warnings.py: write a function that reads the evidence and yields sentences, and list it in `CHECKS`. The

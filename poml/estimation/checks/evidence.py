@@ -182,7 +182,7 @@ def _unlogged_actions(study: Study, name: str, whole: Batch) -> dict[str, float]
 
 
 def _movement(fit: CrossFit, gradients: list[float | None]) -> float:
-    """`Curves.movement`, or 0 where the curves need not show that training has settled."""
+    """`TrainingCurves.movement`, or 0 where the curves need not show that training has settled."""
     assert fit.curves is not None
     if fit.recipe.trainer is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
         return 0.0

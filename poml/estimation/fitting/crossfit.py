@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from poml.estimation.checks.reliance import reliance
 from poml.estimation.fitting.bridges import fit_bridges
-from poml.estimation.fitting.curves import Curves
+from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.fold import Fold
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.fitting.own_estimators import OwnEstimators
@@ -14,7 +14,9 @@ from poml.estimation.study import PROXIMAL, Study
 from poml.solvers.monitor import Context, Point
 
 
-def cross_fit(study: Study, name: str, folds: list[Fold], context: Context, curves: Curves | None = None) -> CrossFit:
+def cross_fit(
+    study: Study, name: str, folds: list[Fold], context: Context, curves: TrainingCurves | None = None
+) -> CrossFit:
     """Fits and scores the policy `name` in every fold.
 
     With `curves`, the folds train in step. Each pauses at a point of its curves until all have reached it, so that the

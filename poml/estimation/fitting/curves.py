@@ -16,7 +16,7 @@ FEWEST_POINTS = 5  # that can show whether an estimate has settled
 
 
 @dataclass(eq=False)
-class Curves:
+class TrainingCurves:
     """Joins the folds' points into curves, passes them to the monitor, and keeps the estimates for the result."""
 
     name: str

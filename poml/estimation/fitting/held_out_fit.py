@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.estimand import Estimand
-from poml.estimation.fitting.curves import Curves
+from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.variations import Variations
 from poml.estimation.inference.bridge_error import rare_events
 from poml.estimation.inference.scores import Errors
@@ -63,7 +63,7 @@ class CrossFit:
 
     # Only a watched fit has these.
     first_stages: list[list[float]] = field(default_factory=list)  # see `Fold.first_stage`
-    curves: Curves | None = None
+    curves: TrainingCurves | None = None
     reliance: dict[str, Any] | None = None  # see checks/reliance.py
 
     @classmethod

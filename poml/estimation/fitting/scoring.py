@@ -108,7 +108,7 @@ def score_fold(
 
 
 def _value_slopes(posterior: Posterior, t: int, problem: Batch, training: Tensor) -> Tensor:
-    """ν [1, θ]: what each coefficient of step t adds to the value, on the training episodes."""
+    """ν [1, p]: what each coefficient of step t adds to the value, on the training episodes."""
     if t == 0:
         return posterior.linear.value_slopes
     # The posterior was found before the weight bridge of step t − 1, which gives this step's start weights.

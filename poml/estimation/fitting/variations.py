@@ -76,7 +76,7 @@ def variations_of(
 
 
 def _weights_of(coefficients: Tensor, tests: Basis, batch: Batch) -> Tensor:
-    """b_W [n, k] of k weight bridges, from their coefficients [k, ψ]."""
+    """b_W [n, k] of k weight bridges, from their coefficients [k, m]."""
     terms = terms_of(tests, batch)
     chunks = []
     for rows, action in zip(batch.row.split(CHUNK), batch.action.split(CHUNK), strict=True):
@@ -93,12 +93,12 @@ def _logged_indicators(problem: Batch) -> Tensor:
 
 
 def _slopes_by_logged_action(linear: Linear) -> Tensor:
-    """ν [actions, θ]: what each coefficient adds to the value, counting only those who got one action."""
+    """ν [actions, p]: what each coefficient adds to the value, counting only those who got one action."""
     return linear.starts(_logged_indicators(linear.problem) * linear.problem.start_weight[:, None])
 
 
 def _slopes_at_each_dose(linear: Linear) -> Tensor:
-    """ν [actions, θ]: the mean features, had everyone been given one dose."""
+    """ν [actions, p]: the mean features, had everyone been given one dose."""
     problem = linear.problem
     mean = linear.basis.total(problem.observation[problem.start], problem.start_weight[:, None])
     doses = torch.arange(problem.actions, device=mean.device)

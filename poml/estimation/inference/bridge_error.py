@@ -12,7 +12,7 @@ have Δ = 0, which is double robustness. The closed form θ̂ = θ₀ + G (r −
 The first term is the noise of the training episodes, and gives V_sampling. The second is what the prior holds back,
 and gives V_prior. This file gives each as a vector of `Errors`, which `Scores.variance` turns into a variance.
 
-In shapes, θ and ψ are the numbers of coefficients and of test functions, and ε is that of the prior's columns.
+In shapes, there are p coefficients, m test functions, and k columns of the prior's P.
 """
 
 import math
@@ -36,9 +36,9 @@ class BridgeError:
 
     fit: Gaussian  # the posterior of θ, whose gain is G
     wider: Gaussian  # the posterior under a far wider prior, so that shrinkage does not hide how little the log says
-    moments: Tensor  # [BLOCKS, ψ]: m_B, what each block of training episodes adds to the value moments
-    prior_draws: Tensor  # [ε, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
-    naive_draws: Tensor  # [θ of g, BLOCKS]: draws of the naive bridge's error ζ ~ N(0, C₀), divided by √BLOCKS
+    moments: Tensor  # [BLOCKS, m]: m_B, what each block of training episodes adds to the value moments
+    prior_draws: Tensor  # [k, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
+    naive_draws: Tensor  # [p of g, BLOCKS]: draws of the naive bridge's error ζ ~ N(0, C₀), divided by √BLOCKS
 
     @classmethod
     def of(cls, posterior: Posterior, moments: Tensor, prior_factor: float) -> "BridgeError":
@@ -58,7 +58,7 @@ class BridgeError:
         )
 
     def __call__(self, imbalance: Tensor) -> Errors:
-        """The errors [k, BLOCKS] of k estimates, from their imbalances Δ [k, θ].
+        """The errors [estimates, BLOCKS] of some estimates, from their imbalances Δ [estimates, p].
 
         sampling:  β_B = Δᵀ G_wider m_B       for each block B
         prior:     Δᵀ (I − G M) (P ε + ζ)     for each draw of ε and ζ
@@ -76,7 +76,7 @@ class BridgeError:
         """How far the prior holds PO-DR back. This serves the warning `misfit`, and is no part of the interval.
 
         Args:
-            imbalance: [θ], which is Δ.
+            imbalance: [p], which is Δ.
 
         Returns:
             [1 + BLOCKS]. First comes PO-DR minus PO-DR under a far looser prior, and then how each block moves that.

@@ -129,7 +129,7 @@ def along_the_weak_direction(posterior: Posterior, start: Tensor, held_out: Batc
     The slope κ is the weighted fall of the residuals, per unit of value added.
 
     Args:
-        start: [1, θ], which is ν: what each coefficient adds to the value on the training episodes.
+        start: [1, p], which is ν: what each coefficient adds to the value on the training episodes.
 
     Returns:
         What d takes from each transition's residual δ [n], and what it adds to the weighted first values.

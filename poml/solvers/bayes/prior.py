@@ -1,7 +1,7 @@
 """Steps 1 and 3 of the Gaussian prior on the value bridge's last layer θ [p].
 
-    naive bridge       θ₀ ~ N(0, diag(s²))       `stated_prior` gives s
-    proximal bridge    θ = θ₀ + P ε, ε ~ N(0, I)  `correction_prior` gives P
+    naive bridge       θ ~ N(0, diag(s²))          `stated_prior` gives s, and the posterior mean is θ₀
+    proximal bridge    θ = θ₀ + P ε, ε ~ N(0, I)   `correction_prior` gives P
 
 calibration.py has the numbers, and evidence_updates.py fits the scales to the data.
 """

@@ -1,10 +1,10 @@
 """Both moments as one linear system, for a value bridge and test functions that are linear in features.
 
-Let Φ(o,a) be the bridge's features of an observation and an action, and Ψ(z,a) the test functions. For the bridge
-b_V = level·π + π·gᵀΦ + H_SCALE·hᵀΦ, with coefficients θ = (g, h), the residual is δ = y − xᵀθ, where
+Let φ(o,a) be the features of an observation and an action, and Ψ(z,a) the test functions. The bridge π·g + h has the
+features Φ = (π φ, H_SCALE φ). With the constant ℓ = `level`, it is b_V = ℓ π + Φᵀθ. Its residual is δ = y − xᵀθ, where
 
-    y = π (R − (1 − γc)·level)
-    x = ( π [Φ(O,A) − γc Σₐ π(a|O⁺) Φ(O⁺,a)],  H_SCALE [Φ(O,A) − π γc Σₐ Φ(O⁺,a)] ).
+    y = π (R − (1 − γc) ℓ)
+    x = Φ(O,A) − γc π Σₐ Φ(O⁺,a).
 
 So the value moment E[Ψ δ] is r − Mθ, with r = E[Ψ y] and M = E[Ψ xᵀ]. For a weight bridge b_W = ωᵀΨ, the weight
 moment is its transpose ν − Mᵀω, where ν is what each coefficient adds to (1−γ) E[v(O₀)].

@@ -12,7 +12,7 @@ from poml.errors import require
 from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
-from poml.solvers.training.objectives import Objective, draws_of
+from poml.solvers.training.objectives import Objective, anchor_and_draw
 from poml.solvers.training.optimizers import build_optimizer, build_scheduler, clip_hidden_gradient
 from poml.solvers.training.trainer import ResolvedTrainer
 
@@ -46,7 +46,7 @@ def minimax(
         # An epoch is the few steps that share an anchor. One pass over all rows takes each moment m_all(η_anchor).
         # A step's adversary then adds m_all(η_anchor) − m_batch(η_anchor) to its minibatch's moment: see
         # `poml.anchoring`. The paper's recipe has no anchor, and draws two independent batches for each step.
-        for step, draws in zip(epoch, draws_of(objectives, epoch, context), strict=True):
+        for step, draws in zip(epoch, anchor_and_draw(objectives, epoch, context), strict=True):
             context.workers.stop_if_asked()
             last_layers_only = step < trainer.frozen_steps
             with context.dropout(f"step {step}", objectives[0].device):

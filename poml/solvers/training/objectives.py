@@ -121,7 +121,7 @@ class Objective:
         return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
 
 
-def draws_of(objectives: Sequence[Objective], steps: range, context: Context) -> Iterator[tuple[Draw, ...]]:
+def anchor_and_draw(objectives: Sequence[Objective], steps: range, context: Context) -> Iterator[tuple[Draw, ...]]:
     """Takes a new anchor, and then gives each step of an epoch a pair of batches and an adversary for each bridge."""
     anchored_adversaries = _anchored(objectives)
     draws = []

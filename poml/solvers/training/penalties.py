@@ -3,7 +3,7 @@
 With frozen hidden layers, both objectives are quadratics in the last layer, whose minima are the closed forms of
 `gaussian.py`. With r − Mθ the value moments, S their standardiser, and θ₀ and PPᵀ the prior's centre and covariance:
 
-    value    ‖S (r − Mθ)‖²  +  ‖P⁻¹ (θ − θ₀)‖²
+    value    ‖S (r − Mθ)‖²  +  (θ − θ₀)ᵀ (PPᵀ)⁻¹ (θ − θ₀)
     weight   ‖Pᵀ (ν − Mᵀω)‖²  +  ‖S⁻ᵀ ω‖²
 
 The first term of each is the minimax loss against a feature adversary, and the second is the penalty. The penalty
@@ -29,7 +29,7 @@ from poml.solvers.training.batches import Batches
 from poml.solvers.training.objectives import Objective
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
-WEIGHT_UNITS = 20.0  # the variance of the best weights counts as so many units of noise
+WEIGHT_UNITS = 20.0  # the variance of the best weights is so many times a negligible change of their objective
 # How far each bridge slows down where minibatches are noisy.
 VALUE_DAMPING = 0.2
 WEIGHT_DAMPING = 30.0
@@ -46,7 +46,7 @@ class Quadratic:
     penalty: Tensor  # [·, p]
     root: Tensor  # [p, p]: the last layer trains in the coordinates rootᵀθ
     minimum: Tensor  # [p]
-    noise: float  # how much of the objective is one unit of noise
+    negligible: float  # a change in the objective that is too small to matter. It scales the hidden layers' penalty
 
 
 def under_the_prior(
@@ -73,7 +73,7 @@ def under_the_prior(
         quadratic = _weight_quadratic(posterior, nu, batches.count)
     # In this unit, the bridge starts 1 away from the minimum, or less if that is within the noise.
     distance = float((quadratic.root.T @ (quadratic.minimum - quadratic.centre)).square().sum())
-    unit = max(distance, quadratic.noise)
+    unit = max(distance, quadratic.negligible)
 
     # The trained parameter is head = rootᵀθ / √unit, and the preconditioner takes it back to θ.
     initial = quadratic.minimum if start_solved else quadratic.centre
@@ -103,7 +103,7 @@ def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float) -> Callable[[
     def penalty() -> Tensor:
         of_last_layer = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
         hidden_distance = (_as_vector(hidden, bridge.head) - warmed_up).square().sum()
-        of_hidden_layers = HIDDEN_PRECISION * quadratic.noise * hidden_distance
+        of_hidden_layers = HIDDEN_PRECISION * quadratic.negligible * hidden_distance
         return (of_last_layer + of_hidden_layers) / unit
 
     return penalty
@@ -126,7 +126,7 @@ def _value_quadratic(posterior: Posterior, minibatches: float) -> Quadratic:
     from_minibatches = (minibatches - 1) * effective_tests * regressors.T @ regressors / fit.noise
     damping = VALUE_DAMPING * max(1.0, SMALL_BATCH * minibatches / len(posterior.linear.problem))
     root = cholesky(curvature + damping * from_minibatches)
-    return Quadratic(fit.standardiser, fit.centre, penalty, root, minimum=fit.mean, noise=1.0)
+    return Quadratic(fit.standardiser, fit.centre, penalty, root, minimum=fit.mean, negligible=1.0)
 
 
 def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Quadratic:
@@ -149,21 +149,21 @@ def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Q
     regressors = fit.system.sample[:, :-1] @ (fit.prior @ v_transposed.T)
     from_minibatches = (minibatches - 1) * regressors.square().sum(0) / fit.noise
     curvature = singular**2 / (singular**2 + 1 + WEIGHT_DAMPING * from_minibatches)
-    factor = (curvature / (singular**2 + 1)).sqrt()[:, None]
+    root_factor = (curvature / (singular**2 + 1)).sqrt()[:, None]
 
     to_unit_variance = inverse_root(fit.standardiser).T  # S⁻ᵀ
     omega = fit.influence(nu).of_moments[0]  # the closed form ω̂
     variance = float((to_unit_variance @ omega).square().sum())
-    noise = variance / WEIGHT_UNITS
-    if noise == 0:  # a unit must be above 0
-        noise = 1.0
+    negligible = variance / WEIGHT_UNITS
+    if negligible == 0:  # it may serve as a unit, so it must be above 0
+        negligible = 1.0
     return Quadratic(
-        whitener=factor * v_transposed @ fit.prior.T,
+        whitener=(root_factor * v_transposed) @ fit.prior.T,
         centre=torch.zeros_like(omega),
-        penalty=factor * u.T @ to_unit_variance,
+        penalty=(root_factor * u.T) @ to_unit_variance,
         root=to_unit_variance.T * WEIGHT_CURVATURE**0.5,
         minimum=omega,
-        noise=noise,
+        negligible=negligible,
     )
 
 
