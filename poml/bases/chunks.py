@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,28 +11,45 @@ from torch.utils.weak import WeakTensorKeyDictionary
 CHUNK = 4096  # the most rows at a time
 CHUNK_CELLS = 1 << 20  # the most entries at a time, so a wide matrix gets fewer rows
 SMALLEST_CHUNK = 64  # rows, however wide the matrix is
-_ORIGINS = WeakTensorKeyDictionary()  # for each tensor that `take` gave: its matrix, and its rows in that
+_ORIGINS = WeakTensorKeyDictionary()  # of each tensor that `take` gave
+
+
+class _Origin(NamedTuple):
+    matrix: weakref.ref[Tensor]
+    rows: Tensor
+    version: int  # of the tensor, when it was taken
 
 
 def take(matrix: Tensor, rows: Tensor) -> Tensor:
     """matrix[rows], with a note of where they came from, by which `kept` finds their cached features."""
     taken = matrix.index_select(0, rows)
-    origin = _ORIGINS.get(matrix)
+    origin = _origin_of(matrix)
     if origin is None:
-        _ORIGINS[taken] = (weakref.ref(matrix), rows)
+        _ORIGINS[taken] = _Origin(weakref.ref(matrix), rows, version_of(taken))
     else:
-        source, source_rows = origin
-        _ORIGINS[taken] = (source, source_rows.index_select(0, rows))
+        _ORIGINS[taken] = _Origin(origin.matrix, origin.rows.index_select(0, rows), version_of(taken))
     return taken
 
 
 def rows_within(matrix: Tensor, taken: Tensor) -> Tensor | None:
     """Which rows of a matrix a tensor holds, if `take` took it from there."""
-    origin = _ORIGINS.get(taken)
-    if origin is None:
+    origin = _origin_of(taken)
+    if origin is None or origin.matrix() is not matrix:
         return None
-    source, rows = origin
-    return rows if source() is matrix else None
+    return origin.rows
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often a tensor was changed in place, as a user's own loss may do. In inference mode, torch does not count."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def _origin_of(tensor: Tensor) -> _Origin | None:
+    """Where `take` took a tensor from, unless it has been changed since."""
+    origin = _ORIGINS.get(tensor)
+    if origin is None or origin.version != version_of(tensor):
+        return None
+    return origin
 
 
 def rows_at_a_time(matrix: Tensor) -> int:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
-from poml.bases.chunks import in_chunks, rows_at_a_time, rows_within, take
+from poml.bases.chunks import in_chunks, rows_at_a_time, rows_within, take, version_of
 
 TABLE_BYTES = 50e6  # the most that one table may take; beyond that, features are worked out anew each time
 
@@ -24,6 +24,7 @@ class _Latest:
     """The tensor that was last asked about, and what has been worked out of it."""
 
     x: weakref.ref[Tensor]
+    version: int  # see `version_of`
     rows: Tensor | None  # its rows in the tables' matrix, if `take` took it from there
     scaled: Tensor | None = None
     features: Tensor | None = None
@@ -35,7 +36,7 @@ class FeatureTables:
     def __init__(self, basis: Basis, matrix: Tensor) -> None:
         self.basis = basis
         self.matrix = matrix
-        self._latest = _Latest(weakref.ref(matrix), None)
+        self._latest = _Latest(weakref.ref(matrix), version_of(matrix), None)
 
     @cached_property
     def features(self) -> Tensor | None:
@@ -70,9 +71,9 @@ class FeatureTables:
         return latest.scaled
 
     def _latest_for(self, x: Tensor) -> _Latest:
-        """The record of x, which is a new one unless x is the very tensor that was last asked about."""
-        if self._latest.x() is not x:
-            self._latest = _Latest(weakref.ref(x), rows_within(self.matrix, x))
+        """The record of x, which is a new one unless x is the very tensor that was last asked about, unchanged."""
+        if self._latest.x() is not x or self._latest.version != version_of(x):
+            self._latest = _Latest(weakref.ref(x), version_of(x), rows_within(self.matrix, x))
         return self._latest
 
     @torch.no_grad()

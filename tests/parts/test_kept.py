@@ -24,6 +24,18 @@ def test_kept_features_are_those_of_the_rows_that_were_taken():
         assert torch.allclose(kept(x), basis(x), atol=1e-4)
 
 
+def test_rows_that_were_changed_in_place_get_new_features():
+    matrix = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    basis = kernel_features(matrix, count=8)
+    kept = KeptBasis(FeatureTables(basis, matrix), None)
+    rows = take(matrix, torch.arange(10, 40))
+    before = kept(rows)
+    rows[:, 0].clamp_(-0.1, 0.1)
+    assert not torch.allclose(basis(rows), before, atol=0.1)
+    for x in (rows, take(rows, torch.arange(5))):
+        assert torch.allclose(kept(x), basis(x), atol=1e-4)
+
+
 @pytest.mark.parametrize("solver", [poml.LinearSolver(), QUICK])
 def test_a_log_too_large_for_tables_and_float64_gets_the_same_answer(solver, monkeypatch):
     log = envs.collect(envs.Process1d(), episodes=200, steps=20)
