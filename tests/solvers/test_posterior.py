@@ -15,7 +15,7 @@ from poml.solvers.bayes.evidence_updates import penalise_useless_tests, rescale_
 from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.prior import correction_prior, proxy_weakness, stated_prior
-from poml.solvers.bayes.system import System
+from poml.solvers.bayes.system import Linear, System
 from poml.solvers.monitor import Context
 from tests.helpers import estimand_of
 
@@ -151,3 +151,15 @@ def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_ther
     assert_close(usual.proximal.centre, torch.cat([naive, torch.zeros_like(naive)]))
     tight = Posterior.of(problem, encoding, replace(recipe, ridge=1e8)).proximal
     assert (tight.mean - tight.centre).norm() < 1e-3 * (usual.proximal.mean - usual.proximal.centre).norm()
+
+
+def test_the_naive_system_is_the_same_under_every_form_of_the_bridge():
+    problem = normalised(estimand_of(envs.collect(envs.Process1d(), episodes=40, steps=10), Sigmoid()).whole)
+    solver = poml.LinearSolver()
+    encoding = solver.encode(problem, solver.recipe(len(problem)), Context())
+
+    def naive_system(form):
+        return Linear(problem, encoding.observation.basis, form, 0.0).systems(encoding.proxy.basis)[1]
+
+    assert_close(naive_system("h").cross, naive_system("pi_g").cross)
+    assert_close(naive_system("h").sample, naive_system("pi_g").sample)
