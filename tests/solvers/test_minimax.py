@@ -3,6 +3,7 @@
 import inspect
 import re
 import traceback
+import weakref
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -293,3 +294,19 @@ def test_the_result_says_when_a_scheduler_replaced_the_schedule(log):
 
     decay = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.9)
     assert [schedule_of(SMALL), schedule_of(trained_by(scheduler=decay))] == ["cosine", "your own"]
+
+
+def test_a_fold_that_waits_holds_no_minibatch(log, monkeypatch):
+    monkeypatch.setattr("poml.solvers.neural.KEPT_BYTES", 0)
+    minibatches = weakref.WeakSet()
+    alive = []
+
+    def counting_loss(bridge, pair, adversary):
+        if torch.is_grad_enabled():  # the held-out batches stay, and need no gradient
+            minibatches.add(pair.first)
+            alive.append(len(minibatches))
+        return po_mql_loss(bridge, pair, adversary)
+
+    run(log, replace(trained_by(steps=8, batch_size=100), value_loss=counting_loss), folds=3, workers=1)
+    assert len(alive) >= 3 * 8
+    assert max(alive) == 1

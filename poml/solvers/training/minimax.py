@@ -46,8 +46,10 @@ def minimax(
         # An epoch is the few steps that share an anchor. One pass over all rows takes each moment m_all(η_anchor).
         # A step's adversary then adds m_all(η_anchor) − m_batch(η_anchor) to its minibatch's moment: see
         # `poml.anchoring`. The paper's recipe has no anchor, and draws two independent batches for each step.
-        for step, draws in zip(epoch, anchor_and_draw(objectives, epoch, context), strict=True):
+        streams = anchor_and_draw(objectives, epoch, context)
+        for step in epoch:
             context.workers.stop_if_asked()
+            draws = [next(stream) for stream in streams]
             last_layers_only = step < trainer.frozen_steps
             with context.dropout(f"step {step}", objectives[0].device):
                 if trainer.optimizer is None:
@@ -56,6 +58,7 @@ def minimax(
                     optimizer.step()
                 else:
                     losses = _step_with_closure(optimizer, objectives, draws, last_layers_only, trainer)
+            del draws  # or every fold would hold its minibatches while it waits for the others
             history.add_step(_finite_numbers(losses, objectives))
 
             if not isinstance(scheduler, ReduceLROnPlateau):

@@ -121,18 +121,18 @@ class Objective:
         return WeightBridge(bridge.basis, bridge.head, bridge.level / factor, bridge.scale / factor, True)
 
 
-def anchor_and_draw(objectives: Sequence[Objective], steps: range, context: Context) -> Iterator[tuple[Draw, ...]]:
-    """Takes a new anchor, and then gives each step of an epoch a pair of batches and an adversary for each bridge."""
+def anchor_and_draw(objectives: Sequence[Objective], steps: range, context: Context) -> list[Iterator[Draw]]:
+    """Takes a new anchor. Returns a stream for each bridge, which gives each step its batches and its adversary."""
     anchored_adversaries = _anchored(objectives)
-    draws = []
+    streams = []
     for objective in objectives:
         batches = objective.batches
         side_context = context.within(1 if objective.side is VALUE else 0)  # each side has its own random numbers
         if isinstance(batches, AnchoredBatches):
-            draws.append(batches.draws(anchored_adversaries[objective], steps, side_context))
+            streams.append(batches.draws(anchored_adversaries[objective], steps, side_context))
         else:
-            draws.append(batches.draws(objective.bridge, objective.adversary, steps, side_context))
-    return zip(*draws, strict=True)
+            streams.append(batches.draws(objective.bridge, objective.adversary, steps, side_context))
+    return streams
 
 
 def gradients_left(objectives: Sequence[Objective]) -> dict[Side, float]:
