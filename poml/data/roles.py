@@ -163,6 +163,20 @@ class Layout:
 
         `own` has the numbers of embeddings and encoders. With `may_round`, large matrices may be in float32.
         """
+        observation, proxy = self._blocks(log, own)
+        rounds = may_round and self._is_large(log)
+        return side_by_side(observation, rounds), side_by_side(proxy, rounds)
+
+    def proxy_matrix(self, log: Episodes, own: Mapping[str, Array] | None = None, may_round: bool = False) -> Array:
+        """The second of `matrices`, without the memory that the first takes."""
+        _, proxy = self._blocks(log, own)
+        return side_by_side(proxy, may_round and self._is_large(log))
+
+    def _is_large(self, log: Episodes) -> bool:
+        return len(log) * sum(map(len, self.names())) > ROUNDED_CELLS
+
+    def _blocks(self, log: Episodes, own: Mapping[str, Array] | None) -> tuple[list[Block], list[Block]]:
+        """The blocks of columns that make up each of the two matrices."""
         self._check_size(len(log))
         seen = self._encode(log.observations, self.observations, len(log), own)
         context = self._encode(log.covariates, self.covariates, len(log), own)
@@ -182,8 +196,7 @@ class Layout:
             proxy.append(moving_average([past[name] for name in self._older_fields], log, self.lags))
         if self.unconfounded_step is not None:
             proxy.append(np.where((log.step == self.unconfounded_step)[:, None], seen, np.nan))
-        rounds = may_round and len(log) * sum(map(len, self.names())) > ROUNDED_CELLS
-        return side_by_side([seen, *shared], rounds), side_by_side([*proxy, *shared], rounds)
+        return [seen, *shared], [*proxy, *shared]
 
     def names(self) -> tuple[list[str], list[str]]:
         """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""

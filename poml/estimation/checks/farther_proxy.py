@@ -72,7 +72,7 @@ def _moment_z_under(layout: Layout, study: Study, name: str, fit: CrossFit) -> f
     numbers: dict[str, Array] = {}
     if study.layout.embedded:
         layout, numbers = layout.embedding(log, np.ones(len(log), bool))
-    _, proxy = layout.matrices(log, numbers, may_round=True)
+    proxy = layout.proxy_matrix(log, numbers, may_round=True)
     estimand = study.estimand(name, replace(study.whole, proxy=as_tensor(proxy, study.device)))
     return violation(study, replace(fit, estimand=estimand), VALUE).z
 
