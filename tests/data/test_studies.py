@@ -85,6 +85,26 @@ def test_old_sas_transport_files_keep_their_zeros(tmp_path):
     assert meaning(tmp_path / "log.xpt", terminated="end") == meaning(plain())
 
 
+@pytest.mark.parametrize(
+    ("name", "layout"),
+    [
+        ("log.json", {}),
+        ("log.JSON", {"orient": "records", "indent": 2}),
+        ("log.jsonl", {"orient": "records", "lines": True}),
+        ("log.ndjson.gz", {"orient": "records", "lines": True}),
+    ],
+)
+def test_json_is_refused_by_name(tmp_path, name, layout):
+    plain().to_json(tmp_path / name, **layout)
+    with pytest.raises(poml.PomlError, match=r"is JSON\. Save it as CSV"):
+        poml.read_table(tmp_path / name)
+
+
+def test_a_table_converted_from_json_is_read(tmp_path):
+    plain().to_csv(tmp_path / "log.json.csv", index=False)
+    assert meaning(tmp_path / "log.json.csv") == meaning(plain())
+
+
 def test_files_that_cannot_be_read_name_the_mend(tmp_path, monkeypatch):
     workbook(plain(), tmp_path / "log.xlsx")
     with pytest.raises(poml.PomlError, match=r"\['about', 'log'\].*`sheet`"):
