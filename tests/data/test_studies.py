@@ -92,16 +92,23 @@ def test_old_sas_transport_files_keep_their_zeros(tmp_path):
         ("log.JSON", {"orient": "records", "indent": 2}),
         ("log.jsonl", {"orient": "records", "lines": True}),
         ("log.ndjson.gz", {"orient": "records", "lines": True}),
+        ("log.txt", {"orient": "records", "lines": True}),
+        ("log", {"orient": "records"}),
     ],
 )
-def test_json_is_refused_by_name(tmp_path, name, layout):
-    plain().to_json(tmp_path / name, **layout)
-    with pytest.raises(poml.PomlError, match=r"is JSON\. Save it as CSV"):
+def test_json_is_refused_with_a_mend_that_works(tmp_path, name, layout):
+    table = plain()
+    table["episode"] = "1." + (table["episode"] + 1).astype(str)  # "1.1" and "1.10" are two episodes
+    table.to_json(tmp_path / name, **layout)
+    with pytest.raises(poml.PomlError, match=r"is JSON\. Save it as CSV") as refusal:
         poml.read_table(tmp_path / name)
+    advice = str(refusal.value).split("`")[1]
+    assert meaning(eval(advice, {"pandas": pd, "path": tmp_path / name})) == meaning(table)
 
 
-def test_a_table_converted_from_json_is_read(tmp_path):
-    plain().to_csv(tmp_path / "log.json.csv", index=False)
+@pytest.mark.parametrize("title", ["", "[Export 2024]\n", '{"version": 1}\n'])
+def test_a_table_converted_from_json_is_read(tmp_path, title):
+    (tmp_path / "log.json.csv").write_text(title + plain().to_csv(index=False))
     assert meaning(tmp_path / "log.json.csv") == meaning(plain())
 
 

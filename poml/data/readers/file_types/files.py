@@ -23,7 +23,6 @@ from poml.data.readers.file_types import formats
 from poml.errors import PomlError, require
 
 DELIMITERS = ",;\t|"
-JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 MAX_FILE_COLUMNS = 10_000
 HEAD_LINES, HEAD_BYTES = 100, 1 << 22  # where the header is looked for
 LONG_DECIMAL = re.compile(r"-?\d{1,6}\.\d{4,}(e[-+]?\d+)?")
@@ -101,8 +100,7 @@ def _text_table(
     text = _utf8(raw, encoding, path, notes)
     require(re.search(rb"[^\s,;]", text), f"{path} is empty. Give a table with a header and one row a step.")
     require(b"\0" not in text, f"{path} is not a text table. Save it as CSV or Parquet, or set encoding.")
-    if JSON_SUFFIXES.intersection(suffix.lower() for suffix in path.suffixes) and re.match(rb"\s*[\[{]", text):
-        raise PomlError(f"{path} is JSON. Save it as CSV or Parquet, or give the DataFrame of `pandas.read_json`.")
+    formats.refuse_json(path, text)
     if b"\n" not in text[:HEAD_BYTES]:
         text = text.replace(b"\r", b"\n")
     if text.endswith((b"\n\n", b"\n\r\n")):  # empty lines at the end are no rows

@@ -1,6 +1,7 @@
 """Binary files -> a DataFrame, through the libraries that keep up with them. No formula or macro is ever run."""
 
 import io
+import json
 import re
 import warnings
 import zipfile
@@ -144,3 +145,28 @@ def _extra(module: str, path: Path, extra: str) -> Any:
         return import_module(module)
     except ImportError:
         raise PomlError(f"Reading {path} needs an extra: install poml-ope[{extra}].") from None
+
+
+def refuse_json(path: Path, text: bytes) -> None:
+    """JSON is known by its content. Its first character is not enough, as a table's title may begin with a bracket."""
+    if not re.match(rb"\s*[\[{]", text):
+        return
+    lines = text.strip().splitlines()
+    if _is_json(text):
+        options = "dtype=False"  # else pandas reads the labels "1.1" and "1.10" as one number
+    elif _is_json(lines[0]) and _is_json(lines[-1]):
+        options = "lines=True, dtype=False"
+    else:
+        return
+    raise PomlError(
+        f"{path} is JSON. Save it as CSV or Parquet, or give a DataFrame. For a list of rows, that is "
+        f"`pandas.read_json(path, {options})`."
+    )
+
+
+def _is_json(text: bytes) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
