@@ -37,6 +37,7 @@ from poml.policies import (
 )
 from poml.runs.api import SOLVERS
 from poml.solvers.base import BaseSolver
+from poml.solvers.deep_features import WithNetworks
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.own import runnable
 from poml.solvers.solver import Solver
@@ -60,8 +61,9 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 
 
 def check_unused(config: Config) -> None:
-    """The linear solver reads neither the trainer nor the network, but a slip in them is a slip all the same."""
-    if config["solver"].get("name") == "linear":
+    """A solver without networks reads neither `trainer` nor `network`, but a slip in them is a slip all the same."""
+    solver = SOLVERS.get(config["solver"].get("name"))
+    if solver is not None and not issubclass(solver, WithNetworks):
         make(Trainer, "trainer", config["trainer"])
         _network(config["network"])
 
@@ -114,7 +116,7 @@ def solver_from(config: Config) -> BaseSolver:
     name = options.pop("name", None)
     require_choice("solver.name", name, tuple(SOLVERS))
     options["kernel"] = _kernel(config["kernel"])
-    if name != "linear":
+    if issubclass(SOLVERS[name], WithNetworks):
         trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": _factory(config, "optimizer")})
         options |= {"network": _network(config["network"]), "trainer": trainer}
         if own := options.get("weight_network"):

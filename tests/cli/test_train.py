@@ -15,10 +15,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import poml
 import poml.cli.launch
+from poml.cli import build
 from poml.cli.help import COMMANDS, CONFIGS
 from poml.cli.inputs import Inputs
 from poml.data.readers.columns import TableOptions
 from poml.io.grid import digits
+from poml.runs.api import SOLVERS
 from poml.runs.board import Board
 from poml.solvers.training.history import History
 from tests.helpers import QUICK_FLAGS
@@ -272,3 +274,12 @@ def test_each_bridge_takes_a_network_by_name(cli):
     assert "solver.weight_network" in cli("report", "s")[1]
     assert "cannot be swept over null" in cli("train", "-m", "solver.weight_network=null,thin", *job)[2]
     assert "thin" in cli("train", "solver.weight_network=thinn", *job)[2]
+
+
+def test_a_new_solver_without_networks_is_built_from_the_config(monkeypatch):
+    class Mine(poml.LinearSolver):
+        name = "mine"
+
+    monkeypatch.setitem(SOLVERS, "mine", Mine)
+    solver = build.solver_from(composed("solver=linear", "solver.name=mine", "solver.ridge=0.3"))
+    assert (type(solver), solver.ridge) == (Mine, 0.3)
