@@ -13,7 +13,7 @@ What is measured now:
 
     leaks.py            covariates and proxies that were made from the outcome
     gaps.py             an observation and a proxy that are missing together
-    repeats.py          a text or an image that is both observation and proxy
+    repeats.py          a reading that is both observation and proxy
     curvature.py        a reward that curves more than the linear solver can follow
     first_stage.py      how much the proxy says of the observation
     overlap.py          whether the log holds what a target does; regions.py finds where it does not

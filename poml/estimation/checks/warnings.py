@@ -85,6 +85,7 @@ def repeated_reading(evidence: Evidence) -> Iterator[str]:
         yield f"In {share:.0%} of the rows, the same {name!r} is both observation and proxy, so those stay confounded."
     if evidence.log.repeated:
         yield "Give the proxy another reading. If it is carried over from step to step, raise proxy.skip."
+        yield "If it holds no noise, make it a covariate."
 
 
 def weak_proxy(evidence: Evidence) -> Iterator[str]:
@@ -102,6 +103,8 @@ def weak_proxy(evidence: Evidence) -> Iterator[str]:
     else:
         return
     yield "Give both more that reflects the hidden state: past actions and rewards (proxy.fields), or more columns."
+    if evidence.has_trainer:
+        yield "If you narrowed the network, widen it first."
 
 
 def weak_identification(evidence: Evidence) -> Iterator[str]:
@@ -213,7 +216,7 @@ def _value_moment_is_not_zero(evidence: Evidence) -> Iterator[str]:
             "interval leaves out that bias."
         )
         if evidence.has_prior:
-            yield "If you raised solver.ridge or narrowed solver.form, go back to the defaults."
+            yield "If you raised solver.ridge, or narrowed solver.form or the network, go back to the defaults."
         else:
             yield "The value bridge may be too simple, or not trained for long enough."
         yield "Else the observations miss part of the hidden state, or a column has the wrong role."

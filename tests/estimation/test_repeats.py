@@ -1,0 +1,66 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import poml
+from poml.data.design import Design
+from poml.data.transitions import Transitions
+from poml.estimation.checks.repeats import repeated_readings
+from poml.policies import Constant
+
+ROWS = 1500
+
+
+def bandit(noise=1.0):
+    """Two independent readings of a hidden state. Always treating earns 1."""
+    rng = np.random.default_rng(0)
+    state = rng.normal(size=ROWS)
+    action = (rng.random(ROWS) < 1 / (1 + np.exp(-2 * state))).astype(int)
+    observation, proxy = state + noise * rng.normal(size=(2, ROWS))
+    reward = action - 2 * state + 0.3 * rng.normal(size=ROWS)
+    return pd.DataFrame({"obs_x": observation, "proxy_z": proxy, "action": action, "reward": reward})
+
+
+def repeated(table):
+    return repeated_readings(Transitions.of(Design.of(poml.read_table(table, missing="impute"))))
+
+
+def test_a_number_in_both_roles_misses_the_truth_and_is_warned_of():
+    table = bandit()
+    sound = poml.evaluate(table, Constant(1), solver="linear", baselines=False)
+    copied = poml.evaluate(table.assign(proxy_z=table["obs_x"]), Constant(1), solver="linear", baselines=False)
+    low, high = sound.estimates["po_dr"].ci
+    assert 0.3 < low < 1 < high < 1.7
+    assert not sound.warnings
+    assert copied.estimates["po_dr"].ci[1] < 0.6
+    assert [warning.code for warning in copied.warnings] == ["repeated_reading"]
+
+
+@pytest.mark.parametrize(("share", "decimals"), [(1.0, 8), (0.5, 8), (0.1, 8), (0.5, 2), (1.0, 0)])
+def test_the_share_of_copied_numbers_is_found(share, decimals):
+    table = bandit().round(decimals)
+    table["proxy_z"] = table["proxy_z"].mask(np.arange(ROWS) < share * ROWS, table["obs_x"])
+    assert repeated(table) == {"obs_x": pytest.approx(share, abs=0.01)}
+
+
+def test_a_copy_with_gaps_is_found():
+    table = bandit().round(1)
+    table.loc[::4, "obs_x"] = np.nan
+    assert repeated(table.assign(proxy_z=table["obs_x"])) == {"obs_x": 0.75}
+
+
+@pytest.mark.parametrize("noise", [1.0, 0.1, 0.02])
+@pytest.mark.parametrize("decimals", [0, 1, 2, 3])
+def test_two_sensors_that_agree_after_rounding_are_no_copy(noise, decimals):
+    assert repeated(bandit(noise).round(decimals)) == {}
+
+
+def test_a_shared_floor_and_a_constant_are_no_copy():
+    table = bandit(0.1)
+    table[["obs_x", "proxy_z"]] = table[["obs_x", "proxy_z"]].clip(lower=1)
+    assert repeated(table.assign(obs_unit=1.5, proxy_unit=1.5)) == {}
+
+
+def test_rare_flags_that_coincide_are_no_copy():
+    flag = 1.0 * (np.arange(ROWS) < 2)
+    assert repeated(bandit().assign(obs_flag=flag, proxy_flag=flag)) == {}
