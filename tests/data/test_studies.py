@@ -106,6 +106,13 @@ def test_json_is_refused_with_a_mend_that_works(tmp_path, name, layout):
     assert meaning(eval(advice, {"pandas": pd, "path": tmp_path / name})) == meaning(table)
 
 
+@pytest.mark.parametrize(("name", "lines"), [("log.json", False), ("log.jsonl", True), ("log.txt", True)])
+def test_json_that_is_cut_off_is_still_called_json(tmp_path, name, lines):
+    (tmp_path / name).write_text(plain().to_json(orient="records", lines=lines)[:-20])
+    with pytest.raises(poml.PomlError, match="is JSON"):
+        poml.read_table(tmp_path / name)
+
+
 @pytest.mark.parametrize("title", ["", "[Export 2024]\n", '{"version": 1}\n'])
 def test_a_table_converted_from_json_is_read(tmp_path, title):
     (tmp_path / "log.json.csv").write_text(title + plain().to_csv(index=False))

@@ -148,19 +148,22 @@ def _extra(module: str, path: Path, extra: str) -> Any:
 
 
 def refuse_json(path: Path, text: bytes) -> None:
-    """JSON is known by its content. Its first character is not enough, as a table's title may begin with a bracket."""
+    """JSON is known by its content, or if damaged by its name. A bracket is not enough: a title may begin with one."""
     if not re.match(rb"\s*[\[{]", text):
         return
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     lines = text.strip().splitlines()
-    if _is_json(text):
-        options = "dtype=False"  # else pandas reads the labels "1.1" and "1.10" as one number
-    elif _is_json(lines[0]) and _is_json(lines[-1]):
-        options = "lines=True, dtype=False"
+    begins_with_json_lines = len(lines) > 1 and all(line.startswith(b"{") and _is_json(line) for line in lines[:2])
+    if suffix in (".jsonl", ".ndjson") or begins_with_json_lines:
+        options = "lines=True, "
+    elif suffix == ".json" or _is_json(text):
+        options = ""
     else:
         return
+    # Without dtype=False, pandas reads the labels "1.1" and "1.10" as one number.
     raise PomlError(
-        f"{path} is JSON. Save it as CSV or Parquet, or give a DataFrame. For a list of rows, that is "
-        f"`pandas.read_json(path, {options})`."
+        f"{path} is JSON. Save it as CSV or Parquet, or give a DataFrame. For a list of rows in plain UTF-8, that is "
+        f"`pandas.read_json(path, {options}dtype=False)`."
     )
 
 
