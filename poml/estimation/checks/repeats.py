@@ -1,59 +1,64 @@
 """A reading that is both observation and proxy. It then shares all its noise with itself."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Array
-from poml.data.media import fingerprints, kind_of
+from poml.data.media import fingerprints, kind_of, plain
 from poml.data.transitions import Transitions
 
 LEAST_SHARE = 0.03  # of the transitions; fewer repeats do not matter
 TIMES_CHANCE = 4.0  # how much commoner repeats must be than between rows taken at random
-TIMES_CHANCE_FOR_NUMBERS = 100.0  # two good sensors' rounded readings often agree, so numbers need far more
-MOST_ROWS = 2_000  # on which numbers are compared
+TIMES_CHANCE_FOR_VALUES = 100.0  # two good sensors often agree, so numbers and categories need far more
+MOST_ROWS = 2_000  # on which numbers and categories are compared
 
 
 def repeated_readings(data: Transitions) -> dict[str, float]:
     """For each such column, the share of transitions whose cell is also in their proxy."""
-    return _repeated_numbers(data) | _repeated_media(data)
+    return _repeated_values(data) | _repeated_media(data)
 
 
-def _repeated_numbers(data: Transitions) -> dict[str, float]:
-    """Numbers that are copied into a proxy column.
+def _repeated_values(data: Transitions) -> dict[str, float]:
+    """Numbers and categories that are copied into a proxy column.
 
-    A number that stays from step to step does not count, as the state itself may stay. farther_proxy.py tests that.
+    A value that stays from step to step does not count, as the state itself may stay. farther_proxy.py tests that.
     """
     log = data.design.log
-    if log.proxies.empty:
+    if plain(log.proxies).empty:
         return {}
     rows = np.random.default_rng(0).permutation(data.row)[:MOST_ROWS]
-    observations = log.observations.iloc[rows].select_dtypes("number")
-    proxies = log.proxies.iloc[rows].select_dtypes("number").to_numpy(float)
+    proxies = np.stack([_as_numbers(column) for _, column in plain(log.proxies).iloc[rows].items()])  # [columns, rows]
 
     shares = {}
-    for name, column in observations.items():
-        cells = column.to_numpy(float)
-        share_of_all_rows = np.mean(cells[:, None] == proxies, 0)
-        is_suspect = share_of_all_rows > LEAST_SHARE
-        suspects = proxies[:, is_suspect]
-
-        share = _share_of_ties(cells, suspects)
-        by_chance = _share_of_ties(np.roll(cells, 1), suspects)  # the rows are in random order
-        # Where chance alone gives many ties, only an exact copy counts.
-        is_beyond_chance = share >= np.minimum(TIMES_CHANCE_FOR_NUMBERS * by_chance, 1)
-        # Constants and rare flags tie almost everywhere, without being copies.
-        matters = share - by_chance > LEAST_SHARE
-        is_copy = is_beyond_chance & matters
-        if is_copy.any():
-            shares[str(name)] = float(share_of_all_rows[is_suspect][is_copy].max())
+    for name, column in plain(log.observations).iloc[rows].items():
+        cells = _as_numbers(column)
+        share_of_ties = np.mean(cells == proxies, 1)
+        closest = share_of_ties.argmax()
+        if share_of_ties[closest] > LEAST_SHARE and _is_copy(cells, proxies[closest]):
+            shares[str(name)] = float(share_of_ties[closest])
     return shares
 
 
-def _share_of_ties(cells: Array, columns: Array) -> Array:
-    """[rows], [rows, columns] -> [columns]: how often each column equals `cells`, where neither is missing."""
-    has_both = pd.notna(cells)[:, None] & pd.notna(columns)
-    ties = cells[:, None] == columns
-    return np.asarray(ties.sum(0) / np.maximum(has_both.sum(0), 1))
+def _as_numbers(column: "pd.Series[Any]") -> Array:
+    """[rows]: numbers as they are, and a fingerprint for each category. What is missing is NaN."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.where(column.isna(), np.nan, fingerprints(column))
+    return column.to_numpy(float)
+
+
+def _is_copy(first: Array, second: Array) -> bool:
+    """Whether two columns agree far more than two good sensors would, on the rows that have both."""
+    pairs = pd.DataFrame({"first": first, "second": second}).dropna()
+    share = float(np.mean(pairs["first"] == pairs["second"]))
+    # Rows taken at random tie with probability Σᵥ P(first = v) P(second = v).
+    by_chance = (pairs["first"].value_counts(normalize=True) * pairs["second"].value_counts(normalize=True)).sum()
+    if share - by_chance <= LEAST_SHARE:  # as for constants and rare flags, which tie almost everywhere
+        return False
+    ties_far_more = share >= TIMES_CHANCE_FOR_VALUES * by_chance
+    differs_far_less = 1 - share <= (1 - by_chance) / TIMES_CHANCE_FOR_VALUES
+    return bool(ties_far_more or differs_far_less)
 
 
 def _repeated_media(data: Transitions) -> dict[str, float]:

@@ -84,8 +84,8 @@ def repeated_reading(evidence: Evidence) -> Iterator[str]:
     for name, share in evidence.log.repeated.items():
         yield f"In {share:.0%} of the rows, the same {name!r} is both observation and proxy, so those stay confounded."
     if evidence.log.repeated:
-        yield "Give the proxy another reading. If it is carried over from step to step, raise proxy.skip."
-        yield "If it holds no noise, make it a covariate."
+        yield "Give the proxy another reading. If a note or an image stays from step to step, raise proxy.skip."
+        yield "If the reading holds no noise, make it a covariate."
 
 
 def weak_proxy(evidence: Evidence) -> Iterator[str]:
