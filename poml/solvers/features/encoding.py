@@ -54,7 +54,9 @@ def shuffled_sample(train: Batch, most: int | None, context: Context) -> Batch:
     If τ is the smallest key that is left out, a transition gets in with probability 1 − exp(−wτ). Dividing its weight
     by that keeps weighted sums unbiased (Horvitz–Thompson).
     """
-    noise = torch.empty(len(train), dtype=torch.float64).exponential_(generator=context.generator("sample"))
+    # E = −log(1 − U). For one seed, torch's own `exponential_` gives other draws in other versions of torch.
+    uniform = torch.rand(len(train), dtype=torch.float64, generator=context.generator("sample"))
+    noise = -torch.log1p(-uniform)
     keys = noise.to(train.weight) / train.weight
     if most is None or len(train) <= most:
         return normalised(select(train, keys.argsort(), NONE))
