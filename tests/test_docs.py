@@ -34,6 +34,7 @@ def run_page(cli):
     return run
 
 
+@pytest.mark.long
 def test_readme(run_page):
     result = run_page("README.md")
     [path] = Path().glob("outputs/*/result.json")
@@ -66,6 +67,7 @@ def test_the_whole_method_in_one_file_removes_the_confounding():
     assert abs(found["estimate"] - 12.498) < 2 * found["se"] < 0.8, "the naive estimate is 14.7"
 
 
+@pytest.mark.long
 def test_the_actions_page(run_page):
     curve = run_page("docs/actions.md").dose_response([4, 5, 6])
     assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
@@ -78,6 +80,7 @@ def test_the_encoders_page(run_page):
     assert abs(effect.value - 1) < 3 * effect.se < 1.2
 
 
+@pytest.mark.long
 def test_the_staff_page(run_page):
     same = run_page("docs/staff.md").difference("same")
     assert abs(same.value) < 3 * same.se + 1e-6 < 0.5

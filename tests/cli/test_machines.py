@@ -27,6 +27,7 @@ def test_a_glob_is_swept_and_the_report_opens_with_the_answer(cli):
     assert max(len(line) for line in text.splitlines() if not line.startswith("Wrote")) <= 80
 
 
+@pytest.mark.long
 def test_a_grid_search_ends_with_its_grid(cli):
     grid = ["hydra/sweeper=optuna", "hydra/sweeper/sampler=grid", "hydra.sweeper.n_jobs=1", "solver.ridge=0.1,1"]
     code, out, _ = cli("train", "-m", *SMALL, *grid)

@@ -139,6 +139,7 @@ def test_any_optimizer_scheduler_loss_and_network_resumes_exactly(cli, monkeypat
     assert outcome("run") == outcome("whole")
 
 
+@pytest.mark.long
 def test_a_full_disk_can_be_resumed_but_not_on_changed_data(cli, monkeypatch, whole):
     assert cli("simulate", *JOB, "out=log.csv")[0] == 0
     job = [*JOB, "workers=1", "data=table", "data.path=log.csv"]

@@ -25,6 +25,7 @@ def test_a_retired_key_is_still_accepted_and_noted(cli):
     assert [key for key in KEYS if f" {key}:" in stored] == ["least_rows", "patience"]
 
 
+@pytest.mark.long
 def test_a_users_own_config_may_sweep_over_a_retired_key(cli):
     Path("mine/experiment").mkdir(parents=True)
     lines = ["# @package _global_", "hydra:", "  sweeper:", "    params:", "      solver.ridge_growth: 2,3"]

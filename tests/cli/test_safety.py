@@ -49,6 +49,7 @@ def test_overwriting_a_sweep_removes_only_its_own_jobs(cli):
     assert {path.parent.name for path in Path().glob("s/*/result.json")} == {"0_seed=0", "1_seed=3", "mine", "other"}
 
 
+@pytest.mark.long
 def test_reports_simulated_logs_and_saved_results_replace_only_their_own(cli):
     assert cli("train", *SMALL, "hydra.run.dir=run")[0] == cli("report", "run")[0] == 0
     Path("run/report/.poml-written.json").unlink()  # as in a report of the first release
@@ -125,6 +126,7 @@ def test_a_search_follows_the_held_out_score_and_names_its_best_trial(cli):
     assert json.loads(Path("again/result.json").read_text())["estimates"] == results[best]["estimates"]
 
 
+@pytest.mark.long
 def test_a_dose_response_curve_reaches_the_report_and_tensorboard(cli):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

@@ -27,6 +27,7 @@ def asked(monkeypatch):
     return jobs
 
 
+@pytest.mark.long
 def test_a_grid_has_each_point_once_and_resumes_in_its_order(cli, asked):
     out = cli(*GRID, "seed=range(1,6,4)", "step_decay=shuffle(auto,0.9)")[1]
     first = list(asked)
@@ -60,6 +61,7 @@ def test_a_stored_grid_fits_only_what_is_missing(cli):
     assert [path.stat().st_mtime_ns for path in kept] == times
 
 
+@pytest.mark.long
 def test_a_setting_with_words_and_numbers_is_text_in_every_job(cli):
     assert cli("train", "-m", *SMALL, "step_decay=auto,0.9")[0] == 0
     shown = []

@@ -60,6 +60,7 @@ def test_jobs_share_logs_and_truths_by_what_they_depend_on(cli):
     assert [len(list(Path("outputs/cache").glob(f"{kind}-*.npz"))) for kind in ("log", "truth")] == [2, 3]
 
 
+@pytest.mark.long
 def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
     assert cli("train", "-m", *SMALL, "seed=0,1", "env.sigma=-1,1", "hydra.sweep.dir=s")[0] == 1
     code, out, _ = cli("report", "s")
@@ -107,6 +108,7 @@ def test_each_reproduction_has_a_small_preset(cli, experiment):
     assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25
 
 
+@pytest.mark.long
 def test_an_error_in_a_users_module_fails_only_its_own_job(cli):
     Path("broken_loss.py").write_text("1 / 0\n")
     losses = "solver.value_loss=broken_loss:loss,poml.losses:po_mql_loss"

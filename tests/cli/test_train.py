@@ -66,6 +66,7 @@ def test_the_command_line_and_python_have_the_same_defaults():
     assert replace(paper, trainer=RECIPE.trainer) == RECIPE
 
 
+@pytest.mark.long
 def test_curves_are_written_while_training(cli, monkeypatch):
     seen, bridges = {}, History.bridges
 
@@ -124,6 +125,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     assert list(result_in("run")["estimates"]) == ["po_dr", "po_mql", "po_mwl"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "env",
     [
@@ -209,6 +211,7 @@ def test_check_accounts_for_every_row_and_trains_nothing(cli):
     assert "Rows: 5, 8, 11, 14, 17, 20" in text
 
 
+@pytest.mark.long
 def test_own_configs_and_policies_from_outside_the_package(cli):
     Path("mine/env").mkdir(parents=True)
     Path("mine/network").mkdir()
@@ -231,6 +234,7 @@ def test_own_configs_and_policies_from_outside_the_package(cli):
     assert 5 in [part.out_features for part in result["rule"].bridges.modules() if isinstance(part, torch.nn.Linear)]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("experiment", ["paper_cartpole", "paper_linear"])
 def test_the_papers_recipes_run(cli, experiment):
     short = ["env.transitions=3000", "env.rollouts=50", "trainer.steps=4", "trainer.eval_every=2", "baselines=false"]
@@ -260,6 +264,7 @@ def test_help_speaks_of_poml_and_imports_nothing_heavy():
     assert all(f"usage: poml {command}" in out for command in COMMANDS)
 
 
+@pytest.mark.long
 def test_each_bridge_takes_a_network_by_name(cli):
     Path("mine/network").mkdir(parents=True)
     Path("mine/network/thin.yaml").write_text("_target_: poml.MLP\nwidth: 3\n")

@@ -39,6 +39,7 @@ def test_arrays_and_an_indexed_frame(table):
     assert estimate(log) == estimate(table.set_index(["episode", "step"])) == estimate(table)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("data_format", ["hdf5", "arrow"])
 def test_minari(table, tmp_path, monkeypatch, data_format):

@@ -81,6 +81,7 @@ def test_cartpole_has_gymnasiums_dynamics():
         assert fallen[0] == ended == (reward[0] == 0)
 
 
+@pytest.mark.long
 def test_the_shipped_networks_give_the_papers_conditions():
     log = envs.collect(envs.cartpole(mask=[0]), transitions=100_000)
     assert (log.action >= 0).sum() == 100_000

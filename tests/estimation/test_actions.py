@@ -56,6 +56,7 @@ def test_shared_features_give_the_per_action_system_mapped_by_their_terms():
     torch.testing.assert_close(joint.gram, left @ own.gram @ left.T)
 
 
+@pytest.mark.long
 def test_many_labels_share_strength_and_a_rare_one_widens_the_interval():
     chances, effects = np.append(np.ones(29), 0.03), np.random.default_rng(1).normal(size=30)
     table, targets = bandit(6000, chances, effects), {"common": Constant(0), "rare": Constant(29)}
@@ -70,6 +71,7 @@ def test_many_labels_share_strength_and_a_rare_one_widens_the_interval():
     assert rare.se > 2 * common.se
 
 
+@pytest.mark.long
 def test_many_sites_confound_until_they_are_a_covariate(tmp_path):
     table = bandit(8000, [1, 1], [0, 1], sites=200)
     result, blind = (poml.evaluate(each, Constant(1), **LINEAR) for each in (table, table.drop(columns="cov_site")))
@@ -147,6 +149,7 @@ def test_a_targets_doses_keep_their_moments_on_the_grid(doses, mean, spread):
     assert found["a"][0] @ (log.grid - mean) ** 2 == pytest.approx(spread**2, abs=0.005)
 
 
+@pytest.mark.long
 def test_the_dose_response_curve_and_a_dose_that_follows_the_observation(doses, tmp_path):
     simulator, rule = envs.Dosing(once=True), Function(lambda seen: 5 + 0.4 * seen[:, 0])
     result = poml.evaluate(doses, {"fixed": Constant(6), "rule": rule, "far": Constant(40)}, solver="linear")
@@ -171,6 +174,7 @@ def test_the_dose_response_curve_and_a_dose_that_follows_the_observation(doses, 
     assert values.mean().item() == pytest.approx(result["fixed"].estimates["po_mql"].value, abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["linear", SMALL], ids=["linear", "neural"])
 def test_doses_over_time(solver):
     simulator = envs.Dosing()

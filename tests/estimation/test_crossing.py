@@ -26,6 +26,7 @@ TOGETHER = [
 ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("features", "solver"), [*((each, "linear") for each in TOGETHER), (TOGETHER[0], SMALL)])
 def test_features_that_meet_give_a_narrow_interval_around_the_exact_value(features, solver):
     on = features.split()
@@ -43,6 +44,7 @@ def test_the_study_crosses_every_pair():
     assert len(crossing.cells()) == 20 * 19 // 2 - 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("features", ["no_overlap staff sites competing", "no_overlap doses horizon weights wide"])
 def test_missing_overlap_is_named_among_other_features(features):
     warnings = {each.code: each.message for each in crossing.run(features.split(), 0, 1000).warnings}
@@ -57,6 +59,7 @@ few = settings(max_examples=3, phases=[Phase.generate])
 seeds = st.integers(0, 1000)
 
 
+@pytest.mark.long
 @few
 @given(seeds)
 def test_the_layout_of_a_study_and_of_its_drop_out_does_not_matter(seed):
@@ -78,6 +81,7 @@ def test_rows_that_stop_are_the_same_as_a_closing_row_with_nothing_on_it():
     )
 
 
+@pytest.mark.long
 @few
 @given(seeds)
 def test_the_names_of_labels_do_not_matter(seed):

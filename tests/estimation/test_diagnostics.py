@@ -76,6 +76,7 @@ def test_out_of_range_fires_on_an_extrapolation():
     )
 
 
+@pytest.mark.long
 def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     assert run(process, Sigmoid())[None].diagnostics["step_decay"] == 1
     table = table_of(envs.Process1d(), Sigmoid(), episodes=500, steps=60)
@@ -85,6 +86,7 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
     assert any(warning.code == "misfit" and "drift" in warning.message for warning in found.warnings)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solver", [poml.LinearSolver(), replace(QUICK, solve_last_layer=True)], ids=["linear", "neural"]
 )

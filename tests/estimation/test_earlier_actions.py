@@ -51,6 +51,7 @@ def test_they_cost_nothing_where_they_do_not_matter():
     assert auto.estimates == none.estimates
 
 
+@pytest.mark.long
 def test_without_a_horizon_the_warning_names_the_option_that_mends_it():
     log = course(lambda doses, is_last: doses[:, -3:].sum(1), steps=10, episodes=700, ends=False)
     warned, mended = (poml.evaluate(log, BOTH, gamma=0.5, earlier_actions=each, **PLAIN) for each in ("auto", 2))

@@ -59,6 +59,7 @@ def test_the_default_encoders_remove_the_confounding_and_are_stored(shown, optio
     torch.testing.assert_close(*values)
 
 
+@pytest.mark.long
 def test_images_of_noise_never_give_the_naive_answer_with_confidence():
     result = evaluate(clinic("noise"))
     low, high = result.difference("all", "none").ci
@@ -153,6 +154,7 @@ gym.register("Coin-v0", Coin)
 """
 
 
+@pytest.mark.long
 def test_ones_own_gymnasium_environment_is_confounded_and_swept(cli):
     Path("coins.py").write_text(OWN)
     words = ["env=gymnasium", "env.id=coins:Coin-v0", "env.episodes=300", "env.steps=15", "env.rollouts=50"]

@@ -78,6 +78,7 @@ def test_repeats_do_not_average_away_the_error_of_the_prior():
     assert often.estimates["po_dr"].se == pytest.approx(once.estimates["po_dr"].se, rel=0.3)
 
 
+@pytest.mark.long
 def test_useless_covariates_do_not_tighten_the_prior():
     clinic = envs.Clinic(sensors=3, n_actions=3)
     log = envs.collect(clinic, episodes=800, steps=20).to_frame()

@@ -51,6 +51,7 @@ def test_only_that_subgroup_is_in_doubt(result):
     assert effects["doubt"]["a"].startswith("0 of")
 
 
+@pytest.mark.long
 def test_the_report_draws_it_and_a_stored_result_keeps_it(result, cli):
     result.save("run")
     assert cli("report", "run")[0] == 0
@@ -122,6 +123,7 @@ def test_trimming_is_refused_where_it_cannot_help():
         poml.evaluate(poml.envs.collect(poml.envs.binary(), episodes=20, steps=5), Constant(), trim=True, **PLAIN)
 
 
+@pytest.mark.long
 def test_a_dose_between_two_clusters_is_warned_of_also_on_the_curve():
     log = ward().assign(action=lambda log: 2 + 10 * log["action"] + np.tanh(log["cov_y"] + log["obs_w"]))
     log = log.drop(columns="cov_y")

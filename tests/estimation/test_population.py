@@ -95,6 +95,7 @@ def test_bandit_and_the_matrix_formula_with_more_observations_than_states():
     assert formula == pytest.approx(truth, abs=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("lags", "horizon"), [(1, 3), ("all", 2)])
 def test_time_varying_process_with_early_endings(lags, horizon):
     env, policy = envs.time_varying(), Schedule([Lookup(table) for table in STEPS])

@@ -29,6 +29,7 @@ def result(log):
     return poml.evaluate(log, TARGETS, solver="linear", level=0.9, null_value=5.0)
 
 
+@pytest.mark.long
 def test_the_ranking_is_right_where_the_naive_one_is_wrong(result):
     right = sorted(TARGETS, key=lambda name: -envs.true_value(PROCESS, TARGETS[name]).value)
     assert result.ranking == right != sorted(right, key=lambda name: -result[name].estimates["dr"].value)
@@ -56,6 +57,7 @@ def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(res
     assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
 
 
+@pytest.mark.long
 def test_a_policy_gets_the_same_estimate_alone_or_among_others(log, result):
     assert poml.evaluate(log, TARGETS["if 1"], solver="linear", level=0.9).estimates == result["if 1"].estimates
 

@@ -30,6 +30,7 @@ def test_each_subgroups_effect_is_covered_and_their_mean_is_the_whole(result):
     assert shares @ effects["value"] == pytest.approx(result.difference("yes", "no").value)
 
 
+@pytest.mark.long
 def test_the_asked_subgroups_are_in_the_table_and_the_report(result, cli):
     result.save("run")
     assert "By frail" in str(result)

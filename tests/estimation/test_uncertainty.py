@@ -103,6 +103,7 @@ def test_the_linear_solver_says_when_it_needs_a_network():
     assert "needs_network" in [warning.code for warning in result.warnings]
 
 
+@pytest.mark.long
 def test_the_penalty_keeps_the_weights_from_multiplying_over_a_horizon():
     task = envs.MiaoQiZhang(12)
     log, policy = envs.collect(task, episodes=400), task.own_target()
@@ -152,6 +153,7 @@ def test_every_encoded_column_has_its_name(proxy, memory):
     assert np.array_equal(history[1:5, past.index("reward_lag1")], log.reward[:4])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", ["linear", QUICK], ids=["linear", "neural"])
 def test_a_small_change_of_policy_is_settled(solver):
     process, policies = envs.Process1d(), {"one": Sigmoid(), "copy": Sigmoid(), "near": Sigmoid(bias=1.02)}

@@ -51,6 +51,7 @@ def test_each_class_nears_the_best_rule_and_states_its_value(kind, tmp_path):
     assert (loaded.predict(clinic(200, 2)) == found.policy.predict(clinic(200, 2))).all()
 
 
+@pytest.mark.long
 def test_the_episodes_that_value_a_policy_do_not_shape_it(tmp_path):
     changed = clinic().assign(episode=range(4000), step=0, terminated=1)
     found = poml.learn(changed, "tree", depth=2, horizon=1, **QUICK)
@@ -69,6 +70,7 @@ def test_with_nothing_to_gain_it_says_to_keep_the_practice():
     assert repr(found).startswith("Keep the present practice")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["tree", "linear"])
 def test_costs_budgets_and_contraindications(kind):
     new = clinic(20_000, 1)
@@ -127,6 +129,7 @@ def test_a_tree_of_one_split_is_the_best_of_all_splits():
     assert scores[np.arange(400), chosen].sum() == pytest.approx(best)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("task", [{"gamma": 0.95}, {"gamma": 1, "horizon": 3, "burn_in": 1}])
 def test_over_time_it_finds_the_best_table(task):
     process = envs.noisy_obs()
@@ -138,6 +141,7 @@ def test_over_time_it_finds_the_best_table(task):
     assert envs.true_value(process, found.policy, **task).value == pytest.approx(max(values))
 
 
+@pytest.mark.long
 def test_a_learned_dose_beats_the_best_fixed_one():
     process = envs.Dosing(once=True)
     found = poml.learn(envs.collect(process, episodes=4000), "linear", baselines=False, **QUICK)
@@ -148,6 +152,7 @@ def test_a_learned_dose_beats_the_best_fixed_one():
     assert abs(estimate.value - truth.value) < 3 * estimate.se < 0.3 * truth.value
 
 
+@pytest.mark.long
 def test_the_commands(cli, found):
     clinic().to_csv("log.csv", index=False)
     table = ["data=table", "data.path=log.csv", "solver=linear"]

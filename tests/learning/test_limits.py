@@ -63,6 +63,7 @@ def assert_followed(policy, log):
     assert [by_hand(text, *each) for each in zip(rows, barred, strict=True)] == list(policy.predict(log)), text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_rule_reads_years_missing_values_and_many_categories(patients, learn, kind):
     def gain(log):
@@ -101,6 +102,7 @@ def test_the_next_best_action_stands_in_whatever_the_names(patients, learn, kind
     assert np.mean(pd.Series(again).map({"c": "a", "a": "b", "b": "c"}) == advice) > 0.995
 
 
+@pytest.mark.long
 @settings(max_examples=6)
 @given(st.sampled_from([*KINDS, "network"]), st.lists(st.floats(0, 0.4), min_size=3, max_size=3), st.integers(0, 99))
 def test_limits_hold_for_random_budgets_and_masks(patients, learn, kind, budgets, seed):

@@ -61,6 +61,7 @@ WRITERS = {
 }
 
 
+@pytest.mark.long
 @settings(max_examples=25)
 @given(
     st.sampled_from(["tree", "linear"]),

@@ -31,6 +31,7 @@ def near(estimate, truth, width):
     return abs(estimate.value - truth) < 3 * estimate.se < width
 
 
+@pytest.mark.long
 def test_every_way_to_say_an_override_gives_its_value(table, tmp_path):
     high = table["obs_w"] > 1
     log = table.assign(flag=np.where(high, "drug", None), if_none=np.where(high, "drug", "none"), if_drug="drug")
@@ -58,6 +59,7 @@ def test_a_lookup_table_may_have_the_logged_action_as_a_key(table):
     assert values(poml.evaluate(log, rule, **PLAIN)) == values(poml.evaluate(log, same, **PLAIN))
 
 
+@pytest.mark.long
 @SOLVERS
 def test_the_effect_on_the_treated(table, solver):
     found = poml.evaluate(table, {"all": Constant("drug"), "no": Constant("none")}, solver=solver, baselines=False).by(
@@ -93,6 +95,7 @@ def test_a_bandits_policy_may_read_the_proxy(table):
     assert near(poml.evaluate(table, rule, **PLAIN).estimates["po_dr"], truth, 0.15)
 
 
+@pytest.mark.long
 @SOLVERS
 @pytest.mark.parametrize(
     "task", [{"gamma": 0.8}, {"gamma": 1, "horizon": 3, "burn_in": 1}], ids=["stationary", "horizon"]
@@ -108,6 +111,7 @@ def test_a_shift_and_following_the_staff_over_time(solver, task):
     assert near(result.difference("same"), 0, 1.5)
 
 
+@pytest.mark.long
 def test_a_column_made_from_the_logged_action_is_named(table):
     swapped = table.assign(advice=table["action"].map({"drug": "none", "none": "drug"}))
     assert "reads_action=True" in poml.evaluate(swapped, Chosen("advice"), **PLAIN).warnings[0].message

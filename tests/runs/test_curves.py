@@ -27,6 +27,7 @@ def curves_in(folder):
     return {tag: [point.value for point in events.Scalars(tag)] for tag in events.Tags()["scalars"]}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "burn_in": 1}], ids=["stationary", "horizon"])
 def test_a_small_run_has_thirty_new_points_on_each_curve_and_pictures(log, tmp_path, options):
     result = poml.evaluate(log, Sigmoid(), tensorboard=tmp_path, baselines=False, folds=2, **options)

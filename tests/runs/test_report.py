@@ -10,6 +10,7 @@ from poml.runs.report.answer import what_mattered
 JOB = ["solver=linear", "env.episodes=40", "env.steps=6", "folds=2", "baselines=false"]
 
 
+@pytest.mark.long
 def test_a_run_and_two_sweeps_are_compared_on_the_same_axes(cli):
     for name, ridge in (("a/sweep", 0.1), ("b/sweep", 1)):
         assert cli("train", "-m", *JOB, f"solver.ridge={ridge}", "env.sigma=0.5,1", f"hydra.sweep.dir={name}")[0] == 0

@@ -76,6 +76,7 @@ def test_the_minimax_losses_teach_the_hidden_layers_a_curve_that_frozen_ones_mis
     assert errors(frozen_steps=300).min() > bias / 2
 
 
+@pytest.mark.long
 def test_the_hidden_layers_of_both_bridges_move():
     process = envs.Stages(2)  # no straight line tells its stages apart
     log = envs.collect(process, episodes=500, steps=15)
@@ -152,6 +153,7 @@ def on_the_features(features, data, side):
     return (FeatureAdversary.for_value if side == "value" else FeatureAdversary.for_weight)(data, features)
 
 
+@pytest.mark.long
 def test_any_adversary_is_anchored_as_a_feature_adversary_is(log):
     def wrapped(*parts):
         adversary = on_the_features(*parts)
@@ -250,6 +252,7 @@ def test_rewards_that_are_all_the_same_are_no_failure_of_training(log):
     assert [warning.code for warning in result.warnings] == ["constant_reward"]
 
 
+@pytest.mark.long
 def test_a_scheduler_that_sets_one_rate_for_all_layers_still_trains_them(long_log):
     scheduler = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=0.01, total_steps=66, cycle_momentum=False)
     assert values(run(long_log, trained_by(scheduler=scheduler))) == pytest.approx([TRUTH] * 3, rel=0.05)
@@ -263,6 +266,7 @@ def test_lbfgs_trains_both_bridges_against_an_adversary_of_ones_own(long_log):
     assert mwl == pytest.approx(TRUTH, rel=0.05), "it starts 260% too high"
 
 
+@pytest.mark.long
 def test_a_horizon_whose_last_step_some_fold_does_not_reach(tmp_path):
     table = envs.collect(envs.Process1d(), episodes=60, steps=8).to_frame()
     table = table[(table["episode"] < 3) | (table["step"] <= 3)]

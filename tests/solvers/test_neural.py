@@ -21,6 +21,7 @@ def log():
     return envs.collect(envs.Process1d(), episodes=120, steps=10)
 
 
+@pytest.mark.long
 def test_the_same_seed_gives_the_same_number_and_the_global_generator_is_left_alone(log):
     before = torch.get_rng_state()
     first, again, other = (
@@ -50,6 +51,7 @@ def test_the_bandwidth_has_its_effect_under_either_metric(log):
     torch.testing.assert_close(curves("learned", 0.5).metric, 4 * curves("learned", 2).metric)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [QUICK, MINIBATCH, "linear"], ids=["full batch", "minibatch", "linear"])
 def test_the_callers_torch_modes_change_nothing(log, solver):
     def run():
@@ -83,6 +85,7 @@ def test_defaults_on_a_table_that_no_built_in_environment_made():
     assert abs(found.value - truth) < 3 * found.se < 0.12 * truth
 
 
+@pytest.mark.long
 def test_finite_horizon():
     log = envs.collect(envs.noisy_obs(), episodes=10_000, steps=3, burn_in=1)
     found = poml.evaluate(
@@ -126,6 +129,7 @@ def own_network(inputs):
     return nn.Sequential(nn.Linear(inputs, 12), nn.Dropout(0.1), nn.Tanh())
 
 
+@pytest.mark.long
 def test_own_network_and_kernel_are_used_saved_and_loaded(log, tmp_path):
     solver = replace(QUICK, network=own_network, kernel=poml.Kernel(Cauchy()))
     result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=False, workers=1)

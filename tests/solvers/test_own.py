@@ -77,6 +77,7 @@ def test_it_sees_only_its_folds_training_episodes(log):
     assert seen[0] | seen[1] == set(log.observations["obs_0"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [{}, {"horizon": 2, "burn_in": 1}, {"repeats": 2}], ids=str)
 def test_folds_that_stop_at_different_times_give_one_curve_that_ends_at_the_result(log, tmp_path, options):
     before = torch.get_rng_state()
@@ -195,6 +196,7 @@ def test_a_faulty_estimator_is_named(log, estimators, message):
         run(log, "linear", estimators=estimators)
 
 
+@pytest.mark.long
 def test_both_go_by_name_through_a_sweep_its_curves_and_its_report(cli):
     Path("mine/solver").mkdir(parents=True)
     Path("mine/solver/lines.yaml").write_text("_target_: tests.solvers.test_own.Lines\n")

@@ -18,6 +18,7 @@ def run(**settings):
     return poml.evaluate(log, Sigmoid(), solver=poml.PaperSolver(trainer=BRIEF, **settings), baselines=False, folds=2)
 
 
+@pytest.mark.long
 def test_it_is_the_recipe_of_the_papers_experiment(cli):
     short = ["env.transitions=1500", "env.rollouts=20", "trainer.steps=4", "trainer.eval_every=1", "baselines=false"]
     study = ["env=cartpole_noise", "folds=1", "step_decay=1", "proxy.fields=[observation]", "proxy.lags=1"]
@@ -34,6 +35,7 @@ def test_a_trainer_changes_only_what_it_names():
     assert (trainer.batch_size, trainer.start_batch_size, trainer.average_last) == (500, 200, 10)
 
 
+@pytest.mark.long
 def test_the_network_and_the_bandwidth_act_on_it_and_no_prior_does():
     plain = run()
     assert values(run(network=poml.MLP(8))) != values(plain) != values(run(kernel=poml.Kernel(bandwidth=3)))
