@@ -246,7 +246,9 @@ def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
     assert re.search(advice, warning.message)
 
 
-def test_rewards_that_are_all_the_same_are_no_failure_of_training(log):
+@pytest.mark.parametrize("seed", [0, 11])  # on these logs, rounding alone can put the value moment 4 s.e. from 0
+def test_rewards_that_are_all_the_same_are_no_failure_of_training(seed):
+    log = envs.collect(envs.Process1d(), episodes=120, steps=10, seed=seed)
     result = run(log.to_frame().assign(reward=lambda table: 0 * table["reward"] + 1), SMALL)
     assert values(result) == pytest.approx([20] * 3)
     assert [warning.code for warning in result.warnings] == ["constant_reward"]

@@ -13,7 +13,7 @@ from poml.solvers.calibration import THRESHOLDS
 
 MOST_NAMED = 5  # columns or actions that a warning lists
 NAMED_GAPS = 3  # regions without overlap that a warning lists
-NEGLIGIBLE_MOMENT = 1e-10  # a moment's squared size below this is rounding, as where every reward is the same
+NEGLIGIBLE_MOMENT = 1e-10  # a moment's squared size below this is rounding
 NEGLIGIBLE_SHARE = 1e-6  # a difference below this share of the largest possible value is rounding
 
 
@@ -176,6 +176,8 @@ def earlier_actions(evidence: Evidence) -> Iterator[str]:
 
 def misfit(evidence: Evidence) -> Iterator[str]:
     """Warns of each sign that the value bridge does not solve its equation."""
+    if _is_constant(evidence):  # the residuals are rounding noise
+        return
     if _is_trained(evidence):
         yield from _prior_holds_back(evidence)
         yield from _estimators_disagree(evidence)
