@@ -1,4 +1,4 @@
-"""Files of format 5 with encoders and learned policies. They are never regenerated: they stand for what users have."""
+"""Stored encoders and learned policies. They are never regenerated: they stand for what users have."""
 
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import torch
 import poml
 
 STORED = Path(__file__).parents[1] / "stored" / "format5"
+FORMAT_6 = STORED.with_name("format6")
 
 
 @pytest.mark.parametrize(
@@ -61,8 +62,32 @@ def images():
     ],
 )
 def test_stored_bridges_and_encoders_give_the_outputs_that_they_gave(name, read, expected):
-    bridges = poml.Result.load(STORED / name)[None].bridges
-    observation, proxy = bridges.inputs(read())
+    assert outputs_of(STORED / name, read()) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "text", "expected"),
+    [
+        ("neural", "log.csv", [], [2532.0980, 28645.129]),
+        ("heavy_tails", "patients.csv", [], [49.847401, 2027.4788]),
+        ("text_encoder", "notes.csv", ["obs_note"], [74.142640, 1360.4794]),
+    ],
+)
+def test_bridges_of_format_6_give_the_outputs_that_they_gave(name, rows, text, expected):
+    log = poml.read_table(FORMAT_6 / rows, text=text)
+    assert outputs_of(FORMAT_6 / name, log) == pytest.approx(expected, rel=1e-3)
+
+
+def test_policies_of_format_6_give_the_advice_that_they_gave():
+    found, advice = poml.Learning.load(FORMAT_6 / "learned"), pd.read_csv(FORMAT_6 / "advice.csv")
+    network = poml.load_policy(FORMAT_6 / "policies/network.safetensors")
+    assert "if cov_age > 54: treat" in str(found)
+    assert list(found.policy.predict(FORMAT_6 / "patients.csv")) == list(advice["learned"])
+    assert list(network.predict(FORMAT_6 / "patients.csv")) == list(advice["network"])
+
+
+def outputs_of(folder, log):
+    bridges = poml.Result.load(folder)[None].bridges
+    observation, proxy = bridges.inputs(log)
     values = bridges.value[0](observation, torch.full((len(observation), 2), 0.5).double())
-    found = [values.sum().item(), bridges.weight[0](proxy).square().sum().item()]
-    assert found == pytest.approx(expected, rel=1e-3)
+    return [values.sum().item(), bridges.weight[0](proxy).square().sum().item()]
