@@ -92,8 +92,8 @@ class Bridge(nn.Module):
 
     @property
     def hidden(self) -> Learned:
-        """The network's hidden layers."""
-        return next(part for part in self.basis.modules() if isinstance(part, Learned))
+        """The network's hidden layers. They come last, as a weight bridge may also read the value bridge's network."""
+        return [part for part in self.basis.modules() if isinstance(part, Learned)][-1]
 
     def outputs(self, x: Tensor) -> Tensor:
         """[n, d] -> [parts, n, actions]: the last layer's outputs, in the features' precision."""

@@ -75,3 +75,15 @@ class Beside(Chain):
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([part(x).float() for part in self.parts], 1)
+
+
+class AtForecast(nn.Module):
+    """`features` of the observation, taken at the proxy's `forecast` of it. It holds the value bridge's network."""
+
+    def __init__(self, forecast: nn.Module, features: nn.Module) -> None:
+        super().__init__()
+        self.forecast = forecast
+        self.features = features
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.features(self.forecast(x))

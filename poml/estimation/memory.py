@@ -17,6 +17,7 @@ from poml.estimation.settings import Settings
 from poml.solvers.cgroups import memory_left
 from poml.solvers.features.encoding import FITTED_ROWS
 from poml.solvers.features.factors import MOST_COLUMNS, MOST_FACTORS
+from poml.solvers.features.learned import warm_up_rows
 from poml.solvers.neural import KEPT_BYTES, NeuralSolver
 from poml.solvers.recipe import Recipe
 from poml.solvers.workers import Workers
@@ -43,7 +44,7 @@ VECTORS_PER_MINIBATCH = 30
 # Tables of [rows, features], one for each side:
 TABLES_PER_FOLD = 2
 # Matrices of [coefficients, coefficients]:
-SYSTEM_COPIES_PER_STEP = 6
+SYSTEM_COPIES_PER_STEP = 8
 
 EMBEDDING_WIDTH = 8  # about how many columns stand for a column of many categories
 
@@ -111,7 +112,7 @@ def _for_columns(
     width = observation_width + proxy_width
     matrices = rows * (OBSERVATION_COPIES * observation_width + PROXY_COPIES * proxy_width)
     vectors = rows * (SHARED_VECTORS + VECTORS_PER_FIT * workers)
-    samples = min(rows, FITTED_ROWS) * width * SAMPLE_COPIES_PER_WORKER * workers
+    samples = max(min(rows, FITTED_ROWS), warm_up_rows(rows)) * width * SAMPLE_COPIES_PER_WORKER * workers
     numbers = matrices + vectors + samples
 
     if isinstance(settings.solver, NeuralSolver):  # every fold holds its transitions and its minibatches at once

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,7 +19,7 @@ from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.checks.overlap import Overlap, Support
 from poml.estimation.fitting.crossfit import cross_fit
 from poml.estimation.fitting.curves import TrainingCurves
-from poml.estimation.fitting.fold import build_folds, folds_under
+from poml.estimation.fitting.fold import Fold, build_folds, oracle_folds, warmed_up
 from poml.estimation.fitting.fold_encoders import FoldEncoders, fit_fold_encoders
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.logged import logged_returns
@@ -30,12 +30,13 @@ from poml.estimation.results.dose_response import dose_response
 from poml.estimation.results.evaluation import Evaluation
 from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.settings import Settings
-from poml.estimation.study import PROXIMAL, Study
+from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimation.trimming import trimmed
 from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
 from poml.policies.base import Policy
 from poml.policies.reads import Choices
+from poml.solvers.base import BaseSolver
 from poml.solvers.monitor import Context, Monitor
 
 FEW_CLUSTERS = 20
@@ -88,7 +89,7 @@ def estimate(
         for name, target in study.targets.items():
             support = supports.get(name, Support())
             evaluations[name] = Evaluation.of(study, name, fits[name], tuning[name], faults, support, context.workers)
-            training_notes += fits[name][PROXIMAL][0].notes
+            training_notes += [note for repeats in fits[name].values() for fit in repeats for note in fit.notes]
             if has_dose_curve and dose_curve is None and target.constant:
                 dose_curve = dose_response(study, fits[name], evaluations[name], overlap)
 
@@ -129,14 +130,11 @@ def _fit_policies(study: Study, titles: dict[str, str], context: Context) -> tup
         for repeat in range(settings.repeats):
             repeat_context = _context_of_repeat(context if attempt == 0 else context.silent(), settings, repeat)
             ending = f"{suffix}.repeat{repeat}" if repeat else suffix
-            proximal_folds = build_folds(study, solver, repeat, repeat_context)
-            for roles in study.roles:
-                folds = folds_under(roles, proximal_folds, study, repeat_context)
-                for name in study.targets:
-                    fit_context = replace(repeat_context, name=titles[name] + roles + ending)
-                    watched = curves[name] if roles == PROXIMAL else None
-                    repeats[name, roles].append(cross_fit(study, name, folds, fit_context, watched))
-            del proximal_folds, folds  # they may be large, and the next are about to be built
+            for name, roles, folds in _folds_of_each_fit(study, solver, repeat, titles, repeat_context):
+                fit_context = replace(repeat_context, name=titles[name] + roles + ending)
+                watched = curves[name] if roles == PROXIMAL else None
+                repeats[name, roles].append(cross_fit(study, name, folds, fit_context, watched))
+                del folds  # they may be large, and the next are about to be built
 
         for (name, roles), fits in repeats.items():
             score = held_out_score(study, fits[0]) if settings.tune else 0.0
@@ -147,6 +145,28 @@ def _fit_policies(study: Study, titles: dict[str, str], context: Context) -> tup
     if not settings.tune:
         return best, dict.fromkeys(study.targets)
     return best, {name: tuning_table(solvers, scores[name, PROXIMAL]) for name in study.targets}
+
+
+def _folds_of_each_fit(
+    study: Study, solver: BaseSolver, repeat: int, titles: dict[str, str], context: Context
+) -> Iterator[tuple[str, str, list[Fold]]]:
+    """Each policy's name with each choice of roles, and the folds that it is fitted on.
+
+    Each policy has its own warm-up. With only one decision, no value depends on the policy, and all share the first's.
+    """
+    fixed = {PROXIMAL: build_folds(study, solver, repeat, context)}
+    if ORACLE in study.roles:
+        fixed[ORACLE] = oracle_folds(fixed[PROXIMAL], study, context)
+    has_future = bool(study.whole.discount.any())
+    warm: dict[str, list[Fold]] = {}
+    for name, target in study.targets.items():
+        if has_future or not warm:
+            warm.clear()
+            for roles, folds in fixed.items():
+                reporting = context if roles == PROXIMAL else context.silent()
+                warm[roles] = warmed_up(folds, target, reporting, titles[name] if has_future else "")
+        for roles in study.roles:
+            yield name, roles, [fold.naive() for fold in warm[PROXIMAL]] if roles == NAIVE else warm[roles]
 
 
 def _context_for(study: Study, policies: int, monitor: Monitor) -> Context:

@@ -22,7 +22,6 @@ from poml.policies.reads import Choices
 from poml.sampling import Batch
 from poml.sampling.building import as_observed, as_tensor, batch_of, with_columns
 from poml.sampling.subsets import in_episodes
-from poml.solvers.calibration import INTERVAL
 
 # A baseline is the same method with other columns in the roles of the observation and the proxy. The naive one has
 # the observation in both roles, and the oracle has the hidden state in both.
@@ -49,7 +48,6 @@ class Study:
 
     subgroups: Subgroups | None = None
     state: Array | None = None  # a simulator's hidden state at each row. Only the oracle reads it
-    prior_factor: float = INTERVAL.wider  # see `BridgeError.of`
 
     @classmethod
     def of(cls, data: Transitions, settings: Settings) -> "Study":

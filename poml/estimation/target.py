@@ -69,6 +69,13 @@ class Target:
             gain=repeated.gain / self.choices,
         )
 
+    def as_logged(self, batch: Batch) -> Batch:
+        """Puts this target on a batch, over the log's own actions. The staff's choice is the one that they made."""
+        if self.choices == 1:
+            return self.on(batch)
+        assert self.base is not None
+        return replace(batch, pi=(self.pi * self.base).unflatten(1, (self.choices, -1)).sum(1))
+
     def action_shares(self, weight: Tensor) -> Tensor:
         """[actions]: how often the policy takes each of the log's actions, under a weight [rows]."""
         probabilities = self.pi if self.base is None else self.pi * self.base

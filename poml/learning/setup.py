@@ -107,7 +107,7 @@ def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold]:
     """Completes the study, and builds one fold of all its episodes. Each turn's bridges are closed forms on that."""
     encoders = fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)
     study = completed(replace(study, policies={}), [encoders])
-    fold = build_fold(study, study.settings.solver, context)
+    fold = build_fold(study, study.settings.solver, context).warmed_up(None, context)
     return study, replace(fold, solver=LinearSolver())
 
 

@@ -2,9 +2,10 @@
 
 scores.parquet: format 2 has no subgroups and no vectors of errors, and format 1 also no clusters.
 
-bridges.safetensors: format 5 has no bridges of a user's solver, no earlier actions and no reading of its log. Format 4
-also has one layout for all folds, and no encoders. Format 3 also compresses no tails. Format 2 also has no action
-features and no embeddings, and format 1 no metric, no `skip` and no `Truncated`.
+bridges.safetensors: format 6 has no ramps, plain terms of compressed columns or forecasts. Format 5 also has no bridges
+of a user's solver, no earlier actions and no reading of its log. Format 4 also has one layout for all folds, and no
+encoders. Format 3 also compresses no tails. Format 2 also has no action features and no embeddings, and format 1 no
+metric, no `skip` and no `Truncated`.
 """
 
 from typing import Any

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-SOLVERS_SINCE = 6  # the format whose checkpoints today's solvers can go on from
+SOLVERS_SINCE = 7  # the format whose checkpoints today's solvers can go on from
 PRIOR_SINCE = 5  # the format from which `ridge` is the prior's precision
 FORMER_DEFAULTS = {"ridge": 0.5, "weight_penalty": 0.5}  # of the neural solver, on the scale of its former penalty
 REFITTED = "An earlier release began this run. Its checkpoints cannot be carried over, so its bridges were fitted anew."

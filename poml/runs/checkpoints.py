@@ -1,6 +1,6 @@
 """Training checkpoints: safetensors files with a checksum, the newest two for each bridge.
 
-The state is nested, and its shape is JSON in the file's metadata. Formats 1 to 3 are of other training loops, so
+The state is nested, and its shape is JSON in the file's metadata. Formats 1 to 4 are of other training loops, so
 their bridges are fitted anew.
 """
 
@@ -19,7 +19,7 @@ from torch import Tensor, uint8, zeros
 from poml.io.storage import check_format, write_atomically
 from poml.solvers.monitor import State
 
-FORMAT = 4
+FORMAT = 5
 KEPT = 2
 
 

@@ -22,7 +22,7 @@ from poml.io.ownership import MARK, POLICY_FILE, is_ours, remove_ours, require_r
 from poml.io.storage import read_json, write_atomically, write_json
 from poml.io.summary import RESULT_FILE
 
-FORMAT = 6  # the files of earlier formats look the same, but their runs had other solvers: see poml/legacy/runs.py
+FORMAT = 7  # the files of earlier formats look the same, but their runs had other solvers: see poml/legacy/runs.py
 STATUS_FILE, SWEEP_FILE, CONFIG_FILE, TRACEBACK_FILE = "status.json", "sweep.json", "config.yaml", "traceback.txt"
 RUN_FILES = (
     RESULT_FILE,

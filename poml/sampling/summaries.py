@@ -15,6 +15,8 @@ from poml.bases.forms import expand, form_factors
 if TYPE_CHECKING:
     from poml.sampling.batch import Batch
 
+DOUBLINGS = 5  # so a logged return sums 2⁵ = 32 rewards
+
 
 def times_base(batch: Batch, values: Tensor, rows: Tensor | None = None) -> Tensor:
     """base(a) · values(a) [n, actions], for values [n, actions] or [n, 1] at all rows or at `rows`."""
@@ -50,6 +52,24 @@ def return_spread(batch: Batch) -> float:
     """σ_R / √(1 − E[γc]): about the spread of a discounted sum of independent rewards."""
     mean_discount = float(batch.weight @ batch.discount / batch.weight.sum())
     return reward_spread(batch) / math.sqrt(1 - mean_discount)
+
+
+def logged_returns(train: Batch) -> Tensor:
+    """[rows]: the logged discounted return from each row on, over up to 32 steps, less the best constant value ℓ.
+
+    It is summed by pointer doubling. If G is the return over k steps, D their discount and j the row that they lead
+    to, then G + D · G[j] is the return over 2k steps. One step has G = R − (1 − γc) ℓ and D = γc.
+    """
+    rows = len(train.observation)
+    centred_reward = train.reward - (1 - train.discount) * best_constant(train)
+    returns = train.reward.new_zeros(rows).index_put((train.row,), centred_reward)
+    discount = returns.new_zeros(rows).index_put((train.row,), train.discount)
+    later_row = train.row.new_zeros(rows).index_put((train.row,), train.next_row)
+    for _ in range(DOUBLINGS):
+        returns = returns + discount * returns[later_row]
+        discount = discount * discount[later_row]
+        later_row = later_row[later_row]
+    return returns
 
 
 @torch.no_grad()

@@ -92,7 +92,7 @@ class BaseSolver(Solver, RetiredSolverKeys):
         seed = int(torch.randint(2**31, ()))
         context = Context(seed=(seed,))
         recipe = self.recipe(len(train))
-        encoding = self.encode(train, recipe, context).with_tables(train)
+        encoding = self.warm_up(self.encode(train, recipe, context), train, context).with_tables(train)
         posterior = cache(partial(Posterior.of, train, encoding, recipe))
         tasks = [Task(side, train, posterior) for side in SIDES]
         fits = unwatched(self.fit_tasks(tasks, encoding, recipe, context))
@@ -105,8 +105,12 @@ class BaseSolver(Solver, RetiredSolverKeys):
         """Fits the bridge of each task. There is one task, or one for each side."""
 
     def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        """What the bridges of a fold read, whatever the policy."""
+        """The fixed features that the bridges of a fold read, whatever the policy."""
         return fit_encoding(train, recipe, context)
+
+    def warm_up(self, encoding: Encoding, train: Batch, context: Context) -> Encoding:
+        """Adds the learned features, if the solver has any. They learn the value of the target that `train` has."""
+        return encoding
 
     def recipe(self, transitions: int) -> Recipe:
         """Every choice that needs only the size of the log."""

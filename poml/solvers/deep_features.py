@@ -40,9 +40,8 @@ class WithNetworks(BaseSolver):
         networks = (self.network, self.weight_network or self.network)
         return super().is_built_in and all(type(network) is MLP for network in networks)
 
-    def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        fixed_features = super().encode(train, recipe, context)
-        return with_networks(fixed_features, train, self.networks, self.trainer, context)
+    def warm_up(self, encoding: Encoding, train: Batch, context: Context) -> Encoding:
+        return with_networks(encoding, train, self.networks, self.trainer, context)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,8 +26,7 @@ from poml.solvers.base import Fit, Fitting, Task
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.deep_features import WithNetworks
 from poml.solvers.features.containers import Encoding
-from poml.solvers.features.encoding import fit_encoding
-from poml.solvers.features.learned import hidden_layers
+from poml.solvers.features.hidden_layers import hidden_layers
 from poml.solvers.linear import closed_form
 from poml.solvers.monitor import Context, Watch
 from poml.solvers.recipe import Recipe
@@ -50,6 +49,9 @@ AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
 BANDWIDTH_ROWS = 300  # behind the exact adversary's bandwidth
 KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
 NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
+LOWERED_RATE = (
+    "Training diverged at first, so it went back and lowered its learning rate. A lower trainer.lr is quicker."
+)
 NOT_ANCHORED = (
     "Your adversary is not anchored, as it would read over trainer.max_rows transitions in every step. So training "
     "is noisy. Set trainer.anchor=true if it can afford that, or give a FeatureAdversary."
@@ -98,7 +100,9 @@ class NeuralSolver(WithNetworks):
     def resolved_trainer(self) -> ResolvedTrainer:
         """The trainer's settings with nothing left open."""
         has_plain_network = any(self._is_plain_network(side) for side in SIDES)
-        return resolved(self.trainer, preconditioned=not has_plain_network)
+        return resolved(
+            self.trainer, preconditioned=not has_plain_network, exact=all(map(self._has_exact_anchor, SIDES))
+        )
 
     @property
     def is_fixed_recipe(self) -> bool:
@@ -120,10 +124,8 @@ class NeuralSolver(WithNetworks):
         recipe = super().recipe(transitions)
         return replace(recipe, trainer=self.resolved_trainer, solve_last_layer=bool(self.solve_last_layer))
 
-    def encode(self, train: Batch, recipe: Recipe, context: Context) -> Encoding:
-        if self.is_fixed_recipe:  # it has no warm-up
-            return fit_encoding(train, recipe, context)
-        return super().encode(train, recipe, context)
+    def warm_up(self, encoding: Encoding, train: Batch, context: Context) -> Encoding:
+        return encoding if self.is_fixed_recipe else super().warm_up(encoding, train, context)
 
     def fit_tasks(
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
@@ -165,12 +167,19 @@ class NeuralSolver(WithNetworks):
         """Whether a bridge takes the paper's path. Positive weights do, as they are not linear in their last layer."""
         return self.is_fixed_recipe or (side is WEIGHT and self.positive_weights)
 
+    def _has_exact_anchor(self, side: Side) -> bool:
+        """Whether the prior's linear system holds the very moments that a bridge trains on: see exact_anchor.py."""
+        is_pomls = self._loss(side) is (po_mql_loss if side is VALUE else po_mwl_loss) and self.adversary == "features"
+        return is_pomls and self.trainer.anchor is not False
+
     def _objective_under_the_prior(self, task: Task, encoding: Encoding, batches: Batches) -> Objective:
         """poml's path. The bridge trains on from the warm-up's network, which the other's adversary keeps frozen."""
         warmed_up = encoding.of(task.side).basis
         basis = warmed_up.with_last_map(_trainable_copy(warmed_up.maps[-1]))
         tests = encoding.against(task.side).basis
-        return under_the_prior(task.side, task.problem, basis, tests, self._loss(task.side), task.posterior(), batches)
+        anchor = warmed_up if self._has_exact_anchor(task.side) else None
+        loss = self._loss(task.side)
+        return under_the_prior(task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up=anchor)
 
     def _plain_objective(
         self, task: Task, encoding: Encoding, recipe: Recipe, batches: Batches, context: Context
@@ -257,13 +266,11 @@ class NeuralSolver(WithNetworks):
         self, tasks: Sequence[Task], objectives: Sequence[Objective], bridges: dict[Side, nn.Module], history: History
     ) -> dict[Side, Fit]:
         """Each trained bridge, with the evidence on whether its training converged."""
-        measured = []
-        if tasks[0].held_out is not None:  # nothing reports on a fit that is not watched
-            measured = [objective for objective in objectives if objective.is_measurable]
+        measured = [objective for objective in objectives if objective.is_measurable]
         if self.solve_last_layer:
             gradients = dict.fromkeys(SIDES, 0.0)
         else:
-            gradients = gradients_left(measured)
+            gradients = history.legs.gradients or gradients_left(measured)
         expects_an_anchor = callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights
 
         fits = {}
@@ -273,6 +280,8 @@ class NeuralSolver(WithNetworks):
                 fit = replace(fit, gradient_left=gradients[task.side], diverged=history.diverged(objective))
             if expects_an_anchor and isinstance(objective.batches, IndependentBatches):
                 fit = replace(fit, note=NOT_ANCHORED)
+            if history.legs.lowered_rate is not None:
+                fit = replace(fit, note=LOWERED_RATE)
             fits[task.side] = fit
         return fits
 

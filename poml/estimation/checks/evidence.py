@@ -17,7 +17,7 @@ from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import repeated_readings
-from poml.estimation.fitting.held_out_fit import CrossFit, at_least_marginal
+from poml.estimation.fitting.held_out_fit import CrossFit, StepDiagnostics, at_least_marginal
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
 from poml.estimation.study import Study
@@ -100,19 +100,20 @@ class Evidence:
         study: Study,
         name: str,
         fit: CrossFit,
+        steps: list[StepDiagnostics],
         estimates: dict[str, Estimate],
         identification: Identification | None,
         log: LogFaults,
         support: Support,
         workers: Workers,
     ) -> "Evidence":
-        """Runs every check that depends on the policy `name`."""
+        """Runs every check that depends on the policy `name`. `steps` are of all its repeats and baselines."""
         estimand, recipe = fit.estimand, fit.recipe
         whole = estimand.whole
         # The mean over the folds. A horizon's first step has its own, and the weaker counts.
         first_stage = torch.tensor(fit.first_stages).mean(0).min().clamp(min=0).item()
         size = effective_size(estimand.shares * fit.weights * whole.chosen)
-        gradients = [gradient for step in fit.steps for gradient in step.gradients_left]
+        gradients = [gradient for step in steps for gradient in step.gradients_left]
         return cls(
             log=log,
             support=support,
@@ -135,7 +136,7 @@ class Evidence:
             confounding_scale=_confounding_scale(fit),
             gradient_left=max((gradient for gradient in gradients if gradient is not None), default=None),
             movement=_movement(fit, gradients),
-            diverged=any(step.diverged for step in fit.steps),
+            diverged=any(step.diverged for step in steps),
             gap=gap_to_farther_proxy(study, name, fit, workers),
             earlier_actions_z=earlier_actions_z(study.data, whole, fit.residuals),
             skip=study.layout.skip,
@@ -186,8 +187,9 @@ def _movement(fit: CrossFit, gradients: list[float | None]) -> float:
     assert fit.curves is not None
     if fit.recipe.trainer is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
         return 0.0
+    largest = max(math.inf if gradient is None else gradient for gradient in gradients)
     has_too_few_points = math.isinf(fit.curves.movement)
-    if has_too_few_points and None not in gradients:  # the gradients tell instead
+    if largest < THRESHOLDS.converged or (has_too_few_points and math.isfinite(largest)):  # the gradients tell instead
         return 0.0
     return fit.curves.movement
 

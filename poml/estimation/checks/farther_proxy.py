@@ -12,14 +12,13 @@ from poml.data.roles import Layout
 from poml.data.transitions import Transitions
 from poml.estimation.checks.held_out import violation
 from poml.estimation.fitting.crossfit import cross_fit
-from poml.estimation.fitting.fold import build_folds, folds_under
+from poml.estimation.fitting.fold import build_folds
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.fitting.quick import QUICK_SOLVER, ROWS, quick_rows, quick_study
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.scores import Errors, Scores
 from poml.estimation.study import NAIVE, PROXIMAL, Study
 from poml.sampling.building import as_tensor
-from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
 from poml.solvers.workers import Workers
@@ -85,13 +84,12 @@ def _quick_scores(
         quick_study(sample, study.settings).with_step_decay(study.step_decay),
         targets={name: study.targets[name].at(rows)},
         folds=[sample.design.folds(FOLDS, seed=0)],
-        prior_factor=THRESHOLDS.gap_wider,
     )
     context = Context(workers=workers)
     folds = build_folds(small, QUICK_SOLVER, 0, context)
     scores = []
     for roles in all_roles:
-        fit = cross_fit(small, name, folds_under(roles, folds, small, context), context)
+        fit = cross_fit(small, name, folds if roles == PROXIMAL else [fold.naive() for fold in folds], context)
         # The priors' errors are left out: they pull toward the naive answer, and a gap counts only away from it.
         errors = Errors(sampling=fit.errors.sampling[0])
         scores.append(Scores(fit.scores["dr"].cpu().numpy(), sample.design.cluster, errors))

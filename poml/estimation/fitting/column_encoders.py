@@ -24,8 +24,8 @@ from poml.data.readers.reading import ROLES
 from poml.encoders import CNN, Frozen, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
+from poml.sampling.summaries import logged_returns
 from poml.solvers.features.factors import signs_of
-from poml.solvers.features.learned import returns_of
 from poml.solvers.features.regression import ridge, signed, standardised
 from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
@@ -272,7 +272,7 @@ def _needs_an_argument(factory: Callable[..., Any]) -> bool:
 def _targets(train: Batch) -> Tensor:
     """[n, targets]: a transition's action, reward and return, and those of the steps after and before it."""
     train = replace(train, weight=train.weight / train.weight.sum())
-    returns = standardised(returns_of(train)[train.row, None], train.weight).float()
+    returns = standardised(logged_returns(train)[train.row, None], train.weight).float()
     present = torch.cat([signs_of(train), returns], 1)
     continues = train.next_row != train.row
     if not continues.any():

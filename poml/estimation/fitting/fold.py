@@ -1,4 +1,4 @@
-"""The one fold builder, for `evaluate`, `learn` and the checks. A fold's features serve every policy."""
+"""The one fold builder, for `evaluate`, `learn` and the checks. Its fixed features serve every policy."""
 
 import threading
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from poml.data.roles import ACTION, Layout
 from poml.estimation.checks.first_stage import first_stage
 from poml.estimation.fitting.fold_encoders import FoldEncoders
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.target import Target
 from poml.sampling import Batch
 from poml.sampling.building import as_observed, as_tensor, with_columns
 from poml.sampling.subsets import in_episodes
@@ -27,7 +28,7 @@ _ONE_READER = threading.Lock()  # making a fold's matrices takes several times t
 
 @dataclass(frozen=True, eq=False)
 class Fold:
-    """What a fold's fits have in common, whatever the policy."""
+    """What a fold's fits have in common."""
 
     held_out: Tensor  # [episodes]: a mask of those that it scores
     training: Tensor  # [episodes]: a mask of those that its bridges are fitted on
@@ -44,6 +45,15 @@ class Fold:
     def first_stage(self) -> list[float]:
         """How much the proxy says of the observation, on the held-out episodes."""
         return first_stage(in_episodes(self.batch, self.held_out), self.encoding, self.horizon)
+
+    def warmed_up(self, target: Target | None, context: Context) -> "Fold":
+        """The same fold with its networks' features too, which learn the value of `target`."""
+        batch = self.batch if target is None else target.as_logged(self.batch)
+        encoding = self.solver.warm_up(self.encoding, in_episodes(batch, self.training), context)
+        if encoding is self.encoding:
+            return self
+        fold = replace(self, encoding=encoding.with_tables(self.batch))
+        return replace(fold, encoding=fold.encoding.naive()) if batch.observed else fold
 
     def naive(self) -> "Fold":
         """The same fold, with the observation as its own proxy."""
@@ -90,23 +100,27 @@ def build_folds(study: Study, solver: BaseSolver, repeat: int, context: Context)
 
     def build(index: int) -> Fold:
         encoders = study.fold_encoders[repeat][index] if study.fold_encoders else None
-        fold_context = context.within(index).reporting_as(f"fold{index}")
-        return build_fold(study, solver, fold_context, fold_of_episode == index, encoders)
+        return build_fold(study, solver, context.within(index), fold_of_episode == index, encoders)
 
     return context.workers.map(build, range(int(fold_of_episode.max()) + 1))
 
 
-def folds_under(roles: str, folds: list[Fold], study: Study, context: Context) -> list[Fold]:
-    """The proximal `folds` under a choice of roles. Only the oracle needs features of its own."""
-    if roles == PROXIMAL:
-        return folds
-    if roles == NAIVE:
-        return [fold.naive() for fold in folds]
+def warmed_up(folds: list[Fold], target: Target, context: Context, title: str = "") -> list[Fold]:
+    """Warms up the networks of all folds, side by side. `title` begins the names of their curves."""
+
+    def warm_up(index: int) -> Fold:
+        return folds[index].warmed_up(target, context.within(index).reporting_as(f"{title}fold{index}"))
+
+    return context.workers.map(warm_up, range(len(folds)))
+
+
+def oracle_folds(folds: list[Fold], study: Study, context: Context) -> list[Fold]:
+    """The same folds, with fixed features of the hidden state in both roles."""
     batch = study.under(ORACLE)
 
     def on_the_state(index: int) -> Fold:
         fold = folds[index]
-        encoding = fold.solver.encode(in_episodes(batch, fold.training), fold.recipe, context.within(index).silent())
+        encoding = fold.solver.encode(in_episodes(batch, fold.training), fold.recipe, context.within(index))
         return replace(fold, batch=batch, encoding=encoding.with_tables(batch).naive(), roles=ORACLE)
 
     return context.workers.map(on_the_state, range(len(folds)))

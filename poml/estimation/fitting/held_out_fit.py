@@ -73,11 +73,12 @@ class CrossFit:
         episodes = [part.held_out[0] for part in parts]
         transitions = [mask[whole.episode] for mask in episodes]
         weights = _interleaved([part.weights for part in parts], transitions)
+        residuals = _interleaved([part.residuals for part in parts], transitions)
 
         errors = sum((part.errors for part in parts), Errors())
         if recipe.has_prior:
-            mass = estimand.shares * at_least_marginal(weights, estimand) * whole.chosen
-            errors = replace(errors, rare=rare_events(whole, mass, groups[:, : len(errors.sampling)]))
+            mass = estimand.shares * at_least_marginal(weights, estimand)
+            errors = replace(errors, rare=rare_events(whole, mass, residuals, groups[:, : len(errors.sampling)]))
 
         variations = None
         varied = [part.variations for part in parts if part.variations is not None]
@@ -95,7 +96,7 @@ class CrossFit:
             estimand=estimand,
             recipe=recipe,
             first_values=_interleaved([part.first_values for part in parts], episodes),
-            residuals=_interleaved([part.residuals for part in parts], transitions),
+            residuals=residuals,
             weights=weights,
             own_scores=own_scores,
             weak_residuals=_interleaved([part.weak_residuals for part in parts], transitions),

@@ -44,7 +44,7 @@ def score_fold(
         members = estimand.members[t]
         training_residuals = residuals[members][is_training[members]]
         moments = value_moments(posterior.linear.problem, tests, training_residuals, block, BLOCKS)
-        return BridgeError.of(posterior, moments, study.prior_factor)
+        return BridgeError.of(posterior, moments)
 
     errors = Errors(np.zeros((groups.shape[1], BLOCKS)))
     shift = residuals.new_zeros(1 + BLOCKS)
@@ -143,5 +143,5 @@ def _prior_share(fit: Gaussian, value_slopes: Tensor) -> float:
     """
     value_slopes = value_slopes[:, : len(fit.prior)]  # the naive bridge has no h
     _, by_prior = fit.influence(value_slopes)
-    variance = (by_prior * (value_slopes @ fit.prior)).sum()
+    variance = (by_prior * (value_slopes * fit.prior)).sum()
     return float(by_prior.square().sum() / variance.clamp(min=1e-300))

@@ -12,7 +12,7 @@ have Δ = 0, which is double robustness. The closed form θ̂ = θ₀ + G (r −
 The first term is the noise of the training episodes, and gives V_sampling. The second is what the prior holds back,
 and gives V_prior. This file gives each as a vector of `Errors`, which `Scores.variance` turns into a variance.
 
-In shapes, there are p coefficients, m test functions, and k columns of the prior's P.
+In shapes, there are p coefficients and m test functions.
 """
 
 import math
@@ -27,7 +27,7 @@ from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.sampling import Batch
 from poml.solvers.bayes.gaussian import Gaussian
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.calibration import INTERVAL
+from poml.solvers.calibration import INTERVAL, THRESHOLDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,42 +35,22 @@ class BridgeError:
     """The error θ̂ − θ_true of one fold's value bridge at one step. Call it with Δ for the error of an estimate."""
 
     fit: Gaussian  # the posterior of θ, whose gain is G
-    wider: Gaussian  # the posterior under a far wider prior, so that shrinkage does not hide how little the log says
     moments: Tensor  # [BLOCKS, m]: m_B, what each block of training episodes adds to the value moments
-    prior_draws: Tensor  # [k, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
-    naive_draws: Tensor  # [p of g, BLOCKS]: draws of the naive bridge's error ζ ~ N(0, C₀), divided by √BLOCKS
+    prior_draws: Tensor  # [p, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
 
     @classmethod
-    def of(cls, posterior: Posterior, moments: Tensor, prior_factor: float) -> "BridgeError":
-        """The error of a posterior's mean. Its sampling error is taken under a prior `prior_factor` times as wide."""
-        fit = posterior.proximal
-        naive = posterior.naive
-
-        # `root` is the Cholesky factor of the posterior precision in the prior's units, so ζ = prior · root⁻ᵀ · normal.
-        normals = _fixed_draws(["naive"] * len(naive.root)).to(moments)
-        naive_draws = naive.prior @ torch.linalg.solve_triangular(naive.root.T, normals, upper=True)
-        return cls(
-            fit=fit,
-            wider=replace(fit, prior=fit.prior * prior_factor),
-            moments=moments,
-            prior_draws=_fixed_draws(posterior.groups).to(moments),
-            naive_draws=naive_draws,
-        )
+    def of(cls, posterior: Posterior, moments: Tensor) -> "BridgeError":
+        """The error of a posterior's mean."""
+        return cls(posterior.proximal, moments, _fixed_draws(posterior.groups).to(moments))
 
     def __call__(self, imbalance: Tensor) -> Errors:
         """The errors [estimates, BLOCKS] of some estimates, from their imbalances Δ [estimates, p].
 
-        sampling:  β_B = Δᵀ G_wider m_B       for each block B
-        prior:     Δᵀ (I − G M) (P ε + ζ)     for each draw of ε and ζ
+        sampling:  β_B = Δᵀ G m_B        for each block B
+        prior:     Δᵀ (I − G M) P ε      for each draw of ε
         """
-        by_moments_if_wider, _ = self.wider.influence(imbalance)  # Δᵀ G_wider
-        sampling = by_moments_if_wider @ self.moments.T
-
-        by_moments, by_prior = self.fit.influence(imbalance)  # Δᵀ G, and Δᵀ (I − G M) P
-        by_centre = imbalance - by_moments @ self.fit.system.cross  # Δᵀ (I − G M)
-        by_naive_error = by_centre[:, : len(self.naive_draws)]  # the naive bridge has g alone, which comes first
-        prior = by_prior @ self.prior_draws + by_naive_error @ self.naive_draws
-        return Errors(sampling.cpu().numpy(), prior.cpu().numpy())
+        by_moments, by_prior = self.fit.influence(imbalance)
+        return Errors((by_moments @ self.moments.T).cpu().numpy(), (by_prior @ self.prior_draws).cpu().numpy())
 
     def penalty_shift(self, imbalance: Tensor) -> Tensor:
         """How far the prior holds PO-DR back. This serves the warning `misfit`, and is no part of the interval.
@@ -81,7 +61,7 @@ class BridgeError:
         Returns:
             [1 + BLOCKS]. First comes PO-DR minus PO-DR under a far looser prior, and then how each block moves that.
         """
-        loose = replace(self.fit, prior=self.fit.prior * INTERVAL.looser)
+        loose = replace(self.fit, prior=self.fit.prior * THRESHOLDS.looser)
         shift = imbalance @ (self.fit.mean - loose.mean)
         by_moments, _ = self.fit.influence(imbalance[None])
         by_moments_if_loose, _ = loose.influence(imbalance[None])
@@ -103,18 +83,19 @@ def _fixed_draws(groups: list[str]) -> Tensor:
     return draws / math.sqrt(BLOCKS)
 
 
-def rare_events(whole: Batch, mass: Tensor, groups: Tensor) -> Array:
+def rare_events(whole: Batch, mass: Tensor, residuals: Tensor, groups: Tensor) -> Array:
     """The errors behind V_rare.
 
     A rare reward may not yet have met a large weight, and then the scores look calmer than they are. So a few such
     meetings are added: as many as make the interval of no success in N trials reach 3 / N, which is the rule of three.
-    With R̃ the reward less its mean, and sums over the transitions,
+    With δ the value bridge's residuals, and sums over the transitions,
 
-        V_rare ≈ unseen_events · (Σ W⁴ / Σ W²) · (Σ R̃⁴ / Σ R̃²).
+        V_rare ≈ unseen_events · (Σ W⁴ / Σ W²) · (Σ δ⁴ / Σ δ²).
 
     Args:
         whole: All n transitions.
-        mass: [n], which is W: what each transition's reward counts for in the estimate.
+        mass: [n], which is W: what each transition's residual counts for in the estimate.
+        residuals: [n], which is δ.
         groups: [episodes, groups], a mask of everyone and then of each subgroup.
 
     Returns:
@@ -132,13 +113,13 @@ def rare_events(whole: Batch, mass: Tensor, groups: Tensor) -> Array:
     for members in groups.T:
         norm = (squares @ members.double()).clamp(min=1e-300).sqrt()
         large_weights.append(block.bincount(signed_squares * members, BLOCKS) / norm)
-    errors = torch.stack(large_weights) * _typical_large_reward(whole.reward) * math.sqrt(INTERVAL.unseen_events)
+    errors = torch.stack(large_weights) * _typical_large(residuals) * math.sqrt(INTERVAL.unseen_events)
     return errors.cpu().numpy()
 
 
-def _typical_large_reward(reward: Tensor) -> float:
-    """√(Σ R̃⁴ / Σ R̃²), where R̃ is the reward less its mean."""
-    centred = reward - reward.mean()
+def _typical_large(residuals: Tensor) -> float:
+    """√(Σ δ⁴ / Σ δ²), for residuals δ less their mean."""
+    centred = residuals - residuals.mean()
     largest = float(centred.abs().max()) or 1.0
     scaled = centred / largest  # keeps the fourth power finite
     return largest * math.sqrt(float(scaled.pow(4).sum() / scaled.square().sum().clamp(min=1e-300)))

@@ -137,7 +137,7 @@ def along_the_weak_direction(posterior: Posterior, start: Tensor, held_out: Batc
     fit = posterior.proximal
     linear = posterior.linear
     _, by_prior = fit.influence(start)
-    direction = fit.prior @ by_prior[0]  # C ν
+    direction = fit.prior * by_prior[0]  # C ν
     direction = direction / (start[0] @ direction).clamp(min=1e-300)
 
     # δ is affine in θ. So its change is the residual of the bridge whose coefficients are d, with no rewards.

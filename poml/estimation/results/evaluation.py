@@ -57,7 +57,7 @@ class Evaluation:
         """Works out the intervals, and runs the checks. `fits` has the repeats under each choice of roles."""
         cluster, level = study.data.design.cluster, study.settings.level
         repeats = fits[PROXIMAL]
-        first_repeat = repeats[0]  # the checks and the diagnostics read only this one
+        first_repeat = repeats[0]  # but for convergence, the checks and the diagnostics read only this one
         possible_range = first_repeat.estimand.possible_range
 
         estimates: dict[str, Estimate] = {}
@@ -88,7 +88,10 @@ class Evaluation:
             errors["po_dr"] = np.vstack([errors["po_dr"], of_actions])
 
         identification = identifications.get("po_dr")
-        evidence = Evidence.gather(study, name, first_repeat, estimates, identification, faults, support, workers)
+        steps = [step for of_roles in fits.values() for fit in of_roles for step in fit.steps]
+        evidence = Evidence.gather(
+            study, name, first_repeat, steps, estimates, identification, faults, support, workers
+        )
         diagnostics = evidence.summary() | {
             "identification": {estimator: asdict(found) for estimator, found in identifications.items()},
             "variance": asdict(scores["po_dr"].variance()),

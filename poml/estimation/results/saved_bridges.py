@@ -20,7 +20,7 @@ from poml.legacy.results import as_current_bridges
 from poml.networks import Encoded, Mean, Network
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
-FORMAT = 6  # poml/legacy/results.py lists the earlier ones
+FORMAT = 7  # poml/legacy/results.py lists the earlier ones
 FILE = "bridges.safetensors"
 
 
@@ -162,7 +162,7 @@ def load_bridges(
     path = Path(path).expanduser()
     if path.is_dir():
         path = path / FILE
-    file = ModuleFile(kernel=kernel)
+    file = ModuleFile(kernel=kernel, value_network=network)
     policies = file.read(path, FORMAT, "policies")
 
     bridges = {}

@@ -22,8 +22,9 @@ from poml.bases.basis import Basis
 from poml.bases.curves import Curves
 from poml.bases.feature_maps import Fourier, Nystrom, OneHot, Raw
 from poml.bases.measure import Measure
-from poml.bases.modules import Affine, Beside, Chain, Columns, Learned
+from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns, Learned
 from poml.bases.scaling import Scaler
+from poml.bases.shapes import Ramps, Uncompressed
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError
 from poml.io.storage import check_format
@@ -39,6 +40,7 @@ PARTS: tuple[type[nn.Module], ...] = (
     *TRAINED,
     ActionFeatures,
     Affine,
+    AtForecast,
     Basis,
     Beside,
     Blind,
@@ -57,9 +59,11 @@ PARTS: tuple[type[nn.Module], ...] = (
     OwnBridge,
     Pretrained,
     Projected,
+    Ramps,
     Raw,
     Scaler,
     Truncated,
+    Uncompressed,
     ValueBridge,
     WeightBridge,
 )
@@ -86,6 +90,7 @@ class ModuleFile:
 
     tensors: dict[str, Tensor] = field(default_factory=dict)
     kernel: nn.Module | None = None  # a user's own kernel, for loading
+    value_network: Maker = None  # the value bridge's own network, for loading a weight bridge that reads it
 
     def describe(self, part: Any) -> Any:
         """A module, a list of modules, a tensor or a plain value, as JSON. Its tensors join the file's."""
@@ -156,6 +161,8 @@ class ModuleFile:
         """One of `PARTS`, from its constructor's arguments."""
         kind = PARTS_BY_NAME[description["type"]]
         stored = with_all_arguments(description["type"], description["arguments"])
+        if kind is AtForecast:
+            maker = self.value_network
         arguments = {}
         for name, argument in stored.items():
             argument_role = "kernel" if name == "kernel" else role

@@ -1,4 +1,4 @@
-"""Steps 4 and 5 of the prior: empirical Bayes, by the evidence updates of MacKay ("Bayesian interpolation", 1992).
+"""Steps 2 and 4 of the prior: empirical Bayes, by the evidence updates of MacKay ("Bayesian interpolation", 1992).
 
 In a Bayesian regression, the likeliest prior variance of a group of coefficients is the sum of their squared posterior
 means, over the number of them that the data determine. Both depend on that variance, so the update is repeated.
@@ -17,38 +17,37 @@ from poml.solvers.calibration import PRIOR
 from poml.solvers.features.containers import Inputs
 
 PENALTY_UPDATES = 2
-LARGEST_RAISE = 1e5  # the most that a test function's stated penalty is multiplied by
 # These keep a penalty's update from being 0/0, for a group that the data say nothing of.
 LEAST_DETERMINED = 0.01
 LEAST_SQUARES = 1e-12
 CONSTANT_GROUP = 0  # the constant test functions, whose penalty is never raised
 
 
-def rescale_prior(fit: Gaussian, parts: list[str], stated_count: float) -> Gaussian:
-    """Step 4: multiplies each part of the prior's columns by the τ that the data favour.
+def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor) -> Gaussian:
+    """Step 2: multiplies the prior's scales in each group by the τ that the data favour.
 
     Each τ starts at 1, and takes a few of MacKay's updates
 
-        τ² ← (n₀ + τ² Σⱼ ε̂ⱼ²) / (n₀ + Σⱼ (1 − Var εⱼ)).
+        τ² ← τ² (n₀ / τ + Σⱼ ε̂ⱼ²) / (n₀ τ + Σⱼ (1 − Var εⱼ)).
 
-    The sums run over the part's columns. ε̂ and Var ε are the posterior mean and variance under the present τ.
+    The sums run over the group. ε̂ and Var ε are the posterior mean and variance under the present τ. The terms in n₀
+    pull τ back to 1 from either side.
 
     Args:
-        fit: Has the prior P [p, k] to rescale.
-        parts: The part that each of the k columns is in.
-        stated_count: n₀. The stated scale counts as so many coefficients.
+        groups: The group of each of the p coefficients.
+        only_rises: [p], a mask of those whose τ is at least 1.
     """
-    part = numbered(parts, fit.prior)
+    group = numbered(groups, fit.prior)
     gram = fit.design.T @ fit.design
     right_side = fit.design.T @ fit.moments(fit.centre)
-    tau = torch.ones_like(right_side)  # [k]: each column has its part's
+    tau = torch.ones_like(right_side)  # [p]: each coefficient has its group's
     for _ in range(PRIOR.updates):
         covariance = torch.cholesky_inverse(precision_root(gram * tau * tau[:, None]))
         epsilon = covariance @ (tau * right_side)
-        moved = part.bincount((tau * epsilon) ** 2)
-        determined = part.bincount(1 - covariance.diagonal())
-        tau_of_part = ((moved + stated_count) / (determined + stated_count)).sqrt()
-        tau = tau_of_part[part]
+        moved = group.bincount(epsilon**2)[group]
+        determined = group.bincount(1 - covariance.diagonal())[group]
+        tau = tau * ((moved + PRIOR.stated_count / tau) / (determined + PRIOR.stated_count * tau)).sqrt()
+        tau = torch.where(only_rises, tau.clamp(min=1), tau)
     return replace(fit, prior=fit.prior * tau)
 
 
@@ -56,7 +55,8 @@ def stated_test_penalties(tests: Inputs, problem: Batch, mu: float) -> Tensor:
     """The diagonal of μD [m] before the data have a say. A test function's penalty follows its kind of feature."""
     terms = terms_of(tests.basis, problem)
     labels = tests.labels()
-    by_kind = [PRIOR.test_penalties[labels[column]] for column in terms.columns.tolist()]
+    special = {"constant": PRIOR.constant_test, "curves": PRIOR.kernel_test}
+    by_kind = [special.get(labels[column], PRIOR.other_test) for column in terms.columns.tolist()]
     return problem.reward.new_tensor(by_kind) * mu * terms.scales**2
 
 
@@ -72,7 +72,7 @@ def penalty_groups(tests: Inputs, problem: Batch) -> Tensor:
 
 
 def penalise_useless_tests(fit: Gaussian, nu: Tensor, stated: Tensor, group: Tensor, lam: float) -> Gaussian:
-    """Step 5: raises the penalty of each group of test functions that fits only noise in the first stage.
+    """Step 4: raises the penalty of each group of test functions that fits only noise in the first stage.
 
     Such instruments pull two-stage least squares toward the naive answer. The first stage that matters is that of
     u = xᵀd, where d = Cν is the direction in which the value is least certain. Its ridge regression on the test
@@ -90,7 +90,7 @@ def penalise_useless_tests(fit: Gaussian, nu: Tensor, stated: Tensor, group: Ten
         lam: λ, the penalty on E[f²].
     """
     system = fit.system
-    direction = fit.prior @ fit.influence(nu).of_prior[0]
+    direction = fit.prior * fit.influence(nu).of_prior[0]
     regressors = system.sample[:, :-1]
     variance = float((regressors @ direction).square().sum())
     if variance == 0:
@@ -101,7 +101,7 @@ def penalise_useless_tests(fit: Gaussian, nu: Tensor, stated: Tensor, group: Ten
         slopes = fit.whitener.T @ (fit.whitener @ (system.cross @ direction))
         determined = group.bincount(1 - fit.whitener.square().sum(0) * penalties / system.size)
         squares = group.bincount(slopes**2 * stated / variance)
-        factor = ((determined + LEAST_DETERMINED) / (squares + LEAST_SQUARES)).clamp(1, LARGEST_RAISE)
+        factor = ((determined + LEAST_DETERMINED) / (squares + LEAST_SQUARES)).clamp(1, PRIOR.largest_raise)
         penalties = stated * torch.where(group == CONSTANT_GROUP, 1, factor[group])
         fit = replace(fit, whitener=whitener_of(system, penalties, lam))
     return fit

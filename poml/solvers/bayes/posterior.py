@@ -1,8 +1,8 @@
 """Builds the prior of the value bridge's last layer θ for one fold and policy, and holds the posterior under it.
 
 A proxy is often a weak instrument, and then the solution of Mθ = r is mostly noise. The naive bridge is biased, but it
-has little noise. So the prior θ = θ₀ + Pε, with ε ~ N(0, I), is centred on the naive bridge θ₀. Each column of P is one
-way in which the true bridge may differ from it. The steps are those of "How the prior is built" in docs/method.md.
+has little noise. So the prior θ = θ₀ + Pε, with ε ~ N(0, I), is centred on the naive bridge θ₀. P is diagonal.
+The steps are those of "How the prior is built" in docs/method.md.
 """
 
 import math
@@ -20,13 +20,13 @@ from poml.solvers.bayes.evidence_updates import (
     stated_test_penalties,
 )
 from poml.solvers.bayes.gaussian import Gaussian, whitener_of
-from poml.solvers.bayes.prior import SLOPES, correction_prior, feature_sizes, numbered, stated_prior
+from poml.solvers.bayes.prior import Group, correction_scales, feature_sizes, groups_of, mask, numbered, stated_scales
 from poml.solvers.bayes.system import Linear, System
-from poml.solvers.calibration import PRIOR
 from poml.solvers.features.containers import Encoding
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
 
 LEAST_NOISE = 1e-6  # the residuals' variance σ² is at least this share of the rewards'
+NOISE_BLOCKS = 8  # of episodes, whose spread shows the moments' own noise
 LEAST_RIDGE = 1e-7  # stands in for solver.ridge=0, so that the prior stays finite
 
 
@@ -38,7 +38,7 @@ class Posterior:
     naive: Gaussian  # under the naive moments, for the coefficients of g
     proximal: Gaussian  # under the value moments, with a prior around the naive posterior's mean
     dual: Gaussian  # gives the weight bridge: `proximal`, with the prior's covariance over solver.weight_penalty
-    groups: list[str]  # of each column of the proximal prior, such as "factors, own"
+    groups: list[str]  # of each coefficient, such as "factors, own"
 
     @classmethod
     def of(cls, problem: Batch, encoding: Encoding, recipe: Recipe) -> "Posterior":
@@ -49,41 +49,44 @@ class Posterior:
         least_noise = LEAST_NOISE * reward_spread(problem) ** 2
 
         # 1. State a scale s for each coefficient.
-        groups, scales = stated_prior(linear, encoding.observation)
+        groups = groups_of(linear, encoding.observation)
+        scales = stated_scales(linear, groups)
 
-        # 2. Fit the naive bridge θ₀.
-        naive = _fit_naive_bridge(naive_system, scales, groups, problem, encoding, recipe, least_noise)
-        scales = _raised_scales(scales, naive)
+        # 2. Fit the naive bridge θ₀, and let its evidence rescale each group.
+        penalties = stated_test_penalties(encoding.observation, problem, recipe.mu)
+        naive, scales = _naive_fit(
+            naive_system, whitener_of(naive_system, penalties, recipe.lam), groups, scales, problem
+        )
         naive = _with_ridge(naive, recipe.ridge)
-        centre = _prior_centre(naive, scales, linear.form)
 
-        # 3. Allow for errors in variables, which gives P.
-        prior, parts = correction_prior(centre, scales, naive_system, linear, encoding)
+        # 3. Say how far the true bridge may lie from it.
+        centre = _prior_centre(naive, scales, linear.form)
+        prior = correction_scales(problem, groups, scales, centre)
         penalties = stated_test_penalties(encoding.proxy, problem, recipe.mu)
         whitener = whitener_of(proximal_system, penalties, recipe.lam)
-        noise = max(proximal_system.noise(centre), least_noise)
-        proximal = Gaussian(proximal_system, whitener, centre, prior, noise)
-
-        # 4. Let the data rescale each part of P. With nothing hidden, there is no correction to measure.
+        proximal = Gaussian(proximal_system, whitener, centre, prior, max(proximal_system.noise(centre), least_noise))
         if not problem.observed:
             proximal = proximal.with_fitted_noise(least_noise)
-            proximal = rescale_prior(proximal, parts, PRIOR.correction_count)
         proximal = _with_ridge(proximal, recipe.ridge)
 
-        # 5. Penalise useless test functions, which gives D.
+        # 4. Penalise the test functions that fit only noise.
         test_groups = penalty_groups(encoding.proxy, problem)
         proximal = penalise_useless_tests(proximal, linear.value_slopes, penalties, test_groups, recipe.lam)
+
+        # 5. Take the moments' own noise out of their square.
+        if not problem.observed:
+            proximal = proximal.with_own_noise(linear.block_deviations(encoding.proxy.basis, NOISE_BLOCKS))
 
         dual = proximal
         if recipe.weight_penalty != 1:
             dual = replace(proximal, prior=proximal.prior / recipe.weight_penalty**0.5)
-        return cls(linear, naive, proximal, dual, [*groups, *SLOPES])
+        return cls(linear, naive, proximal, dual, [str(group) for group in groups])
 
     @property
     def scales(self) -> dict[str, float]:
         """The mean prior standard deviation in each group of coefficients, as the data chose it."""
-        groups = self.groups[: -len(SLOPES)]
-        deviations = self.proximal.prior.norm(dim=1) * feature_sizes(self.linear)
+        groups = self.groups
+        deviations = self.proximal.prior * feature_sizes(self.linear)
         group = numbered(groups, deviations)
         return {name: float(deviations[group == number].mean()) for number, name in enumerate(dict.fromkeys(groups))}
 
@@ -93,39 +96,28 @@ class Posterior:
         return self.naive if self.linear.problem.observed else self.proximal
 
 
-def _fit_naive_bridge(
-    system: System,
-    scales: Tensor,
-    groups: list[str],
-    problem: Batch,
-    encoding: Encoding,
-    recipe: Recipe,
-    least_noise: float,
-) -> Gaussian:
-    """Step 2: Bayesian LSTDQ. It is the posterior under the naive moments, and independent priors N(0, τ² sⱼ²).
-
-    MacKay's updates choose one τ for each of the `groups`. `scales` [p] is s, of which the naive bridge takes only
-    g's, as it has no h.
-    """
+def _naive_fit(
+    system: System, whitener: Tensor, groups: list[Group], scales: Tensor, problem: Batch
+) -> tuple[Gaussian, Tensor]:
+    """Step 2: the naive posterior, which is of g alone, and all the `scales` [p] as its evidence leaves them."""
     size = system.cross.shape[1]
-    penalties = stated_test_penalties(encoding.observation, problem, recipe.mu)
-    naive = Gaussian(
-        system,
-        whitener=whitener_of(system, penalties, recipe.lam),
-        centre=scales.new_zeros(size),
-        prior=scales[:size].diag(),
-        noise=reward_spread(problem) ** 2,
-    )
-    naive = naive.with_fitted_noise(least_noise)
-    naive = rescale_prior(naive, groups[:size], PRIOR.naive_count)
-    return naive.with_fitted_noise(least_noise)
+    spread = reward_spread(problem)
+    least_noise = LEAST_NOISE * spread**2
 
+    # What a plain regression explains is no reason to expect large curves, so those are scaled to what it leaves.
+    is_plain = mask([group.is_plain for group in groups], scales)
+    plain = Gaussian(system, whitener, scales.new_zeros(size), (scales * is_plain)[:size], spread**2)
+    left = math.sqrt(max(system.noise(plain.mean), least_noise))
+    scales = torch.where(is_plain, scales, scales * min(1.0, left / spread))
 
-def _raised_scales(scales: Tensor, naive: Gaussian) -> Tensor:
-    """s · max(τ, 1) [p]. Where the naive fit raised a coefficient's scale, s keeps the increase, in h too."""
-    size = len(naive.prior)
-    tau = naive.prior.diagonal() / scales[:size]
-    return scales * tau.clamp(min=1).repeat(len(scales) // size)
+    naive = replace(plain, prior=scales[:size]).with_fitted_noise(least_noise)
+    is_constant = mask([group.feature == "constant" for group in groups[:size]], scales)
+    naive = rescale_prior(naive, [str(group) for group in groups[:size]], is_constant).with_fitted_noise(least_noise)
+
+    # Confounding can hide a slope from the naive bridge, and that has no h. So neither's scale is lowered.
+    tau = (naive.prior / scales[:size]).repeat(len(scales) // size)
+    only_rises = mask([group.is_free or group.role == "h" for group in groups], scales)
+    return naive, scales * torch.where(only_rises, tau.clamp(min=1), tau)
 
 
 def _prior_centre(naive: Gaussian, scales: Tensor, form: str) -> Tensor:

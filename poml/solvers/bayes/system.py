@@ -129,6 +129,24 @@ class Linear:
         size = effective_size(problem.weight)
         return _system(proximal, proximal_sample, size), _system(naive, naive_sample, size)
 
+    @torch.no_grad()
+    def block_deviations(self, tests: Basis, count: int) -> Tensor:
+        """[blocks, m, p + 1] in float32: what up to `count` blocks of episodes each add to [M, r], less the mean."""
+        problem = self.problem
+        test_terms = terms_of(tests, problem)
+        block = problem.episode.unique(return_inverse=True)[1] % count
+        by_block = []
+        for number in range(int(block.max()) + 1):
+            sums = problem.reward.new_zeros(())
+            for steps in (block == number).nonzero()[:, 0].split(CHUNK):
+                chunk = _Chunk(self, select(problem, steps, slice(0)))
+                batch = chunk.batch
+                psi = chunk.weighted(test_terms.rows(batch.action, tests.at(problem.proxy, batch.row).to(chunk.phi)))
+                sums = sums + torch.cat([chunk.regressor_sums(psi), chunk.reward_sums(psi, batch.chosen)], 1)
+            by_block.append(sums.float())
+        deviations = torch.stack(by_block)
+        return deviations.sub_(deviations.mean(0))
+
     def centred_rewards(self, batch: Batch) -> Tensor:
         """R − (1 − γc)·level [n]: the rewards, less what the constant value `level` expects of them."""
         return batch.reward - (1 - batch.discount) * self.level

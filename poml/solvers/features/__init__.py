@@ -6,7 +6,12 @@
 | `encoding` | `fit_encoding`, the entry point: samples and scales the rows, then fits the fixed features |
 | `factor_encoding` | the default fixed features: factors, covariates and kernel features |
 | `factors` | which columns and directions matter, by canonical correlation analysis |
-| `learned` | adds a network's features to an encoding |
-| `warm_up` | trains that network by regression |
+| `tails` | the plain linear terms of compressed columns |
+| `learned` | adds a network's features to an encoding, on each side |
+| `hidden_layers` | builds that network |
+| `ramps` | finds jumps and bends along single columns, for it to read |
+| `warm_up` | trains it by regression |
+| `target_value` | the head by which it also learns the target's value |
+| `components` | turns its outputs into a few features |
 | `regression` | the weighted regressions that the others share |
 """

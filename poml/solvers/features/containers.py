@@ -1,4 +1,4 @@
-"""A fold's fitted features φ(O) and ψ(Z). They serve every target policy. `encoding.fit_encoding` fits them."""
+"""A fold's fitted features φ(O) and ψ(Z). `encoding.fit_encoding` fits them."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
 from poml.bases.kept import FeatureTables, KeptBasis
-from poml.bases.modules import Learned
+from poml.bases.modules import Beside, Learned
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
@@ -16,6 +16,7 @@ from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import canonical_correlation
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
+LINES = ("factors", "covariates", "tails")  # the kinds of features that are linear in the columns
 STRENGTH_ROWS = 4096  # transitions behind `Encoding.strength`
 MOST_SELECTED = 48  # columns that `Inputs.columns_of` gives, which keeps the regressions on them small
 
@@ -26,8 +27,21 @@ class Inputs:
 
     scaler: Scaler  # standardises the log's columns; the basis begins with it
     basis: Basis  # maps the log's columns to the features
-    groups: list[str]  # the kind of each map of the basis: "factors", "covariates", "curves" or "learned"
+    groups: list[str]  # the kind of each map of the basis: one of `LINES`, "curves", "forecast" or "learned"
     kernel: nn.Module  # the kernel behind the kernel features, which are the "curves"
+    scaled_from: int = 0  # the maps read some reduced columns, and from this place on all the scaled ones
+
+    def lines(self) -> nn.Module:
+        """The maps that are linear in the columns, side by side."""
+        return Beside(part for part, group in zip(self.basis.maps, self.groups, strict=True) if group in LINES)
+
+    def with_map(self, group: str, feature_map: nn.Module, width: int) -> "Inputs":
+        """A copy with one more map, which gives `width` features of the kind `group`."""
+        basis = self.basis
+        extended = Basis(
+            basis.scaler, [*basis.maps, feature_map], basis.intercept, basis.actions, [*basis.widths, width]
+        )
+        return replace(self, basis=extended, groups=[*self.groups, group])
 
     def labels(self) -> list[str]:
         """The kind of each feature, by which the prior scales its coefficient: "constant", or one of `groups`."""
@@ -55,7 +69,6 @@ class Encoding:
 
     observation: Inputs  # φ(O)
     proxy: Inputs  # ψ(Z)
-    explained_share: float = 1.0  # `strength` on the training rows, before any learned features are added
 
     def of(self, side: Side) -> Inputs:
         """The features that a bridge reads: φ for the value bridge, and ψ for the weight bridge."""
@@ -80,7 +93,7 @@ class Encoding:
         controls = torch.cat([self.observation.columns_of(phi, "covariates"), encoded_actions(sample)], 1)
         squared_correlation, by_chance = canonical_correlation(
             self.observation.columns_of(phi, "factors", "learned"),
-            self.proxy.columns_of(psi, "factors", "learned"),
+            self.proxy.columns_of(psi, "factors", "forecast", "learned"),
             controls,
         )
         return squared_correlation - by_chance

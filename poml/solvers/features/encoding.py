@@ -11,8 +11,11 @@ from poml.bases.feature_maps import Nystrom, fit_maps
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import NONE, normalised, select
+from poml.sampling.summaries import logged_returns
 from poml.solvers.features.containers import Encoding, Inputs, other_side
 from poml.solvers.features.factor_encoding import fit_factor_encoding
+from poml.solvers.features.regression import standardised
+from poml.solvers.features.tails import with_tails
 from poml.solvers.monitor import Context
 from poml.solvers.recipe import Recipe
 from poml.solvers.sides import VALUE, WEIGHT, Side
@@ -37,7 +40,8 @@ def fit_encoding(train: Batch, recipe: Recipe, context: Context) -> Encoding:
             observation=_fit_plain_inputs(VALUE, observation_scaler, train.observation, sample, recipe, context),
             proxy=_fit_plain_inputs(WEIGHT, proxy_scaler, train.proxy, sample, recipe, context),
         )
-    return replace(encoding, explained_share=encoding.strength(sample))
+    outcomes = torch.stack([sample.reward, logged_returns(train)[sample.row]], 1)
+    return with_tails(encoding, sample, standardised(outcomes, sample.weight).float())
 
 
 def scaled_rows(scaler: Scaler, matrix: Tensor, rows: Tensor) -> Tensor:

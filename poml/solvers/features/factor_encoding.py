@@ -209,11 +209,11 @@ class _InputsBuilder:
         groups = ["factors", "covariates"]
         kernel, metric = self._fit_kernel(side, reduced)
         if self.recipe.features != "linear":
-            maps.append(self._fit_kernel_features(side, kernel, metric, reduced))
+            maps.append(Chain([Columns(0, reduced.shape[1]), self._fit_kernel_features(side, kernel, metric, reduced)]))
             groups.append("curves")
-        encoder = Chain([scaler, *reduction])
+        encoder = Chain([scaler, Beside([Chain(reduction), Chain()])])
         basis = Basis(encoder, maps, self.recipe.intercept, self.sample.action_features, output_widths(maps, reduced))
-        return Inputs(scaler, basis, groups, kernel)
+        return Inputs(scaler, basis, groups, kernel, scaled_from=reduced.shape[1])
 
     def _fit_kernel(self, side: Side, reduced: Tensor) -> tuple[nn.Module, Tensor]:
         """The frozen kernel, and the metric divided by its bandwidth."""

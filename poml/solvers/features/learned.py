@@ -1,180 +1,204 @@
-"""Adds learned features to an encoding: on each side, some outputs of a warmed-up network beside the fixed features.
+"""Adds learned features to an encoding, from a warmed-up network on each side.
 
-The observation's network predicts what a linear regression leaves of the action, the reward and the return. The
-proxy's network then predicts the observation's learned features, as in a first stage.
+The observation's network learns what a line leaves of the action, the reward and the return, and the target's own
+value. The proxy's side forecasts that network's features, as a first stage does. It does so in two ways: by the same
+network at the proxy's forecast of the observation, and by a network of its own.
+
+There is no fixed cap. A longer log gives more rows, longer rounds, a smaller gain that counts, and more features.
 """
 
-import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from poml.bases.basis import Basis
 from poml.bases.chunks import in_chunks
-from poml.bases.modules import Affine, Beside, Chain, Columns, Learned
-from poml.errors import PomlError
-from poml.networks import MLP, Network
+from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns
+from poml.bases.shapes import Ramps
+from poml.networks import Network
 from poml.sampling import Batch
-from poml.sampling.summaries import best_constant
+from poml.sampling.summaries import best_constant, effective_size, logged_returns
+from poml.solvers.features.components import TINY, SideSample
 from poml.solvers.features.containers import Encoding, Inputs
-from poml.solvers.features.encoding import FITTED_ROWS, scaled_rows, shuffled_sample
-from poml.solvers.features.factors import episode_ranks, signs_of
-from poml.solvers.features.regression import residuals, signed, standardised
+from poml.solvers.features.encoding import shuffled_sample
+from poml.solvers.features.factors import encoded_actions, episode_ranks, signs_of
+from poml.solvers.features.hidden_layers import hidden_layers
+from poml.solvers.features.ramps import fit_ramps
+from poml.solvers.features.regression import least_squares, ridge, standardised
+from poml.solvers.features.target_value import TargetValue
 from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.trainer import Trainer
 
-MOST_WARM_UP = 800  # steps, unless trainer.warm_up says otherwise
 BATCH = 256  # rows of a step
-ROUND = 15  # steps between two looks at the held-out error
 HELD_OUT_EVERY = 5  # one episode in so many decides when the warm-up stops
-PATIENT_ROWS = 8000  # for so many training rows, one more round may pass with no gain
-WORTH_FORECASTING = 0.005  # if the observation's network explains less variance, the proxy's trains for one round
+PATIENCE = 2  # rounds in a row that may pass with no gain
+SHORTEST_ROUND = 15  # steps
+# These are multiplied by the root of the number of rows.
+ROWS_PER_ROOT = 400  # that the networks learn from
+VALIDATION_ROWS_PER_ROOT = 64
+ROUND_PER_ROOT = 0.25
+# These are divided by it. They are the least share of the targets' variance that counts as a round's gain.
+LEAST_GAIN = 0.45
+LEAST_FORECAST_GAIN = 2.25
 
-MOST_FEATURES = 8  # learned features of a side
+WORTH_FORECASTING = 0.005  # if the observation's network explains less variance, the proxy's trains for one round
 FULL_NORM_SHARE = 0.03  # the features of a network that explains this share of a target's variance have norm 1
 SMALLEST_NORM = 0.1  # that of a network that explains nothing
-DOUBLINGS = 5  # so a logged return sums 2⁵ = 32 rewards
+HIDDEN_SHARE = 0.5  # what the last hidden layer itself counts for among the components, beside the heads
 
 
 def with_networks(
     encoding: Encoding, train: Batch, networks: dict[Side, Network | None], trainer: Trainer, context: Context
 ) -> Encoding:
     """Warms up a network on all of each side's scaled columns, and returns the encoding with their features added."""
-    sample = shuffled_sample(train, FITTED_ROWS, context)
-    is_held_out = episode_ranks(sample.episode) % HELD_OUT_EVERY == 0
-    config = RegressionConfig(
-        steps=MOST_WARM_UP if trainer.warm_up is None else trainer.warm_up,
-        lr=trainer.warm_up_lr,
-        batch=BATCH,
-        round=ROUND,
-        patience=1 + int((~is_held_out).sum()) // PATIENT_ROWS,
-        group_penalty=True,
-    )
-    returns = standardised(returns_of(train)[sample.row, None], sample.weight).float()
-    targets = torch.cat([signs_of(sample), returns], 1)
+    sample = shuffled_sample(train, warm_up_rows(len(train)), context)
+    observation = SideSample(encoding.observation, train.observation, sample)
+    proxy = SideSample(encoding.proxy, train.proxy, sample)
+    warm_up = _WarmUp(train, sample, observation, proxy, _linear_forecast(observation, proxy), networks, trainer)
 
-    extended: dict[Side, Inputs] = {}
-    sides = [(VALUE, "observation", train.observation), (WEIGHT, "proxy", train.proxy)]
-    for number, (side, role, matrix) in enumerate(sides):
-        inputs = encoding.of(side)
-        side_context = context.within(number).reporting_as(role)
-        with torch.no_grad():
-            scaled = scaled_rows(inputs.scaler, matrix, sample.row)
-        unexplained = _linear_residuals(inputs, matrix, targets, sample)
+    learned = warm_up.of_observation(context.within(0).reporting_as("observation"))
+    if train.observed:
+        return Encoding(learned.inputs, learned.inputs)
+    return Encoding(learned.inputs, warm_up.of_proxy(learned, context.within(1).reporting_as("proxy")))
 
-        hidden = hidden_layers(networks, side, scaled, side_context)
-        head, explained = regress(hidden, scaled.__getitem__, unexplained, is_held_out, config, side_context)
-        feature_map = _principal_features(hidden, head, explained, scaled, sample.weight)
-        with torch.no_grad():
-            features = in_chunks(feature_map, scaled)
-        extended[side] = _with_learned_map(inputs, feature_map, features.shape[1], matrix)
 
-        # The proxy's network comes second, and predicts the observation's learned features.
-        targets = features
-        is_worth_forecasting = explained > WORTH_FORECASTING
-        if not is_worth_forecasting:
-            config = replace(config, steps=min(config.steps, ROUND))
-    return replace(encoding, observation=extended[VALUE], proxy=extended[WEIGHT])
+def warm_up_rows(transitions: int) -> int:
+    """How many of so many transitions the networks learn from."""
+    return min(transitions, int(ROWS_PER_ROOT * math.sqrt(transitions)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Learned:
+    """What the observation's network has learned."""
+
+    inputs: Inputs  # φ(O), with the c new features
+    of_scaled: nn.Module  # gives them from the scaled columns, but for a line and their scales
+    targets: Tensor  # [n, c]: the features as the proxy's side is to forecast them
+    best_gain: float  # the most held-out variance that it explains of any target
+
+
+@dataclass(frozen=True, eq=False)
+class _WarmUp:
+    """The warm-up of both networks, on one `sample` of the training transitions."""
+
+    train: Batch
+    sample: Batch
+    observation: SideSample
+    proxy: SideSample
+    forecast: nn.Module  # see `_linear_forecast`
+    networks: dict[Side, Network | None]
+    trainer: Trainer
+
+    def of_observation(self, context: Context) -> _Learned:
+        """Trains the value bridge's network. Its features are the components of its heads and of its last layer."""
+        side, sample = self.observation, self.sample
+        returns = logged_returns(self.train)[sample.row, None]
+        to_returns = Affine(least_squares(side.lines, returns, sample.weight))
+        returns_left = (returns - to_returns(side.lines)).float()
+        rewards_left = side.unexplained(sample.reward[:, None].float())[:, 0].double()
+        signs = side.unexplained(signs_of(replace(sample, reward=rewards_left)))
+        targets = torch.cat([signs, standardised(returns_left, sample.weight)], 1)
+
+        config = self._config(LEAST_GAIN)
+        hidden = hidden_layers(self.networks, VALUE, side.scaled, context, self._ramps(targets, config.least_gain))
+        value = self._target_value(hidden, to_returns, max(float(returns_left.std(correction=0)), TINY))
+        head, gains = regress(hidden, side.scaled.__getitem__, targets, self._is_held_out(), config, context, value)
+
+        new = side.beyond_lines(Chain([side.to_scaled, hidden]))
+        slopes = head.matrix[:-1].double()
+        reliable_rows = effective_size(sample.weight) * new.reliability(slopes, gains)
+        if value is not None:
+            slopes = torch.cat([slopes, value.slopes.detach().double() / math.sqrt(sample.actions)], 1)
+        # The bridge undoes the observation's noise, so it is sharper than any head. The last layer lets it be.
+        share = HIDDEN_SHARE * new.variance(slopes) / max(float(new.covariance.trace()), TINY)
+        slopes = torch.cat([slopes, math.sqrt(share) * torch.eye(len(slopes)).to(slopes)], 1)
+        axes, variances = new.components(slopes, reliable_rows)
+
+        # A feature's size is how far the prior trusts it. The roots keep the weaker ones within reach.
+        best_gain = max(float(gains.max()), 0.0)
+        norm = min(1.0, max(SMALLEST_NORM, math.sqrt(best_gain / FULL_NORM_SHARE)))
+        sizes = (variances / variances.mean()) ** 0.25
+        return _Learned(
+            inputs=side.inputs.with_map("learned", new.along(axes * norm * sizes / sizes.norm()), len(sizes)),
+            of_scaled=Chain([hidden, Affine(nn.functional.pad(axes, (0, 0, 0, 1)))]),
+            targets=side.values(new.along(axes * sizes)),
+            best_gain=best_gain,
+        )
+
+    def of_proxy(self, learned: _Learned, context: Context) -> Inputs:
+        """Trains the weight bridge's network, and gives ψ(Z) with both kinds of forecasts of the `learned` features."""
+        side, weight = self.proxy, self.sample.weight
+        rows = effective_size(weight)
+        targets = side.unexplained(learned.targets)
+
+        new = side.beyond_lines(AtForecast(self.forecast, learned.of_scaled))
+        at_forecast = side.values(new.along(torch.eye(targets.shape[1]).to(new.covariance)))
+        axes, variances = new.components(ridge(at_forecast, targets, weight)[:-1], rows)
+        inputs = side.inputs.with_map("forecast", new.along(axes * variances.sqrt()), len(variances))
+
+        config = self._config(LEAST_FORECAST_GAIN)
+        if learned.best_gain < WORTH_FORECASTING and config.steps != 0:
+            config = replace(config, steps=min(config.steps or SHORTEST_ROUND, SHORTEST_ROUND))
+        hidden = hidden_layers(self.networks, WEIGHT, side.scaled, context)
+        head, gains = regress(hidden, side.scaled.__getitem__, targets, self._is_held_out(), config, context)
+        new = side.beyond_lines(Chain([side.to_scaled, hidden]))
+        slopes = head.matrix[:-1].double()
+        reliability = new.reliability(slopes, gains)
+        axes, variances = new.components(slopes, rows * reliability)
+        sizes = (variances * max(reliability, SMALLEST_NORM**2)).sqrt()
+        return inputs.with_map("learned", new.along(axes * sizes), len(sizes))
+
+    def _config(self, least_gain: float) -> RegressionConfig:
+        root = math.sqrt(len(self.sample))
+        return RegressionConfig(
+            steps=self.trainer.warm_up,
+            lr=self.trainer.warm_up_lr,
+            batch=BATCH,
+            round=max(SHORTEST_ROUND, int(ROUND_PER_ROOT * root)),
+            patience=PATIENCE,
+            group_penalty=True,
+            least_gain=least_gain / root,
+            validation_rows=int(VALIDATION_ROWS_PER_ROOT * root),
+        )
+
+    def _is_held_out(self) -> Tensor:
+        return episode_ranks(self.sample.episode) % HELD_OUT_EVERY == 0
+
+    def _ramps(self, targets: Tensor, least_gain: float) -> Ramps:
+        """Ramps wherever a target bends along a covariate, and wherever the action does along a reading.
+
+        Noise blurs a bend of the reward along a reading, so the network can follow that by itself.
+        """
+        scaled, sample = self.observation.scaled, self.sample
+        readings = scaled.shape[1] - sample.covariates
+        of_actions = targets[:, : encoded_actions(sample).shape[1]]
+        first = fit_ramps(scaled[:, :readings], of_actions, sample, least_gain)
+        second = fit_ramps(scaled[:, readings:], targets, sample, least_gain)
+        return Ramps(torch.cat([first.columns, readings + second.columns]), torch.cat([first.ends, second.ends], 1))
+
+    def _target_value(self, hidden: nn.Module, to_returns: nn.Module, unit: float) -> TargetValue | None:
+        """The head that learns the target's value, from a line's fit of the returns. None with no target or future."""
+        train, inputs = self.train, self.observation.inputs
+        if not (train.actions and train.discount.any()):
+            return None
+        guess = in_chunks(Chain([inputs.basis.scaler, inputs.lines(), to_returns]), train.observation)
+        scaled = self.observation.scaled
+        forecasts = scaled if train.observed else self.proxy.values(self.forecast)
+        baseline = guess[:, 0] + best_constant(train)
+        return TargetValue(hidden, inputs.scaler, train, self.sample, scaled, forecasts, baseline, unit)
 
 
 @torch.no_grad()
-def _linear_residuals(inputs: Inputs, matrix: Tensor, targets: Tensor, sample: Batch) -> Tensor:
-    """[n, k]: the residuals of the sample's `targets` [n, k], after least squares on the factors and covariates."""
-    features = in_chunks(inputs.basis, matrix, rows=sample.row).float()
-    return residuals(inputs.columns_of(features, "factors", "covariates"), targets, sample.weight)
+def _linear_forecast(observation: SideSample, proxy: SideSample) -> nn.Module:
+    """From what the proxy's maps read to the observation's scaled columns, by ridge regression on the proxy's lines.
 
-
-@torch.no_grad()
-def _principal_features(hidden: Learned, head: Affine, explained: float, scaled: Tensor, weight: Tensor) -> nn.Module:
-    """A module from scaled columns to the leading principal components of a network's predictions, weakest first.
-
-    All components together are scaled to the norm √(explained / `FULL_NORM_SHARE`), within [`SMALLEST_NORM`, 1].
-    `explained` is the share of a target's held-out variance that the network explains.
+    Both sides hold the covariates, so those are copied.
     """
-    predictions = in_chunks(Chain([hidden, head]), scaled).double()
-    mean = weight @ predictions
-    centred = predictions - mean
-    variances, axes = torch.linalg.eigh((centred.T * weight) @ centred)
-
-    norm = math.sqrt(max(explained, 0) / FULL_NORM_SHARE)
-    norm = min(1.0, max(SMALLEST_NORM, norm))
-    projection = signed(axes[:, -MOST_FEATURES:]) * norm / variances.sum().clamp(min=1e-12).sqrt()
-    centred_head = torch.cat([head.matrix[:-1], head.matrix[-1:] - mean])
-    return Chain([hidden, Affine(centred_head @ projection)])
-
-
-def _with_learned_map(inputs: Inputs, feature_map: nn.Module, width: int, matrix: Tensor) -> Inputs:
-    """Appends a map from the scaled columns to `width` learned features. `matrix` [rows, d] holds the raw columns.
-
-    The fixed maps read reduced columns, such as the factors, while the network reads all scaled ones. So the new
-    basis first gives both side by side, and each map picks its own. The network stays a map, so that it can train on.
-    """
-    basis = inputs.basis
-    reduction: list[nn.Module] = []
-    if isinstance(basis.scaler, Chain):  # the scaler, and then the reduction
-        reduction = list(basis.scaler.parts[1:])
-    reduced_and_scaled = Chain([inputs.scaler, Beside([Chain(reduction), Chain()])])
-
-    reduced_width = basis.scaler(matrix[:2]).shape[1]
-    maps = [Chain([Columns(0, reduced_width), fixed_map]) for fixed_map in basis.maps]
-    maps.append(Chain([Columns(reduced_width, reduced_width + inputs.scaler.width), feature_map]))
-    extended = Basis(reduced_and_scaled, maps, basis.intercept, basis.actions, [*basis.widths, width])
-    return replace(inputs, basis=extended, groups=[*inputs.groups, "learned"])
-
-
-def hidden_layers(networks: dict[Side, Network | None], side: Side, rows: Tensor, context: Context) -> Learned:
-    """A new network for a bridge whose scaled inputs are like `rows` [n, d].
-
-    A weight bridge with no network of its own takes the value bridge's, or an MLP if that fails on its columns.
-    """
-    candidates = [networks[side]]
-    if networks[side] is None:
-        candidates = [networks[VALUE], MLP()]
-    for network in candidates:
-        assert network is not None
-        try:
-            with context.seeded("network", rows.device):
-                return _checked_layers(network, rows)
-        except (RuntimeError, ValueError, AssertionError) as error:
-            failure = error
-    raise PomlError(
-        f"The {side} bridge's network fails on its {rows.shape[1]} scaled columns ({failure}). It must map [rows, "
-        f"{rows.shape[1]}] to [rows, features]. To read a column in its own shape, give it as an encoder."
-    ) from failure
-
-
-@torch.no_grad()
-def _checked_layers(network: Network, rows: Tensor) -> Learned:
-    """Builds or copies a network, and checks on two of the `rows` [n, d] that it gives a row of features for each."""
-    if isinstance(network, nn.Module):
-        module = copy.deepcopy(network)
-    else:
-        module = network(rows.shape[1])
-    hidden = Learned(rows.shape[1], module).to(rows.device).eval()
-    probe = rows[:2]
-    shape = hidden(probe).shape
-    if shape[0] != len(probe) or len(shape) != 2:
-        raise ValueError(f"it gives shape {list(shape)}")
-    return hidden
-
-
-def returns_of(train: Batch) -> Tensor:
-    """[rows]: the logged discounted return from each row on, over up to 32 steps, less the best constant value ℓ.
-
-    It is summed by pointer doubling. If G is the return over k steps, D their discount and j the row that they lead
-    to, then G + D · G[j] is the return over 2k steps. One step has G = R − (1 − γc) ℓ and D = γc.
-    """
-    rows = len(train.observation)
-    centred_reward = train.reward - (1 - train.discount) * best_constant(train)
-    returns = train.reward.new_zeros(rows).index_put((train.row,), centred_reward)
-    discount = returns.new_zeros(rows).index_put((train.row,), train.discount)
-    later_row = train.row.new_zeros(rows).index_put((train.row,), train.next_row)
-    for _ in range(DOUBLINGS):
-        returns = returns + discount * returns[later_row]
-        discount = discount * discount[later_row]
-        later_row = later_row[later_row]
-    return returns
+    sample = observation.sample
+    readings = observation.scaled[:, : observation.scaled.shape[1] - sample.covariates]
+    regression = Chain([proxy.inputs.lines(), Affine(ridge(proxy.lines, readings, sample.weight))])
+    end = proxy.prepared.shape[1]
+    return Beside([regression, Columns(end - sample.covariates, end)])

@@ -112,6 +112,13 @@ def standardised(x: Tensor, weight: Tensor) -> Tensor:
     return centred / deviation.clamp(min=SMALLEST_DEVIATION).to(x)
 
 
+def standardising(x: Tensor, weight: Tensor) -> Tensor:
+    """The affine map [d + 1, d] that takes each column of x [n, d] to mean 0 and variance 1."""
+    mean = weighted_mean(x, weight)
+    deviation = (weight @ (x - mean).square()).sqrt().clamp(min=SMALLEST_DEVIATION)
+    return torch.cat([torch.eye(len(mean)).to(mean), -mean[None]]) / deviation
+
+
 def signed(directions: Tensor) -> Tensor:
     """Flips each column of [d, k] so that its largest entry is positive. Rounding could else flip an eigenvector."""
     if not directions.numel():

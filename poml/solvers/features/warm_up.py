@@ -5,32 +5,37 @@ This gives a bridge's network its first features. An adversary with few features
 
 import copy
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from poml.bases.modules import Affine
+from poml.solvers.features.target_value import TargetValue
 from poml.solvers.monitor import Context
 
-MOST_VALIDATION_ROWS = 1024  # of the held-out rows, on which the error is measured
 VALIDATION_BATCHES = 4  # so many minibatches of those are predicted at a time
-LEAST_GAIN = 0.004  # a smaller share of the targets' variance is no gain
 LR_DECAY = 0.5  # after a round with no gain
+LASSO = 0.3  # over √n, the weight of the group lasso
 
 
 @dataclass(frozen=True)
 class RegressionConfig:
     """The settings of `regress`."""
 
-    steps: int  # the most steps of Adam
+    steps: int | None  # the most steps of Adam; with None, only the held-out error ends them
     lr: float  # its first learning rate
     batch: int  # rows of a step
     round: int  # steps between two looks at the held-out error
     patience: int  # rounds in a row that may pass with no gain
     group_penalty: bool  # whether the first layer has a group lasso, which finds the few inputs that matter among many
+    least_gain: float = 0.004  # a smaller share of the targets' variance is no gain
+    validation_rows: int = 1024  # the most held-out rows on which the error is measured
 
 
 def regress(
@@ -40,88 +45,131 @@ def regress(
     held_out: Tensor,
     config: RegressionConfig,
     context: Context,
-) -> tuple[Affine, float]:
+    value: TargetValue | None = None,
+) -> tuple[Affine, Tensor]:
     """Trains `hidden` under a new linear head, and leaves it frozen as it was at its least held-out error.
 
-    On n training rows, Adam minimises E‖head(hidden(x)) − y‖². The group lasso adds Σⱼ ‖Wⱼ‖ / √n, where Wⱼ holds the
-    first layer's weights of input j.
+    On n training rows, Adam minimises E‖head(hidden(x)) − y‖². The group lasso adds 0.3 Σⱼ ‖Wⱼ‖ / √n, where Wⱼ holds
+    the first layer's weights of input j. Each round is judged by the mean of its parameters (Polyak averaging), in
+    which later steps count for more. So a high learning rate leaves little noise.
 
     Args:
         inputs: Gives the inputs x of some rows, by their numbers.
         targets: [rows, k], the y, with a mean of about 0.
         held_out: [rows], a mask of the rows that are not trained on.
+        value: Another head, whose loss is added.
 
     Returns:
-        The head, and the most held-out variance that it explains of any target, as a share of the largest variance.
+        The head, and the held-out variance [k] that it explains of each target.
     """
     device = targets.device
     training_rows = (~held_out).nonzero()[:, 0]
-    validation_rows = held_out.nonzero()[:MOST_VALIDATION_ROWS, 0]
+    validation_rows = held_out.nonzero()[: config.validation_rows, 0]
     head = _new_head(hidden, inputs, targets, context)
     network = nn.Sequential(hidden, nn.Flatten(), head)
-    parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    trained = nn.ModuleList([network, *([value] if value is not None else [])])
+    parameters = [parameter for parameter in trained.parameters() if parameter.requires_grad]
     optimizer = torch.optim.Adam(parameters, config.lr, fused=True)
     penalised_weights = None
     if config.group_penalty and parameters[0].ndim == 2:
         penalised_weights = parameters[0]
     generator = context.generator("warm-up")
-    stopping = _EarlyStopping(network, targets[validation_rows])
-    steps = config.steps if len(training_rows) and len(validation_rows) else 0
+    stopping = _EarlyStopping(trained, targets[validation_rows], config.least_gain)
+    steps = sys.maxsize if config.steps is None else config.steps
+    if not len(training_rows) or not len(validation_rows):
+        steps = 0
+
+    chances = _chances(targets[training_rows])
+
+    def take_step(draws: Tensor) -> dict[str, float]:
+        rows = training_rows[draws]
+        shares = 1 / (chances[draws] * len(rows))
+        features = hidden(inputs(rows)).flatten(1)
+        loss = (head(features) - targets[rows]).square().sum(1) @ shares
+        scalars = {"train": loss.item() / stopping.total_variance}
+        if value is not None:
+            losses, delta = value(rows, features)
+            loss = loss + losses @ shares
+            scalars["td_error"] = float(delta.square() @ shares)
+        if penalised_weights is not None:
+            loss = loss + penalised_weights.norm(dim=0).sum() * LASSO / math.sqrt(len(training_rows))
+        optimizer.zero_grad()
+        loss.backward()
+        optimizer.step()
+        return scalars
 
     with context.dropout("warm-up", device):
         for steps_done in range(0, steps, config.round):
             context.workers.stop_if_asked()
             round_steps = min(config.round, steps - steps_done)
-            draws = torch.randint(len(training_rows), (round_steps, config.batch), generator=generator)
+            draws = torch.multinomial(chances.cpu(), round_steps * config.batch, True, generator=generator)
             network.train()
-            for step, rows in enumerate(training_rows[draws.to(device)], steps_done + 1):
-                optimizer.zero_grad()
-                error = (network(inputs(rows)) - targets[rows]).square().sum(1).mean()
-                loss = error
-                if penalised_weights is not None:
-                    loss = error + penalised_weights.norm(dim=0).sum() / math.sqrt(len(training_rows))
-                loss.backward()
-                optimizer.step()
-                context.report(step, {"train": error.item() / stopping.total_variance})
+            mean = parameters_to_vector(parameters).detach()
+            for step, of_step in enumerate(draws.to(device).view(round_steps, -1), 1):
+                context.report(steps_done + step, take_step(of_step))
+                mean.lerp_(parameters_to_vector(parameters).detach(), 2 / (step + 1))
 
-            predictions = _predict(network, inputs, validation_rows, VALIDATION_BATCHES * config.batch)
-            held_out_error = stopping.record(predictions)
-            context.report(steps_done + round_steps, {"held_out": held_out_error})
+            with _set_to(mean, parameters):
+                predictions = _predict(network, inputs, validation_rows, VALIDATION_BATCHES * config.batch)
+                scalars = {"held_out": stopping.record(predictions)}
+                if value is not None:
+                    scalars["target_value"] = value.estimate()
+            context.report(steps_done + round_steps, scalars)
             if stopping.rounds_without_gain > config.patience:
                 break
             if stopping.rounds_without_gain and stopping.best_error < 1:  # not before it has learned anything
                 optimizer.param_groups[0]["lr"] *= LR_DECAY
 
-    network.load_state_dict(stopping.best_state)
-    network.eval().requires_grad_(False).zero_grad()
+    trained.load_state_dict(stopping.best_state)
+    trained.eval().requires_grad_(False).zero_grad()
     return Affine(torch.cat([head.weight.T, head.bias[None]])), stopping.explained
+
+
+def _chances(targets: Tensor) -> Tensor:
+    """[n], with a mean of 1: how often each row is drawn. Half of the draws follow the size of its targets [n, k].
+
+    That is importance sampling. A rare event, such as a fall, is then seen in every minibatch, with a small weight.
+    """
+    sizes = targets.square().sum(1) + 1e-12
+    return (1 + sizes / sizes.mean()) / 2
+
+
+@contextmanager
+def _set_to(vector: Tensor, parameters: list[nn.Parameter]) -> Iterator[None]:
+    """Gives the parameters other values for a while."""
+    own = [parameter.data for parameter in parameters]
+    vector_to_parameters(vector, parameters)
+    yield
+    for parameter, data in zip(parameters, own, strict=True):
+        parameter.data = data
 
 
 class _EarlyStopping:
     """Follows a network's held-out error, and keeps its best parameters. An error of 1 is that of predicting 0."""
 
-    def __init__(self, network: nn.Module, targets: Tensor) -> None:
+    def __init__(self, network: nn.Module, targets: Tensor, least_gain: float) -> None:
+        self.least_gain = least_gain
         self.network = network
         self.targets = targets  # [validation rows, k]
         self.variances = targets.square().mean(0).clamp(min=1e-12)
         self.total_variance = float(self.variances.sum())
         self.best_error = math.inf
         self.best_state = copy.deepcopy(network.state_dict())
-        self.explained = 0.0  # at the best error; see `regress`
+        self.explained = torch.zeros_like(self.variances)  # at the best error; see `regress`
         self.rounds_without_gain = 0
 
     def record(self, predictions: Tensor) -> float:
         """Takes note of the network's present predictions of the targets, and returns their error."""
         squared_errors = (predictions - self.targets).square().mean(0)
         error = float(squared_errors.sum()) / self.total_variance
-        if error < min(self.best_error, 1) - LEAST_GAIN:
+        if error < min(self.best_error, 1) - self.least_gain:
             self.rounds_without_gain = 0
         else:
             self.rounds_without_gain += 1
         if error < self.best_error:
             self.best_error = error
             self.best_state = copy.deepcopy(self.network.state_dict())
-            self.explained = float((self.variances - squared_errors).max() / self.variances.max())
+            self.explained = self.variances - squared_errors
         return error
 
 

@@ -1,9 +1,11 @@
 """Training by the minimax losses. `minimax.py` is the loop, and the other files are what it is given.
 
-trainer.py     the settings
-objectives.py  what one bridge minimises: a loss, an adversary and a penalty
-penalties.py   that objective under the prior
-batches.py     each step's minibatches
-optimizers.py  the optimiser and its schedule
-history.py     the curves, the checkpoints and the trained bridges
+trainer.py       the settings
+objectives.py    what one bridge minimises: a loss, an adversary and a penalty
+penalties.py     that objective under the prior
+batches.py       each step's minibatches
+exact_anchor.py  how the linear system takes their noise away
+optimizers.py    the optimiser and its schedule
+legs.py          whether training goes on, and at which rate
+history.py       the curves, the checkpoints and the trained bridges
 """

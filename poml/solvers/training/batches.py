@@ -5,7 +5,7 @@ the fit toward the confounded answer. poml anchors the moment on all rows. The p
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -24,6 +24,8 @@ from poml.solvers.training.trainer import ResolvedTrainer
 SMALLEST_ANCHORED_BATCH = 1024
 LARGEST_ANCHORED_BATCH = 4096
 INDEPENDENT_BATCH = 256
+
+Anchored = Callable[[int, Pair], Adversary]  # from a minibatch's number and its rows to its adversary
 
 
 class Draw(NamedTuple):
@@ -44,15 +46,16 @@ class AnchoredBatches:
         """How many minibatches hold as much as all rows."""
         return len(self.minibatches)
 
-    def draws(self, adversaries: list[Adversary], steps: range, context: Context) -> Iterator[Draw]:
-        """Each step's minibatch, with its own of the anchored `adversaries`."""
+    def draws(self, anchored: Anchored, steps: range, context: Context) -> Iterator[Draw]:
+        """Each step's minibatch, with its own anchored adversary."""
         # The bridge stays in evaluation mode, as dropout's noise would not cancel against the anchor.
         count = len(self.minibatches)
         for step in steps:
             pass_number, place = divmod(step, count)
             order = torch.randperm(count, generator=context.generator(f"pass {pass_number}"))
             index = int(order[place])
-            yield Draw(self.minibatches[index], adversaries[index])
+            pair = self.minibatches[index]
+            yield Draw(pair, anchored(index, pair))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,37 +6,27 @@ from statistics import fmean
 
 import torch
 from torch import nn
-from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
 
 from poml.networks import Mean
 from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.sides import Side
+from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, Snapshot
-from poml.solvers.training.trainer import ResolvedTrainer
 
 DIVERGED = 1.0  # a rise of an objective, in its own unit
+BLOWN_UP = 100.0  # a rise that is not worth waiting out
 CHECKPOINTS = 4  # about so many in a short training
 LONGEST_GAP = 200  # steps after which a checkpoint is due in a long one
-PICTURES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # the shares of the steps after which the bridges are drawn
+PICTURES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)  # the shares of a leg after which the bridges are drawn
 
 
 class History:
     """The record of one run of `minimax`. A *point* is a step after which the bridges are measured for the curves."""
 
-    def __init__(
-        self,
-        objectives: Sequence[Objective],
-        optimizer: Optimizer,
-        scheduler: LRScheduler,
-        trainer: ResolvedTrainer,
-        context: Context,
-        watch: Watch | None,
-    ) -> None:
+    def __init__(self, objectives: Sequence[Objective], legs: Legs, context: Context, watch: Watch | None) -> None:
         self.objectives = objectives
-        self.optimizer = optimizer
-        self.scheduler = scheduler
-        self.trainer = trainer
+        self.legs = legs
+        self.trainer = legs.trainer
         self.context = context
         self.watch = watch
         sides = "_".join(objective.side for objective in objectives)
@@ -55,15 +45,14 @@ class History:
             return [self.add_point()]
         for objective, snapshot in zip(self.objectives, state["bridges"], strict=True):
             objective.restore(snapshot)
-        self.optimizer.load_state_dict(state["optimizer"])
-        self.scheduler.load_state_dict(state["scheduler"])
+        self.legs.load_state_dict(state["legs"])
         self.step = state["step"]
         self.saved_step = state["step"]
         self.points = [Point(*point) for point in state["points"]]
         self.first_losses = state["first_losses"]
         self.losses = state["losses"]
         self.snapshots = state["snapshots"]
-        self._advance_progress(self.step)
+        self._advance_progress(min(self.step, self.trainer.steps))
         return list(self.points)
 
     def add_step(self, losses: list[float]) -> None:
@@ -72,7 +61,17 @@ class History:
         if not self.first_losses:
             self.first_losses = losses
         self.losses.append(losses)
-        self._advance_progress(1)
+        if self.step <= self.trainer.steps:  # further legs were not expected
+            self._advance_progress(1)
+
+    def begin_leg(self) -> None:
+        """Forgets the losses and the snapshots of the leg before."""
+        self.losses = []
+        self.snapshots = []
+
+    def blew_up(self, losses: list[float]) -> bool:
+        """Whether any of a step's losses is NaN, or vastly above its first."""
+        return not all(loss < first + BLOWN_UP for loss, first in zip(losses, self.first_losses, strict=False))
 
     def mean_losses(self) -> list[float]:
         """Each objective's mean loss over the steps since the last point."""
@@ -80,7 +79,7 @@ class History:
 
     def is_point_due(self) -> bool:
         """Whether the curves get a point after the steps taken so far."""
-        return self.step % self.trainer.eval_every == 0 or self.step == self.trainer.steps
+        return (self.step - self.legs.start) % self.trainer.eval_every == 0 or self.step == self.legs.end
 
     @torch.no_grad()
     def add_point(self) -> Point:
@@ -99,13 +98,12 @@ class History:
     def checkpoint(self) -> None:
         """Saves a checkpoint if one is due. Only an epoch's end can be resumed, as the next has a new anchor."""
         gap = min(LONGEST_GAP, self.trainer.steps // CHECKPOINTS)
-        if self.step < min(self.saved_step + gap, self.trainer.steps):
+        if self.step < min(self.saved_step + gap, self.legs.end):
             return
         state = {
             "step": self.step,
             "bridges": [objective.snapshot() for objective in self.objectives],
-            "optimizer": self.optimizer.state_dict(),
-            "scheduler": self.scheduler.state_dict(),
+            "legs": self.legs.state_dict(),
             "points": [tuple(point) for point in self.points],
             "first_losses": self.first_losses,
             "losses": self.losses,
@@ -160,12 +158,13 @@ class History:
     def _is_picture_due(self) -> bool:
         """Whether this point is the first to reach one of the shares in `PICTURES`."""
         gap = self.trainer.eval_every
-        previous_point = (self.step - 1) // gap * gap
-        return any(previous_point < share * self.trainer.steps <= self.step for share in PICTURES)
+        step = self.step - self.legs.start
+        previous_point = (step - 1) // gap * gap
+        return any(previous_point < share * self.trainer.steps <= step for share in PICTURES)
 
     def _is_averaged(self) -> bool:
         """Whether this point is one of the last `trainer.average_last`."""
-        later_points = math.ceil((self.trainer.steps - self.step) / self.trainer.eval_every)
+        later_points = math.ceil((self.legs.end - self.step) / self.trainer.eval_every)
         return self.step > 0 and later_points < self.trainer.average_last
 
     def _advance_progress(self, steps: int) -> None:

@@ -12,9 +12,15 @@ from poml.errors import require
 from poml.solvers.monitor import Context, Point, Watch
 from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
+from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, anchor_and_draw
-from poml.solvers.training.optimizers import build_optimizer, build_scheduler, clip_hidden_gradient
+from poml.solvers.training.optimizers import clip_hidden_gradient
 from poml.solvers.training.trainer import ResolvedTrainer
+
+REMEDY = (
+    "Lower trainer.lr, raise solver.mu, or look for extreme rewards and observations. L-BFGS needs "
+    "line_search_fn='strong_wolfe'."
+)
 
 
 def minimax(
@@ -27,7 +33,7 @@ def minimax(
 
     Args:
         objectives: One for each bridge, with its loss, adversary, penalty and batches.
-        trainer: The optimiser, its schedule, and the number of steps.
+        trainer: The optimiser, its schedule, and the number of steps in a leg: see legs.py.
         context: Where random numbers come from, and where checkpoints go.
         watch: Measures the estimates on held-out episodes. It decides nothing.
 
@@ -37,15 +43,28 @@ def minimax(
     Returns:
         The history, which has the trained bridges.
     """
-    optimizer = build_optimizer([objective.parameters for objective in objectives], trainer.optimizer, trainer.lr)
-    scheduler = build_scheduler(optimizer, trainer.scheduler, trainer.schedule, trainer.steps)
-    history = History(objectives, optimizer, scheduler, trainer, context, watch)
+    legs = Legs(objectives, trainer)
+    history = History(objectives, legs, context, watch)
     yield from history.begin()
+    while True:
+        blew_up = yield from _leg(objectives, legs, history, context)
+        diverged = blew_up or any(history.diverged(objective) for objective in objectives)
+        if not legs.go_on(history.step, diverged):
+            require(not blew_up, f"Training blew up at every rate that was tried. {REMEDY}")
+            return history
+        history.begin_leg()
 
-    for epoch in _epochs(trainer, first_step=history.step):
-        # An epoch is the few steps that share an anchor. One pass over all rows takes each moment m_all(η_anchor).
-        # A step's adversary then adds m_all(η_anchor) − m_batch(η_anchor) to its minibatch's moment: see
-        # `poml.anchoring`. The paper's recipe has no anchor, and draws two independent batches for each step.
+
+def _leg(
+    objectives: Sequence[Objective], legs: Legs, history: History, context: Context
+) -> Generator[Point, None, bool]:
+    """One run through the schedule. If another leg may follow, it stops when a loss blows up, and returns True."""
+    trainer, optimizer, scheduler = legs.trainer, legs.optimizer, legs.scheduler
+    for begin in range(history.step, legs.end, trainer.steps_per_epoch):
+        # An epoch is the few steps that share an anchor. A step's adversary adds m_all − m_batch at that anchor to its
+        # minibatch's moment: see exact_anchor.py, and `poml.anchoring` for any other loss. The paper's recipe has no
+        # anchor, and draws two independent batches for each step.
+        epoch = range(begin, min(begin + trainer.steps_per_epoch, legs.end))
         streams = anchor_and_draw(objectives, epoch, context)
         for step in epoch:
             context.workers.stop_if_asked()
@@ -59,7 +78,11 @@ def minimax(
                 else:
                     losses = _step_with_closure(optimizer, objectives, draws, last_layers_only, trainer)
             del draws  # or every fold would hold its minibatches while it waits for the others
-            history.add_step(_finite_numbers(losses, objectives))
+            numbers = [loss.item() for loss in losses]
+            if legs.may_go_on and history.blew_up(numbers):
+                return True
+            _require_finite(numbers, objectives)
+            history.add_step(numbers)
 
             if not isinstance(scheduler, ReduceLROnPlateau):
                 scheduler.step()
@@ -68,7 +91,7 @@ def minimax(
                     scheduler.step(sum(history.mean_losses()))
                 yield history.add_point()
         history.checkpoint()
-    return history
+    return False
 
 
 def _backward(objectives: Sequence[Objective], draws: Sequence[Draw], last_layers_only: bool) -> list[Tensor]:
@@ -111,22 +134,6 @@ def _step_with_closure(
     return evaluations[0]
 
 
-def _epochs(trainer: ResolvedTrainer, first_step: int) -> list[range]:
-    """The steps of each epoch, from `first_step` on."""
-    epochs = []
-    for begin in range(first_step, trainer.steps, trainer.steps_per_epoch):
-        end = min(begin + trainer.steps_per_epoch, trainer.steps)
-        epochs.append(range(begin, end))
-    return epochs
-
-
-def _finite_numbers(losses: Sequence[Tensor], objectives: Sequence[Objective]) -> list[float]:
-    """The losses as plain numbers. One that is NaN or infinite stops the run."""
-    numbers = [loss.item() for loss in losses]
-    for objective, number in zip(objectives, numbers, strict=True):
-        require(
-            math.isfinite(number),
-            f"The {objective.side} bridge's loss turned NaN or infinite. Lower trainer.lr, raise solver.mu, or look "
-            "for extreme rewards and observations. L-BFGS needs line_search_fn='strong_wolfe'.",
-        )
-    return numbers
+def _require_finite(losses: Sequence[float], objectives: Sequence[Objective]) -> None:
+    for objective, loss in zip(objectives, losses, strict=True):
+        require(math.isfinite(loss), f"The {objective.side} bridge's loss turned NaN or infinite. {REMEDY}")

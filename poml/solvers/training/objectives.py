@@ -19,11 +19,13 @@ from poml.sampling.batch import pick
 from poml.sampling.subsets import subsample
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
-from poml.solvers.training.batches import AnchoredBatches, Batches, Draw
+from poml.solvers.training.batches import Anchored, AnchoredBatches, Batches, Draw
+from poml.solvers.training.exact_anchor import ExactAnchor
 from poml.solvers.training.optimizers import BridgeParameters
 
 Snapshot = dict[str, Tensor]  # the entries of a bridge's state that training changes
 COMPARED_ROWS = 2048  # on which two adversaries' units are compared
+MEASURED_BATCHES = 3  # behind a gradient, if every anchor is exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Objective:
     batches: Batches
     penalty: Callable[[], Tensor | float] = lambda: 0.0
     steepest: float = 2.0  # the largest norm that the gradient of a preconditioned last layer can start with
+    exact_anchor: ExactAnchor | None = None
     held_out: Pair | None = None  # two independent halves, for the curve of the held-out loss
 
     @property
@@ -48,7 +51,8 @@ class Objective:
     @cached_property
     def parameters(self) -> BridgeParameters:
         hidden = [parameter for parameter in self.bridge.basis.parameters() if parameter.requires_grad]
-        return BridgeParameters(self.bridge.head, hidden, is_preconditioned=self.bridge.preconditioner is not None)
+        is_preconditioned = self.bridge.preconditioner is not None
+        return BridgeParameters(self.bridge.head, hidden, is_preconditioned, is_exact=self.exact_anchor is not None)
 
     @property
     def is_measurable(self) -> bool:
@@ -137,23 +141,38 @@ def anchor_and_draw(objectives: Sequence[Objective], steps: range, context: Cont
 
 def gradients_left(objectives: Sequence[Objective]) -> dict[Side, float]:
     """The norm of each last layer's gradient on all rows, as a share of `steepest`. It is 0 at the minimum."""
-    adversaries = _anchored(objectives)
+    anchored = _anchored(objectives)
     gradients = {objective: torch.zeros_like(objective.bridge.head) for objective in objectives}
     for minibatches, sharing in _by_minibatches(objectives).items():
-        for index, pair in enumerate(minibatches):
+        count = len(minibatches)
+        if all(objective.exact_anchor for objective in sharing):  # then each minibatch's stands for all rows
+            count = min(count, MEASURED_BATCHES)
+        for index in range(count):
+            pair = minibatches[index]
             for objective in sharing:
-                loss = objective.loss(pair, adversaries[objective][index]) + objective.penalty()
-                gradients[objective] += torch.autograd.grad(loss, objective.bridge.head)[0] / len(minibatches)
+                loss = objective.loss(pair, anchored[objective](index, pair)) + objective.penalty()
+                gradients[objective] += torch.autograd.grad(loss, objective.bridge.head)[0] / count
     return {objective.side: float(gradients[objective].norm()) / objective.steepest for objective in objectives}
 
 
-def _anchored(objectives: Sequence[Objective]) -> dict[Objective, list[Adversary]]:
-    """An anchored adversary for each minibatch, for each objective that has anchored batches."""
-    adversaries: dict[Objective, list[Adversary]] = {}
+def _anchored(objectives: Sequence[Objective]) -> dict[Objective, Anchored]:
+    """What gives each minibatch its adversary, for each objective that has anchored batches."""
+    anchored: dict[Objective, Anchored] = {}
     for minibatches, sharing in _by_minibatches(objectives).items():
-        games = [(objective.minimax_loss, objective.bridge, objective.adversary) for objective in sharing]
-        adversaries.update(zip(sharing, anchored_together(games, minibatches), strict=True))
-    return adversaries
+        inexact = []
+        for objective in sharing:
+            if objective.exact_anchor is None:
+                inexact.append(objective)
+            else:
+                anchored[objective] = objective.exact_anchor.on
+        if inexact:
+            games = [(objective.minimax_loss, objective.bridge, objective.adversary) for objective in inexact]
+            anchored.update(zip(inexact, map(_by_number, anchored_together(games, minibatches)), strict=True))
+    return anchored
+
+
+def _by_number(adversaries: list[Adversary]) -> Anchored:
+    return lambda index, pair: adversaries[index]
 
 
 def _by_minibatches(objectives: Sequence[Objective]) -> dict[Minibatches, list[Objective]]:

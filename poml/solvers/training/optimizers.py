@@ -20,6 +20,7 @@ LAST_LAYER_FACTOR = 60.0  # the last layer is preconditioned, so a rate of ½ wo
 HIDDEN_FACTOR = 0.1  # the hidden layers were warmed up
 # Adam's own scaling would undo the preconditioner. With eps=1 it only damps a gradient that is too large.
 LAST_LAYER_ADAM = {"betas": (0.8, 0.9), "eps": 1.0}
+EXACT_ADAM = {"betas": (0.2, 0.9), "eps": 1.0}  # an exact gradient needs little momentum
 HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
 RAMP = 0.2  # the cosine schedule first rises from 0, over this share of the steps
 SHORTEST_RAMP = 4  # steps
@@ -31,6 +32,7 @@ class BridgeParameters(NamedTuple):
     last: nn.Parameter
     hidden: list[nn.Parameter]
     is_preconditioned: bool  # whether the last layer is
+    is_exact: bool = False  # whether its gradient has almost no noise: see exact_anchor.py
 
     @property
     def all(self) -> list[nn.Parameter]:
@@ -99,7 +101,8 @@ def _default_optimizer(bridges: Sequence[BridgeParameters], lr: float) -> Optimi
     groups: list[dict[str, Any]] = []
     for bridge in bridges:
         if bridge.is_preconditioned:
-            groups.append({"params": [bridge.last], "factor": LAST_LAYER_FACTOR, **LAST_LAYER_ADAM})
+            adam = EXACT_ADAM if bridge.is_exact else LAST_LAYER_ADAM
+            groups.append({"params": [bridge.last], "factor": LAST_LAYER_FACTOR, **adam})
             groups.append({"params": bridge.hidden, "factor": HIDDEN_FACTOR})
         else:
             groups.append({"params": bridge.all})

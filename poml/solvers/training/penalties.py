@@ -7,7 +7,8 @@ With frozen hidden layers, both objectives are quadratics in the last layer, who
     weight   ‖Pᵀ (ν − Mᵀω)‖²  +  ‖S⁻ᵀ ω‖²
 
 The first term of each is the minimax loss against a feature adversary, and the second is the penalty. The penalty
-also holds the hidden layers near the warm-up's.
+also holds the hidden layers near the warm-up's, and takes out the moments' own noise. That term is concave, so it
+enters by its tangent at the closed form. The objective then stays convex under any loss.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,7 @@ from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head, flat
 from poml.solvers.sides import VALUE, Side
 from poml.solvers.training.batches import Batches
+from poml.solvers.training.exact_anchor import ExactAnchor
 from poml.solvers.training.objectives import Objective
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
@@ -34,19 +36,32 @@ WEIGHT_UNITS = 20.0  # the variance of the best weights is so many times a negli
 VALUE_DAMPING = 0.2
 WEIGHT_DAMPING = 30.0
 SMALL_BATCH = 1000  # transitions; the curvature of a smaller minibatch strays far from its mean
-WEIGHT_CURVATURE = 2.0  # the weights' preconditioner allows for twice their largest curvature
+WEIGHT_CURVATURE = 2.0  # on noisy minibatches, the weights' preconditioner allows for twice their largest curvature
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """An objective of a last layer θ [p]: ‖whitener · moments‖² + ‖penalty (θ − centre)‖²."""
+    """An objective of a last layer θ [p]: ‖whitener · (offset − slopes θ)‖² + ‖penalty (θ − centre)‖², and a tilt."""
 
     whitener: Tensor  # [·, moments]
+    offset: Tensor  # [moments]
+    slopes: Tensor  # [moments, p]
     centre: Tensor  # [p]
     penalty: Tensor  # [·, p]
     root: Tensor  # [p, p]: the last layer trains in the coordinates rootᵀθ
     minimum: Tensor  # [p]
     negligible: float  # a change in the objective that is too small to matter. It scales the hidden layers' penalty
+    steepest: float = 2.0  # see `Objective`
+
+    def moments(self, theta: Tensor) -> Tensor:
+        """The whitened moments on all rows, under the warm-up's hidden layers."""
+        return self.whitener @ (self.offset - self.slopes @ theta)
+
+    @property
+    def tilt(self) -> Tensor:
+        """[p]: the gradient of the own noise's term at the minimum. There it cancels that of the other two."""
+        of_moments = -self.slopes.T @ (self.whitener.T @ self.moments(self.minimum))
+        return -2 * (of_moments + self.penalty.T @ (self.penalty @ (self.minimum - self.centre)))
 
 
 def under_the_prior(
@@ -58,19 +73,23 @@ def under_the_prior(
     posterior: Posterior,
     batches: Batches,
     start_solved: bool = False,
+    warmed_up: Basis | None = None,
 ) -> Objective:
     """A new bridge over `basis`, and what it minimises against test functions over `tests`.
 
     It starts at the prior's centre, or with `start_solved` at the closed form. Its last layer trains in coordinates
     that even out the curvature. Without that, the moments that carry the return would be slow: they curve (1−γ)² as
     much as others.
+
+    `warmed_up` is the frozen basis behind the posterior. Give it with one of poml's own losses, for an exact anchor.
     """
     linear = posterior.linear
+    minibatches = batches.count if warmed_up is None else 1  # an exact anchor is as good as all rows
     if side is VALUE:
-        quadratic = _value_quadratic(posterior, batches.count)
+        quadratic = _value_quadratic(posterior, minibatches)
     else:
         nu = linear.starts(data.start_weight[:, None], data)
-        quadratic = _weight_quadratic(posterior, nu, batches.count)
+        quadratic = _weight_quadratic(posterior, nu, minibatches)
     # In this unit, the bridge starts 1 away from the minimum, or less if that is within the noise.
     distance = float((quadratic.root.T @ (quadratic.minimum - quadratic.centre)).square().sum())
     unit = max(distance, quadratic.negligible)
@@ -78,30 +97,44 @@ def under_the_prior(
     # The trained parameter is head = rootᵀθ / √unit, and the preconditioner takes it back to θ.
     initial = quadratic.minimum if start_solved else quadratic.centre
     head = as_head(quadratic.root.T @ initial / unit**0.5, basis, data)
+    order = _head_order(head.numel(), basis, data)
+    preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
+
+    def bridge_over(features: Basis) -> Bridge:
+        bridge: Bridge
+        if side is VALUE:
+            bridge = ValueBridge(features, head, linear.level, 1.0, linear.form)
+        else:
+            bridge = WeightBridge(features, head, 0.0, 1.0, False)
+        bridge.preconditioner = preconditioner
+        return bridge
+
     # A feature adversary's loss is ¼ ‖whitener · moments‖², hence the factors 2.
-    bridge: Bridge
     if side is VALUE:
-        bridge = ValueBridge(basis, head, linear.level, 1.0, linear.form)
         adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None])
-        steepest = 2.0
     else:
-        bridge = WeightBridge(basis, head, 0.0, 1.0, False)
         test_order = _head_order(quadratic.whitener.shape[1], tests, data)
         adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None, :, test_order], linear.form)
-        steepest = 2.0 / WEIGHT_CURVATURE
-    order = _head_order(head.numel(), basis, data)
-    preconditioner = inverse_root(quadratic.root) * unit**0.5
-    bridge.preconditioner = preconditioner[order][:, order][None]
-    return Objective(side, data, bridge, loss, adversary, unit, batches, _penalty_of(bridge, quadratic, unit), steepest)
+
+    bridge = bridge_over(basis)
+    anchor = None
+    if warmed_up is not None:
+        twin = bridge_over(warmed_up)
+        twin.head = bridge.head
+        anchor = ExactAnchor(loss, adversary, twin, lambda: quadratic.moments(flat(bridge.coefficients)))
+    penalty = _penalty_of(bridge, quadratic, unit)
+    return Objective(side, data, bridge, loss, adversary, unit, batches, penalty, quadratic.steepest, anchor)
 
 
 def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float) -> Callable[[], Tensor]:
     """The prior's term on the last layer, plus a Gaussian prior on the hidden layers around their present values."""
     hidden = [parameter for parameter in bridge.basis.parameters() if parameter.requires_grad]
     warmed_up = _as_vector(hidden, bridge.head).detach()
+    tilt = quadratic.tilt
 
     def penalty() -> Tensor:
-        of_last_layer = (quadratic.penalty @ (flat(bridge.coefficients) - quadratic.centre)).square().sum()
+        correction = flat(bridge.coefficients) - quadratic.centre
+        of_last_layer = (quadratic.penalty @ correction).square().sum() + tilt @ correction
         hidden_distance = (_as_vector(hidden, bridge.head) - warmed_up).square().sum()
         of_hidden_layers = HIDDEN_PRECISION * quadratic.negligible * hidden_distance
         return (of_last_layer + of_hidden_layers) / unit
@@ -117,7 +150,7 @@ def _value_quadratic(posterior: Posterior, minibatches: float) -> Quadratic:
     """
     fit = posterior.of_value
     system = fit.system
-    penalty = inverse_root(cholesky(fit.prior @ fit.prior.T))
+    penalty = (1 / fit.prior).diag()
     slopes = fit.standardiser @ system.cross
     curvature = slopes.T @ slopes + penalty.T @ penalty
 
@@ -126,7 +159,7 @@ def _value_quadratic(posterior: Posterior, minibatches: float) -> Quadratic:
     from_minibatches = (minibatches - 1) * effective_tests * regressors.T @ regressors / fit.noise
     damping = VALUE_DAMPING * max(1.0, SMALL_BATCH * minibatches / len(posterior.linear.problem))
     root = cholesky(curvature + damping * from_minibatches)
-    return Quadratic(fit.standardiser, fit.centre, penalty, root, minimum=fit.mean, negligible=1.0)
+    return Quadratic(fit.standardiser, system.reward, system.cross, fit.centre, penalty, root, fit.mean, negligible=1.0)
 
 
 def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Quadratic:
@@ -139,16 +172,16 @@ def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Q
     Its curvatures sⱼ² + 1 span many orders of magnitude. Each term has its own aⱼ, so a factor on it keeps the
     minimum where it is. The factor cⱼ / (sⱼ² + 1) gives it the curvature
 
-        cⱼ = sⱼ² / (sⱼ² + 1 + WEIGHT_DAMPING · nⱼ),
+        cⱼ = (sⱼ² + 1) / (sⱼ² + 1 + WEIGHT_DAMPING · nⱼ),
 
     where nⱼ is the variance that a minibatch adds to sⱼ. That is 1 for a moment that the weights can clearly meet, and
     near 0 for one that would only add noise to the gradient.
     """
     fit = posterior.dual
     u, singular, v_transposed = torch.linalg.svd(fit.design, full_matrices=False)
-    regressors = fit.system.sample[:, :-1] @ (fit.prior @ v_transposed.T)
+    regressors = fit.system.sample[:, :-1] @ (v_transposed * fit.prior).T
     from_minibatches = (minibatches - 1) * regressors.square().sum(0) / fit.noise
-    curvature = singular**2 / (singular**2 + 1 + WEIGHT_DAMPING * from_minibatches)
+    curvature = (singular**2 + 1) / (singular**2 + 1 + WEIGHT_DAMPING * from_minibatches)
     root_factor = (curvature / (singular**2 + 1)).sqrt()[:, None]
 
     to_unit_variance = inverse_root(fit.standardiser).T  # S⁻ᵀ
@@ -157,13 +190,17 @@ def _weight_quadratic(posterior: Posterior, nu: Tensor, minibatches: float) -> Q
     negligible = variance / WEIGHT_UNITS
     if negligible == 0:  # it may serve as a unit, so it must be above 0
         negligible = 1.0
+    allowance = WEIGHT_CURVATURE if minibatches > 1 else 1.0
     return Quadratic(
-        whitener=(root_factor * v_transposed) @ fit.prior.T,
+        whitener=root_factor * v_transposed * fit.prior,
+        offset=nu[0],
+        slopes=fit.system.cross.T,
         centre=torch.zeros_like(omega),
         penalty=(root_factor * u.T) @ to_unit_variance,
-        root=to_unit_variance.T * WEIGHT_CURVATURE**0.5,
+        root=to_unit_variance.T * allowance**0.5,
         minimum=omega,
         negligible=negligible,
+        steepest=2 / allowance,
     )
 
 

@@ -7,10 +7,12 @@ from poml.errors import require, require_choice, require_count, require_positive
 from poml.legacy.keys import notes_on_retired_keys
 from poml.solvers.training.optimizers import OptimizerFactory, SchedulerFactory, is_lbfgs, trial_optimizer
 
-STEPS = 66  # of the default optimiser, on preconditioned last layers
+# The steps of a leg: see legs.py.
+EXACT_STEPS = 24  # of the default optimiser, on preconditioned last layers with exact anchors
+STEPS = 66  # of the same, with any other anchors
 LBFGS_STEPS = 40
 SLOW_STEPS = 300  # of any other training
-POINTS = 32  # of the curves, after the first
+POINTS = 12  # of a leg's curves, after the first
 # The settings that are whole numbers, and the least that each may be.
 LEAST_COUNTS = {
     "steps": 1,
@@ -35,14 +37,14 @@ class Trainer:
     takes all training rows in each step.
     """
 
-    steps: int | None = None  # None is 66; 40 of L-BFGS; 300 of another optimiser, or with no prior
+    steps: int | None = None  # None trains until it converges; or 40 of L-BFGS; 300 of another, or with no prior
     batch_size: int | None = None  # transitions in a minibatch; None follows the size of the log
     start_batch_size: int = 64  # first observations in each minibatch, where it is not anchored
     lr: float | None = None  # overrides the optimiser's own
-    warm_up: int | None = None  # the most steps of regression before minimax; None is 800
-    warm_up_lr: float = 2e-2  # its learning rate
+    warm_up: int | None = None  # the most steps of regression before minimax; None goes on while it gains
+    warm_up_lr: float = 1e-2  # its learning rate
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
-    eval_every: int | None = None  # steps between the points of the curves; None gives about 32 points
+    eval_every: int | None = None  # steps between the points of the curves; None gives about 12 points
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
     patience: int | None = None  # retired: it has no effect
     frozen_steps: int | None = None  # only the last layer trains for this many steps; None is 0
@@ -88,6 +90,7 @@ class ResolvedTrainer(Trainer):
     eval_every: int
     frozen_steps: int
     schedule: str  # a `scheduler` overrules it
+    until_converged: bool  # whether further legs may follow
     full_batch: bool  # whether the optimiser is L-BFGS, which takes all rows in each step
 
     def __post_init__(self) -> None:
@@ -110,8 +113,11 @@ class ResolvedTrainer(Trainer):
         }
 
 
-def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
-    """Fills in the defaults that need no data. Only Adam on `preconditioned` last layers gets by with few steps."""
+def resolved(trainer: Trainer, preconditioned: bool = True, exact: bool = False) -> ResolvedTrainer:
+    """Fills in the defaults that need no data.
+
+    Only Adam on `preconditioned` last layers gets by with few steps, and with fewest if its anchors are `exact`.
+    """
     full_batch = is_lbfgs(trainer.optimizer)
     asks_for_minibatches = trainer.batch_size is not None or trainer.anchor is False
     require(
@@ -124,7 +130,7 @@ def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
     elif full_batch:
         steps = LBFGS_STEPS
     elif preconditioned and trainer.optimizer is None:
-        steps = STEPS
+        steps = EXACT_STEPS if exact else STEPS
     else:
         steps = SLOW_STEPS
     default_schedule = "constant" if full_batch else "cosine"
@@ -136,4 +142,5 @@ def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
         frozen_steps=trainer.frozen_steps or 0,
         schedule=trainer.schedule or default_schedule,
     )
-    return ResolvedTrainer(**settings, full_batch=full_batch)
+    until_converged = trainer.steps is None and trainer.optimizer is None
+    return ResolvedTrainer(**settings, until_converged=until_converged, full_batch=full_batch)

@@ -1,0 +1,53 @@
+"""Builds a bridge's network, which may be a user's own, and checks that it runs."""
+
+import copy
+
+import torch
+from torch import Tensor, nn
+
+from poml.bases.modules import Beside, Chain, Learned
+from poml.bases.shapes import Ramps
+from poml.errors import PomlError
+from poml.networks import MLP, Network
+from poml.solvers.monitor import Context
+from poml.solvers.sides import VALUE, Side
+
+
+def hidden_layers(
+    networks: dict[Side, Network | None], side: Side, rows: Tensor, context: Context, ramps: Ramps | None = None
+) -> Learned:
+    """A new network for a bridge whose scaled inputs are like `rows` [n, d]. An `MLP` also reads any `ramps` of them.
+
+    A weight bridge with no network of its own takes the value bridge's, or an MLP if that fails on its columns.
+    """
+    candidates = [networks[side]]
+    if networks[side] is None:
+        candidates = [networks[VALUE], MLP()]
+    for network in candidates:
+        assert network is not None
+        try:
+            with context.seeded("network", rows.device):
+                return _checked_layers(network, rows, ramps)
+        except (RuntimeError, ValueError, AssertionError) as error:
+            failure = error
+    raise PomlError(
+        f"The {side} bridge's network fails on its {rows.shape[1]} scaled columns ({failure}). It must map [rows, "
+        f"{rows.shape[1]}] to [rows, features]. To read a column in its own shape, give it as an encoder."
+    ) from failure
+
+
+@torch.no_grad()
+def _checked_layers(network: Network, rows: Tensor, ramps: Ramps | None) -> Learned:
+    """Builds or copies a network, and checks on two of the `rows` [n, d] that it gives a row of features for each."""
+    if isinstance(network, nn.Module):
+        module = copy.deepcopy(network)
+    elif type(network) is MLP and ramps is not None and len(ramps.columns):
+        module = Chain([Beside([Chain(), ramps]), network(rows.shape[1] + len(ramps.columns))])
+    else:
+        module = network(rows.shape[1])
+    hidden = Learned(rows.shape[1], module).to(rows.device).eval()
+    probe = rows[:2]
+    shape = hidden(probe).shape
+    if shape[0] != len(probe) or len(shape) != 2:
+        raise ValueError(f"it gives shape {list(shape)}")
+    return hidden

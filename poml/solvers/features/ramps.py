@@ -1,0 +1,101 @@
+"""Finds where the targets jump or bend along each column, so that the default network can read ramps there.
+
+A network of smooth units needs very many rows to place a jump in one column among many. A search along that column
+needs few. The ramps are a piecewise linear encoding with target-aware bins, as in Gorishniy and others, "On Embeddings
+for Numerical Features in Tabular Deep Learning" (2022). Here they are chosen by orthogonal matching pursuit.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from poml.bases.shapes import Ramps
+from poml.sampling import Batch
+from poml.solvers.features.factors import ABOVE_CHANCE
+
+BINS_PER_ROOT = 2  # a column of n rows is cut into so many times √n bins
+STARTS_PER_WIDTH = 4  # ramps of one width begin at so many places within that width
+NARROWEST = 1e-5  # of a bin, in scaled units. Closer values differ by rounding alone
+SPANNED = 1e-6  # a ramp of which less variance is left adds nothing to those before it
+
+
+@torch.no_grad()
+def fit_ramps(scaled: Tensor, targets: Tensor, sample: Batch, least_gain: float) -> Ramps:
+    """The ramps that explain more of `targets` [n, k] than chance would, along each column of `scaled` [n, d].
+
+    Chance is the best gain of any ramp, when each row has the targets of a row half a log away. That keeps the
+    dependence within episodes, and the targets' own tails.
+    """
+    in_order = sample.row.argsort()
+    unrelated = torch.empty_like(targets)
+    unrelated[in_order] = targets[in_order].roll(len(targets) // 2, 0)
+    weighted = torch.cat([targets, unrelated], 1) * sample.weight[:, None].to(targets)
+    binned = [_Bins.of(column, weighted, sample.weight) for column in scaled.T]
+
+    own, of_others = slice(targets.shape[1]), slice(targets.shape[1], None)
+    by_chance = max((next(bins.pursuit(of_others), (0.0,))[0] for bins in binned), default=0.0)
+    variance = float(sample.weight @ targets.double().square().sum(1))
+    columns, ends = [], []
+    for column, bins in enumerate(binned):
+        for gain, low, high in bins.pursuit(own):
+            if gain <= max(ABOVE_CHANCE * by_chance, least_gain * variance):
+                break
+            columns.append(column)
+            ends.append((low, high))
+    return Ramps(sample.row.new_tensor(columns), scaled.new_tensor(ends).view(-1, 2).T)
+
+
+@dataclass(frozen=True, eq=False)
+class _Bins:
+    """One column, cut at its quantiles. Bin i holds the values above knot i − 1, and up to knot i."""
+
+    knots: Tensor  # [bins]
+    mass: Tensor  # [bins]: the weight of each one's rows
+    centres: Tensor  # [bins]: their mean value
+    sums: Tensor  # [bins, k]: their weighted sums of the targets
+
+    @classmethod
+    def of(cls, column: Tensor, weighted_targets: Tensor, weight: Tensor) -> "_Bins":
+        column = (column / NARROWEST).round() * NARROWEST
+        ordered = column.sort().values
+        places = torch.linspace(0, len(column) - 1, int(BINS_PER_ROOT * math.sqrt(len(column))), dtype=torch.float64)
+        knots = ordered[places.round().long()].unique()
+        bin_of_row = torch.searchsorted(knots, column)
+        mass = bin_of_row.bincount(weight, len(knots)).clamp(min=1e-300)
+        centres = bin_of_row.bincount(weight * column, len(knots)) / mass
+        sums = weighted_targets.new_zeros(len(knots), weighted_targets.shape[1])
+        return cls(knots, mass, centres, sums.index_add_(0, bin_of_row, weighted_targets))
+
+    def pursuit(self, targets: slice) -> Iterator[tuple[float, float, float]]:
+        """Orthogonal matching pursuit of some targets. Yields each next ramp's gain, and its low and its high end.
+
+        A ramp's gain is the targets' variance that it explains beyond a line and the earlier ramps.
+        """
+        if len(self.knots) <= 2:  # a line says all that two values can
+            return
+        low, high = self.knots[_spans(len(self.knots)).to(self.knots.device)]
+        centres, root_mass = self.centres[:, None].float(), self.mass[:, None].sqrt().float()
+        # With the root of the mass multiplied in, plain products of these columns are weighted ones.
+        ramps = ((centres - low) / (high - low)).clamp_(0, 1).mul_(root_mass)
+        means = self.sums[:, targets] / root_mass
+        taken = torch.linalg.qr(torch.cat([root_mass, root_mass * centres], 1)).Q
+        for _ in range(len(self.knots) - 2):
+            ramps -= taken @ (taken.T @ ramps)
+            variances = ramps.square().sum(0)
+            gains = torch.where(variances > SPANNED, (means.T @ ramps).square().sum(0) / variances, 0)
+            best = int(gains.argmax())
+            yield float(gains[best]), float(low[best]), float(high[best])
+            taken = ramps[:, best, None] / variances[best].sqrt()
+
+
+def _spans(knots: int) -> Tensor:
+    """[2, ramps]: the first and the last knot of each ramp that is tried. They are 1, 2, 4, ... bins wide."""
+    spans = []
+    for power in range((knots - 1).bit_length()):
+        width = 2**power
+        first = torch.arange(0, knots - width, max(1, width // STARTS_PER_WIDTH))
+        spans.append(torch.stack([first, first + width]))
+    return torch.cat(spans, 1)
