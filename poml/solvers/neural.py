@@ -177,9 +177,8 @@ class NeuralSolver(WithNetworks):
         warmed_up = encoding.of(task.side).basis
         basis = warmed_up.with_last_map(_trainable_copy(warmed_up.maps[-1]))
         tests = encoding.against(task.side).basis
-        anchor = warmed_up if self._has_exact_anchor(task.side) else None
-        loss = self._loss(task.side)
-        return under_the_prior(task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up=anchor)
+        loss, exact = self._loss(task.side), self._has_exact_anchor(task.side)
+        return under_the_prior(task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up, exact)
 
     def _plain_objective(
         self, task: Task, encoding: Encoding, recipe: Recipe, batches: Batches, context: Context

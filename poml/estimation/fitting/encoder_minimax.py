@@ -89,7 +89,7 @@ def train_on(
     batch_size = len(chunks_of(frame)[0])  # as many rows as the encoder takes at once
     batches = AnchoredBatches(Minibatches(problem, batch_size, context.generator("minibatches")))
     tests = encoding.against(side).basis
-    objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches, start_solved=True)
+    objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches)
 
     trainer = resolved(Trainer(steps=encoder.steps))
     without_checkpoints = replace(context, monitor=Monitor())  # a resumed run trains its encoders again

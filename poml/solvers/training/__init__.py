@@ -6,6 +6,7 @@ penalties.py     that objective under the prior
 batches.py       each step's minibatches
 exact_anchor.py  how the linear system takes their noise away
 optimizers.py    the optimiser and its schedule
+stiffness.py     how much of each step the hidden layers take
 legs.py          whether training goes on, and at which rate
 history.py       the curves, the checkpoints and the trained bridges
 """

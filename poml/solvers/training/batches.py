@@ -15,7 +15,7 @@ from torch import nn
 from poml.anchoring import Minibatches
 from poml.losses import Adversary
 from poml.sampling import Batch, Pair, Sampler
-from poml.sampling.subsets import select
+from poml.sampling.subsets import select, subsample
 from poml.sampling.summaries import effective_size
 from poml.solvers.monitor import Context
 from poml.solvers.training.trainer import ResolvedTrainer
@@ -46,6 +46,10 @@ class AnchoredBatches:
         """How many minibatches hold as much as all rows."""
         return len(self.minibatches)
 
+    def example(self) -> Pair:
+        """One minibatch, which is always the same."""
+        return self.minibatches[0]
+
     def draws(self, anchored: Anchored, steps: range, context: Context) -> Iterator[Draw]:
         """Each step's minibatch, with its own anchored adversary."""
         # The bridge stays in evaluation mode, as dropout's noise would not cancel against the anchor.
@@ -71,6 +75,11 @@ class IndependentBatches:
     def count(self) -> float:
         """How many minibatches hold as much as all rows."""
         return 1 + effective_size(self.data.weight) / self.batch_size
+
+    def example(self) -> Pair:
+        """One minibatch as both halves, which is always the same."""
+        batch = subsample(self.data, self.batch_size).compact()
+        return Pair(batch, batch)
 
     def draws(self, bridge: nn.Module, adversary: Adversary, steps: range, context: Context) -> Iterator[Draw]:
         """Each step's two batches, with the one adversary. It puts the bridge in training mode."""

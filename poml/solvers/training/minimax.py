@@ -14,7 +14,7 @@ from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
 from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, anchor_and_draw
-from poml.solvers.training.optimizers import clip_hidden_gradient
+from poml.solvers.training.optimizers import clip_hidden_gradient, shortened_hidden_steps
 from poml.solvers.training.trainer import ResolvedTrainer
 
 REMEDY = (
@@ -60,6 +60,7 @@ def _leg(
 ) -> Generator[Point, None, bool]:
     """One run through the schedule. If another leg may follow, it stops when a loss blows up, and returns True."""
     trainer, optimizer, scheduler = legs.trainer, legs.optimizer, legs.scheduler
+    shortened = [] if trainer.full_batch else [objective.parameters for objective in objectives]  # L-BFGS searches
     for begin in range(history.step, legs.end, trainer.steps_per_epoch):
         # An epoch is the few steps that share an anchor. A step's adversary adds m_all − m_batch at that anchor to its
         # minibatch's moment: see exact_anchor.py, and `poml.anchoring` for any other loss. The paper's recipe has no
@@ -70,7 +71,7 @@ def _leg(
             context.workers.stop_if_asked()
             draws = [next(stream) for stream in streams]
             last_layers_only = step < trainer.frozen_steps
-            with context.dropout(f"step {step}", objectives[0].device):
+            with context.dropout(f"step {step}", objectives[0].device), shortened_hidden_steps(shortened):
                 if trainer.optimizer is None:
                     optimizer.zero_grad()
                     losses = _backward(objectives, draws, last_layers_only)

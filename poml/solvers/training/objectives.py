@@ -42,6 +42,7 @@ class Objective:
     penalty: Callable[[], Tensor | float] = lambda: 0.0
     steepest: float = 2.0  # the largest norm that the gradient of a preconditioned last layer can start with
     exact_anchor: ExactAnchor | None = None
+    hidden_share: float = 1.0  # see stiffness.py
     held_out: Pair | None = None  # two independent halves, for the curve of the held-out loss
 
     @property
@@ -52,7 +53,9 @@ class Objective:
     def parameters(self) -> BridgeParameters:
         hidden = [parameter for parameter in self.bridge.basis.parameters() if parameter.requires_grad]
         is_preconditioned = self.bridge.preconditioner is not None
-        return BridgeParameters(self.bridge.head, hidden, is_preconditioned, is_exact=self.exact_anchor is not None)
+        return BridgeParameters(
+            self.bridge.head, hidden, is_preconditioned, self.exact_anchor is not None, self.hidden_share
+        )
 
     @property
     def is_measurable(self) -> bool:

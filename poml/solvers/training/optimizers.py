@@ -1,7 +1,8 @@
 """Builds the optimiser and its schedule: the user's own, or else Adam on a cosine schedule."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -15,12 +16,10 @@ OptimizerFactory = Callable[[Iterable[nn.Parameter]], Optimizer]
 SchedulerFactory = Callable[[Optimizer], LRScheduler]
 
 LEARNING_RATE = 5e-3
-# Under the prior, the default optimiser multiplies the learning rate by these.
-LAST_LAYER_FACTOR = 60.0  # the last layer is preconditioned, so a rate of ½ would be Newton's step
-HIDDEN_FACTOR = 0.1  # the hidden layers were warmed up
-# Adam's own scaling would undo the preconditioner. With eps=1 it only damps a gradient that is too large.
-LAST_LAYER_ADAM = {"betas": (0.8, 0.9), "eps": 1.0}
-EXACT_ADAM = {"betas": (0.2, 0.9), "eps": 1.0}  # an exact gradient needs little momentum
+# The default optimiser of a preconditioned last layer. `factor` multiplies the rate, and a product of ½ would be
+# Newton's step. Adam's own scaling would undo the preconditioner. With eps=1 it only damps too large a gradient.
+LAST_LAYER_ADAM = {"factor": 60.0, "betas": (0.8, 0.9), "eps": 1.0}
+EXACT_ADAM = {"factor": 100.0, "betas": (0.1, 0.5), "eps": 1.0}  # an exact gradient needs little momentum
 HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
 RAMP = 0.2  # the cosine schedule first rises from 0, over this share of the steps
 SHORTEST_RAMP = 4  # steps
@@ -33,6 +32,7 @@ class BridgeParameters(NamedTuple):
     hidden: list[nn.Parameter]
     is_preconditioned: bool  # whether the last layer is
     is_exact: bool = False  # whether its gradient has almost no noise: see exact_anchor.py
+    hidden_share: float = 1.0  # how much of each step the hidden layers take: see stiffness.py
 
     @property
     def all(self) -> list[nn.Parameter]:
@@ -91,6 +91,16 @@ def build_scheduler(optimizer: Optimizer, factory: SchedulerFactory | None, sche
     return LambdaLR(optimizer, lambda step: _cosine_with_ramp(step, steps))
 
 
+@contextmanager
+def shortened_hidden_steps(bridges: Sequence[BridgeParameters]) -> Iterator[None]:
+    """Around a step of any optimiser. Takes each bridge's hidden layers back to their `hidden_share` of it."""
+    before = [(part, part.detach().clone(), bridge.hidden_share) for bridge in bridges for part in bridge.hidden]
+    yield
+    with torch.no_grad():
+        for parameter, values, share in before:
+            parameter.lerp_(values, 1 - share)
+
+
 def clip_hidden_gradient(bridge: BridgeParameters) -> None:
     """Guards the hidden layers from a user's optimiser, whose one rate must also suit a preconditioned last layer."""
     if bridge.is_preconditioned and bridge.hidden:
@@ -102,8 +112,8 @@ def _default_optimizer(bridges: Sequence[BridgeParameters], lr: float) -> Optimi
     for bridge in bridges:
         if bridge.is_preconditioned:
             adam = EXACT_ADAM if bridge.is_exact else LAST_LAYER_ADAM
-            groups.append({"params": [bridge.last], "factor": LAST_LAYER_FACTOR, **adam})
-            groups.append({"params": bridge.hidden, "factor": HIDDEN_FACTOR})
+            groups.append({"params": [bridge.last], **adam})
+            groups.append({"params": bridge.hidden})
         else:
             groups.append({"params": bridge.all})
     return ScaledAdam(groups, lr, fused=True)

@@ -12,14 +12,14 @@ enters by its tangent at the closed form. The objective then stays convex under 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from poml.adversaries import FeatureAdversary
 from poml.bases.basis import Basis
-from poml.losses import Loss
+from poml.losses import Loss, po_mql_loss, po_mwl_loss
 from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch
 from poml.solvers.bayes.gaussian import cholesky, inverse_root
@@ -29,6 +29,7 @@ from poml.solvers.sides import VALUE, Side
 from poml.solvers.training.batches import Batches
 from poml.solvers.training.exact_anchor import ExactAnchor
 from poml.solvers.training.objectives import Objective
+from poml.solvers.training.stiffness import LARGEST_SHARE, bearable_share
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
 WEIGHT_UNITS = 20.0  # the variance of the best weights is so many times a negligible change of their objective
@@ -72,19 +73,21 @@ def under_the_prior(
     loss: Loss,
     posterior: Posterior,
     batches: Batches,
-    start_solved: bool = False,
     warmed_up: Basis | None = None,
+    exact: bool = False,
 ) -> Objective:
     """A new bridge over `basis`, and what it minimises against test functions over `tests`.
 
-    It starts at the prior's centre, or with `start_solved` at the closed form. Its last layer trains in coordinates
-    that even out the curvature. Without that, the moments that carry the return would be slow: they curve (1−γ)² as
-    much as others.
+    Its last layer trains in coordinates that even out the curvature. Without that, the moments that carry the return
+    would be slow: they curve (1−γ)² as much as others.
 
-    `warmed_up` is the frozen basis behind the posterior. Give it with one of poml's own losses, for an exact anchor.
+    Args:
+        warmed_up: The frozen basis behind the posterior. With it, the bridge starts at the prior's centre. Without,
+            it is an encoder that trains, and the last layer starts at its closed form.
+        exact: Whether to anchor on the posterior's own system, which suits poml's losses: see exact_anchor.py.
     """
     linear = posterior.linear
-    minibatches = batches.count if warmed_up is None else 1  # an exact anchor is as good as all rows
+    minibatches = 1 if exact else batches.count  # an exact anchor is as good as all rows
     if side is VALUE:
         quadratic = _value_quadratic(posterior, minibatches)
     else:
@@ -95,12 +98,11 @@ def under_the_prior(
     unit = max(distance, quadratic.negligible)
 
     # The trained parameter is head = rootᵀθ / √unit, and the preconditioner takes it back to θ.
-    initial = quadratic.minimum if start_solved else quadratic.centre
-    head = as_head(quadratic.root.T @ initial / unit**0.5, basis, data)
-    order = _head_order(head.numel(), basis, data)
+    order = _head_order(len(quadratic.centre), basis, data)
     preconditioner = (inverse_root(quadratic.root) * unit**0.5)[order][:, order][None]
 
-    def bridge_over(features: Basis) -> Bridge:
+    def bridge_over(features: Basis, theta: Tensor) -> Bridge:
+        head = as_head(quadratic.root.T @ theta / unit**0.5, basis, data)
         bridge: Bridge
         if side is VALUE:
             bridge = ValueBridge(features, head, linear.level, 1.0, linear.form)
@@ -116,14 +118,20 @@ def under_the_prior(
         test_order = _head_order(quadratic.whitener.shape[1], tests, data)
         adversary = FeatureAdversary(tests, 2 * quadratic.whitener[None, :, test_order], linear.form)
 
-    bridge = bridge_over(basis)
-    anchor = None
-    if warmed_up is not None:
-        twin = bridge_over(warmed_up)
-        twin.head = bridge.head
-        anchor = ExactAnchor(loss, adversary, twin, lambda: quadratic.moments(flat(bridge.coefficients)))
-    penalty = _penalty_of(bridge, quadratic, unit)
-    return Objective(side, data, bridge, loss, adversary, unit, batches, penalty, quadratic.steepest, anchor)
+    def objective_at(theta: Tensor, loss: Loss, anchored_on: Basis | None) -> Objective:
+        bridge = bridge_over(basis, theta)
+        anchor = None
+        if anchored_on is not None:
+            twin = bridge_over(anchored_on, theta)
+            twin.head = bridge.head
+            anchor = ExactAnchor(loss, adversary, twin, lambda: quadratic.moments(flat(bridge.coefficients)))
+        penalty = _penalty_of(bridge, quadratic, unit)
+        return Objective(side, data, bridge, loss, adversary, unit, batches, penalty, quadratic.steepest, anchor)
+
+    if warmed_up is None:
+        return replace(objective_at(quadratic.minimum, loss, None), hidden_share=LARGEST_SHARE)
+    share = bearable_share(objective_at(quadratic.minimum, po_mql_loss if side is VALUE else po_mwl_loss, warmed_up))
+    return replace(objective_at(quadratic.centre, loss, warmed_up if exact else None), hidden_share=share)
 
 
 def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float) -> Callable[[], Tensor]:
