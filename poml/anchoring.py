@@ -88,11 +88,10 @@ def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[l
     if len(minibatches) == 1:
         return [[adversary] for _, _, adversary in games]
     records: list[list[Any]] = [[] for _ in games]
-    recorders = [_Recorder(adversary) if type(adversary) is FeatureAdversary else None for _, _, adversary in games]
     for pair in minibatches:
-        for record, recorder, (loss, bridge, _) in zip(records, recorders, games, strict=True):
-            if recorder is not None:
-                record.append(_embeddings_of(loss, bridge, recorder, pair))
+        for record, (loss, bridge, adversary) in zip(records, games, strict=True):
+            if type(adversary) is FeatureAdversary:
+                record.append(embeddings_of(loss, bridge, adversary, pair))
             else:
                 record.append(_moments_of(loss, bridge, pair))
 
@@ -105,11 +104,11 @@ def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[l
     return adversaries
 
 
-def _embeddings_of(loss: Loss, bridge: nn.Module, recorder: "_Recorder", pair: Pair) -> list[Tensor]:
+def embeddings_of(loss: Loss, bridge: nn.Module, adversary: FeatureAdversary, pair: Pair) -> list[Tensor]:
     """The embedding of each moment that the loss hands to its adversary, in order."""
-    recorder.embeddings.clear()
+    recorder = _Recorder(adversary)
     loss(bridge, pair, recorder)
-    return list(recorder.embeddings)
+    return recorder.embeddings
 
 
 def _anchored_embeddings(adversary: FeatureAdversary, embeddings: list[list[Tensor]]) -> list[Adversary]:

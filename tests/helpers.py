@@ -94,7 +94,8 @@ def estimand_of(*arguments, **options):
 def fit_on_all(study, solver):
     """Each bridge's fit by side and step, what they give, and the estimand."""
     estimand = study.estimand("target")
-    return *unwatched(fit_bridges(estimand, build_fold(study, solver, Context()), Context())), estimand
+    fold = build_fold(study, solver, Context()).warmed_up(study.targets["target"], Context())
+    return *unwatched(fit_bridges(estimand, fold, Context())), estimand
 
 
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):

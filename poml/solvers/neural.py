@@ -100,9 +100,7 @@ class NeuralSolver(WithNetworks):
     def resolved_trainer(self) -> ResolvedTrainer:
         """The trainer's settings with nothing left open."""
         has_plain_network = any(self._is_plain_network(side) for side in SIDES)
-        return resolved(
-            self.trainer, preconditioned=not has_plain_network, exact=all(map(self._has_exact_anchor, SIDES))
-        )
+        return resolved(self.trainer, preconditioned=not has_plain_network)
 
     @property
     def is_fixed_recipe(self) -> bool:
@@ -167,18 +165,15 @@ class NeuralSolver(WithNetworks):
         """Whether a bridge takes the paper's path. Positive weights do, as they are not linear in their last layer."""
         return self.is_fixed_recipe or (side is WEIGHT and self.positive_weights)
 
-    def _has_exact_anchor(self, side: Side) -> bool:
-        """Whether the prior's linear system holds the very moments that a bridge trains on: see exact_anchor.py."""
-        is_pomls = self._loss(side) is (po_mql_loss if side is VALUE else po_mwl_loss) and self.adversary == "features"
-        return is_pomls and self.trainer.anchor is not False
-
     def _objective_under_the_prior(self, task: Task, encoding: Encoding, batches: Batches) -> Objective:
         """poml's path. The bridge trains on from the warm-up's network, which the other's adversary keeps frozen."""
         warmed_up = encoding.of(task.side).basis
         basis = warmed_up.with_last_map(_trainable_copy(warmed_up.maps[-1]))
         tests = encoding.against(task.side).basis
-        loss, exact = self._loss(task.side), self._has_exact_anchor(task.side)
-        return under_the_prior(task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up, exact)
+        loss, is_own = self._loss(task.side), callable(self.adversary)
+        return under_the_prior(
+            task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up, is_own
+        )
 
     def _plain_objective(
         self, task: Task, encoding: Encoding, recipe: Recipe, batches: Batches, context: Context

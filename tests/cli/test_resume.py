@@ -73,7 +73,7 @@ def test_a_run_stopped_again_and_again_ends_on_the_unbroken_runs_numbers(cli, wh
     assert "already finished" in cli("resume", "run")[1]
 
 
-@pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4", "format5"])
+@pytest.mark.parametrize("name", ["format1", "format2", "format3", "format4", "format5", "format6"])
 @pytest.mark.long
 def test_a_stopped_sweep_of_an_earlier_format_is_finished_with_its_log_config_and_seed(cli, name):
     """Its first job had checkpoints, and its second had not started."""

@@ -67,7 +67,7 @@ def test_the_same_process_with_overlap_gets_a_narrow_one(tmp_path):
     result.save(tmp_path)
     stored = poml.Result.load(tmp_path)
     assert stored.difference("target", 0.0).se == pytest.approx(found.se)
-    assert stored[None].diagnostics["calibration"]["interval"]["wider"] > 1
+    assert stored[None].diagnostics["calibration"]["interval"]["unseen_events"] > 1
 
 
 def test_repeats_do_not_average_away_the_error_of_the_prior():

@@ -14,12 +14,12 @@ from poml.sampling.subsets import normalised
 from poml.solvers.bayes.evidence_updates import penalise_useless_tests, rescale_prior
 from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.bayes.prior import correction_prior, proxy_weakness, stated_prior
+from poml.solvers.bayes.prior import Group, correction_scales
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.monitor import Context
 from tests.helpers import estimand_of
 
-ROWS, TESTS, COEFFICIENTS, PRIOR_COLUMNS = 200, 6, 3, 5
+ROWS, TESTS, COEFFICIENTS = 200, 6, 3
 LAM, NOISE = 0.7, 1.5
 PENALTIES = torch.linspace(0.5, 3, TESTS, dtype=torch.float64)
 NU = torch.tensor([1.0, -0.5, 2.0], dtype=torch.float64)
@@ -44,7 +44,7 @@ def fit():
         size=ROWS,
     )
     whitener = whitener_of(system, PENALTIES, LAM)
-    return Gaussian(system, whitener, normal(COEFFICIENTS), 0.2 * normal(COEFFICIENTS, PRIOR_COLUMNS), NOISE)
+    return Gaussian(system, whitener, normal(COEFFICIENTS), 0.2 * normal(COEFFICIENTS).abs(), NOISE)
 
 
 def weighting(fit, penalties=PENALTIES):
@@ -56,14 +56,14 @@ def weighting(fit, penalties=PENALTIES):
 def covariance(fit):
     """C = ((PPᵀ)⁻¹ + MᵀSᵀSM)⁻¹."""
     cross = fit.system.cross
-    return inv(inv(fit.prior @ fit.prior.T) + cross.T @ weighting(fit) @ cross)
+    return inv((fit.prior**-2).diag() + cross.T @ weighting(fit) @ cross)
 
 
 def test_the_mean_and_the_covariance_solve_the_normal_equations(fit):
     from_moments = fit.system.cross.T @ weighting(fit) @ fit.system.reward
-    from_prior = inv(fit.prior @ fit.prior.T) @ fit.centre
+    from_prior = (fit.prior**-2).diag() @ fit.centre
     assert_close(fit.mean, covariance(fit) @ (from_moments + from_prior))
-    assert_close(fit.prior @ torch.cholesky_inverse(fit.root) @ fit.prior.T, covariance(fit))
+    assert_close(fit.prior.diag() @ torch.cholesky_inverse(fit.root) @ fit.prior.diag(), covariance(fit))
 
 
 def test_the_influences_are_the_gain_and_what_it_leaves_of_the_prior(fit):
@@ -71,31 +71,47 @@ def test_the_influences_are_the_gain_and_what_it_leaves_of_the_prior(fit):
     gain = covariance(fit) @ fit.system.cross.T @ weighting(fit)
     influence = fit.influence(identity)
     assert_close(influence.of_moments, gain)
-    assert_close(influence.of_prior, (identity - gain @ fit.system.cross) @ fit.prior)
+    assert_close(influence.of_prior, (identity - gain @ fit.system.cross) * fit.prior)
 
 
 def test_the_weights_minimise_the_dual_objective_and_give_the_same_correction(fit):
-    slopes = fit.system.cross @ fit.prior
-    best = inv(slopes @ slopes.T + inv(weighting(fit))) @ slopes @ fit.prior.T @ NU
+    slopes = fit.system.cross * fit.prior
+    best = inv(slopes @ slopes.T + inv(weighting(fit))) @ slopes @ (fit.prior * NU)
     omega = fit.influence(NU[None]).of_moments[0]
     assert_close(omega, best)
     assert_close(omega @ (fit.system.reward - fit.system.cross @ fit.centre), NU @ (fit.mean - fit.centre))
 
 
-def test_the_scales_take_four_of_mackays_updates(fit):
-    stated_count = 0.3
+def test_the_scales_take_six_of_mackays_updates(fit):
     moments = fit.system.reward - fit.system.cross @ fit.centre
-    tau = torch.ones(PRIOR_COLUMNS, dtype=torch.float64)
-    for _ in range(4):
-        slopes = fit.system.cross @ (fit.prior * tau)
-        variance = inv(torch.eye(PRIOR_COLUMNS) + slopes.T @ weighting(fit) @ slopes)
+    tau = torch.ones(COEFFICIENTS, dtype=torch.float64)
+    for _ in range(6):
+        slopes = fit.system.cross * (fit.prior * tau)
+        variance = inv(torch.eye(COEFFICIENTS) + slopes.T @ weighting(fit) @ slopes)
         epsilon = variance @ slopes.T @ weighting(fit) @ moments
-        for part in ([0, 2], [1, 3, 4]):
-            moved = tau[part] ** 2 * epsilon[part].square().sum()
-            determined = (1 - variance.diagonal()[part]).sum()
-            tau[part] = ((stated_count + moved) / (stated_count + determined)).sqrt()
+        for group in ([0, 2], [1]):
+            determined = (1 - variance.diagonal()[group]).sum()
+            tau[group] *= ((1 / tau[group] + epsilon[group].square().sum()) / (tau[group] + determined)).sqrt()
     assert (tau - 1).abs().min() > 0.1
-    assert_close(rescale_prior(fit, ["a", "b", "a", "b", "b"], stated_count).prior, fit.prior * tau)
+    assert_close(rescale_prior(fit, ["a", "b", "a"], torch.zeros(3, dtype=torch.bool)).prior, fit.prior * tau)
+
+
+def test_taking_out_the_own_noise_lowers_the_bias_of_many_weak_instruments():
+    """The true slope is 0, and least squares would find about 0.9."""
+    generator = torch.Generator().manual_seed(0)
+    rows, tests, slopes = 800, 40, []
+    for _ in range(60):
+        instruments = torch.randn(rows, tests, generator=generator, dtype=torch.float64)
+        y = torch.randn(rows, generator=generator, dtype=torch.float64)
+        joint = torch.column_stack([0.06 * instruments.sum(1) + y, y])
+        by_block = (instruments[:, :, None] * joint[:, None]).unflatten(0, (8, -1)).sum(1) / rows
+        moments = by_block.sum(0)
+        system = System(moments[:, :1], moments[:, 1], instruments.T @ instruments / rows, joint / rows**0.5, rows)
+        fit = Gaussian(system, whitener_of(system, y.new_zeros(tests), 1.0), y.new_zeros(1), y.new_full((1,), 100), 1.0)
+        slopes.append(torch.cat([fit.mean, fit.with_own_noise(by_block - by_block.mean(0)).mean]))
+    plain, corrected = torch.stack(slopes).mean(0)
+    assert 0.2 < plain < 0.3
+    assert 0 < corrected < 0.8 * plain
 
 
 def test_only_the_instruments_that_are_noise_get_a_higher_penalty(fit):
@@ -116,32 +132,12 @@ def problem_with_features():
     return problem, solver.encode(problem, recipe, Context()), recipe
 
 
-@pytest.mark.parametrize(("explained", "weakness"), [(1, 0), (0.25, 1), (1 / 16, 3), (0.01, 4), (-0.1, 4)])
-def test_the_weakness_is_how_much_steeper_the_true_slopes_are(explained, weakness):
-    assert proxy_weakness(explained) == pytest.approx(weakness)
-
-
-def test_the_correction_grows_with_a_weaker_proxy(problem_with_features):
-    problem, encoding, recipe = problem_with_features
-    posterior = Posterior.of(problem, encoding, recipe)
-    centre = posterior.proximal.centre
-    groups, scales = stated_prior(posterior.linear, encoding.observation)
-
-    def correction(rho):
-        weakened = replace(encoding, explained_share=rho**2)
-        return correction_prior(centre, scales, posterior.naive.system, posterior.linear, weakened)[0]
-
-    lines = ("constant, shared", "constant, own", "factors, shared", "factors, own")
-    alpha = centre.new_tensor([0.1 if group in lines else 0.2 for group in groups])
-    chi_numerators = []
-    for rho in (0.8, 0.5, 0.25):
-        weakness = 1 / rho - 1
-        prior = correction(rho)
-        assert_close(prior[:, :-2], (alpha * (1 + weakness) * (scales**2 + (15 * centre) ** 2).sqrt()).diag())
-        chi_numerators.append(prior[:, -2:] / (0.2 + weakness) * (1 - rho**2))
-    assert (chi_numerators[0].norm(dim=0) > 0).all()
-    assert_close(chi_numerators[1], chi_numerators[0])
-    assert_close(chi_numerators[2], chi_numerators[0])
+def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(problem_with_features):
+    problem = problem_with_features[0]
+    groups = [Group("factors", "own"), Group("curves", "own")] * 2
+    scales, centre = torch.tensor([1.0, 1, 0, 0]), torch.tensor([0.0, 0, 1, 1])
+    expected = torch.tensor([2, 0.3, 30, 1.5 * 20**0.5])  # γ is 0.95
+    assert_close(correction_scales(problem, groups, scales, centre), expected)
 
 
 def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_there(problem_with_features):

@@ -8,8 +8,7 @@ from poml.legacy.keys import notes_on_retired_keys
 from poml.solvers.training.optimizers import OptimizerFactory, SchedulerFactory, is_lbfgs, trial_optimizer
 
 # The steps of a leg: see legs.py.
-EXACT_STEPS = 20  # of the default optimiser, on preconditioned last layers with exact anchors
-STEPS = 66  # of the same, with any other anchors
+STEPS = 20  # of the default optimiser, on preconditioned last layers
 LBFGS_STEPS = 40
 SLOW_STEPS = 300  # of any other training
 POINTS = 32  # the most that a leg's curves get, after the first
@@ -113,11 +112,8 @@ class ResolvedTrainer(Trainer):
         }
 
 
-def resolved(trainer: Trainer, preconditioned: bool = True, exact: bool = False) -> ResolvedTrainer:
-    """Fills in the defaults that need no data.
-
-    Only Adam on `preconditioned` last layers gets by with few steps, and with fewest if its anchors are `exact`.
-    """
+def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
+    """Fills in the defaults that need no data. Only Adam on `preconditioned` last layers gets by with few steps."""
     full_batch = is_lbfgs(trainer.optimizer)
     asks_for_minibatches = trainer.batch_size is not None or trainer.anchor is False
     require(
@@ -130,7 +126,7 @@ def resolved(trainer: Trainer, preconditioned: bool = True, exact: bool = False)
     elif full_batch:
         steps = LBFGS_STEPS
     elif preconditioned and trainer.optimizer is None:
-        steps = EXACT_STEPS if exact else STEPS
+        steps = STEPS
     else:
         steps = SLOW_STEPS
     default_schedule = "constant" if full_batch else "cosine"
@@ -138,7 +134,7 @@ def resolved(trainer: Trainer, preconditioned: bool = True, exact: bool = False)
     settings = {field.name: getattr(trainer, field.name) for field in fields(Trainer)}
     settings.update(
         steps=steps,
-        eval_every=trainer.eval_every or max(1 if steps < EXACT_STEPS else 2, steps // POINTS),
+        eval_every=trainer.eval_every or max(1 if steps < STEPS else 2, steps // POINTS),
         frozen_steps=trainer.frozen_steps or 0,
         schedule=trainer.schedule or default_schedule,
     )
