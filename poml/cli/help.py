@@ -78,7 +78,8 @@ Use them with env.weights=FILE.safetensors.
 ENVIRONMENTS = {
     "the paper's experiments": ["process1d", "binary", "cartpole_noise", "cartpole_mask"],
     "exact answers for tests": ["noisy_obs", "time_varying", "bandit_tabular", "bandit_continuous"],
-    "random processes for coverage": ["zoo", "stages", "neglect"],
+    "random processes for coverage": ["zoo", "stages", "neglect", "control"],
+    "everyday studies": ["jagged", "nie_wager", "past_spending", "zivich", "fixed_trait"],
     "logs shaped like real ones": ["base", "small", "late", "greedy", "greedy_covariates", "triage", "retention"],
     "many columns": ["covariates_10", "covariates_40", "sensors_30", "icu", "tangle_16", "tangle_40"],
     "many actions and doses": ["actions_8", "actions_80", "dosing", "dosing_once", "demand", "demand_large"],

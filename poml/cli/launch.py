@@ -38,6 +38,9 @@ OmegaConf.register_new_resolver(
 OmegaConf.register_new_resolver(
     "poml_stages", lambda number, name: getattr(poml.envs.Stages(number), name), replace=True
 )
+OmegaConf.register_new_resolver(
+    "poml_control", lambda number, name: getattr(poml.envs.Control(number), name), replace=True
+)
 
 
 @dataclass

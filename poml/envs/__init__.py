@@ -10,9 +10,11 @@ from poml.envs.gym_simulator import gymnasium_env
 from poml.envs.pole import cartpole
 from poml.envs.processes.clinic import Clinic, Tangle
 from poml.envs.processes.continuous import ContinuousBandit, Process1d
+from poml.envs.processes.control import Control
 from poml.envs.processes.dosing import Demand, Dosing
+from poml.envs.processes.everyday import FixedTrait, Jagged, NieWager, PastSpending
 from poml.envs.processes.messy import Retention, Triage
-from poml.envs.processes.published import Cui, MiaoQiZhang
+from poml.envs.processes.published import Cui, MiaoQiZhang, Zivich
 from poml.envs.processes.random_processes import zoo
 from poml.envs.processes.scans import Notes, Scans
 from poml.envs.processes.stages import Neglect, Stages
@@ -25,15 +27,20 @@ __all__ = [
     "Clinic",
     "Confounded",
     "ContinuousBandit",
+    "Control",
     "Cui",
     "Demand",
     "DoseSimulator",
     "Dosing",
+    "FixedTrait",
     "HiddenStateEnv",
+    "Jagged",
     "MiaoQiZhang",
     "Neglect",
+    "NieWager",
     "Notes",
     "Outcome",
+    "PastSpending",
     "Process1d",
     "Regimes",
     "Retention",
@@ -45,6 +52,7 @@ __all__ = [
     "Therapy",
     "Triage",
     "Truth",
+    "Zivich",
     "binary",
     "cartpole",
     "collect",

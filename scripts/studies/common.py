@@ -102,6 +102,14 @@ def seeds(arguments: argparse.Namespace) -> range:
     return range(arguments.first_seed, arguments.first_seed + arguments.runs)
 
 
+def paper_networks() -> Path:
+    """The file of the CartPole Q-networks of the paper's authors, which poml does not ship."""
+    path = Path(os.environ.get("PAPER_NETWORKS", ""))
+    if not path.is_file():
+        sys.exit("Set PAPER_NETWORKS to the file of the authors' Q-networks. docs/paper.md gives its keys.")
+    return path.resolve()
+
+
 # Kept fits
 
 

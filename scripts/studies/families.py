@@ -28,7 +28,7 @@ LINEAR_ABLATIONS = {
 NEURAL_ABLATIONS = {
     "neural": NEURAL,
     "with no warm-up: `trainer.warm_up=0`": "NeuralSolver(trainer=Trainer(warm_up=0))",
-    "with hidden layers frozen after it: `trainer.frozen_steps=66`": "NeuralSolver(trainer=Trainer(frozen_steps=66))",
+    "with hidden layers frozen after it: `trainer.frozen_steps=999`": "NeuralSolver(trainer=Trainer(frozen_steps=999))",
 }
 NEURAL_ABLATION_LOGS = 30
 

@@ -1,15 +1,25 @@
 """The experiments of Shi, Uehara, Huang and Jiang: the paper's recipe beside poml's default, on the same logs."""
 
 import argparse
-import os
 import shutil
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 
-from scripts.studies.common import Row, covers, image_path, parse, parser, report, rmse, seeds, show_tables, sweep
+from scripts.studies.common import (
+    Row,
+    covers,
+    image_path,
+    paper_networks,
+    parse,
+    parser,
+    report,
+    rmse,
+    seeds,
+    show_tables,
+    sweep,
+)
 
 # What the paper reports. In Table 1, by ε: its estimate and the naive one.
 PAPER_TABLE1 = {0.25: ("5.01", "7.0"), 0.5: ("5.008", "5.004"), 0.75: ("5.07", "3.008")}
@@ -71,12 +81,9 @@ def process1d_rows(arguments: argparse.Namespace, grid: dict[str, str], picture:
 
 
 def cartpole_rows(arguments: argparse.Namespace) -> Iterator[Row]:
-    networks = Path(os.environ.get("PAPER_NETWORKS", ""))
-    if not networks.is_file():
-        sys.exit("Set PAPER_NETWORKS to the file of the authors' Q-networks. docs/paper.md gives its keys.")
     shared = [
         "env=cartpole_noise,cartpole_mask",
-        f"++env.weights={networks.resolve()}",
+        f"++env.weights={paper_networks()}",
         "++env.temperature=5",
         "++policy.temperature=3",
         f"seed={arguments.first_seed}",

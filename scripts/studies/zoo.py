@@ -32,7 +32,7 @@ from scripts.studies.common import (
 )
 
 NEURAL, LINEAR = "NeuralSolver()", "LinearSolver()"
-FAMILIES = ("zoo", "stages", "neglect")  # each number is another process, so errors are in common units
+FAMILIES = ("zoo", "stages", "neglect", "control")  # each number is another process, so errors have common units
 CLUTTERED = "_cluttered"  # after a family's name, it adds useless covariates or sensors
 USELESS_COLUMNS = 30
 SMALL_1D = ["env=process1d", "env.sigma=0.5", "policy.w=2", "env.episodes=200", "env.steps=25"]
@@ -42,15 +42,21 @@ COMPARISON_HEADER = ["Logs", "Error", "Difference", *INTERVAL_HEADER]
 
 def inputs_of(problem: str, number: int) -> Inputs:
     """Builds what `poml train env=PROBLEM seed=NUMBER` would. In a family, the number also draws the process."""
-    settings = [f"seed={number}", f"cache_dir={SIMULATIONS}"]
+    settings = [f"seed={number}"]
     if problem == "small_1d":
         settings += SMALL_1D
     elif problem in FAMILIES:
         settings += [f"env={problem}", f"env.number={number}"]
     else:
         settings += [f"env={problem}"]
+    return inputs_from(settings)
+
+
+def inputs_from(settings: list[str]) -> Inputs:
+    """Builds what `poml train` would with these settings."""
     with initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return Inputs.of(OmegaConf.to_container(compose("train", settings), resolve=True))
+        config = compose("train", [*settings, f"cache_dir={SIMULATIONS}"])
+        return Inputs.of(OmegaConf.to_container(config, resolve=True))
 
 
 def log_path(problem: str, number: int) -> Path:

@@ -1,6 +1,6 @@
-"""Two simulations from the proximal literature, written from their equations.
+"""Three simulations from the proximal literature, written from their equations.
 
-Both draw the logged action first, and the confounder given it. So that action is part of the state.
+The logged action depends on the proxy, or the confounder is drawn given that action. So it is part of the state.
 """
 
 from dataclasses import dataclass
@@ -63,6 +63,25 @@ class Cui(_Published):
         expected = 0.125 * (1 + total) + 0.5 * state[:, U]  # of W
         reward = rng.normal(2 + 2 * action + 0.25 * total + 2 * (expected + state[:, W]), 0.25)
         return Outcome(state, reward, True)
+
+
+@dataclass
+class Zivich(_Published):
+    """The linear study of Zivich and others, "Introducing Proximal Causal Inference for Epidemiologists" (AJE 2023)."""
+
+    effect = -1.0  # what action 1 earns over action 0
+    covariates = 1
+    horizon = 1
+
+    def start(self, count: int, rng: Generator) -> Array:
+        age = rng.normal(size=count)
+        confounder = rng.normal(age)
+        proxy, observation = rng.normal(confounder, size=(2, count))
+        logged = rng.random(count) < expit(proxy + confounder + age)
+        return np.column_stack([logged, proxy, observation, confounder, age])
+
+    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome:
+        return Outcome(state, rng.normal(self.effect * action + state[:, W:].sum(1)), True)
 
 
 @dataclass

@@ -1,0 +1,14 @@
+# @package _global_
+defaults:
+  - override /policy: constant
+
+policies:
+  treat: {action: 1}
+  leave: {action: 0}
+env:
+  _target_: poml.envs.Jagged
+  kind: hour # hour, month or corner
+  episodes: 5000
+  steps: null
+  transitions: null
+  rollouts: 400000
