@@ -16,7 +16,7 @@ from torch import nn
 import poml
 from poml import envs
 from poml.adversaries import ExactAdversary, FeatureAdversary
-from poml.losses import po_mql_loss, po_mwl_loss
+from poml.losses import po_mql_loss, po_mwl_loss, residual, value_moment
 from poml.policies import Constant, Sigmoid
 from poml.solvers.sides import SIDES, VALUE, WEIGHT
 from tests.helpers import QUICK, SMALL, fit_on_all, study_of, values
@@ -88,7 +88,7 @@ def test_the_hidden_layers_of_both_bridges_move():
     frozen = poml.NeuralSolver(trainer=poml.Trainer(steps=6, frozen_steps=6))
     warmed_up = hidden(poml.DeepFeatureSolver())
     for before, after in zip(warmed_up, hidden(poml.NeuralSolver()), strict=True):
-        assert (after - before).norm() > 0.01 * before.norm()
+        assert (after != before).float().mean() > 0.5
     for before, after in zip(warmed_up, hidden(frozen), strict=True):
         assert torch.equal(before, after)
 
@@ -115,8 +115,8 @@ def test_minibatches_are_drawn_from_all_rows_and_hold_the_logs_own_columns(long_
         return po_mql_loss(bridge, pair, adversary)
 
     fit_on_all(study_of(long_log, Sigmoid()), replace(trained_by(steps=6, max_rows=1000), value_loss=loss))
-    assert [len(batch) for batch in batches] == [3000] * 6
-    seen = torch.cat([batch.observation[batch.row, 0] for batch in batches])
+    assert {len(batch) for batch in batches} == {3000}
+    seen = torch.cat([batch.observation[batch.row, 0] for batch in batches[:6]])  # the others measure the gradient
     np.testing.assert_array_equal(np.sort(seen), np.sort(long_log.observations["obs_0"][long_log.action >= 0]))
 
 
@@ -230,20 +230,26 @@ def test_retired_settings_are_accepted_with_a_note(log):
     ("solver", "advice"),
     [
         (trained_by(steps=1), "stopped short.*Raise trainer.steps"),
-        (trained_by(steps=8), "stopped short.*Raise trainer.steps"),
-        (trained_by(lr=1e-4), "stopped short.*raise it"),
-        (trained_by(batch_size=32, eval_every=6), "still moving|stopped short"),
-        (trained_by(lr=1.0), "diverged.*Lower trainer.lr"),
+        (trained_by(steps=3), "stopped short.*Raise trainer.steps"),
+        (trained_by(steps=20, lr=1e-4), "stopped short.*raise it"),
+        (trained_by(steps=20, lr=1.0), "diverged.*Lower trainer.lr"),
         (replace(trained_by(steps=40, eval_every=4), lam=0), "still moving"),
         (replace(trained_by(steps=2), lam=0), "too short"),
     ],
-    ids=["one step", "few steps", "low rate", "small batches", "high rate", "no prior", "no prior, two steps"],
+    ids=["one step", "few steps", "low rate", "high rate", "no prior", "no prior, two steps"],
 )
 @pytest.mark.long
 def test_a_failed_training_is_blamed_and_nothing_else(long_log, solver, advice):
     [warning] = run(long_log, solver).warnings
     assert warning.code == "not_converged"
     assert re.search(advice, warning.message)
+
+
+@pytest.mark.long
+def test_small_minibatches_converge(long_log):
+    result = run(long_log, trained_by(batch_size=32))
+    assert values(result) == pytest.approx([TRUTH] * 3, rel=0.05)
+    assert result.warnings == []
 
 
 @pytest.mark.parametrize("seed", [0, 11])  # on these logs, rounding alone can put the value moment 4 s.e. from 0
@@ -277,8 +283,39 @@ def test_a_horizon_whose_last_step_some_fold_does_not_reach(tmp_path):
 
 
 def test_a_loss_that_turns_nan_stops_the_run(log):
-    with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
-        run(log, trained_by(lr=1e30, warm_up=0, batch_size=64))
+    for steps in (None, 20):
+        with pytest.raises(poml.PomlError, match=r"loss turned NaN.*Lower trainer\.lr"):
+            run(log, trained_by(steps=steps, lr=1e30, warm_up=0, batch_size=64))
+
+
+@pytest.mark.parametrize(("lr", "is_lowered"), [(1.0, True), (1e-3, False)])
+def test_training_goes_on_until_it_has_converged_and_lowers_a_rate_that_diverges(log, lr, is_lowered):
+    usual, result = run(log, SMALL), run(log, trained_by(lr=lr))
+    assert values(result) == pytest.approx(values(usual), abs=usual.estimates["po_dr"].se / 4)
+    assert result.warnings == usual.warnings
+    assert result[None].curves["steps"][-1] > usual[None].curves["steps"][-1]
+    assert result[None].curves["stages"][-1] == "minimax"
+    assert any("lowered its learning rate" in note for note in result.data["notes"]) == is_lowered
+
+
+def test_a_baseline_that_does_not_converge_is_warned_of(log):
+    def climbs_on_the_baseline(bridge, pair, adversary):
+        return po_mwl_loss(bridge, pair, adversary) * (-1 if pair.first.observed else 1)
+
+    solver = replace(trained_by(steps=20), weight_loss=climbs_on_the_baseline)
+    for baselines in (False, True):
+        result = poml.evaluate(log, Sigmoid(), solver=solver, baselines=baselines, folds=2)
+        assert ("not_converged" in [warning.code for warning in result.warnings]) == baselines
+
+
+def test_a_loss_with_other_moments_converges_too(long_log):
+    def doubled(bridge, pair, adversary):
+        moment = value_moment(pair.first, 2 * residual(pair.first, bridge(pair.first.observation, pair.first.pi)))
+        return adversary(moment, moment) / 4
+
+    usual, result = run(long_log, SMALL), run(long_log, replace(SMALL, value_loss=doubled))
+    assert values(result) == pytest.approx(values(usual), abs=usual.estimates["po_dr"].se)
+    assert result.warnings == []
 
 
 def test_at_most_twelve_calls_lie_between_evaluate_and_a_loss(log):

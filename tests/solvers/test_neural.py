@@ -35,7 +35,8 @@ def test_the_factors_are_the_two_directions_among_useless_ones():
     tangle = envs.Tangle(12)
     whole = Batch.from_log(envs.collect(tangle, episodes=500, steps=20), tangle.own_target(), gamma=0.9)
     solver = poml.LinearSolver()
-    encoder = solver.encode(whole, solver.recipe(len(whole)), Context()).observation.basis.scaler
+    inputs = solver.encode(whole, solver.recipe(len(whole)), Context()).observation
+    encoder = torch.nn.Sequential(inputs.basis.scaler, inputs.lines())
     lengths = (encoder(torch.tensor(tangle.rotation)) - encoder(torch.zeros(1, 12).double())).norm(dim=1)
     assert lengths[:2].min() > 5 * lengths[2:].max()
 
@@ -43,9 +44,8 @@ def test_the_factors_are_the_two_directions_among_useless_ones():
 def test_the_bandwidth_has_its_effect_under_either_metric(log):
     def curves(metric, multiple):
         solver = poml.LinearSolver(kernel=poml.Kernel(bandwidth=multiple, metric=metric))
-        return solver.encode(estimand_of(log, Sigmoid()).whole, solver.recipe(1200), Context()).observation.basis.maps[
-            -1
-        ]
+        inputs = solver.encode(estimand_of(log, Sigmoid()).whole, solver.recipe(1200), Context()).observation
+        return inputs.basis.maps[-1].parts[-1] if metric == "learned" else inputs.basis.maps[-1]
 
     assert curves("isotropic", 0.5).bandwidth == pytest.approx(curves("isotropic", 2).bandwidth / 4)
     torch.testing.assert_close(curves("learned", 0.5).metric, 4 * curves("learned", 2).metric)

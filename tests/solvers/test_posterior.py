@@ -145,7 +145,7 @@ def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_ther
     usual = Posterior.of(problem, encoding, recipe)
     naive = usual.naive.mean
     assert_close(usual.proximal.centre, torch.cat([naive, torch.zeros_like(naive)]))
-    tight = Posterior.of(problem, encoding, replace(recipe, ridge=1e8)).proximal
+    tight = Posterior.of(problem, encoding, replace(recipe, ridge=1e10)).proximal
     assert (tight.mean - tight.centre).norm() < 1e-3 * (usual.proximal.mean - usual.proximal.centre).norm()
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from poml.anchoring import Minibatches
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
-from poml.bases.modules import Chain
+from poml.bases.modules import Chain, Columns
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
@@ -84,12 +84,13 @@ def train_on(
         loss = po_mwl_loss
         problem = replace(problem, proxy=_numbered(problem.proxy))
     columns = [column for column, name in enumerate(names) if name == encoder.name]
-    basis = _reading_live(encoding.of(side).basis, LiveFeatures(module, frame, columns))
+    basis = _behind(LiveFeatures(module, frame, columns), encoding.of(side).basis)
+    warmed_up = _behind(Columns(0, -1), encoding.of(side).basis)  # the matrix still holds the present features
 
     batch_size = len(chunks_of(frame)[0])  # as many rows as the encoder takes at once
     batches = AnchoredBatches(Minibatches(problem, batch_size, context.generator("minibatches")))
     tests = encoding.against(side).basis
-    objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches)
+    objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches, warmed_up, start_solved=True)
 
     trainer = resolved(Trainer(steps=encoder.steps))
     without_checkpoints = replace(context, monitor=Monitor())  # a resumed run trains its encoders again
@@ -100,9 +101,9 @@ def train_on(
     return features_of(module, frame, train.row.device).cpu().numpy()
 
 
-def _reading_live(basis: Basis, live: LiveFeatures) -> Basis:
-    """The basis, with the encoder in front of its scaler."""
-    return Basis(Chain([live, basis.scaler]), basis.maps, basis.intercept, basis.actions, basis.widths)
+def _behind(reader: nn.Module, basis: Basis) -> Basis:
+    """The basis, with a reader of the numbered matrix in front of its scaler."""
+    return Basis(Chain([reader, basis.scaler]), basis.maps, basis.intercept, basis.actions, basis.widths)
 
 
 def _for_the_uniform_target(train: Batch, data: Transitions) -> Batch:

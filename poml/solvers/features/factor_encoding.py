@@ -40,6 +40,8 @@ SCREENING_COLUMNS = 32  # the most columns of the observation that the proxy's a
 CURVED_PROXY = 24  # columns of the proxy, up to which the first stage has kernel features too
 FIRST_STAGE_CURVES = 32  # the most kernel features that the first stage has
 FIRST_STAGE_LEAST_SHARE = 1e-3  # of the variance, which each of those must hold
+CLEAR_FACTOR = 4.0  # a factor has its full size if its ρ² is so many times what chance can give
+FAINTEST_FACTOR = 0.05  # the size of one that may be mere noise
 SMALLEST_DEVIATION = 1e-4  # an output that varies less is not stretched to variance 1
 
 
@@ -124,6 +126,9 @@ def _fit_factors(
     U holds the canonical directions of O with the proxy and the signs. X·B is the least-squares fit of O·U on the
     covariates X, so the factors hold only what the covariates do not.
 
+    The prior leaves a factor's slope nearly free, which a factor of mere noise would turn into a wide interval. So one
+    whose ρ² is near that of unrelated columns, (√d + √e)² / n, is made smaller.
+
     Returns:
         The affine map [d + 1, k] from the scaled observation to its k factors, and their squared canonical
         correlations [k]. If all columns are covariates, k is 0.
@@ -136,10 +141,12 @@ def _fit_factors(
         loadings = directions.new_zeros(observation.shape[1], len(squared_correlations))
         loadings[columns.observation] = directions
         loadings[columns.observation_covariates] = -covariate_slopes
+        by_chance = (readings.shape[1] ** 0.5 + other_signs.shape[1] ** 0.5) ** 2 / effective_size(weight)
+        sizes = (squared_correlations / (CLEAR_FACTOR * by_chance)).square().clamp(FAINTEST_FACTOR, 1)
     else:
         loadings = observation.new_zeros(observation.shape[1], 0, dtype=torch.float64)
-        squared_correlations = weight.new_zeros(0)
-    return _with_standard_outputs(_with_zero_offset(loadings), observation, weight), squared_correlations
+        squared_correlations = sizes = weight.new_zeros(0)
+    return _with_standard_outputs(_with_zero_offset(loadings), observation, weight) * sizes, squared_correlations
 
 
 def _fit_proxy_expansion(proxy: Tensor, recipe: Recipe) -> Beside:

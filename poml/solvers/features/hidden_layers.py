@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from poml.bases.modules import Beside, Chain, Learned
 from poml.bases.shapes import Ramps
 from poml.errors import PomlError
-from poml.networks import MLP, Network
+from poml.networks import MLP, Layers, Network
 from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, Side
 
@@ -39,12 +39,10 @@ def hidden_layers(
 @torch.no_grad()
 def _checked_layers(network: Network, rows: Tensor, ramps: Ramps | None) -> Learned:
     """Builds or copies a network, and checks on two of the `rows` [n, d] that it gives a row of features for each."""
-    if isinstance(network, nn.Module):
-        module = copy.deepcopy(network)
-    elif type(network) is MLP and ramps is not None and len(ramps.columns):
-        module = Chain([Beside([Chain(), ramps]), network(rows.shape[1] + len(ramps.columns))])
-    else:
-        module = network(rows.shape[1])
+    module = copy.deepcopy(network) if isinstance(network, nn.Module) else network(rows.shape[1])
+    if type(module) is Layers and not isinstance(network, nn.Module) and ramps is not None and len(ramps.columns):
+        wider = Layers(module.inputs + len(ramps.columns), module.width, module.depth, module.activation)
+        module = Chain([Beside([Chain(), ramps]), wider])
     hidden = Learned(rows.shape[1], module).to(rows.device).eval()
     probe = rows[:2]
     shape = hidden(probe).shape

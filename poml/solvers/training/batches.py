@@ -58,8 +58,11 @@ class AnchoredBatches:
             pass_number, place = divmod(step, count)
             order = torch.randperm(count, generator=context.generator(f"pass {pass_number}"))
             index = int(order[place])
-            pair = self.minibatches[index]
-            yield Draw(pair, anchored(index, pair))
+            yield self._draw(anchored, index)  # no local name may keep it alive while its fold waits
+
+    def _draw(self, anchored: Anchored, index: int) -> Draw:
+        pair = self.minibatches[index]
+        return Draw(pair, anchored(index, pair))
 
 
 @dataclass(frozen=True, eq=False)

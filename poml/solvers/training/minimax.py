@@ -50,7 +50,7 @@ def minimax(
         blew_up = yield from _leg(objectives, legs, history, context)
         diverged = blew_up or any(history.diverged(objective) for objective in objectives)
         if not legs.go_on(history.step, diverged):
-            require(not blew_up, f"Training blew up at every rate that was tried. {REMEDY}")
+            require(not blew_up, f"A loss turned NaN or blew up at every rate that was tried. {REMEDY}")
             return history
         history.begin_leg()
 

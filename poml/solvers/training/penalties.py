@@ -23,7 +23,7 @@ from poml.solvers.training.batches import AnchoredBatches, Batches
 from poml.solvers.training.exact_anchor import ExactAnchor
 from poml.solvers.training.objectives import Objective
 from poml.solvers.training.quadratics import Quadratic, value_quadratic, weight_quadratic
-from poml.solvers.training.stiffness import LARGEST_SHARE, bearable_share
+from poml.solvers.training.stiffness import bearable_share
 
 HIDDEN_PRECISION = 10.0  # of the prior on how far each hidden parameter moves from the warm-up's
 
@@ -36,37 +36,35 @@ def under_the_prior(
     loss: Loss,
     posterior: Posterior,
     batches: Batches,
-    warmed_up: Basis | None = None,
+    warmed_up: Basis,
     own_adversary: bool = False,
+    start_solved: bool = False,
 ) -> Objective:
     """A new bridge over `basis`, and what it minimises against test functions over `tests`.
 
     Args:
-        warmed_up: The frozen basis behind the posterior. With it, the bridge starts at the prior's centre. Without,
-            it is an encoder that trains, and the last layer starts at its closed form.
-        own_adversary: Whether a user's adversary will replace this one, so that no anchor can be exact.
+        warmed_up: The frozen basis behind the posterior, from which `basis` trains on.
+        own_adversary: Whether a user's adversary will replace this one. The posterior does not know its moments.
+        start_solved: Whether the last layer starts at the closed form, and not at the prior's centre.
     """
 
     def layer_for(minibatches: float) -> _LastLayer:
         if side is VALUE:
-            return _LastLayer(side, data, basis, tests, posterior, value_quadratic(posterior, minibatches))
-        nu = posterior.linear.starts(data.start_weight[:, None], data)
-        return _LastLayer(side, data, basis, tests, posterior, weight_quadratic(posterior, nu, minibatches))
-
-    if warmed_up is None:
-        layer = layer_for(batches.count)
-        return replace(layer.objective(layer.quadratic.minimum, loss, batches), hidden_share=LARGEST_SHARE)
+            quadratic = value_quadratic(posterior, minibatches)
+        else:
+            nu = posterior.linear.starts(data.start_weight[:, None], data)
+            quadratic = weight_quadratic(posterior, nu, minibatches)
+        return _LastLayer(side, data, basis, tests, posterior, quadratic, tilted=not own_adversary)
 
     layer = layer_for(1)  # an exact anchor is as good as all rows
     solved = layer.objective(layer.quadratic.minimum, layer.pomls_loss, batches, warmed_up)
     assert solved.exact_anchor is not None
-    if (
-        own_adversary
-        or not isinstance(batches, AnchoredBatches)
-        or not solved.exact_anchor.suits(loss, batches.example())
-    ):
-        layer, warmed_up = layer_for(batches.count), None
-    objective = layer.objective(layer.quadratic.centre, loss, batches, warmed_up)
+    is_exact = isinstance(batches, AnchoredBatches) and not own_adversary
+    is_exact = is_exact and solved.exact_anchor.suits(loss, batches.example())
+    if not is_exact:
+        layer = layer_for(batches.count)
+    theta = layer.quadratic.minimum if start_solved else layer.quadratic.centre
+    objective = layer.objective(theta, loss, batches, warmed_up if is_exact else None)
     return replace(objective, hidden_share=bearable_share(solved))
 
 
@@ -84,6 +82,7 @@ class _LastLayer:
     tests: Basis
     posterior: Posterior
     quadratic: Quadratic
+    tilted: bool  # whether the penalty takes out the moments' own noise
 
     @property
     def pomls_loss(self) -> Loss:
@@ -122,7 +121,7 @@ class _LastLayer:
             anchor = ExactAnchor(
                 self.pomls_loss, self.adversary, twin, lambda: quadratic.moments(flat(bridge.coefficients))
             )
-        penalty = _penalty_of(bridge, quadratic, self.unit)
+        penalty = _penalty_of(bridge, quadratic, self.unit, self.tilted)
         return Objective(
             self.side, self.data, bridge, loss, self.adversary, self.unit, batches, penalty, quadratic.steepest, anchor
         )
@@ -139,11 +138,11 @@ class _LastLayer:
         return bridge
 
 
-def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float) -> Callable[[], Tensor]:
+def _penalty_of(bridge: Bridge, quadratic: Quadratic, unit: float, tilted: bool) -> Callable[[], Tensor]:
     """The prior's term on the last layer, plus a Gaussian prior on the hidden layers around their present values."""
     hidden = [parameter for parameter in bridge.basis.parameters() if parameter.requires_grad]
     warmed_up = _as_vector(hidden, bridge.head).detach()
-    tilt = quadratic.tilt
+    tilt = quadratic.tilt if tilted else torch.zeros_like(quadratic.centre)
 
     def penalty() -> Tensor:
         correction = flat(bridge.coefficients) - quadratic.centre
