@@ -26,7 +26,7 @@ class PriorConfig:
     # Step 3: how far a coefficient may lie from the naive one, in its scales and in that coefficient's own size.
     free_scales: float = 2.0  # for the constants and the factors
     free_sizes: float = 30.0
-    other_scales: float = 0.3
+    other_scales: float = 0.08  # times the fourth root of the number of transitions
     other_sizes: float = 1.5  # times √T
     # Step 4: the diagonal of D before its updates.
     constant_test: float = 1e-4

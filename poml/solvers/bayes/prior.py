@@ -13,7 +13,7 @@ from torch import Tensor
 
 from poml.bases.forms import H_SCALE
 from poml.sampling import Batch
-from poml.sampling.summaries import return_spread, reward_spread
+from poml.sampling.summaries import effective_size, return_spread, reward_spread
 from poml.solvers.bayes.system import Linear
 from poml.solvers.calibration import PRIOR
 from poml.solvers.features.containers import LINES, Inputs
@@ -70,9 +70,12 @@ def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centr
         Pⱼ² = (a sⱼ)² + (b θ₀ⱼ)²
 
     The second term allows for errors in variables: noise in a regressor flattens its slope by a share of itself.
+    Except for the free slopes, a grows as n^¼. That undersmooths a long log, so that its bias falls faster than its
+    noise, and it keeps the prior tight on a short one.
     """
     free = torch.hypot(PRIOR.free_scales * scales, PRIOR.free_sizes * centre)
-    others = torch.hypot(PRIOR.other_scales * scales, PRIOR.other_sizes * _root_horizon(problem) * centre)
+    looseness = PRIOR.other_scales * effective_size(problem.weight) ** 0.25
+    others = torch.hypot(looseness * scales, PRIOR.other_sizes * _root_horizon(problem) * centre)
     return torch.where(mask([group.is_free for group in groups], scales), free, others)
 
 
