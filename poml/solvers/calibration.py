@@ -26,8 +26,10 @@ class PriorConfig:
     # Step 3: how far a coefficient may lie from the naive one, in its scales and in that coefficient's own size.
     free_scales: float = 2.0  # for the constants and the factors
     free_sizes: float = 30.0
-    other_scales: float = 0.08  # times the fourth root of the number of transitions
-    other_sizes: float = 1.5  # times √T
+    other_scales: float = 1.5  # on a long log
+    other_sizes: float = 2.0  # times √T, on a long log
+    half_rows: float = 6000.0  # transitions, on which those two are halved
+    least_share: float = 0.15  # of those two, on the shortest log
     # Step 4: the diagonal of D before its updates.
     constant_test: float = 1e-4
     kernel_test: float = 1.0

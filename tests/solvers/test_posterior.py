@@ -136,7 +136,8 @@ def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(probl
     problem = problem_with_features[0]
     groups = [Group("factors", "own"), Group("curves", "own")] * 2
     scales, centre = torch.tensor([1.0, 1, 0, 0]), torch.tensor([0.0, 0, 1, 1])
-    expected = torch.tensor([2, 0.08 * 600**0.25, 30, 1.5 * 20**0.5])  # 600 transitions, and γ is 0.95
+    short = 0.15  # the log has only 600 transitions
+    expected = torch.tensor([2, 1.5 * short, 30, 2 * 20**0.5 * short])  # γ is 0.95
     assert_close(correction_scales(problem, groups, scales, centre), expected)
 
 

@@ -70,12 +70,13 @@ def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centr
         Pⱼ² = (a sⱼ)² + (b θ₀ⱼ)²
 
     The second term allows for errors in variables: noise in a regressor flattens its slope by a share of itself.
-    Except for the free slopes, a grows as n^¼. That undersmooths a long log, so that its bias falls faster than its
-    noise, and it keeps the prior tight on a short one.
+    Except for the free slopes, Pⱼ is multiplied by n / (n + `PRIOR.half_rows`). A short log cannot tell how a curve
+    differs from the naive one, and would only get noise from trying.
     """
     free = torch.hypot(PRIOR.free_scales * scales, PRIOR.free_sizes * centre)
-    looseness = PRIOR.other_scales * effective_size(problem.weight) ** 0.25
-    others = torch.hypot(looseness * scales, PRIOR.other_sizes * _root_horizon(problem) * centre)
+    others = torch.hypot(PRIOR.other_scales * scales, PRIOR.other_sizes * _root_horizon(problem) * centre)
+    rows = effective_size(problem.weight)
+    others = others * max(rows / (rows + PRIOR.half_rows), PRIOR.least_share)
     return torch.where(mask([group.is_free for group in groups], scales), free, others)
 
 
