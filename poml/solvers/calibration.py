@@ -27,7 +27,7 @@ class PriorConfig:
     free_scales: float = 2.0  # for the constants and the factors
     free_sizes: float = 30.0
     other_scales: float = 1.5  # on a long log
-    other_sizes: float = 2.0  # times √T, on a long log
+    other_sizes: float = 3.0  # times √T, on a long log
     half_rows: float = 6000.0  # transitions, on which those two are halved
     least_share: float = 0.15  # of those two, on the shortest log
     # Step 4: the diagonal of D before its updates.
