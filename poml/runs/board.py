@@ -43,7 +43,8 @@ class Board(Bar):
         self.notes: list[str] = []
         charts = {name: ["Multiline", [f"^estimate/\\w+{_suffix(number)}$"]] for number, name in enumerate(truths)}
         losses = {side: ["Multiline", [f"^estimator_loss/{side}/"]] for side in ("value", "weight")}
-        warm_ups = {role: ["Multiline", [f"^warm_up/fold[0-9]+/{role}/"]] for role in ("observation", "proxy")}
+        warm_ups = {role: ["Multiline", [f"^warm_up/.+/{role}/(train|held_out)"]] for role in ("observation", "proxy")}
+        warm_ups["target's value"] = ["Multiline", ["^warm_up/.+/target_value"]]
         self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses, "Warm-up": warm_ups})
 
     def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
