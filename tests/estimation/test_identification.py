@@ -49,14 +49,17 @@ def test_the_widened_interval_reaches_the_end_of_the_anderson_rubin_set():
     assert found.f_statistic == pytest.approx(stats.ttest_1samp(slopes, 0).statistic ** 2)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_value_that_hangs_on_a_weak_direction_gets_a_wide_interval(seed):
-    result, truth = never_treating(seed, left_alone=0.02)
-    found, variance = result.estimates["po_dr"], result[None].diagnostics["variance"]
-    assert found.value - truth > 5 * variance["scores"] ** 0.5, "the scores alone would miss by far"
-    assert found.ci[0] < truth < found.ci[1]
-    assert sum(variance.values()) == pytest.approx(found.se**2)
-    assert "weak_identification" in [warning.code for warning in result.warnings]
+def test_a_value_that_hangs_on_a_weak_direction_gets_a_wide_interval():
+    """On about one log in 40, noise passes for a first stage. A 95% interval may miss one of these 20."""
+    covered_and_warned = 0
+    for seed in range(20):
+        result, truth = never_treating(seed, left_alone=0.02)
+        found, variance = result.estimates["po_dr"], result[None].diagnostics["variance"]
+        assert found.value - truth > 5 * variance["scores"] ** 0.5, "the scores alone would miss by far"
+        assert sum(variance.values()) == pytest.approx(found.se**2)
+        is_warned = "weak_identification" in [warning.code for warning in result.warnings]
+        covered_and_warned += is_warned and found.ci[0] < truth < found.ci[1]
+    assert covered_and_warned >= 19
 
 
 def test_the_same_process_with_overlap_gets_a_narrow_one(tmp_path):
