@@ -7,7 +7,7 @@ lr: null # overrides the optimiser's own
 warm_up: null # the most steps of regression before minimax; null goes on while the held-out error falls
 warm_up_lr: 1.0e-2
 schedule: null # cosine or constant; null is cosine, or constant for L-BFGS
-eval_every: null # steps between the points of the curves; null is 2, or more for about 32 points
+eval_every: null # steps between the points of the curves; null gives about 32 points
 average_last: 0 # the bridge is the mean over this many last points
 frozen_steps: null # first steps in which only the last layers train; null is 0
 max_rows: 30000 # on more transitions, your own adversary is not anchored unless it is a FeatureAdversary

@@ -19,6 +19,11 @@ from poml.estimation.inference.scores import BLOCKS
 EARLIER_ARGUMENTS: dict[str, dict[str, Any]] = {"Pretrained": {"whole": False}}
 
 
+def is_of_earlier_solvers(diagnostics: dict[str, Any]) -> bool:
+    """Whether a policy's result is from before format 7, whose prior was the first to take out the moments' noise."""
+    return "noise_share" not in diagnostics.get("calibration", {}).get("prior", {})
+
+
 def with_all_arguments(class_name: str, arguments: dict[str, Any]) -> dict[str, Any]:
     """A stored module's constructor arguments, with those that its release did not yet have."""
     return EARLIER_ARGUMENTS.get(class_name, {}) | arguments

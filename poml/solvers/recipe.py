@@ -1,5 +1,6 @@
 """A solver's settings with nothing left open. The result keeps them."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,11 @@ class Recipe:
     def centred(self) -> bool:
         """Whether the value bridge is fitted around the best constant, and not around 0."""
         return self.intercept and self.form != "h"
+
+    @property
+    def tightness(self) -> float:
+        """How many times narrower than the default the prior is, or 1 if it is no narrower."""
+        return math.sqrt(max(1.0, self.ridge / USUAL_RIDGE))
 
     def form_for(self, problem: Batch) -> str:
         """The value bridge's form. With nothing hidden, or a target that reads no observation, h would repeat g."""

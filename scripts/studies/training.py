@@ -14,7 +14,7 @@ from scripts.studies.common import Case, Row, image_path, kept, parse, parser, s
 
 CASE = Case(envs.Process1d(), {"target": Sigmoid()}, episodes=2000)
 DEFAULT = "the default"
-TRAINERS = {DEFAULT: {}, "trainer.lr=0.02 trainer.steps=20": {"lr": 0.02, "steps": 20}, "trainer.steps=3": {"steps": 3}}
+TRAINERS = {DEFAULT: {}, "trainer.lr=0.05 trainer.steps=32": {"lr": 0.05, "steps": 32}, "trainer.steps=4": {"steps": 4}}
 JOB_SEED = 0  # that of `poml train`, so that the pictures show what a first run shows
 ESTIMATORS = ("po_dr", "po_mql", "po_mwl")
 HEADER = ["Run", "Seed", "Truth", "PO-DR", "PO-MQL", "PO-MWL", "Naive DR", "Warnings"]

@@ -46,7 +46,8 @@ def result_in(folder):
 def test_every_config_builds(choice):
     inputs = Inputs.of(composed(choice, *REQUIRED.get(choice, "").split()))
     assert (inputs.simulator is None) == (choice in REQUIRED)
-    assert list(inputs.policies) == (["treat", "leave"] if "cui" in choice else ["target"])
+    compares = choice.removeprefix("env=") in ("cui", "cui_60", "jagged", "nie_wager", "past_spending", "zivich")
+    assert list(inputs.policies) == (["treat", "leave"] if compares else ["target"])
 
 
 def test_the_command_line_and_python_have_the_same_defaults():
@@ -273,7 +274,8 @@ def test_each_bridge_takes_a_network_by_name(cli):
     assert cli("train", "-m", *sweep, *job)[0] == 0
     [bridges] = poml.load_bridges("s/0_weight_network=thin").values()
     widths = [
-        {part.width for part in side.modules() if hasattr(part, "depth")} for side in (bridges.value, bridges.weight)
+        {part.hidden.network.width for part in side.modules() if isinstance(part, poml.networks.Bridge)}
+        for side in (bridges.value, bridges.weight)
     ]
     assert widths == [{16}, {5}]
     assert "solver.weight_network" in cli("report", "s")[1]

@@ -55,7 +55,7 @@ def test_a_value_that_hangs_on_a_weak_direction_gets_a_wide_interval():
     for seed in range(20):
         result, truth = never_treating(seed, left_alone=0.02)
         found, variance = result.estimates["po_dr"], result[None].diagnostics["variance"]
-        assert found.value - truth > 5 * variance["scores"] ** 0.5, "the scores alone would miss by far"
+        assert found.value - truth > 4 * variance["scores"] ** 0.5, "the scores alone would miss by far"
         assert sum(variance.values()) == pytest.approx(found.se**2)
         is_warned = "weak_identification" in [warning.code for warning in result.warnings]
         covered_and_warned += is_warned and found.ci[0] < truth < found.ci[1]

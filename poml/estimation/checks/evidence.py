@@ -25,7 +25,6 @@ from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
-from poml.solvers.recipe import USUAL_RIDGE
 from poml.solvers.sides import VALUE, WEIGHT
 from poml.solvers.workers import Workers
 
@@ -130,7 +129,7 @@ class Evidence:
             prior_share=fmean(step.prior_share for step in fit.steps),
             naive_prior_share=fmean(step.naive_prior_share for step in fit.steps),
             shift=Estimate(float(fit.shift[0]), float(fit.shift[1:].norm())),
-            tightness=max(1.0, recipe.ridge / USUAL_RIDGE) ** 0.5,
+            tightness=recipe.tightness,
             unlogged=_unlogged_actions(study, name, whole),
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(fit),

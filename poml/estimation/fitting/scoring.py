@@ -63,7 +63,7 @@ def score_fold(
             imbalance = estimand.unit(t) * on_held_out.imbalance(outputs[WEIGHT][places], groups)
             error = bridge_error(t)
             errors = errors + error(imbalance)
-            shift = shift + error.penalty_shift(imbalance[0])
+            shift = shift + error.penalty_shift(imbalance[0], recipe.tightness)
 
             # How far the held-out episodes pin down the least certain direction: see identification.py.
             value_slopes = _value_slopes(posterior, t, problem, fold.training)

@@ -52,16 +52,17 @@ class BridgeError:
         by_moments, by_prior = self.fit.influence(imbalance)
         return Errors((by_moments @ self.moments.T).cpu().numpy(), (by_prior @ self.prior_draws).cpu().numpy())
 
-    def penalty_shift(self, imbalance: Tensor) -> Tensor:
+    def penalty_shift(self, imbalance: Tensor, tightness: float) -> Tensor:
         """How far the prior holds PO-DR back. This serves the warning `misfit`, and is no part of the interval.
 
         Args:
             imbalance: [p], which is Δ.
+            tightness: That of the `Recipe`. The looser prior is never narrower than the default.
 
         Returns:
             [1 + BLOCKS]. First comes PO-DR minus PO-DR under a far looser prior, and then how each block moves that.
         """
-        loose = replace(self.fit, prior=self.fit.prior * THRESHOLDS.looser)
+        loose = replace(self.fit, prior=self.fit.prior * max(THRESHOLDS.looser, tightness))
         shift = imbalance @ (self.fit.mean - loose.mean)
         by_moments, _ = self.fit.influence(imbalance[None])
         by_moments_if_loose, _ = loose.influence(imbalance[None])

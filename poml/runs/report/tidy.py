@@ -9,6 +9,7 @@ import yaml
 
 from poml.io.storage import read_json
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
+from poml.legacy.results import is_of_earlier_solvers
 from poml.runs.folder import CONFIG_FILE, Run, Sweep, setting_of
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
@@ -50,7 +51,7 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
             "seconds": result["seconds"]["fit"],
             "curve_mse": _curve_error(result.get("dose_response"), key),
-            "earlier_release": "gradient_left" not in each["diagnostics"],
+            "earlier_release": is_of_earlier_solvers(each["diagnostics"]),
             "logged": result["logged"]["value"],
             "messages": {warning["code"]: warning["message"] for warning in each["warnings"]},
             "curve": _training_curve(each["curves"], key),

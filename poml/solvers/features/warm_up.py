@@ -21,6 +21,7 @@ from poml.solvers.monitor import Context
 
 VALIDATION_BATCHES = 4  # so many minibatches of those are predicted at a time
 LR_DECAY = 0.5  # after a round with no gain
+POOL = 48  # rows among which each one of a minibatch is drawn
 LASSO = 0.3  # over √n, the weight of the group lasso
 
 
@@ -81,9 +82,9 @@ def regress(
 
     chances = _chances(targets[training_rows])
 
-    def take_step(draws: Tensor) -> dict[str, float]:
+    def take_step() -> dict[str, float]:
+        draws, shares = _draw(chances, config.batch, generator)
         rows = training_rows[draws]
-        shares = 1 / (chances[draws] * len(rows))
         features = hidden(inputs(rows)).flatten(1)
         loss = (head(features) - targets[rows]).square().sum(1) @ shares
         scalars = {"train": loss.item() / stopping.total_variance}
@@ -102,11 +103,10 @@ def regress(
         for steps_done in range(0, steps, config.round):
             context.workers.stop_if_asked()
             round_steps = min(config.round, steps - steps_done)
-            draws = torch.multinomial(chances.cpu(), round_steps * config.batch, True, generator=generator)
             network.train()
             mean = parameters_to_vector(parameters).detach()
-            for step, of_step in enumerate(draws.to(device).view(round_steps, -1), 1):
-                context.report(steps_done + step, take_step(of_step))
+            for step in range(1, round_steps + 1):
+                context.report(steps_done + step, take_step())
                 mean.lerp_(parameters_to_vector(parameters).detach(), 2 / (step + 1))
 
             with _set_to(mean, parameters):
@@ -126,12 +126,25 @@ def regress(
 
 
 def _chances(targets: Tensor) -> Tensor:
-    """[n], with a mean of 1: how often each row is drawn. Half of the draws follow the size of its targets [n, k].
+    """[n], with a mean of 1: how likely each row is to be drawn. Half of that follows the size of its targets [n, k].
 
     That is importance sampling. A rare event, such as a fall, is then seen in every minibatch, with a small weight.
     """
     sizes = targets.square().sum(1) + 1e-12
     return (1 + sizes / sizes.mean()) / 2
+
+
+def _draw(chances: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Sampling importance resampling: `count` rows, and weights under which their sum is an unbiased mean.
+
+    Each is drawn by its chance from a small pool of its own. In one draw from all rows, the rounding of the chances
+    would change many picks, and another processor would give another result.
+    """
+    pools = torch.randint(len(chances), (count, POOL), generator=generator).to(chances.device)
+    running = chances.take(pools).cumsum(1)
+    places = torch.rand(count, 1, generator=generator, dtype=torch.float32).to(running) * running[:, -1:]
+    rows = pools.gather(1, torch.searchsorted(running, places).clamp(max=POOL - 1))[:, 0]
+    return rows, running[:, -1] / (POOL * count * chances[rows])
 
 
 @contextmanager

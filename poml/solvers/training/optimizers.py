@@ -19,7 +19,7 @@ LEARNING_RATE = 5e-3
 # The default optimiser of a preconditioned last layer. `factor` multiplies the rate, and a product of ½ would be
 # Newton's step. Adam's own scaling would undo the preconditioner. With eps=1 it only damps too large a gradient.
 LAST_LAYER_ADAM = {"factor": 60.0, "betas": (0.8, 0.9), "eps": 1.0}
-EXACT_ADAM = {"factor": 100.0, "betas": (0.1, 0.5), "eps": 1.0}  # an exact gradient needs little momentum
+EXACT_ADAM = LAST_LAYER_ADAM | {"betas": (0.1, 0.5)}  # an exact gradient needs little momentum
 HIDDEN_CLIP = 0.1  # under a user's optimiser, the largest norm of the hidden layers' gradient
 RAMP = 0.2  # the cosine schedule first rises from 0, over this share of the steps
 SHORTEST_RAMP = 4  # steps

@@ -8,10 +8,10 @@ from poml.legacy.keys import notes_on_retired_keys
 from poml.solvers.training.optimizers import OptimizerFactory, SchedulerFactory, is_lbfgs, trial_optimizer
 
 # The steps of a leg: see legs.py.
-STEPS = 20  # of the default optimiser, on preconditioned last layers
+STEPS = 32  # of the default optimiser, on preconditioned last layers
 LBFGS_STEPS = 40
 SLOW_STEPS = 300  # of any other training
-POINTS = 32  # the most that a leg's curves get, after the first
+POINTS = 32  # of a leg's curves, after the first
 # The settings that are whole numbers, and the least that each may be.
 LEAST_COUNTS = {
     "steps": 1,
@@ -43,7 +43,7 @@ class Trainer:
     warm_up: int | None = None  # the most steps of regression before minimax; None goes on while it gains
     warm_up_lr: float = 1e-2  # its learning rate
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
-    eval_every: int | None = None  # steps between the points of the curves; None is 2, or more for about 32 points
+    eval_every: int | None = None  # steps between the points of the curves; None gives about 32 points
     average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
     patience: int | None = None  # retired: it has no effect
     frozen_steps: int | None = None  # only the last layer trains for this many steps; None is 0
@@ -134,7 +134,7 @@ def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
     settings = {field.name: getattr(trainer, field.name) for field in fields(Trainer)}
     settings.update(
         steps=steps,
-        eval_every=trainer.eval_every or max(1 if steps < STEPS else 2, steps // POINTS),
+        eval_every=trainer.eval_every or max(1, steps // POINTS),
         frozen_steps=trainer.frozen_steps or 0,
         schedule=trainer.schedule or default_schedule,
     )
