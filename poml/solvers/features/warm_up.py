@@ -21,7 +21,7 @@ from poml.solvers.monitor import Context
 
 VALIDATION_BATCHES = 4  # so many minibatches of those are predicted at a time
 LR_DECAY = 0.5  # after a round with no gain
-POOL = 48  # rows among which each one of a minibatch is drawn
+POOL = 128  # rows among which each one of a minibatch is drawn
 LASSO = 0.3  # over √n, the weight of the group lasso
 
 
