@@ -24,11 +24,9 @@ class PriorConfig:
     stated_count: float = 1.0  # n₀: a stated scale counts as so many coefficients
     updates: int = 6
     # Step 3: how far a coefficient may lie from the naive one, in its scales and in that coefficient's own size.
-    free_scales: float = 2.0  # for the constants and the factors
-    free_sizes: float = 30.0
-    other_scales: float = 1.5  # on a long log
-    other_sizes: float = 3.0  # times √T, on a long log
-    half_rows: float = 6000.0  # transitions, on which those two are halved
+    scales: float = 1.5
+    sizes: float = 3.0  # times √T
+    half_rows: float = 6000.0  # transitions, on which those two are halved for all but the constants and the lines
     least_share: float = 0.15  # of those two, on the shortest log
     # Step 4: the diagonal of D before its updates.
     constant_test: float = 1e-4

@@ -36,7 +36,7 @@ class Group(NamedTuple):
     @property
     def is_free(self) -> bool:
         """Whether they are the constants and slopes of two-stage least squares, which the prior leaves nearly free."""
-        return self.feature in ("constant", "factors") and self.role != "h"
+        return self.feature in ("constant", *LINES) and self.role != "h"
 
 
 def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:
@@ -67,17 +67,16 @@ def stated_scales(linear: Linear, groups: list[Group]) -> Tensor:
 def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centre: Tensor) -> Tensor:
     """Step 3: the diagonal of P [p], which is how far each coefficient may lie from the naive one θ₀.
 
-        Pⱼ² = (a sⱼ)² + (b θ₀ⱼ)²
+        Pⱼ² = (a sⱼ)² + (b √T θ₀ⱼ)²
 
     The second term allows for errors in variables: noise in a regressor flattens its slope by a share of itself.
     Except for the free slopes, Pⱼ is multiplied by n / (n + `PRIOR.half_rows`). A short log cannot tell how a curve
     differs from the naive one, and would only get noise from trying.
     """
-    free = torch.hypot(PRIOR.free_scales * scales, PRIOR.free_sizes * centre)
-    others = torch.hypot(PRIOR.other_scales * scales, PRIOR.other_sizes * _root_horizon(problem) * centre)
+    room = torch.hypot(PRIOR.scales * scales, PRIOR.sizes * _root_horizon(problem) * centre)
     rows = effective_size(problem.weight)
-    others = others * max(rows / (rows + PRIOR.half_rows), PRIOR.least_share)
-    return torch.where(mask([group.is_free for group in groups], scales), free, others)
+    share = max(rows / (rows + PRIOR.half_rows), PRIOR.least_share)
+    return torch.where(mask([group.is_free for group in groups], scales), room, share * room)
 
 
 def mask(flags: list[bool], like: Tensor) -> Tensor:
