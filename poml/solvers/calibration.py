@@ -26,7 +26,7 @@ class PriorConfig:
     # Step 3: how far a coefficient may lie from the naive one, in its scales and in that coefficient's own size.
     scales: float = 1.5
     sizes: float = 3.0  # times √T
-    half_rows: float = 6000.0  # transitions, on which those two are halved for all but the constants and the lines
+    half_rows: float = 6000.0  # transitions, on which those two are halved for all but the free slopes
     least_share: float = 0.15  # of those two, on the shortest log
     # Step 4: the diagonal of D before its updates.
     constant_test: float = 1e-4

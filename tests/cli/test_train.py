@@ -274,7 +274,7 @@ def test_each_bridge_takes_a_network_by_name(cli):
     assert cli("train", "-m", *sweep, *job)[0] == 0
     [bridges] = poml.load_bridges("s/0_weight_network=thin").values()
     widths = [
-        {part.hidden.network.width for part in side.modules() if isinstance(part, poml.networks.Bridge)}
+        {part.width for part in side.modules() if isinstance(part, poml.MLP)}
         for side in (bridges.value, bridges.weight)
     ]
     assert widths == [{16}, {5}]

@@ -44,7 +44,8 @@ def test_a_short_tabular_log_where_no_weights_exist_is_weakly_identified():
 
 def test_weak_proxy_fires_where_the_weights_miss_their_moment():
     log = envs.collect(envs.noisy_obs(), episodes=250, steps=100, seed=2)
-    assert "No weights" in warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
+    options = {"proxy": poml.Proxy(fields=["observation"]), "solver": poml.LinearSolver(ridge=10)}
+    assert "No weights" in warned(log, Lookup([0, 0, 1]), **options)["weak_proxy"]
 
 
 def test_weak_proxy_fires_on_a_state_drawn_afresh_but_not_on_low_rank_alone():
@@ -92,9 +93,10 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
 )
 def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
     heavy = run(process, Sigmoid(), solver=replace(solver, ridge=3000.0))[None]
-    truth, shift = envs.true_value(envs.Process1d(), Sigmoid()).value, heavy.diagnostics["penalty_shift"]
-    error = heavy.estimates["po_dr"].value - truth
-    assert abs(error - shift) < abs(error) / 2
+    usual = run(process, Sigmoid(), solver=solver)[None]
+    held_back, shift = heavy.estimates["po_dr"].value - usual.estimates["po_dr"].value, heavy.diagnostics["penalty_shift"]
+    assert held_back > 0.1  # toward the naive estimate
+    assert shift == pytest.approx(held_back, rel=0.5)
     assert any(warning.code == "misfit" and f"moves by {-shift:+.3g}" in warning.message for warning in heavy.warnings)
 
 

@@ -137,7 +137,7 @@ def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(probl
     groups = [Group("factors", "own"), Group("curves", "own")] * 2
     scales, centre = torch.tensor([1.0, 1, 0, 0]), torch.tensor([0.0, 0, 1, 1])
     short = 0.15  # the log has only 600 transitions
-    expected = torch.tensor([2, 1.5 * short, 30, 3 * 20**0.5 * short])  # γ is 0.95
+    expected = torch.tensor([1.5, 1.5 * short, 3 * 20**0.5, 3 * 20**0.5 * short])  # γ is 0.95
     assert_close(correction_scales(problem, groups, scales, centre), expected)
 
 

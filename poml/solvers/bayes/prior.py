@@ -35,8 +35,11 @@ class Group(NamedTuple):
 
     @property
     def is_free(self) -> bool:
-        """Whether they are the constants and slopes of two-stage least squares, which the prior leaves nearly free."""
-        return self.feature in ("constant", *LINES) and self.role != "h"
+        """Whether they are the constants and slopes of two-stage least squares, which the prior leaves nearly free.
+
+        A tail's slope is not, as a few far rows would decide it.
+        """
+        return self.feature in ("constant", "factors", "covariates") and self.role != "h"
 
 
 def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:
