@@ -94,7 +94,10 @@ def test_early_steps_are_favoured_only_where_the_residual_drifts(process):
 def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, solver):
     heavy = run(process, Sigmoid(), solver=replace(solver, ridge=3000.0))[None]
     usual = run(process, Sigmoid(), solver=solver)[None]
-    held_back, shift = heavy.estimates["po_dr"].value - usual.estimates["po_dr"].value, heavy.diagnostics["penalty_shift"]
+    held_back, shift = (
+        heavy.estimates["po_dr"].value - usual.estimates["po_dr"].value,
+        heavy.diagnostics["penalty_shift"],
+    )
     assert held_back > 0.1  # toward the naive estimate
     assert shift == pytest.approx(held_back, rel=0.5)
     assert any(warning.code == "misfit" and f"moves by {-shift:+.3g}" in warning.message for warning in heavy.warnings)
