@@ -136,10 +136,7 @@ def poor_overlap(evidence: Evidence) -> Iterator[str]:
 def missing_overlap(evidence: Evidence) -> Iterator[str]:
     """Warns of actions that some kinds of row never got."""
     support = evidence.support
-    unsupported = support.unsupported
-    if not evidence.doses:  # a label that no row got is left to `poor_overlap`
-        unsupported -= sum(evidence.unlogged.values())
-    if unsupported > THRESHOLDS.unsupported:
+    if _has_gaps(evidence):
         gaps = support.gaps()
         more = f"; and {len(gaps) - NAMED_GAPS} more, in result.overlap" if len(gaps) > NAMED_GAPS else ""
         yield (
@@ -321,11 +318,22 @@ def _is_weakly_identified(evidence: Evidence) -> bool:
     return identification.f_statistic < THRESHOLDS.weak_f or (holds_every_value and identification.widening > 1)
 
 
+def _has_gaps(evidence: Evidence) -> bool:
+    """Whether the target often takes an action that the log never took in such rows."""
+    unsupported = evidence.support.unsupported
+    if not evidence.doses:  # a label that no row got is left to `poor_overlap`
+        unsupported -= sum(evidence.unlogged.values())
+    return unsupported > THRESHOLDS.unsupported
+
+
 def _rests_on_the_prior(evidence: Evidence) -> bool:
-    """Whether mostly the prior bounds the value, and not the log. Less is enough if the weights miss their moment."""
+    """Whether mostly the prior bounds the value, with no gap to explain it.
+
+    Less is enough if the weights miss their moment.
+    """
     misses_the_moment = evidence.weight.size > THRESHOLDS.imbalance and evidence.weight.z > THRESHOLDS.imbalance_z
     threshold = THRESHOLDS.doubtful if misses_the_moment else THRESHOLDS.unpinned
-    return evidence.prior_share > threshold
+    return evidence.prior_share > threshold and not _has_gaps(evidence)
 
 
 def _lacks_overlap_even_if_observed(evidence: Evidence) -> bool:

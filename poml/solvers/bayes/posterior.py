@@ -114,9 +114,8 @@ def _naive_fit(
     is_constant = mask([group.feature == "constant" for group in groups[:size]], scales)
     naive = rescale_prior(naive, [str(group) for group in groups[:size]], is_constant).with_fitted_noise(least_noise)
 
-    # Confounding can hide a slope from the naive bridge, so a free one's scale is not lowered. h follows g.
-    tau = (naive.prior / scales[:size]).repeat(len(scales) // size)
-    only_rises = mask([group.is_free for group in groups], scales)
+    tau = (naive.prior / scales[:size]).repeat(len(scales) // size)  # h follows g
+    only_rises = mask([group.keeps_its_scale for group in groups], scales)
     return naive, scales * torch.where(only_rises, tau.clamp(min=1), tau)
 
 

@@ -35,11 +35,17 @@ class Group(NamedTuple):
 
     @property
     def is_free(self) -> bool:
-        """Whether they are the constants and slopes of two-stage least squares, which the prior leaves nearly free.
+        """Whether they are the constants and the factors' slopes, which keep all their room on a short log."""
+        return self.feature in ("constant", "factors") and self.role != "h"
 
-        A tail's slope is not, as a few far rows would decide it.
+    @property
+    def keeps_its_scale(self) -> bool:
+        """Whether the naive bridge's evidence may only raise their scale.
+
+        Confounding can hide a factor's slope from the naive bridge. And a covariate whose slope is held at 0 is still
+        a test function, so it would be a useless instrument, and pull toward the naive answer.
         """
-        return self.feature in ("constant", "factors", "covariates") and self.role != "h"
+        return self.is_free or (self.feature == "covariates" and self.role != "h")
 
 
 def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:
