@@ -1,5 +1,6 @@
-"""Functions of single scaled columns: ramps, which follow a jump or a wave, and the plain terms of compressed ones."""
+"""Simple functions of scaled columns: ramps, corners, and the plain terms of compressed columns."""
 
+import torch
 from torch import Tensor, nn
 
 from poml.bases.scaling import KNEE
@@ -22,6 +23,18 @@ class Ramps(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         low, high = self.ends
         return ((2 * x.float().index_select(1, self.columns) - (low + high)) / (high - low)).clamp(-1, 1)
+
+
+class Corners(nn.Module):
+    """From [n, d] to [n, 3k]: 2k `ramps`, and then the product of each neighbouring pair of them."""
+
+    def __init__(self, ramps: Ramps) -> None:
+        super().__init__()
+        self.ramps = ramps
+
+    def forward(self, x: Tensor) -> Tensor:
+        ramps = self.ramps(x)
+        return torch.cat([ramps, ramps[:, 0::2] * ramps[:, 1::2]], 1)
 
 
 class Uncompressed(nn.Module):

@@ -23,6 +23,7 @@ class PriorConfig:
     # Step 2: MacKay's updates of the naive bridge's scales.
     stated_count: float = 1.0  # n₀: a stated scale counts as so many coefficients
     updates: int = 6
+    least_covariate: float = 0.25  # the least that they multiply the covariates' scales by
     # Step 3: how far a coefficient may lie from the naive one, in its scales and in that coefficient's own size.
     scales: float = 1.5
     sizes: float = 3.0  # times √T

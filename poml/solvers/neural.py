@@ -50,7 +50,7 @@ BANDWIDTH_ROWS = 300  # behind the exact adversary's bandwidth
 KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
 NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
 LOWERED_RATE = (
-    "Training diverged at first, so it went back and lowered its learning rate. A lower trainer.lr is quicker."
+    "Training diverged or stalled, so it went back and lowered its learning rate. A lower trainer.lr is quicker."
 )
 NOT_ANCHORED = (
     "Your adversary is not anchored, as it would read over trainer.max_rows transitions in every step. So training "

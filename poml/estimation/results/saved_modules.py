@@ -24,7 +24,7 @@ from poml.bases.feature_maps import Fourier, Nystrom, OneHot, Raw
 from poml.bases.measure import Measure
 from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns, Learned
 from poml.bases.scaling import Scaler
-from poml.bases.shapes import Ramps, Uncompressed
+from poml.bases.shapes import Corners, Ramps, Uncompressed
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError
 from poml.io.storage import check_format
@@ -46,6 +46,7 @@ PARTS: tuple[type[nn.Module], ...] = (
     Blind,
     Chain,
     Columns,
+    Corners,
     Counted,
     Curves,
     Encoded,

@@ -115,8 +115,7 @@ def _naive_fit(
     naive = rescale_prior(naive, [str(group) for group in groups[:size]], is_constant).with_fitted_noise(least_noise)
 
     tau = (naive.prior / scales[:size]).repeat(len(scales) // size)  # h follows g
-    only_rises = mask([group.keeps_its_scale for group in groups], scales)
-    return naive, scales * torch.where(only_rises, tau.clamp(min=1), tau)
+    return naive, scales * tau.maximum(tau.new_tensor([group.least_multiplier for group in groups]))
 
 
 def _prior_centre(naive: Gaussian, scales: Tensor, form: str) -> Tensor:

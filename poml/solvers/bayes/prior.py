@@ -39,13 +39,15 @@ class Group(NamedTuple):
         return self.feature in ("constant", "factors") and self.role != "h"
 
     @property
-    def keeps_its_scale(self) -> bool:
-        """Whether the naive bridge's evidence may only raise their scale.
+    def least_multiplier(self) -> float:
+        """How far the naive bridge's evidence may lower their scale.
 
         Confounding can hide a factor's slope from the naive bridge. And a covariate whose slope is held at 0 is still
         a test function, so it would be a useless instrument, and pull toward the naive answer.
         """
-        return self.is_free or (self.feature == "covariates" and self.role != "h")
+        if self.is_free:
+            return 1.0
+        return PRIOR.least_covariate if self.feature == "covariates" and self.role != "h" else 0.0
 
 
 def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:

@@ -58,12 +58,7 @@ class SideSample:
     def beyond_lines(self, module: nn.Module) -> "NewPart":
         """What the lines leave of a module's outputs."""
         weight = self.sample.weight[:COMPONENT_ROWS]
-        weight = weight / weight.sum()
-        outputs = in_chunks(module, self.prepared[:COMPONENT_ROWS])
-        lines = self.lines[:COMPONENT_ROWS]
-        on_lines = least_squares(lines, outputs, weight)
-        left = outputs - Affine(on_lines)(lines)
-        return NewPart(Beside([module, self.inputs.lines()]), on_lines, cross_moment(left, left, weight))
+        return NewPart.of(module, self.inputs.lines(), self.prepared[:COMPONENT_ROWS], weight / weight.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +71,14 @@ class NewPart:
     outputs_and_lines: nn.Module
     on_lines: Tensor  # [lines + 1, width]: the slopes of that fit, and then its offset
     covariance: Tensor  # Σ [width, width], of u
+
+    @classmethod
+    def of(cls, module: nn.Module, lines: nn.Module, x: Tensor, weight: Tensor) -> "NewPart":
+        """Fits it on the rows x [n, ·], which both modules read."""
+        outputs, line_values = in_chunks(module, x), in_chunks(lines, x)
+        on_lines = least_squares(line_values, outputs, weight)
+        left = outputs - Affine(on_lines)(line_values)
+        return cls(Beside([module, lines]), on_lines, cross_moment(left, left, weight))
 
     def along(self, axes: Tensor) -> nn.Module:
         """The module that gives uᵀ `axes`, for axes [width, k]."""

@@ -31,9 +31,9 @@ class Inputs:
     kernel: nn.Module  # the kernel behind the kernel features, which are the "curves"
     scaled_from: int = 0  # the maps read some reduced columns, and from this place on all the scaled ones
 
-    def lines(self) -> nn.Module:
-        """The maps that are linear in the columns, side by side."""
-        return Beside(part for part, group in zip(self.basis.maps, self.groups, strict=True) if group in LINES)
+    def lines(self, kinds: tuple[str, ...] = LINES) -> nn.Module:
+        """The maps that are linear in the columns, or some `kinds` of them, side by side."""
+        return Beside(part for part, group in zip(self.basis.maps, self.groups, strict=True) if group in kinds)
 
     def with_map(self, group: str, feature_map: nn.Module, width: int) -> "Inputs":
         """A copy with one more map, which gives `width` features of the kind `group`."""

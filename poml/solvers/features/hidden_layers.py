@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.modules import Beside, Chain, Learned
-from poml.bases.shapes import Ramps
 from poml.errors import PomlError
 from poml.networks import MLP, Layers, Network
 from poml.solvers.monitor import Context
@@ -14,9 +13,9 @@ from poml.solvers.sides import VALUE, Side
 
 
 def hidden_layers(
-    networks: dict[Side, Network | None], side: Side, rows: Tensor, context: Context, ramps: Ramps | None = None
+    networks: dict[Side, Network | None], side: Side, rows: Tensor, context: Context, shapes: nn.Module | None = None
 ) -> Learned:
-    """A new network for a bridge whose scaled inputs are like `rows` [n, d]. An `MLP` also reads any `ramps` of them.
+    """A new network for a bridge whose scaled inputs are like `rows` [n, d]. An `MLP` also reads any `shapes` of them.
 
     A weight bridge with no network of its own takes the value bridge's, or an MLP if that fails on its columns.
     """
@@ -27,7 +26,7 @@ def hidden_layers(
         assert network is not None
         try:
             with context.seeded("network", rows.device):
-                return _checked_layers(network, rows, ramps)
+                return _checked_layers(network, rows, shapes)
         except (RuntimeError, ValueError, AssertionError) as error:
             failure = error
     raise PomlError(
@@ -37,14 +36,14 @@ def hidden_layers(
 
 
 @torch.no_grad()
-def _checked_layers(network: Network, rows: Tensor, ramps: Ramps | None) -> Learned:
+def _checked_layers(network: Network, rows: Tensor, shapes: nn.Module | None) -> Learned:
     """Builds or copies a network, and checks on two of the `rows` [n, d] that it gives a row of features for each."""
     module = copy.deepcopy(network) if isinstance(network, nn.Module) else network(rows.shape[1])
-    if type(module) is Layers and not isinstance(network, nn.Module) and ramps is not None and len(ramps.columns):
-        wider = Layers(module.inputs + len(ramps.columns), module.width, module.depth, module.activation)
-        module = Chain([Beside([Chain(), ramps]), wider])
-    hidden = Learned(rows.shape[1], module).to(rows.device).eval()
     probe = rows[:2]
+    if type(module) is Layers and not isinstance(network, nn.Module) and shapes is not None:
+        wider = Layers(module.inputs + shapes(probe).shape[1], module.width, module.depth, module.activation)
+        module = Chain([Beside([Chain(), shapes]), wider])
+    hidden = Learned(rows.shape[1], module).to(rows.device).eval()
     shape = hidden(probe).shape
     if shape[0] != len(probe) or len(shape) != 2:
         raise ValueError(f"it gives shape {list(shape)}")

@@ -15,17 +15,16 @@ from torch import Tensor, nn
 
 from poml.bases.chunks import in_chunks
 from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns
-from poml.bases.shapes import Ramps
 from poml.networks import Network
 from poml.sampling import Batch
 from poml.sampling.summaries import best_constant, effective_size, logged_returns
 from poml.solvers.features.components import TINY, SideSample
 from poml.solvers.features.containers import Encoding, Inputs
 from poml.solvers.features.encoding import shuffled_sample
-from poml.solvers.features.factors import encoded_actions, episode_ranks, signs_of
+from poml.solvers.features.factors import episode_ranks, signs_of
 from poml.solvers.features.hidden_layers import hidden_layers
-from poml.solvers.features.ramps import fit_ramps
 from poml.solvers.features.regression import least_squares, ridge, standardised
+from poml.solvers.features.shape_search import Shapes
 from poml.solvers.features.target_value import TargetValue
 from poml.solvers.features.warm_up import RegressionConfig, regress
 from poml.solvers.monitor import Context
@@ -57,9 +56,11 @@ def with_networks(
     sample = shuffled_sample(train, warm_up_rows(len(train)), context)
     observation = SideSample(encoding.observation, train.observation, sample)
     proxy = SideSample(encoding.proxy, train.proxy, sample)
+    shapes = Shapes.of(observation, _Targets.of(observation, train).values, LEAST_GAIN / math.sqrt(len(sample)))
+    observation, proxy = shapes.added_to(observation), shapes.added_to(proxy)
     warm_up = _WarmUp(train, sample, observation, proxy, _linear_forecast(observation, proxy), networks, trainer)
 
-    learned = warm_up.of_observation(context.within(0).reporting_as("observation"))
+    learned = warm_up.of_observation(shapes.for_network, context.within(0).reporting_as("observation"))
     if train.observed:
         return Encoding(learned.inputs, learned.inputs)
     return Encoding(learned.inputs, warm_up.of_proxy(learned, context.within(1).reporting_as("proxy")))
@@ -68,6 +69,26 @@ def with_networks(
 def warm_up_rows(transitions: int) -> int:
     """How many of so many transitions the networks learn from."""
     return min(transitions, int(ROWS_PER_ROOT * math.sqrt(transitions)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    """What the lines leave of the action, the reward and the logged return."""
+
+    values: Tensor  # [n, k], each with a variance of about 1
+    to_returns: nn.Module  # from the lines to their fit of the return
+    unit: float  # the returns' spread around that fit
+
+    @classmethod
+    def of(cls, side: SideSample, train: Batch) -> "_Targets":
+        sample = side.sample
+        returns = logged_returns(train)[sample.row, None]
+        to_returns = Affine(least_squares(side.lines, returns, sample.weight))
+        returns_left = (returns - to_returns(side.lines)).float()
+        rewards_left = side.unexplained(sample.reward[:, None].float())[:, 0].double()
+        signs = side.unexplained(signs_of(replace(sample, reward=rewards_left)))
+        values = torch.cat([signs, standardised(returns_left, sample.weight)], 1)
+        return cls(values, to_returns, max(float(returns_left.std(correction=0)), TINY))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,20 +113,15 @@ class _WarmUp:
     networks: dict[Side, Network | None]
     trainer: Trainer
 
-    def of_observation(self, context: Context) -> _Learned:
+    def of_observation(self, shapes: nn.Module | None, context: Context) -> _Learned:
         """Trains the value bridge's network. Its features are the components of its heads and of its last layer."""
         side, sample = self.observation, self.sample
-        returns = logged_returns(self.train)[sample.row, None]
-        to_returns = Affine(least_squares(side.lines, returns, sample.weight))
-        returns_left = (returns - to_returns(side.lines)).float()
-        rewards_left = side.unexplained(sample.reward[:, None].float())[:, 0].double()
-        signs = side.unexplained(signs_of(replace(sample, reward=rewards_left)))
-        targets = torch.cat([signs, standardised(returns_left, sample.weight)], 1)
-
-        config = self._config(LEAST_GAIN)
-        hidden = hidden_layers(self.networks, VALUE, side.scaled, context, self._ramps(targets, config.least_gain))
-        value = self._target_value(hidden, to_returns, max(float(returns_left.std(correction=0)), TINY))
-        head, gains = regress(hidden, side.scaled.__getitem__, targets, self._is_held_out(), config, context, value)
+        targets, config = _Targets.of(side, self.train), self._config(LEAST_GAIN)
+        hidden = hidden_layers(self.networks, VALUE, side.scaled, context, shapes)
+        value = self._target_value(hidden, targets.to_returns, targets.unit)
+        head, gains = regress(
+            hidden, side.scaled.__getitem__, targets.values, self._is_held_out(), config, context, value
+        )
 
         new = side.beyond_lines(Chain([side.to_scaled, hidden]))
         slopes = head.matrix[:-1].double()
@@ -166,18 +182,6 @@ class _WarmUp:
 
     def _is_held_out(self) -> Tensor:
         return episode_ranks(self.sample.episode) % HELD_OUT_EVERY == 0
-
-    def _ramps(self, targets: Tensor, least_gain: float) -> Ramps:
-        """Ramps wherever a target bends along a covariate, and wherever the action does along a reading.
-
-        Noise blurs a bend of the reward along a reading, so the network can follow that by itself.
-        """
-        scaled, sample = self.observation.scaled, self.sample
-        readings = scaled.shape[1] - sample.covariates
-        of_actions = targets[:, : encoded_actions(sample).shape[1]]
-        first = fit_ramps(scaled[:, :readings], of_actions, sample, least_gain)
-        second = fit_ramps(scaled[:, readings:], targets, sample, least_gain)
-        return Ramps(torch.cat([first.columns, readings + second.columns]), torch.cat([first.ends, second.ends], 1))
 
     def _target_value(self, hidden: nn.Module, to_returns: nn.Module, unit: float) -> TargetValue | None:
         """The head that learns the target's value, from a line's fit of the returns. None with no target or future."""

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from poml.bases.shapes import Ramps
 from poml.sampling import Batch
-from poml.solvers.features.factors import ABOVE_CHANCE
+from poml.solvers.features.factors import ABOVE_CHANCE, episode_ranks
 
 BINS_PER_ROOT = 2  # a column of n rows is cut into so many times √n bins
 STARTS_PER_WIDTH = 4  # ramps of one width begin at so many places within that width
@@ -26,26 +26,52 @@ SPANNED = 1e-6  # a ramp of which less variance is left adds nothing to those be
 def fit_ramps(scaled: Tensor, targets: Tensor, sample: Batch, least_gain: float) -> Ramps:
     """The ramps that explain more of `targets` [n, k] than chance would, along each column of `scaled` [n, d].
 
-    Chance is the best gain of any ramp, when each row has the targets of a row half a log away. That keeps the
-    dependence within episodes, and the targets' own tails.
+    Chance is the best gain of any ramp on `unrelated` targets. A ramp must also explain a variance of `least_gain`.
     """
-    in_order = sample.row.argsort()
-    unrelated = torch.empty_like(targets)
-    unrelated[in_order] = targets[in_order].roll(len(targets) // 2, 0)
-    weighted = torch.cat([targets, unrelated], 1) * sample.weight[:, None].to(targets)
+    weighted = torch.cat([targets, unrelated(targets, sample)], 1) * sample.weight[:, None].to(targets)
     binned = [_Bins.of(column, weighted, sample.weight) for column in scaled.T]
 
     own, of_others = slice(targets.shape[1]), slice(targets.shape[1], None)
     by_chance = max((next(bins.pursuit(of_others), (0.0,))[0] for bins in binned), default=0.0)
-    variance = float(sample.weight @ targets.double().square().sum(1))
     columns, ends = [], []
     for column, bins in enumerate(binned):
         for gain, low, high in bins.pursuit(own):
-            if gain <= max(ABOVE_CHANCE * by_chance, least_gain * variance):
+            if gain <= max(ABOVE_CHANCE * by_chance, least_gain):
                 break
             columns.append(column)
             ends.append((low, high))
     return Ramps(sample.row.new_tensor(columns), scaled.new_tensor(ends).view(-1, 2).T)
+
+
+def even_ramps(scaled: Tensor, columns: Tensor, count: int) -> Ramps:
+    """A linear spline along some `columns` of `scaled` [n, d]: ramps between `count` of each one's quantiles.
+
+    A smooth curve has many small bends, none of which stands out from chance.
+    """
+    places = torch.linspace(0, len(scaled) - 1, count, dtype=torch.float64).round().long()
+    knots = rounded(scaled[:, columns]).sort(0).values[places].T  # [columns, knots]
+    low, high = knots[:, :-1], knots[:, 1:]
+    is_wide = high > low
+    return Ramps(columns[:, None].expand_as(low)[is_wide], torch.stack([low[is_wide], high[is_wide]]))
+
+
+def unrelated(targets: Tensor, sample: Batch) -> Tensor:
+    """Gives each row the targets of a row in another episode. That keeps their tails, and their ties within episodes.
+
+    The episodes are put in random order first. In a log that is sorted by date, a season would else meet itself.
+    """
+    ranks = episode_ranks(sample.episode)
+    places = torch.randperm(len(ranks), generator=torch.Generator().manual_seed(0)).to(ranks.device)
+    by_row = sample.row.argsort()
+    in_order = by_row[places[ranks[by_row]].argsort(stable=True)]
+    moved = torch.empty_like(targets)
+    moved[in_order] = targets[in_order].roll(len(targets) // 2, 0)
+    return moved
+
+
+def rounded(scaled: Tensor) -> Tensor:
+    """Makes values equal that differ by rounding alone."""
+    return (scaled / NARROWEST).round() * NARROWEST
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +85,7 @@ class _Bins:
 
     @classmethod
     def of(cls, column: Tensor, weighted_targets: Tensor, weight: Tensor) -> "_Bins":
-        column = (column / NARROWEST).round() * NARROWEST
+        column = rounded(column)
         ordered = column.sort().values
         places = torch.linspace(0, len(column) - 1, int(BINS_PER_ROOT * math.sqrt(len(column))), dtype=torch.float64)
         knots = ordered[places.round().long()].unique()

@@ -19,8 +19,8 @@ from poml.bases.modules import Affine
 from poml.solvers.features.target_value import TargetValue
 from poml.solvers.monitor import Context
 
-VALIDATION_BATCHES = 4  # so many minibatches of those are predicted at a time
-LR_DECAY = 0.5  # after a round with no gain
+VALIDATION_BATCHES = 4  # held-out rows are predicted so many minibatches at a time
+LR_DECAY = 0.5  # after a round in which the held-out error did not fall
 POOL = 128  # rows among which each one of a minibatch is drawn
 LASSO = 0.3  # over √n, the weight of the group lasso
 
@@ -117,7 +117,7 @@ def regress(
             context.report(steps_done + round_steps, scalars)
             if stopping.rounds_without_gain > config.patience:
                 break
-            if stopping.rounds_without_gain and stopping.best_error < 1:  # not before it has learned anything
+            if not stopping.has_fallen and stopping.best_error < 1:  # not before it has learned anything
                 optimizer.param_groups[0]["lr"] *= LR_DECAY
 
     trained.load_state_dict(stopping.best_state)
@@ -169,17 +169,20 @@ class _EarlyStopping:
         self.best_error = math.inf
         self.best_state = copy.deepcopy(network.state_dict())
         self.explained = torch.zeros_like(self.variances)  # at the best error; see `regress`
+        self.error_at_last_gain = 1.0
         self.rounds_without_gain = 0
+        self.has_fallen = False  # in the last round
 
     def record(self, predictions: Tensor) -> float:
         """Takes note of the network's present predictions of the targets, and returns their error."""
         squared_errors = (predictions - self.targets).square().mean(0)
         error = float(squared_errors.sum()) / self.total_variance
-        if error < min(self.best_error, 1) - self.least_gain:
-            self.rounds_without_gain = 0
+        if error < self.error_at_last_gain - self.least_gain:  # small falls add up
+            self.error_at_last_gain, self.rounds_without_gain = error, 0
         else:
             self.rounds_without_gain += 1
-        if error < self.best_error:
+        self.has_fallen = error < self.best_error
+        if self.has_fallen:
             self.best_error = error
             self.best_state = copy.deepcopy(self.network.state_dict())
             self.explained = self.variances - squared_errors
