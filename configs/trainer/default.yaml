@@ -4,7 +4,7 @@ steps_per_epoch: 6 # steps between two anchors, at which the moments of your own
 anchor: null # false multiplies two independent minibatches; null does so in the paper's recipe
 start_batch_size: 64 # first observations in a minibatch that is not anchored
 lr: null # overrides the optimiser's own
-warm_up: null # the most steps of regression before minimax; null goes on while the held-out error falls
+warm_up: null # the most steps of regression before minimax; null goes on while the held-out error falls enough
 warm_up_lr: 1.0e-2
 schedule: null # cosine or constant; null is cosine, or constant for L-BFGS
 eval_every: null # steps between the points of the curves; null gives about 32 points

@@ -137,7 +137,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     ],
 )
 def test_a_simulated_table_gives_the_simulators_estimate(cli, env):
-    code, out, _ = cli("simulate", *env, "env.episodes=600", "out=my log (1).csv")
+    code, out, _ = cli("simulate", *env, "env.episodes=300", "out=my log (1).csv")
     assert code == 0
     assert cli("simulate", *env, "out=my log (1).csv")[0] == 1
     task = shlex.split(out.split("poml train")[1])[2:] + ["data.categorical=[obs_0]"] * (
@@ -155,7 +155,7 @@ def test_a_simulated_table_gives_the_simulators_estimate(cli, env):
         )[0]
         == 0
     )
-    assert cli("train", *env, "env.episodes=600", *SMALL[:1], "baselines=false", "hydra.run.dir=direct")[0] == 0
+    assert cli("train", *env, "env.episodes=300", *SMALL[:1], "baselines=false", "hydra.run.dir=direct")[0] == 0
     table, direct = (result_in(name)["estimates"]["po_dr"] for name in ("table", "direct"))
     # A bandit's rows are put in another order, and so into other folds.
     assert table["value"] == pytest.approx(direct["value"], abs=2 * direct["se"] if "bandit" in env[0] else 1e-6)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -12,6 +13,7 @@ from poml.bases.shapes import Ramps
 from poml.policies import Constant, Sigmoid
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
+from poml.solvers.features.corners import fit_corners
 from poml.solvers.features.ramps import fit_ramps
 from poml.solvers.monitor import Context
 
@@ -31,6 +33,41 @@ def one_decision(simulator, rows=5000, seed=0):
 def test_a_jump_or_a_wave_in_a_covariate_leaves_no_bias(simulator):
     found, _ = effect_in(one_decision(simulator))
     assert abs(found.value - 0.5) < 2.5 * found.se < 0.125
+
+
+def study_with(in_both=lambda x, y: 0, in_readings=lambda x, y: 0, rows=4000):
+    """Treating adds 1. One function of the covariates drives the action and the reward, and one shifts the readings."""
+    rng = np.random.default_rng(1)
+    hidden, (x, y) = rng.normal(size=rows), rng.uniform(-1, 1, (2, rows))
+    action = 1 * (rng.logistic(size=rows) < hidden + in_both(x, y))
+    reward = rng.normal(action + 1.5 * hidden + in_both(x, y), 0.5)
+    sign, proxy = rng.normal(hidden + in_readings(x, y), 0.7, (2, rows))
+    return pd.DataFrame({"obs_w": sign, "proxy_z": proxy, "cov_x": x, "cov_y": y, "action": action, "reward": reward})
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        {"in_both": lambda x, y: np.sign(x * y * (abs(x) - 0.5))},
+        {"in_both": lambda x, y: np.sin(12 * x)},
+        {"in_readings": lambda x, y: 1.5 * np.sin(2 * np.pi * x)},
+    ],
+    ids=["chessboard", "quick wave", "season in the readings"],
+)
+def test_a_pattern_of_the_covariates_costs_no_more_than_noise_also_in_a_sorted_log(pattern):
+    found, _ = effect_in(study_with(**pattern).sort_values("cov_x"))
+    assert abs(found.value - 1) < 2 * found.se < 0.1
+
+
+def test_a_corner_is_placed_where_it_is_and_nowhere_in_noise():
+    sample = normalised(Batch.from_log(one_decision(envs.Zivich(), 3000), Constant(1), gamma=0.9))
+    generator = torch.Generator().manual_seed(0)
+    columns, noise = torch.randn(3000, 5, generator=generator), torch.randn(3000, 1, generator=generator)
+    pattern = ((columns[:, 1:2] - 0.3) * (columns[:, 4:5] + 0.2)).sign()
+    ramps = fit_corners(columns, pattern - pattern.mean() + noise, sample, least_gain=0.005).ramps
+    assert ramps.columns.tolist() == [1, 4]
+    assert ramps.ends[0].tolist() == pytest.approx([0.3, -0.2], abs=0.02)
+    assert len(fit_corners(columns, noise, sample, least_gain=0.005).ramps.columns) == 0
 
 
 def test_a_ramp_is_found_at_a_jump_and_nowhere_in_noise():
@@ -57,13 +94,13 @@ def test_a_long_tail_acts_linearly_also_beyond_the_training_range(solver):
 
 
 def test_bridges_with_ramps_tails_and_forecasts_load_as_they_were(tmp_path):
-    table = one_decision(envs.Jagged("month"), 3000).to_frame()
+    table = one_decision(envs.Jagged("corner"), 3000).to_frame()
     spending = np.random.default_rng(0).lognormal(sigma=1.5, size=len(table))
     log = poml.read_table(table.assign(cov_spending=spending, reward=table["reward"] + spending))
     result = poml.evaluate(log, Constant(1), baselines=False, folds=2)
     result.save(tmp_path)
     fitted, loaded = result[None].bridges, poml.Result.load(tmp_path)[None].bridges
-    assert {"Ramps", "Uncompressed", "AtForecast"} <= {type(part).__name__ for part in loaded.modules()}
+    assert {"Ramps", "Corners", "Uncompressed", "AtForecast"} <= {type(part).__name__ for part in loaded.modules()}
     observation, proxy = fitted.inputs(log)
     pi = torch.tensor([0.0, 1.0]).double().expand(len(observation), 2)
     torch.testing.assert_close(loaded.value[0](observation, pi), fitted.value[0](observation, pi))

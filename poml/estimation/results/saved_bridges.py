@@ -154,7 +154,8 @@ def load_bridges(
 
     Args:
         path: The folder.
-        network: The solver's network, if it was your own. For a `Solver` of your own, its value bridge.
+        network: The solver's network, if it was your own. Both bridges read it. For a `Solver` of your own, its
+            value bridge.
         kernel: The solver's kernel module, if it was your own.
         weight_network: The weight bridge's network, if it was your own. For a `Solver` of your own, its weight bridge.
         encoders: The encoders as they were given to `evaluate`.

@@ -9,7 +9,8 @@
 | `tails` | the plain linear terms of compressed columns |
 | `learned` | adds a network's features to an encoding, on each side |
 | `hidden_layers` | builds that network |
-| `ramps` | finds jumps and bends along single columns, for it to read |
+| `shape_search` | chooses shapes for it to read, and makes curves of the covariates from them |
+| `ramps`, `corners` | find those shapes: along single columns, and along pairs |
 | `warm_up` | trains it by regression |
 | `target_value` | the head by which it also learns the target's value |
 | `components` | turns its outputs into a few features |

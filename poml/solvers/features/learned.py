@@ -1,8 +1,9 @@
 """Adds learned features to an encoding, from a warmed-up network on each side.
 
-The observation's network learns what a line leaves of the action, the reward and the return, and the target's own
-value. The proxy's side forecasts that network's features, as a first stage does. It does so in two ways: by the same
-network at the proxy's forecast of the observation, and by a network of its own.
+A search first finds jumps and waves in the columns. Then the observation's network learns what a line leaves of the
+action, the reward and the return, and the target's own value. The proxy's side forecasts that network's features, as a
+first stage does. It does so in two ways: by the same network at the proxy's forecast of the observation, and by a
+network of its own.
 
 There is no fixed cap. A longer log gives more rows, longer rounds, a smaller gain that counts, and more features.
 """

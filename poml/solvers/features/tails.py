@@ -32,7 +32,7 @@ def with_tails(encoding: Encoding, sample: Batch, outcomes: Tensor) -> Encoding:
     observation, columns, terms = _with_plain_terms(encoding.observation, sample.observation, outcomes, sample)
     if not len(columns):
         return encoding
-    limits = observation.scaler.limits
+    limits = observation.scaler.limits  # the basis begins with this same scaler, so it stops clipping those columns
     if limits is not None:
         limits[0, columns], limits[1, columns] = -math.inf, math.inf
     proxy, _, _ = _with_plain_terms(encoding.proxy, sample.proxy, terms, sample)
