@@ -16,6 +16,7 @@ from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.prior import Group, correction_scales
 from poml.solvers.bayes.system import Linear, System
+from poml.solvers.calibration import PRIOR
 from poml.solvers.monitor import Context
 from tests.helpers import estimand_of
 
@@ -111,7 +112,7 @@ def test_taking_out_the_own_noise_lowers_the_bias_of_many_weak_instruments():
         slopes.append(torch.cat([fit.mean, fit.with_own_noise(by_block - by_block.mean(0)).mean]))
     plain, corrected = torch.stack(slopes).mean(0)
     assert 0.2 < plain < 0.3
-    assert 0 < corrected < 0.8 * plain
+    assert 0.5 < (1 - corrected / plain) / PRIOR.noise_share < 1  # all of the noise is about all of the bias
 
 
 def test_only_the_instruments_that_are_noise_get_a_higher_penalty(fit):

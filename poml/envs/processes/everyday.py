@@ -90,7 +90,7 @@ class Jagged(_OneDecision):
 
     def _jumps(self, covariates: Array) -> Array:
         if self.kind == "corner":
-            return (covariates[:, :2] > [0, -0.3]).all(1)
+            return (covariates[:, 0] > 0) & (covariates[:, 1] > -0.3)
         return np.isin(covariates[:, -1], RUSH_HOURS if self.kind == "hour" else BUSY_MONTHS)
 
 
