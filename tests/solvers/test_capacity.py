@@ -70,6 +70,16 @@ def test_a_corner_is_placed_where_it_is_and_nowhere_in_noise():
     assert len(fit_corners(columns, noise, sample, least_gain=0.005).ramps.columns) == 0
 
 
+def test_what_episodes_keep_is_no_pattern():
+    sample = normalised(Batch.from_log(envs.collect(envs.Process1d(), episodes=120, steps=12), Sigmoid(), gamma=0.9))
+    generator, found = torch.Generator().manual_seed(0), 0
+    for _ in range(20):
+        columns, targets = torch.randn(120, 10, generator=generator)[sample.episode].split([8, 2], 1)
+        found += len(fit_ramps(columns, targets, sample, least_gain=0.005).columns)
+        found += len(fit_corners(columns, targets, sample, least_gain=0.005).ramps.columns)
+    assert found <= 2
+
+
 def test_a_ramp_is_found_at_a_jump_and_nowhere_in_noise():
     sample = normalised(Batch.from_log(one_decision(envs.Zivich(), 3000), Constant(1), gamma=0.9))
     generator = torch.Generator().manual_seed(0)

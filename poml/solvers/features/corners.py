@@ -43,7 +43,8 @@ def fit_corners(scaled: Tensor, targets: Tensor, sample: Batch, least_gain: floa
         without, within = (residuals(shapes(scaled), left, weight) for shapes in (ramps, Corners(ramps)))
         return ramps, _variance(without, weight) - _variance(within, weight)
 
-    enough = max(ABOVE_CHANCE * best_corner(unrelated(targets, sample))[1], least_gain)
+    by_chance = max(best_corner(draw)[1] for draw in unrelated(targets, sample))
+    enough = max(ABOVE_CHANCE * by_chance, least_gain)
     new, gain = best_corner(targets)
     while gain > enough:
         old = found.ramps

@@ -18,6 +18,7 @@ from poml.solvers.features.factors import ABOVE_CHANCE, episode_ranks
 
 BINS_PER_ROOT = 2  # a column of n rows is cut into so many times √n bins
 STARTS_PER_WIDTH = 4  # ramps of one width begin at so many places within that width
+CHANCE_DRAWS = 4  # one draw is at times so low that a search would go on fitting noise
 NARROWEST = 1e-5  # of a bin, in scaled units. Closer values differ by rounding alone
 SPANNED = 1e-6  # a ramp of which less variance is left adds nothing to those before it
 
@@ -28,11 +29,12 @@ def fit_ramps(scaled: Tensor, targets: Tensor, sample: Batch, least_gain: float)
 
     Chance is the best gain of any ramp on `unrelated` targets. A ramp must also explain a variance of `least_gain`.
     """
-    weighted = torch.cat([targets, unrelated(targets, sample)], 1) * sample.weight[:, None].to(targets)
+    weighted = torch.cat([targets, *unrelated(targets, sample)], 1) * sample.weight[:, None].to(targets)
     binned = [_Bins.of(column, weighted, sample.weight) for column in scaled.T]
 
-    own, of_others = slice(targets.shape[1]), slice(targets.shape[1], None)
-    by_chance = max((next(bins.pursuit(of_others), (0.0,))[0] for bins in binned), default=0.0)
+    count = targets.shape[1]
+    own, *draws = (slice(start, start + count) for start in range(0, weighted.shape[1], count))
+    by_chance = max((next(bins.pursuit(draw), (0.0,))[0] for bins in binned for draw in draws), default=0.0)
     columns, ends = [], []
     for column, bins in enumerate(binned):
         for gain, low, high in bins.pursuit(own):
@@ -55,18 +57,14 @@ def even_ramps(scaled: Tensor, columns: Tensor, count: int) -> Ramps:
     return Ramps(columns[:, None].expand_as(low)[is_wide], torch.stack([low[is_wide], high[is_wide]]))
 
 
-def unrelated(targets: Tensor, sample: Batch) -> Tensor:
-    """Gives each row the targets of a row in another episode. That keeps their tails, and their ties within episodes.
+def unrelated(targets: Tensor, sample: Batch) -> list[Tensor]:
+    """Copies of the targets with a random sign for each episode, as in the wild cluster bootstrap.
 
-    The episodes are put in random order first. In a log that is sorted by date, a season would else meet itself.
+    No column explains them, but they keep the targets' tails, and their dependence within episodes.
     """
     ranks = episode_ranks(sample.episode)
-    places = torch.randperm(len(ranks), generator=torch.Generator().manual_seed(0)).to(ranks.device)
-    by_row = sample.row.argsort()
-    in_order = by_row[places[ranks[by_row]].argsort(stable=True)]
-    moved = torch.empty_like(targets)
-    moved[in_order] = targets[in_order].roll(len(targets) // 2, 0)
-    return moved
+    coins = torch.randint(2, (CHANCE_DRAWS, len(ranks), 1), generator=torch.Generator().manual_seed(0))
+    return [targets * (2 * coin - 1).to(targets)[ranks] for coin in coins]
 
 
 def rounded(scaled: Tensor) -> Tensor:
