@@ -277,7 +277,7 @@ def test_each_bridge_takes_a_network_by_name(cli):
         {part.width for part in side.modules() if isinstance(part, poml.networks.Layers)}
         for side in (bridges.value, bridges.weight)
     ]
-    assert widths == [{16}, {5}]
+    assert widths == [{16}, {5, 16}]  # the weight bridge reads the value bridge's network too
     assert "solver.weight_network" in cli("report", "s")[1]
     assert "cannot be swept over null" in cli("train", "-m", "solver.weight_network=null,thin", *job)[2]
     assert "thin" in cli("train", "solver.weight_network=thinn", *job)[2]
