@@ -18,10 +18,10 @@ SIMULATORS = {
     "corner": envs.Jagged("corner"),
     "nie_wager": envs.NieWager(),
 }
-FIXED = {"zivich": 500, "fixed_trait": 400, "past_spending": 5000}  # the episodes of each one's logs
+FIXED = {"zivich": 500, "fixed_trait": 400, "past_spending": 1000}  # the episodes of each one's logs
 GROWING = ("hour", "month", "corner", "nie_wager")
 ROWS = (500, 5000, 50_000)
-GROWING_LOGS = 10
+GROWING_LOGS = 5
 GAMMA, STEPS = 0.9, 15  # of `fixed_trait`
 HEADER = ["Problem", "Episodes", "Logs", "Bias", "RMSE", "Width", "Covered", "Warned"]
 
