@@ -138,7 +138,7 @@ def _draw(chances: Tensor, count: int, generator: torch.Generator) -> tuple[Tens
     """Sampling importance resampling: `count` rows, and weights under which their sum is an unbiased mean.
 
     Each is drawn by its chance from a small pool of its own. In one draw from all rows, the rounding of the chances
-    would change many picks, and another processor would give another result.
+    would change many picks. Here it changes hardly any, so another processor gives nearly the same result.
     """
     pools = torch.randint(len(chances), (count, POOL), generator=generator).to(chances.device)
     running = chances.take(pools).cumsum(1)
