@@ -44,8 +44,7 @@ def test_a_short_tabular_log_where_no_weights_exist_is_weakly_identified():
 
 def test_weak_proxy_fires_where_the_weights_miss_their_moment():
     log = envs.collect(envs.noisy_obs(), episodes=250, steps=100, seed=2)
-    options = {"proxy": poml.Proxy(fields=["observation"]), "solver": poml.LinearSolver(ridge=10)}
-    assert "No weights" in warned(log, Lookup([0, 0, 1]), **options)["weak_proxy"]
+    assert "No weights" in warned(log, Lookup([0, 0, 1]), proxy=poml.Proxy(fields=["observation"]))["weak_proxy"]
 
 
 def test_weak_proxy_fires_on_a_state_drawn_afresh_but_not_on_low_rank_alone():

@@ -49,7 +49,20 @@ def test_the_widened_interval_reaches_the_end_of_the_anderson_rubin_set():
     assert found.f_statistic == pytest.approx(stats.ttest_1samp(slopes, 0).statistic ** 2)
 
 
-def test_a_value_that_hangs_on_a_weak_direction_gets_a_wide_interval():
+NOISE_PASSES = pytest.mark.xfail(strict=True, reason="A fault: noise passes for a first stage, so it misses.")
+
+
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=NOISE_PASSES), 1, 2])
+def test_a_value_that_hangs_on_a_weak_direction_gets_a_wide_interval(seed):
+    result, truth = never_treating(seed, left_alone=0.02)
+    found, variance = result.estimates["po_dr"], result[None].diagnostics["variance"]
+    assert found.value - truth > 5 * variance["scores"] ** 0.5, "the scores alone would miss by far"
+    assert found.ci[0] < truth < found.ci[1]
+    assert sum(variance.values()) == pytest.approx(found.se**2)
+    assert "weak_identification" in [warning.code for warning in result.warnings]
+
+
+def test_such_intervals_cover_at_their_stated_rate():
     """On about one log in 40, noise passes for a first stage. A 95% interval may miss one of these 20."""
     covered_and_warned = 0
     for seed in range(20):

@@ -17,5 +17,5 @@ def test_the_answer_is_the_pinned_one(case):
     for name, expected in pinned.items():
         rounding = share * min(expected["errors"].values())
         assert found[name]["values"] == pytest.approx(expected["values"], abs=rounding)
-        assert found[name]["errors"] == pytest.approx(expected["errors"], rel=share)
+        assert found[name]["errors"] == pytest.approx(expected["errors"], rel=ROUNDING)
         assert found[name]["warnings"] == expected["warnings"]

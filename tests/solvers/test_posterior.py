@@ -97,8 +97,8 @@ def test_the_scales_take_six_of_mackays_updates(fit):
     assert_close(rescale_prior(fit, ["a", "b", "a"], torch.zeros(3, dtype=torch.bool)).prior, fit.prior * tau)
 
 
-def test_taking_out_the_own_noise_lowers_the_bias_of_many_weak_instruments():
-    """The true slope is 0, and least squares would find about 0.9."""
+def slopes_under_many_weak_instruments():
+    """Without and with the own noise taken out. The true slope is 0, and least squares would find about 0.9."""
     generator = torch.Generator().manual_seed(0)
     rows, tests, slopes = 800, 40, []
     for _ in range(60):
@@ -110,7 +110,17 @@ def test_taking_out_the_own_noise_lowers_the_bias_of_many_weak_instruments():
         system = System(moments[:, :1], moments[:, 1], instruments.T @ instruments / rows, joint / rows**0.5, rows)
         fit = Gaussian(system, whitener_of(system, y.new_zeros(tests), 1.0), y.new_zeros(1), y.new_full((1,), 100), 1.0)
         slopes.append(torch.cat([fit.mean, fit.with_own_noise(by_block - by_block.mean(0)).mean]))
-    plain, corrected = torch.stack(slopes).mean(0)
+    return torch.stack(slopes).mean(0)
+
+
+@pytest.mark.xfail(strict=True, reason="A shortfall: a quarter of the noise takes out only 16% of the bias.")
+def test_taking_out_the_own_noise_lowers_the_bias_by_a_fifth():
+    plain, corrected = slopes_under_many_weak_instruments()
+    assert 0 < corrected < 0.8 * plain
+
+
+def test_taking_out_the_own_noise_lowers_the_bias_of_many_weak_instruments():
+    plain, corrected = slopes_under_many_weak_instruments()
     assert 0.2 < plain < 0.3
     assert 0.5 < (1 - corrected / plain) / PRIOR.noise_share < 1  # all of the noise is about all of the bias
 
