@@ -35,7 +35,7 @@ class PriorConfig:
     other_test: float = 0.03
     largest_raise: float = 100.0  # the most that the updates multiply it by
     # Step 5: the share of the moments' own noise that is taken out of their square.
-    noise_share: float = 0.25
+    noise_share: float = 0.35
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Thresholds:
     earlier_actions_z: float = 4.0  # standard errors of their moment, from which they are warned of
     curved: float = 0.1  # of the reward's variance
     gap: float = 2.0  # standard errors between the estimates under two choices of the past
-    converged: float = 0.02  # the share of a last layer's gradient below which training need not go on
+    converged: float = 0.05  # the share of a last layer's gradient below which training need not go on
     steep: float = 0.35  # the share of a last layer's gradient that training may leave; noise leaves up to 0.3
     steeper_than_at_first: float = 1.1  # the share of that gradient from which training has diverged
     moving: float = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training

@@ -43,7 +43,7 @@ from poml.solvers.training.minimax import minimax
 from poml.solvers.training.objectives import Objective, gradients_left
 from poml.solvers.training.optimizers import build_scheduler, trial_optimizer
 from poml.solvers.training.penalties import under_the_prior
-from poml.solvers.training.trainer import ResolvedTrainer, resolved
+from poml.solvers.training.trainer import LONG_LOG, ResolvedTrainer, resolved
 
 AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
 BANDWIDTH_ROWS = 300  # behind the exact adversary's bandwidth
@@ -119,8 +119,10 @@ class NeuralSolver(WithNetworks):
         return super().notes() + self.trainer.notes()
 
     def recipe(self, transitions: int) -> Recipe:
-        recipe = super().recipe(transitions)
-        return replace(recipe, trainer=self.resolved_trainer, solve_last_layer=bool(self.solve_last_layer))
+        trainer = self.resolved_trainer
+        if transitions > LONG_LOG and self.trainer.eval_every is None and not trainer.average_last:
+            trainer = replace(trainer, eval_every=2 * trainer.eval_every)
+        return replace(super().recipe(transitions), trainer=trainer, solve_last_layer=bool(self.solve_last_layer))
 
     def warm_up(self, encoding: Encoding, train: Batch, context: Context) -> Encoding:
         return encoding if self.is_fixed_recipe else super().warm_up(encoding, train, context)
@@ -129,7 +131,8 @@ class NeuralSolver(WithNetworks):
         self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
     ) -> Fitting:
         objectives = self.objectives(tasks, encoding, recipe, context)
-        history = yield from minimax(objectives, self.resolved_trainer, context, watch)
+        assert recipe.trainer is not None
+        history = yield from minimax(objectives, recipe.trainer, context, watch)
         bridges = history.bridges()
         if self.solve_last_layer:
             bridges = {task.side: _solved(task, bridges, encoding, recipe) for task in tasks}

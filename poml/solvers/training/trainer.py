@@ -12,6 +12,7 @@ STEPS = 32  # of the default optimiser, on preconditioned last layers
 LBFGS_STEPS = 40
 SLOW_STEPS = 300  # of any other training
 POINTS = 32  # of a leg's curves, after the first
+LONG_LOG = 100_000  # transitions, beyond which a point costs more than a step, and a leg has half as many
 # The settings that are whole numbers, and the least that each may be.
 LEAST_COUNTS = {
     "steps": 1,
