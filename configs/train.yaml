@@ -20,11 +20,12 @@ horizon: null # a number of steps; null is an infinite horizon
 policies: null # several targets: a name for each, with the keys in which it differs from `policy`
 proxy:
   lags: null # past steps in the proxy: a number, all, or null for one more than the policy remembers
-  fields: [observation, action, reward]
+  fields: auto # some of [observation, action, reward]; auto takes those that pass a test
   first_action_unconfounded: false
-  skip: 0 # last observations to leave out, where sensor errors last from step to step
+  skip: auto # last observations to leave out, where sensor errors last from step to step: a number, or auto
 earlier_actions: auto # how many of the last actions may act on later rewards unseen: a number, all or auto
 trim: false # true leaves out a bandit's rows in which some policy lacks overlap
+trusted: null # columns that are meant to have their role, though they look like copies of the outcome or the proxy
 folds: 3 # 1 turns cross-fitting off
 repeats: 1 # random splits into folds, whose scores are averaged
 level: 0.95

@@ -14,6 +14,8 @@ from poml.envs.processes.tabular import at
 from poml.estimation.fitting.bridges import fit_bridges
 from poml.estimation.fitting.fold import build_fold
 from poml.estimation.preparation import completed, prepare
+from poml.estimation.roles.choice import Choice
+from poml.estimation.roles.overidentification import Roles
 from poml.estimation.settings import Settings
 from poml.solvers.monitor import Context, unwatched
 
@@ -84,7 +86,7 @@ def study_of(log, policy, gamma=0.95, horizon=None, burn_in=0, proxy=poml.Proxy(
     settings |= {"gamma": gamma, "horizon": horizon, "burn_in": burn_in, "proxy": proxy, "folds": 1}
     settings |= {"solver": poml.LinearSolver(share_labels=share_labels), "step_decay": 1, "earlier_actions": 0}
     [study] = prepare(log, {"target": policy}, Settings(**settings))
-    return completed(study, [])
+    return completed(study, [], Choice(Roles()))[0]
 
 
 def estimand_of(*arguments, **options):

@@ -40,21 +40,27 @@ def run_job(
     require_fit()  # before even the lock is written
     with sole_use(run.path):
         require_fit()
+        run.settle()
+        # What is here stays whole until the new run has finished.
+        working = run.latest if resuming else run.successor if run.holds_work else run
         if not resuming:
             seeds = {"training": config["seed"], "data": config["data"].get("seed")}
-            run.begin(
-                yaml.safe_dump(config, sort_keys=False, allow_unicode=True), overrides, seeds, (plan or {}).get("id")
-            )
+            stored = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
+            run.successor.remove()
+            working.begin(stored, overrides, seeds, (plan or {}).get("id"))
         try:
             result = _evaluate(
                 inputs,
-                run,
+                working,
                 _hyperparameters(config, overrides, varied or []) | {"solver.name": inputs.settings.solver.name},
                 f"Job {run.path.name[:30]}" if plan else "Fitting",
             )
         except Exception as error:
-            run.fail(error)
+            working.fail(error)
+            if working != run and isinstance(error, PomlError) and not working.holds_work:
+                working.remove()  # a refused command leaves nothing to resume
             raise
+        run.settle()
     if varied is None:
         return f"{learning_text(result.to_dict()) if inputs.learner_config else result}\n\nSaved in {run.path}"
     return "; ".join(

@@ -26,7 +26,7 @@ from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
 from poml.legacy.keys import accepted_by_hydra
 from poml.legacy.runs import stored_config
-from poml.runs.folder import CONFIG_FILE, Run, Sweep, describe, is_requeued, typed
+from poml.runs.folder import CONFIG_FILE, NEXT, Run, Sweep, describe, is_requeued, sole_use, typed
 from poml.runs.search import held_out_score
 
 # At import, as a launcher's worker names the folder before it calls the job.
@@ -90,25 +90,28 @@ def run_hydra(command: str, arguments: list[str]) -> int:
 def resume(folder: Path) -> int:
     folder = folder.resolve()
     sweep, run = Sweep(folder), Run(folder)
-    if run.state == "finished":
+    if sweep.successor.exists:
+        sweep = sweep.successor
+    elif run.successor.state == "finished":
+        with sole_use(folder):
+            run.settle()
+    if run.latest.state == "finished":
         print(f"The run in {folder} is already finished.")
         return 0
-    require(
-        sweep.exists or "cwd" in run.status, f"There is no run or sweep in {folder}. Give one that `poml train` wrote."
-    )
-    record = sweep.plan if sweep.exists else run.status
+    record = sweep.plan if sweep.exists else run.latest.status
+    require("cwd" in record, f"There is no run or sweep in {folder}. Give one that `poml train` wrote.")
     # Relative paths in the config mean what they meant at the start.
     with chdir(record["cwd"] if Path(record["cwd"]).is_dir() else "."):
         if sweep.exists:
             words = [word for word in record["arguments"] if not word.lstrip("+").startswith("hydra.sweep.dir=")]
             return run_hydra(
                 record.get("command", "train"),
-                [*words, f"hydra.sweep.dir={folder}", f"++hydra.job.env_set.{RESUMING}=yes"],
+                [*words, f"hydra.sweep.dir={sweep.path}", f"++hydra.job.env_set.{RESUMING}=yes"],
             )
         from poml.cli.job import run_job
 
         with _naming_the_way_back(lambda: folder):
-            say(run_job(_stored(run), run, record["overrides"], resuming=True))
+            say(run_job(_stored(run.latest), run, record["overrides"], resuming=True))
     return 0
 
 
@@ -158,13 +161,13 @@ def _job(config: DictConfig) -> float | None:
         return None
     from poml.cli.job import run_job
 
-    plan, status = Sweep(Path(settings.sweep.dir)).plan, run.status
+    plan, status = Sweep(Path(settings.sweep.dir)).plan, run.latest.status
     # A job that the scheduler starts again finds its own folder, and goes on.
     again = "id" in plan and status.get("sweep") == plan["id"] and status.get("overrides") == overrides
     resuming = "cwd" in status and (again or "id" not in plan)
     try:
-        if not (resuming and run.state == "finished"):
-            own = _stored(run) if resuming else plain(config)
+        if not (resuming and run.latest.state == "finished"):
+            own = _stored(run.latest) if resuming else plain(config)
             say(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}")
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
@@ -180,8 +183,8 @@ def _run_single(command: str, config: DictConfig, run: Run, overrides: list[str]
 
     if command not in FITTING:
         getattr(tools, command)(settings)
-    elif not (is_requeued(run.status) and run.status["overrides"] == overrides):
-        with _naming_the_way_back(lambda: run.path if run.state == "unfinished" else None):
+    elif not (is_requeued(run.latest.status) and run.latest.status["overrides"] == overrides):
+        with _naming_the_way_back(lambda: run.path if run.latest.state == "unfinished" else None):
             say(job.run_job(settings, run, overrides))
     else:
         resume(run.path)
@@ -205,5 +208,13 @@ def _stored(run: Run) -> dict[str, Any]:
 def _close(sweep: Sweep) -> int:
     tally = sweep.tally()
     unfinished = f", {tally['unfinished']} unfinished" if tally["unfinished"] else ""
-    say(f"{tally['finished']} finished, {tally['failed']} failed{unfinished}. See: poml report {typed(sweep.path)}")
-    return tally["failed"] + tally["unfinished"]
+    problems = tally["failed"] + tally["unfinished"]
+    folder = sweep.path
+    if sweep.path.name == NEXT and not problems:
+        folder = sweep.path.parent
+        with sole_use(folder):
+            Sweep(folder).take_over(sweep)
+    say(f"{tally['finished']} finished, {tally['failed']} failed{unfinished}. See: poml report {typed(folder)}")
+    if folder.name == NEXT:
+        say(f"The earlier sweep stays in {folder.parent} until all jobs of this one have finished.")
+    return problems

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf, flag_override, open_dict, read_writ
 from omegaconf.errors import OmegaConfBaseException
 
 from poml.cli.help import FITTING
-from poml.cli.words import plain_message, restored, unquoted
+from poml.cli.words import for_hydra, plain_message, restored, unquoted
 from poml.errors import PomlError, require
 from poml.legacy.keys import without_unset_keys
 from poml.runs.folder import Sweep, is_requeued, setting_of, sole_use
@@ -49,18 +49,33 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     if is_grid and not settings.sweeper.get("search_space"):  # that deprecated key is left to the sweeper's own grid
         values = _prepare_grid(settings, parsed)
     sweep = Sweep(Path(settings.sweep.dir).resolve())
-    requeued = sweep.exists and is_requeued(sweep.plan) and sweep.plan["arguments"] == arguments
-    if RESUMING in settings.job.env_set or requeued:
-        held.enter_context(sole_use(sweep.path))
-        return sweep
+    latest = sweep.successor if sweep.successor.exists else sweep
+    if latest.exists and is_requeued(latest.plan) and latest.plan["arguments"] == arguments:
+        return _working_in(latest, config, held)
+    if RESUMING in settings.job.env_set:
+        return _working_in(sweep, config, held)
     sweep.require_free(config.overwrite is True)
     _check_jobs(config, list(values.values()))
     held.enter_context(sole_use(sweep.path))
     sweep.require_free(config.overwrite is True)  # another may have come and gone meanwhile
+    if sweep.exists:  # it stays whole until the new one has finished
+        sweep.require_idle()
+        sweep = _working_in(sweep.successor, config, held)
     jobs = math.prod(map(len, values.values()))
     if search:  # a grid sampler ends with its grid
         jobs = min(settings.sweeper.n_trials, jobs) if is_grid else settings.sweeper.n_trials
     sweep.begin(settings.job.config_name, arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
+    return sweep
+
+
+def _working_in(sweep: Sweep, config: DictConfig, held: ExitStack) -> Sweep:
+    """Claims a sweep's folder, and sends Hydra's jobs there."""
+    held.enter_context(sole_use(sweep.path))
+    settings = config.hydra
+    if sweep.path != Path(settings.sweep.dir).resolve():
+        with read_write(settings):
+            settings.sweep.dir = str(sweep.path)
+            settings.overrides.hydra.extend(for_hydra([f"hydra.sweep.dir={sweep.path}"]))  # each job composes anew
     return sweep
 
 

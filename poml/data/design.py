@@ -7,17 +7,22 @@ import numpy as np
 import pandas as pd
 
 from poml.data.censoring import Censoring
-from poml.data.episodes import Array, Episodes
+from poml.data.episodes import FEWEST_PIECES, SHORTEST_PIECE, Array, Episodes
 from poml.data.media import plain
-from poml.data.row_status import BURN_IN, UNSTARTED, row_status
+from poml.data.row_status import BURN_IN, KEPT, UNSTARTED, row_status
 from poml.errors import require
 
 UNSEEN_SHARE = 0.05  # of held-out episodes with a category that their training folds lack
+BLOCKS_OF_TIME = 30
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """From the log's clusters, sampling weights and drop-out. Its episodes are those that reach the first step."""
+    """From the log's clusters, sampling weights and drop-out. Its episodes are those that reach the first step.
+
+    One or a few long episodes are cut into pieces, which then stand for episodes. A piece keeps its past and its next
+    row. Neighbours are dependent, so the clusters are long blocks of time.
+    """
 
     log: Episodes
     horizon: int | None
@@ -27,17 +32,25 @@ class Design:
     mass: Array  # [episodes] each one's share of the population
     cluster: Array | None  # [episodes] numbered from 0
     censoring: Censoring
+    in_pieces: bool = False
 
     @classmethod
     def of(cls, log: Episodes, horizon: int | None = None, burn_in: int = 0) -> "Design":
         status, step = row_status(log, horizon, burn_in), log.step - burn_in
         first, final = np.flatnonzero(step == 0), np.inf if horizon is None else horizon - 1
+        cluster = None if log.cluster is None else log.cluster[log.episode[first]]
+        in_pieces = horizon is None and log.has_few_long_episodes and bool((status == KEPT).any())
+        if in_pieces:
+            kept = np.flatnonzero(status == KEPT)
+            first = kept[np.diff(log.piece[kept], prepend=-1) > 0]
+            cluster = step[first] * BLOCKS_OF_TIME // (step.max() + 1)  # episodes that ran side by side share them
+        if cluster is not None:
+            cluster = np.unique(cluster, return_inverse=True)[1]
         mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
-        cluster = None if log.cluster is None else np.unique(log.cluster[log.episode[first]], return_inverse=True)[1]
         after_ending = np.roll(log.terminated & log.has_next, 1)
         at_risk = (status != UNSTARTED) & (status != BURN_IN) & (step <= final) & ~after_ending
         censoring = Censoring.of(log, at_risk, ~log.terminated & (step < final))
-        return cls(log, horizon, burn_in, status, first, mass / (mass.sum() or 1), cluster, censoring)
+        return cls(log, horizon, burn_in, status, first, mass / (mass.sum() or 1), cluster, censoring, in_pieces)
 
     def with_next_actions(self) -> "Design":
         """For a policy that reads the staff's choice: a transition also needs that of its next row."""
@@ -46,19 +59,6 @@ class Design:
         onward = weights.onward * np.where(goes_on, np.roll(weights.action, -1), 1)
         status = row_status(log, self.horizon, self.burn_in, next_action=True)
         return replace(self, status=status, censoring=replace(weights, onward=onward))
-
-    def take(self, rows: Array) -> "Design":
-        """The rows of some whole episodes, with the weights that they have here."""
-        log, kept = self.log.take(rows), np.isin(self.first, rows)
-        cluster = None if self.cluster is None else np.unique(self.cluster[kept], return_inverse=True)[1]
-        weights = replace(
-            self.censoring,
-            **{name: getattr(self.censoring, name)[rows] for name in ("action", "outcome", "onward", "usual")},
-        )
-        first, mass = np.flatnonzero(log.step == self.burn_in), self.mass[kept] / (self.mass[kept].sum() or 1)
-        return replace(
-            self, log=log, status=self.status[rows], first=first, mass=mass, cluster=cluster, censoring=weights
-        )
 
     @property
     def units(self) -> Array:
@@ -72,6 +72,17 @@ class Design:
 
     def episode_of(self, rows: Array) -> Array:
         return np.searchsorted(self.first, rows, "right") - 1
+
+    def rows_of(self, episodes: Array) -> Array:
+        """A mask of the log's rows, from a mask [episodes]."""
+        owner = self.log.piece if self.in_pieces else self.log.episode
+        return np.isin(owner, owner[self.first[episodes]])
+
+    def steps_of(self, rows: Array) -> Array:
+        """The step number of each of all transitions' `rows`, counted from where the value is taken."""
+        if self.in_pieces:
+            return np.arange(len(rows)) - np.searchsorted(rows, self.first[self.episode_of(rows)])
+        return self.log.step[rows] - self.burn_in
 
     def censoring_weights(self, rows: Array) -> Array:
         """How many transitions each stands for.
@@ -87,7 +98,8 @@ class Design:
         require(
             episodes >= 2 * count,
             f"The log has {episodes} usable episode(s), too few for folds={count}: an interval needs at least 2 in "
-            "each fold. Lower folds, or log more episodes.",
+            "each fold. Lower folds, or log more episodes. A few long episodes will do if there is no horizon, and if "
+            f"they have {FEWEST_PIECES * SHORTEST_PIECE} rows in all.",
         )
         require(
             units >= 2 * count,

@@ -19,6 +19,8 @@ from poml.errors import PomlError, require
 Array = NDArray[Any]
 NO_ACTION = -1
 MAX_ACTIONS = 1000
+FEWEST_EPISODES = 6  # a log with fewer is cut into pieces, if it is long enough for `FEWEST_PIECES`
+FEWEST_PIECES, SHORTEST_PIECE, LONGEST_PIECE = 40, 5, 25  # the last two in rows
 JOINT = " | "  # between the parts of an action that has several columns
 SPELLINGS = (("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n"))  # of one action
 WIDENED = re.compile(r"-?\d{1,7}\.\d+")  # as 0.1 in float32 is, once it is printed as float64
@@ -192,6 +194,19 @@ class Episodes:
     def has_next(self) -> Array:
         """Whether the row below is the very next step of the same episode."""
         return np.append((np.diff(self.episode) == 0) & (np.diff(self.step) == 1), False)
+
+    @property
+    def has_few_long_episodes(self) -> bool:
+        """Whether it has too few episodes for an interval, and enough rows to cut them into pieces."""
+        return self.count < FEWEST_EPISODES and len(self) >= FEWEST_PIECES * SHORTEST_PIECE
+
+    @cached_property
+    def piece(self) -> Array:
+        """[rows]: the index of each row's episode, or of its few steps if the log `has_few_long_episodes`."""
+        if not self.has_few_long_episodes:
+            return self.episode
+        place = np.arange(len(self)) - np.searchsorted(self.episode, self.episode)
+        return np.cumsum(place % min(len(self) // FEWEST_PIECES, LONGEST_PIECE) == 0) - 1
 
     def column_of(self, role: str) -> str:
         """The table's own name for a role's column."""

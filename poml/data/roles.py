@@ -28,21 +28,35 @@ class Proxy:
 
     `lags=None` takes one step more than the target policy remembers, and a moving average of the steps before that.
     `skip` leaves out the last so many observations, for sensor errors that last, and takes as many steps more.
+    With `auto`, the proxy holds all `fields` and skips nothing, unless a test of the log speaks against that.
     """
 
     lags: Lags | None = None
-    fields: tuple[str, ...] = FIELDS  # what it holds of each past step
+    fields: tuple[str, ...] | Literal["auto"] = "auto"  # what it holds of each past step
     first_action_unconfounded: bool = False  # the first observation then serves as its own proxy
-    skip: int = 0
+    skip: int | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         if self.lags not in (None, "all"):
             require_count("proxy.lags", self.lags, 0)
-        require_count("proxy.skip", self.skip, 0)
-        fields = (self.fields,) if isinstance(self.fields, str) else tuple(self.fields)
-        object.__setattr__(self, "fields", fields)
-        for name in self.fields:
+        if self.skip != "auto":
+            require_count("proxy.skip", self.skip, 0)
+        if not isinstance(self.fields, str):
+            object.__setattr__(self, "fields", tuple(self.fields))
+        elif self.fields != "auto":
+            object.__setattr__(self, "fields", (self.fields,))
+        for name in self.trusted_fields:
             require_choice("an entry of proxy.fields", name, FIELDS)
+
+    @property
+    def trusted_fields(self) -> tuple[str, ...]:
+        """The `fields` before any test."""
+        return FIELDS if self.fields == "auto" else self.fields
+
+    @property
+    def skipped(self) -> int:
+        """The `skip` before any test."""
+        return 0 if self.skip == "auto" else self.skip
 
 
 @dataclass(frozen=True)
@@ -135,14 +149,14 @@ class Layout:
         plain = [name for name in layout.observations if name not in codes and name not in self.sources]
         seen, targets = layout._encode(log.observations, plain, len(log)), embeddings.outcomes(log, training)
         fitted = {
-            name: embeddings.embed(own, len(layout.levels[name]), log.episode, [*targets, seen], training)
+            name: embeddings.embed(own, len(layout.levels[name]), log.piece, [*targets, seen], training)
             for name, own in codes.items()
         }
         if many_past and self.lags:
             seen = np.hstack([seen, *(fitted[name].rows for name in layout.observations if name in fitted)])
             following = np.roll(seen, -1, 0)
             following[~log.has_next] = np.nan
-            fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log.episode, [following, seen], training)
+            fitted[ACTION] = embeddings.embed(log.action, len(self.actions), log.piece, [following, seen], training)
         tables = {name: each.table.tolist() for name, each in fitted.items()}
         return replace(layout, embedded=tables), {name: each.rows for name, each in fitted.items()}
 

@@ -42,7 +42,7 @@ class Transitions:
     ) -> "Transitions":
         log, horizon, burn_in = design.log, design.horizon, design.burn_in
         row = np.flatnonzero(design.status == KEPT)
-        step = log.step[row] - burn_in
+        step = design.steps_of(row)
         _check_length(log, step, horizon, burn_in)
         _check_rewards(log, design.status)
         if layout is None:
@@ -92,10 +92,11 @@ def _layout(design: Design, proxy: Proxy, memory: Lags, reads_burn_in: bool) -> 
         horizon is not None or "all" not in (memory, proxy.lags),
         "The whole history, as a proxy or as a policy's memory, needs a horizon. Set one, or give a number of steps.",
     )
+    fields, skip = proxy.trusted_fields, proxy.skipped
     since = 0 if reads_burn_in else burn_in
     remembered = depth - since if memory == "all" else min(memory, depth - since)
-    wanted = max(remembered, proxy.skip) + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags
-    lags = min(wanted, depth) if proxy.fields else 0
+    wanted = max(remembered, skip) + 1 if proxy.lags is None else depth if proxy.lags == "all" else proxy.lags
+    lags = min(wanted, depth) if fields else 0
     if log.proxies.shape[1] == 0:
         require(
             burn_in or proxy.first_action_unconfounded or (horizon is None and not memory),
@@ -106,13 +107,13 @@ def _layout(design: Design, proxy: Proxy, memory: Lags, reads_burn_in: bool) -> 
         if depth:
             require(lags, "The proxy is empty. Give proxy columns, or set proxy.lags and proxy.fields.")
             require(
-                lags > proxy.skip or set(proxy.fields) - {"observation"},
-                f"With proxy.skip={proxy.skip}, the proxy is empty. Raise proxy.lags, or add to proxy.fields.",
+                lags > skip or set(fields) - {"observation"},
+                f"With proxy.skip={skip}, the proxy is empty. Raise proxy.lags, or add to proxy.fields.",
             )
             # A finite horizon needs, at every step with a past, some of it that the policy does not read.
             older = lags > remembered and (horizon is None or (burn_in > remembered if since == 0 else True))
             require(
-                not remembered or older or "reward" in proxy.fields,
+                not remembered or older or "reward" in fields,
                 "The target policy reads the whole proxy, so its value is not identified. Give the proxy something "
                 "more: past rewards (proxy.fields), earlier steps (proxy.lags and burn_in above the policy's "
                 "memory), or proxy columns.",
@@ -120,8 +121,8 @@ def _layout(design: Design, proxy: Proxy, memory: Lags, reads_burn_in: bool) -> 
     return Layout.of(
         log,
         lags=lags,
-        fields=list(proxy.fields),
-        skip=proxy.skip,
+        fields=list(fields),
+        skip=skip,
         older=proxy.lags is None and 0 < lags < depth and log.observations.shape[1] <= MOST_AVERAGED,
         memory=remembered,
         memory_since=since,

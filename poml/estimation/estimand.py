@@ -100,6 +100,12 @@ class Estimand:
             returns += [float(reward) * length for length in lengths]
         return min(returns), max(returns)
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the logged rewards allow only one return."""
+        low, high = self.possible_range
+        return low == high
+
     def among(self, episodes: Tensor, most: int | None = None) -> "Estimand":
         """The value among the episodes in a mask. With `most`, among enough of them for so many transitions a step."""
         part = in_episodes(self.whole, episodes)

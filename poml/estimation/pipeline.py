@@ -16,7 +16,7 @@ from poml.data.row_status import LEFT_OUT, STATUSES
 from poml.data.transitions import Transitions
 from poml.estimation.checks.evidence import LogFaults
 from poml.estimation.checks.held_out import held_out_score
-from poml.estimation.checks.overlap import Overlap, Support
+from poml.estimation.checks.overlap import Coverage, Overlap
 from poml.estimation.fitting.crossfit import cross_fit
 from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.fold import Fold, build_folds, oracle_folds, warmed_up
@@ -29,6 +29,8 @@ from poml.estimation.question import as_asked
 from poml.estimation.results.dose_response import dose_response
 from poml.estimation.results.evaluation import Evaluation
 from poml.estimation.results.result import LOGGED, Result
+from poml.estimation.roles.allowance import slack_for_rivals
+from poml.estimation.roles.choice import Choice
 from poml.estimation.settings import Settings
 from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimation.trimming import trimmed
@@ -54,8 +56,14 @@ def estimate(
     settings: Settings,
     monitor: Monitor | None = None,
     oracle_state: Array | None = None,
+    roles: Choice | None = None,
 ) -> Result:
-    """Evaluates each policy. `oracle_state` is a simulator's hidden state at each row, which only the oracle reads."""
+    """Evaluates each policy.
+
+    Args:
+        oracle_state: A simulator's hidden state at each row, which only the oracle reads.
+        roles: A choice of them that was made on other episodes. By default it is made on these.
+    """
     began = time.perf_counter()
     log, settings = as_asked(log, settings)
     population = None
@@ -67,33 +75,38 @@ def estimate(
     # There is one study, unless the policies differ in how much of the past they read.
     studies = prepare(log, policies, settings, oracle_state)
     first_data, subgroups = studies[0].data, studies[0].subgroups
+    assert subgroups is not None
     context = _context_for(studies[0], len(policies), monitor or Monitor())
     fold_encoders = _fit_encoders(studies[0], context)
     has_dose_curve = log.dose is not None and settings.horizon == 1
 
     evaluations: dict[str, Evaluation] = {}
-    training_notes: list[str] = []
+    notes: list[str] = []
     dose_curve = None
     while studies:
         study = studies.pop(0)  # so that its matrices are freed before the next study's are made
         is_first = study.data is first_data
+        choices = study.policies
+        study, choice = completed(study, fold_encoders, roles)
         overlap = Overlap(study.data)
-        supports = _supports(study, overlap, policies)
-        study = completed(study, fold_encoders)
+        coverages = {name: overlap.coverage(policies[name], each.pi, subgroups) for name, each in choices.items()}
+        del choices
         if has_dose_curve and is_first:
             study = _with_a_constant_target(study)
-        faults = LogFaults.of(study)
+        faults = LogFaults.of(study, choice.overruled)
+        for_rivals = slack_for_rivals(study, choice, context.workers)
+        notes += choice.notes
 
         fits, tuning = _fit_policies(study, _titles(policies), context if is_first else context.silent())
 
         for name, target in study.targets.items():
-            support = supports.get(name, Support())
-            evaluations[name] = Evaluation.of(study, name, fits[name], tuning[name], faults, support, context.workers)
-            training_notes += [note for repeats in fits[name].values() for fit in repeats for note in fit.notes]
+            coverage = coverages.get(name, Coverage())
+            evaluations[name] = Evaluation.of(study, name, fits[name], tuning[name], faults, coverage, for_rivals[name])
+            notes += [note for repeats in fits[name].values() for fit in repeats for note in fit.notes]
             if has_dose_curve and dose_curve is None and target.constant:
                 dose_curve = dose_response(study, fits[name], evaluations[name], overlap)
 
-    facts = _facts_of(first_data, settings, training_notes)
+    facts = _facts_of(first_data, settings, notes)
     if population:
         facts["population"] = population
     design = first_data.design
@@ -214,15 +227,6 @@ def _new_curves(study: Study, titles: dict[str, str], suffix: str, monitor: Moni
     return curves
 
 
-def _supports(study: Study, overlap: Overlap, policies: Mapping[str, Policy]) -> dict[str, Support]:
-    """How far the log holds what each policy of a study does."""
-    assert study.subgroups is not None
-    supports = {}
-    for name, choices in study.policies.items():
-        supports[name] = overlap.support(overlap.wanted(policies[name], choices.pi), study.subgroups)
-    return supports
-
-
 def _with_a_constant_target(study: Study) -> Study:
     """A dose–response curve comes from the fit of a target that reads no observation. This adds one if none does."""
     if any(target.constant for target in study.targets.values()):
@@ -238,7 +242,7 @@ def _logged_returns(data: Transitions, policy: Policy, settings: Settings) -> Ar
     return logged_returns(data, settings.gamma)
 
 
-def _facts_of(data: Transitions, settings: Settings, training_notes: list[str]) -> dict[str, Any]:
+def _facts_of(data: Transitions, settings: Settings, of_the_fits: list[str]) -> dict[str, Any]:
     """`Result.data`: the log's size, and the notes on how it was used."""
     design = data.design
     counts = np.bincount(design.status, minlength=len(STATUSES))
@@ -250,17 +254,18 @@ def _facts_of(data: Transitions, settings: Settings, training_notes: list[str]) 
             f"Rows that were followed stand for those that were not, with weights up to {largest_weight:.3g}. This "
             "assumes that leaving depends only on the step, on what the row holds and on the row before."
         )
+    if design.in_pieces:
+        notes.append(
+            f"There are too few episodes to compare, so the interval compares {design.units.max() + 1} blocks of time. "
+            "The value is that of starting at a step of this log that is picked at random, not at its first. The "
+            "process must forget its past well within one block."
+        )
     if design.cluster is not None and design.cluster.max() < FEW_CLUSTERS:
         notes.append(f"With only {design.cluster.max() + 1} clusters, the standard errors are rough.")
-    if settings.earlier_actions == "auto" and data.layout.earlier_actions:
-        notes.append(
-            "Earlier actions may act on later rewards here without showing in any reading, so the bridges read them. "
-            "If you know that they do not, earlier_actions=0 gives a narrower interval."
-        )
     return {
-        "episodes": len(design.first),
+        "episodes": design.log.count if design.in_pieces else len(design.first),
         "transitions": len(data.row),
         "actions": list(design.log.actions),
         "rows": rows,
-        "notes": [*design.log.notes, *notes, *settings.notes(), *dict.fromkeys(training_notes)],
+        "notes": [*design.log.notes, *notes, *settings.notes(), *dict.fromkeys(of_the_fits)],
     }

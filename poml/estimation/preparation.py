@@ -12,12 +12,13 @@ from poml.data.episodes import Array, Episodes
 from poml.data.row_status import rows_needing_a_target
 from poml.data.transitions import Transitions
 from poml.errors import require
-from poml.estimation.checks.earlier_actions import earlier_actions_of
+from poml.estimation.checks.refusals import require_sound_columns
 from poml.estimation.fitting.column_encoders import FEATURES, encoders_for
 from poml.estimation.fitting.fold_encoders import FoldEncoders
 from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.memory import require_memory
 from poml.estimation.results.result import LOGGED
+from poml.estimation.roles.choice import Choice, choose_roles, under
 from poml.estimation.settings import Settings
 from poml.estimation.step_weights import step_decay_for
 from poml.estimation.study import Study
@@ -44,6 +45,7 @@ def prepare(
     log, choices = _choices_of(policies, log, settings)
     design = Design.of(log, settings.horizon, settings.burn_in)
     groups = _transitions_of(policies, design, settings)
+    require_sound_columns(groups[0][0], settings.trusted_columns)
     encoders = encoders_for(log, settings.encoders, settings.encoder_steps, torch.device(settings.device))
     sources = {name: encoder.columns for name, encoder in encoders.items()}
     shapes = {name: encoder.shape for name, encoder in encoders.items()}
@@ -61,12 +63,22 @@ def prepare(
     return studies
 
 
-def completed(study: Study, fold_encoders: list[list[FoldEncoders]]) -> Study:
-    """Adds the columns as numbers, the weights of the steps, and a target for each policy."""
+def completed(
+    study: Study, fold_encoders: list[list[FoldEncoders]], choice: Choice | None = None
+) -> tuple[Study, Choice]:
+    """Adds the columns as numbers, the weights of the steps, and a target for each policy.
+
+    The roles are chosen here, unless a `choice` was made on other episodes.
+    """
     study = replace(study, fold_encoders=fold_encoders).with_columns()
+    choice = choice or choose_roles(study)
+    if choice.notes:
+        study = under(study, choice.roles)
+        require_memory(study.data.design.log, len(study.policies), study.settings, study.data.layout)
+        study = study.with_columns()
     study = study.with_step_decay(step_decay_for(study))
     study = study.with_targets(study.policies)
-    return replace(study, policies={})  # the targets have replaced them, and they may be large
+    return replace(study, policies={}), choice  # the targets have replaced them, and they may be large
 
 
 def needs_next_action(policy: Policy, horizon: int | None) -> bool:
@@ -96,7 +108,7 @@ def _transitions_of(
         reads_burn_in = policy.reads_burn_in or not policy.memory
         names_by_needs[needs_next_action(policy, settings.horizon), policy.memory, reads_burn_in].append(name)
 
-    earlier_actions = earlier_actions_of(design, settings)
+    earlier_actions = 0 if settings.earlier_actions == "auto" else settings.earlier_actions
     groups = []
     for (with_next_actions, memory, reads_burn_in), names in names_by_needs.items():
         usable = design.with_next_actions() if with_next_actions else design

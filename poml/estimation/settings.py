@@ -46,6 +46,7 @@ class Settings:
     estimators: Mapping[str, Estimator] | None = None  # the user's own estimators, by name
     earlier_actions: Lags | Literal["auto"] = "auto"  # how many earlier actions the bridges read
     trim: bool = False  # whether a bandit's rows without overlap are left out
+    trusted: str | Sequence[str] | None = None  # columns that are meant to have their role, however they look
 
     def __post_init__(self) -> None:
         self._check_numbers()
@@ -85,6 +86,7 @@ class Settings:
 
     def _check_parts(self) -> None:
         require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
+        require(isinstance(self.trusted or (), Sequence), f"trusted is {self.trusted!r}; give a list of columns.")
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
         require(
             not (self.tune and isinstance(self.solver, OwnSolver)),
@@ -107,16 +109,21 @@ class Settings:
     @property
     def subgroups(self) -> list[str]:
         """The columns by which the values are shown."""
-        if isinstance(self.by, str):
-            return [self.by]
-        return [str(name) for name in self.by or ()]
+        return _as_names(self.by)
+
+    @property
+    def trusted_columns(self) -> list[str]:
+        """The columns that are not refused for what they look like."""
+        return _as_names(self.trusted)
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as result.json holds them. A module or a function is given only by its name."""
         plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(self).items()}
         del plain["workers"]  # no number depends on it
         plain["solver"] = self.solver.name
-        plain["proxy"] = vars(self.proxy) | {"fields": list(self.proxy.fields)}
+        fields = self.proxy.fields
+        plain["proxy"] = vars(self.proxy) | {"fields": fields if fields == "auto" else list(fields)}
+        plain["trusted"] = self.trusted_columns
         plain["allowed"] = self.allowed is not None
         plain["by"] = self.subgroups
         plain["encoders"] = {str(key): type(encoder).__name__ for key, encoder in (self.encoders or {}).items()}
@@ -147,6 +154,10 @@ class Settings:
         if has_own_encoder or self.estimators or not self.solver.is_built_in:
             return False
         return torch.device(self.device).type == "cpu"
+
+
+def _as_names(columns: str | Sequence[str] | None) -> list[str]:
+    return [columns] if isinstance(columns, str) else [str(name) for name in columns or ()]
 
 
 def _within(value: object, low: float, high: float) -> bool:

@@ -85,7 +85,7 @@ def grids(result: dict[str, Any]) -> list[Grid]:
         if "null_value" in each["tests"]:
             contrasts.append((f"{name} minus {result['settings']['null_value']:g}", each["tests"]["null_value"]))
         if each["confounding"]:
-            contrasts.append((f"confounding in {name}: naive DR minus PO-DR", each["confounding"]))
+            contrasts.append((f"{name}: bias from ignoring the hidden state", each["confounding"]))
     contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
     header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
     found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]

@@ -47,7 +47,7 @@ class Budget:
         require(
             limits.sum() >= 1 - 1e-9, "The budgets sum to less than 1, which leaves some rows no action. Raise one."
         )
-        margins = np.sqrt(limits * (1 - limits) / log.count)
+        margins = np.sqrt(limits * (1 - limits) / (log.piece[-1] + 1))
         if margins.any():  # where every action has a budget, the targets must still leave room for all rows
             margins *= np.clip((limits.sum() - 1) / margins.sum(), 0, 1)
         masses = [np.ones(len(rows))]

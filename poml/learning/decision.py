@@ -72,7 +72,7 @@ class Support:
                 continue
             # Where an action is barred, its absence says nothing more.
             allowed = np.ones(len(rows), bool) if log.allowed is None else log.allowed[rows, action]
-            episode = log.episode[rows][allowed]
+            episode = log.piece[rows][allowed]
             regions = regions_of(seen[allowed].reset_index(drop=True), taken[allowed], episode, sums=False)
             lacking += [(action, region.path) for region in regions if region.is_empty]
         return cls(lacking)

@@ -14,7 +14,6 @@ from poml.data.allowed import with_allowed
 from poml.data.design import Design
 from poml.data.episodes import Episodes
 from poml.errors import require
-from poml.estimation.checks.earlier_actions import earlier_actions_of
 from poml.estimation.fitting.column_encoders import Encoders
 from poml.estimation.pipeline import estimate
 from poml.estimation.question import as_asked
@@ -96,13 +95,11 @@ def learn_and_value(log: Episodes, config: LearnerConfig, settings: Settings, mo
     log = _after_costs(log, config.cost)
     design = Design.of(with_allowed(log, settings.allowed), settings.horizon, settings.burn_in)
     training, held_out = _split_episodes(log, design, config.held_out, settings)
-    if settings.earlier_actions == "auto" and earlier_actions_of(design, settings):  # all episodes tell it best
-        settings = replace(settings, earlier_actions="all")
 
     names = (LEARNED, NAIVE) if settings.baselines else (LEARNED,)
-    learner_of = learners(names, training, log, config, settings, monitor)
+    learner_of, roles = learners(names, training, log, config, settings, monitor)
     policies = {name: learner() for name, learner in learner_of.items()}
-    result = estimate(held_out, policies, settings, monitor)
+    result = estimate(held_out, policies, settings, monitor, roles=roles)
     facts: dict[str, Any] = {
         "episodes": training.count,
         "held_out": held_out.count,
@@ -119,14 +116,19 @@ def learn_and_value(log: Episodes, config: LearnerConfig, settings: Settings, mo
 
 def _split_episodes(log: Episodes, design: Design, share: float, settings: Settings) -> tuple[Episodes, Episodes]:
     """Returns the training episodes, and the `share` that is held out."""
+    if design.in_pieces:  # the end of each episode is held out
+        cut = np.ceil((1 - share) * np.bincount(log.episode)).astype(int)[log.episode]
+        place = np.arange(len(log)) - np.searchsorted(log.episode, log.episode)
+        late = log.take(np.flatnonzero(place >= cut))
+        late = replace(late, step=late.step - late.step[np.searchsorted(late.episode, late.episode)])
+        return log.take(np.flatnonzero(place < cut)), late
     is_held_out = design.held_out(share, settings.seed)
     require(
         is_held_out.sum() >= 2 * settings.folds and (~is_held_out).sum() >= 2,
         f"{len(is_held_out)} episode(s) are too few to learn from and to value a policy on. "
         "Log more, or raise held_out.",
     )
-    held_out_episodes = log.episode[design.first[is_held_out]]
-    row_is_held_out = np.isin(log.episode, held_out_episodes)
+    row_is_held_out = design.rows_of(is_held_out)
     return log.take(np.flatnonzero(~row_is_held_out)), log.take(np.flatnonzero(row_is_held_out))
 
 

@@ -14,6 +14,7 @@ from poml.errors import require, suggestion
 from poml.estimation.fitting.fold import Fold, build_fold
 from poml.estimation.fitting.fold_encoders import fit_fold_encoders
 from poml.estimation.preparation import completed, prepare
+from poml.estimation.roles.choice import Choice
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
 from poml.learning.barred import Bars
@@ -36,10 +37,11 @@ def learners(
     config: LearnerConfig,
     settings: Settings,
     monitor: Monitor,
-) -> dict[str, Learner]:
+) -> tuple[dict[str, Learner], Choice]:
     """Builds the proximal learner, and under a second name the naive one, which gets the same effort.
 
     They learn from the `training` episodes. Of the `whole` log they see only the columns that a policy may read.
+    The roles that were chosen on those episodes come back too.
     """
     columns, reads_proxy = _policy_columns(training, config)
     placeholder = Constant(reads_action=config.reads_action, reads_proxy=reads_proxy)  # reads what the policy will
@@ -60,7 +62,7 @@ def learners(
     require(not (config.budget and LOT in columns), f"Under a budget, {LOT!r} names a row's draw. Rename that column.")
     monitor.expect(2 * len(names))
 
-    study, fold = _bridge_fold(study, context)
+    study, fold, roles = _bridge_fold(study, context)
     scorers = [Scorer(study, fold, plug_in=not reads_observation), Scorer(study, fold.naive(), plug_in=True)]
 
     # The policy gets the encoders all of whose columns it may read.
@@ -100,15 +102,15 @@ def learners(
             seen_by_choice = _under_each_choice(log, seen, read)
         reporting = _reporting(context, name, value_offset)
         by_name[name] = Learner(config, log, blank, seen_by_choice, population, scorer, reporting)
-    return by_name
+    return by_name, roles
 
 
-def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold]:
+def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold, Choice]:
     """Completes the study, and builds one fold of all its episodes. Each turn's bridges are closed forms on that."""
     encoders = fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)
-    study = completed(replace(study, policies={}), [encoders])
+    study, roles = completed(replace(study, policies={}), [encoders])
     fold = build_fold(study, study.settings.solver, context).warmed_up(None, context)
-    return study, replace(fold, solver=LinearSolver())
+    return study, replace(fold, solver=LinearSolver()), roles
 
 
 def _population(whole: Episodes, seen: pd.DataFrame, blank: LearnedPolicy, config: LearnerConfig) -> Population:

@@ -67,6 +67,7 @@ def evaluate(
     estimators: Mapping[str, Estimator] | None = None,
     earlier_actions: int | Literal["auto", "all"] = "auto",
     trim: bool = False,
+    trusted: str | Sequence[str] | None = None,
     tensorboard: str | Path | None = None,
     progress: bool = False,
     **table_options: Any,
@@ -102,8 +103,9 @@ def evaluate(
         estimators: Your own estimators, by name. Each maps (value bridge, weight bridge, held-out batch) to scores
             [episodes].
         earlier_actions: How many of the last actions may act on later rewards without showing in any observation.
-            They become covariates.
+            They become covariates. `auto` leaves that to a test of the log.
         trim: Whether to leave out a bandit's rows in which some policy lacks overlap.
+        trusted: Columns that are meant to have their role, though they look like copies of the outcome or the proxy.
         tensorboard: A folder to write the training curves to, as the fit runs.
         progress: Whether to show a progress bar.
         **table_options: Arguments of `read_table`, if `data` is a table or a path.

@@ -37,7 +37,9 @@ SWEEP_FILES = ("multirun.yaml", "optimization_results.yaml", SWEEP_FILE)
 CHECKPOINT = re.compile(
     r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
 )
+EVENTS = "events.out.tfevents.*.poml"
 PACKAGES = ("torch", "numpy", "pandas", "pyarrow", "scipy", "gymnasium", "hydra-core")
+NEXT = ".poml-next"  # in which a run or a sweep works, until it has finished and replaces the one in the folder
 LOCK_FILE = ".poml.lock"
 LOCK_LAG = 60.0  # seconds that a network file system may keep the lock of a job that was just killed
 
@@ -62,6 +64,37 @@ class Run:
         status = self.status
         return "new" if not status else "failed" if status["state"] == "failed" else "unfinished"
 
+    @property
+    def successor(self) -> "Run":
+        return Run(self.path / NEXT)
+
+    @property
+    def holds_work(self) -> bool:
+        """Whether something would be lost with it."""
+        return self.state == "finished" or (self.path / POLICY_FILE).exists() or bool(self._checkpoint_files())
+
+    def take_over(self, finished: "Run") -> None:
+        """Puts a finished run in this one's place. If that is cut short, calling it again completes it."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        if (finished.path / STATUS_FILE).exists():  # it is the first to move, so nothing here is the new run's yet
+            self.require_own()
+            self.discard()
+        others = [name for name in RUN_FILES if name not in (STATUS_FILE, RESULT_FILE)]
+        for name in (STATUS_FILE, *others, *(events.name for events in finished.path.glob(EVENTS)), RESULT_FILE):
+            if (finished.path / name).exists():
+                (finished.path / name).replace(self.path / name)
+        finished.remove()
+
+    def settle(self) -> None:
+        """Lets a successor that has finished take over."""
+        if self.successor.state == "finished":
+            self.take_over(self.successor)
+
+    def remove(self) -> None:
+        """Discards the run, and its folder too if nothing else is there."""
+        self.discard()
+        _remove_if_empty(self.path)
+
     def require_own(self) -> None:
         """That nothing of the user's lies where a run writes."""
         require_replaceable(self.path / name for name in RUN_FILES)
@@ -79,6 +112,11 @@ class Run:
             f"{self.path} holds an unfinished run: go on with `poml resume`, {anew}",
         )
 
+    @property
+    def latest(self) -> "Run":
+        """The successor if one has begun, and else this run."""
+        return self if self.successor.state == "new" else self.successor
+
     def discard(self) -> None:
         """Removes what makes the folder a run, and nothing that a user put there."""
         remove_ours(self.path / name for name in RUN_FILES)
@@ -86,7 +124,7 @@ class Run:
         self.drop_events()
 
     def drop_events(self) -> None:
-        for events in self.path.glob("events.out.tfevents.*.poml"):
+        for events in self.path.glob(EVENTS):
             events.unlink()
 
     def begin(self, config: str, overrides: list[str], seeds: dict[str, int], sweep: str | None) -> None:
@@ -152,6 +190,37 @@ class Sweep:
     def plan(self) -> dict[str, Any]:
         return read_json(self.path / SWEEP_FILE, FORMAT)
 
+    @property
+    def successor(self) -> "Sweep":
+        return Sweep(self.path / NEXT)
+
+    def take_over(self, finished: "Sweep") -> None:
+        """Puts a finished sweep in this one's place. Other runs below the folder stay."""
+        jobs = finished.runs
+        self.discard_jobs()
+        for job in jobs:
+            Run(self.path / job.path.relative_to(finished.path)).take_over(job)
+        remove_ours(self.path / name for name in SWEEP_FILES if name != SWEEP_FILE)
+        for name in SWEEP_FILES:
+            if (finished.path / name).exists():
+                (finished.path / name).replace(self.path / name)
+        _remove_if_empty(finished.path)
+
+    def require_idle(self) -> None:
+        """That no job is still at work."""
+        for run in self._own_jobs():
+            with sole_use(run.path):
+                pass
+
+    def discard_jobs(self) -> None:
+        self.require_idle()
+        for run in self._own_jobs():
+            run.remove()
+
+    def _own_jobs(self) -> list[Run]:
+        """Earlier formats did not mark a sweep's jobs, which then are the runs right below it."""
+        return [run for run in self.runs if self.exists and (run.status.get("sweep") or run.path.parent == self.path)]
+
     def require_free(self, overwrite: bool) -> None:
         require_replaceable(self.path / name for name in SWEEP_FILES)
         require(Run(self.path).state == "new", f"{self.path} holds a run. Choose another folder for the sweep.")
@@ -163,13 +232,7 @@ class Sweep:
 
     def begin(self, command: str, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
         """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
-        # Earlier formats did not mark a sweep's jobs, which then are the runs right below it.
-        before = [run for run in self.runs if self.exists and (run.status.get("sweep") or run.path.parent == self.path)]
-        for run in before:
-            with sole_use(run.path):  # refuses a job that is still at work, before any is removed
-                pass
-        for run in before:
-            run.discard()
+        self.discard_jobs()
         remove_ours(self.path / name for name in SWEEP_FILES)
         plan = {
             "id": uuid.uuid4().hex,
@@ -185,7 +248,8 @@ class Sweep:
     def runs(self) -> list[Run]:
         """Its jobs; or, in a folder that is no sweep, all runs below it."""
         files = (file for name in (STATUS_FILE, RESULT_FILE) for file in self.path.rglob(name))
-        runs = [Run(path) for path in sorted({file.parent for file in files if is_ours(file)})]
+        folders = {file.parent for file in files if is_ours(file)}
+        runs = [Run(path) for path in sorted(folders) if NEXT not in path.relative_to(self.path).parts]
         own = self.plan.get("id") if self.exists else None
         return [run for run in runs if own is None or run.status.get("sweep") == own]
 
@@ -235,6 +299,13 @@ def describe(error: BaseException) -> str:
     if isinstance(error, OSError):
         return f"{text}. Mend that, then go on with `poml resume`."
     return text if isinstance(error, PomlError) else f"{type(error).__name__}: {text}"
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        if {path.name for path in folder.iterdir()} <= {LOCK_FILE}:
+            (folder / LOCK_FILE).unlink(missing_ok=True)
+            folder.rmdir()
 
 
 def _restarts() -> int:

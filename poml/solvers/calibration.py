@@ -65,10 +65,10 @@ class Thresholds:
     shift: float = 1.0  # of PO-DR under that prior, in its standard errors
     shift_z: float = 2.5  # that shift, in the shift's own standard errors
     disagreement: float = 1.75  # between PO-DR and PO-MQL, in standard errors of PO-DR
-    earlier_actions_taken: float = 2.0  # standard errors of their moment, from which a horizon's bridges read them
-    earlier_actions_z: float = 4.0  # standard errors of their moment, from which they are warned of
+    roles_level: float = 1e-4  # the p-value below which a part of the past is no proxy
+    misfit_left: float = 0.05  # the share of Hansen's J that other roles may leave, and still count as a mend
     curved: float = 0.1  # of the reward's variance
-    gap: float = 2.0  # standard errors between the estimates under two choices of the past
+    beyond_range: float = 3.0  # standard errors of PO-DR beyond what the rewards allow
     converged: float = 0.05  # the share of a last layer's gradient below which training need not go on
     steep: float = 0.35  # the share of a last layer's gradient that training may leave; noise leaves up to 0.3
     steeper_than_at_first: float = 1.1  # the share of that gradient from which training has diverged

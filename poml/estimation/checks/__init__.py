@@ -11,6 +11,7 @@ A check has four parts. To add one:
 
 What is measured now:
 
+    refusals.py         refuses what leaks.py and repeats.py find, before any fit
     leaks.py            covariates and proxies that were made from the outcome
     gaps.py             an observation and a proxy that are missing together
     repeats.py          a reading that is both observation and proxy
@@ -18,7 +19,5 @@ What is measured now:
     first_stage.py      how much the proxy says of the observation
     overlap.py          whether the log holds what a target does; regions.py finds where it does not
     held_out.py         whether the bridges' moments hold on held-out episodes
-    farther_proxy.py    sensor errors that last from step to step
-    earlier_actions.py  actions that act on later rewards unseen
     reliance.py         which columns the bridges lean on. This is only reported, and raises no warning
 """

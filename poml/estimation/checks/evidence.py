@@ -9,14 +9,11 @@ import torch
 
 from poml.data.design import UNSEEN_SHARE
 from poml.estimation.checks.curvature import curved_share
-from poml.estimation.checks.earlier_actions import earlier_actions_z
-from poml.estimation.checks.farther_proxy import gap_to_farther_proxy
 from poml.estimation.checks.first_stage import looks_randomised
 from poml.estimation.checks.gaps import missing_together
 from poml.estimation.checks.held_out import Violation, violation
-from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
-from poml.estimation.checks.repeats import repeated_readings
+from poml.estimation.checks.repeats import lasting_media
 from poml.estimation.fitting.held_out_fit import CrossFit, StepDiagnostics, at_least_marginal
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
@@ -26,38 +23,37 @@ from poml.sampling.summaries import effective_size
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.linear import LinearSolver
 from poml.solvers.sides import VALUE, WEIGHT
-from poml.solvers.workers import Workers
 
 
 @dataclass(frozen=True, eq=False)
 class LogFaults:
     """What is amiss whatever the policy."""
 
-    leaks: list[str]  # columns that tell their own row's outcome
     unbalanced: list[str]  # what the rows that stayed still differ in, after weighting
     drop_out_doubts: tuple[str, ...]
     unseen: tuple[float, list[str]]  # the share of episodes with a category that their training folds lack
     missing_together: float  # see checks/gaps.py
-    repeated: dict[str, float]  # see `repeated_readings`
+    repeated: dict[str, float]  # see `lasting_media`
     curved: float  # for the linear solver: see `curved_share`
     drifts: bool  # see step_weights.py
+    overruled: list[str]  # see `Choice`
 
     @classmethod
-    def of(cls, study: Study) -> "LogFaults":
+    def of(cls, study: Study, overruled: list[str]) -> "LogFaults":
         design, settings = study.data.design, study.settings
         unseen_share, unseen_columns = design.unseen_categories(study.folds[0])
         curved = 0.0
         if isinstance(settings.solver, LinearSolver):
             curved = curved_share(study.unseen_by_encoders(study.whole))
         return cls(
-            leaks=outcome_columns(design.log),
             unbalanced=design.censoring.unbalanced,
             drop_out_doubts=design.log.drop_out_doubts,
             unseen=(unseen_share if unseen_share > UNSEEN_SHARE else 0.0, unseen_columns),
             missing_together=missing_together(study.data),
-            repeated=repeated_readings(study.data),
+            repeated=lasting_media(study.data),
             curved=curved,
             drifts=settings.step_decay == "auto" and study.step_decay < 1,
+            overruled=overruled,
         )
 
 
@@ -87,9 +83,6 @@ class Evidence:
     gradient_left: float | None  # the largest that any bridge has left: see `Fit`
     movement: float  # how far an estimate moved in the second half of training
     diverged: bool  # whether any bridge's training did
-    gap: Estimate | None  # from the estimate to that under a farther proxy
-    earlier_actions_z: float  # how far the residuals follow the actions that the bridges do not read
-    skip: int  # observations that the proxy leaves out
     copies: bool  # whether the policy's column seems to be made from the logged action
     doses: bool  # whether the action is continuous
 
@@ -104,7 +97,6 @@ class Evidence:
         identification: Identification | None,
         log: LogFaults,
         support: Support,
-        workers: Workers,
     ) -> "Evidence":
         """Runs every check that depends on the policy `name`. `steps` are of all its repeats and baselines."""
         estimand, recipe = fit.estimand, fit.recipe
@@ -136,9 +128,6 @@ class Evidence:
             gradient_left=max((gradient for gradient in gradients if gradient is not None), default=None),
             movement=_movement(fit, gradients),
             diverged=any(step.diverged for step in steps),
-            gap=gap_to_farther_proxy(study, name, fit, workers),
-            earlier_actions_z=earlier_actions_z(study.data, whole, fit.residuals),
-            skip=study.layout.skip,
             copies=study.targets[name].copies,
             doses=study.layout.doses is not None,
         )
@@ -151,7 +140,6 @@ class Evidence:
             "weight_score": self.weight.score,
             "value_moment_z": self.value.z,
             "weight_moment_z": self.weight.z,
-            "earlier_actions_z": self.earlier_actions_z,
             "weight_imbalance": self.weight.size,
             "effective_sample_size": self.effective_size,
             "effective_share": self.effective_share,

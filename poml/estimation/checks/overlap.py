@@ -1,11 +1,11 @@
 """Overlap given the covariates: whether what a target does was ever done in rows like each one.
 
-No proxy mends a lack of it. The bridges then extrapolate from other rows, and the interval does not show that.
+No proxy mends a lack of it. The bridges then extrapolate from other rows, and the interval widens: see unknown.py.
 """
 
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,13 @@ class Support:
     table: list[dict[str, Any]] = field(default_factory=list)  # a row for each action and region: see `Result.overlap`
     unsupported: float = 0.0  # the share of the policy's decisions whose like the log lacks
     subgroups: dict[str, list[str]] = field(default_factory=dict)  # for each column, what each subgroup lacks, or ""
+    subgroup_shares: dict[str, list[float]] = field(default_factory=dict)  # and each subgroup's `unsupported`
+
+    def as_reached(self, share: float) -> "Support":
+        """With the gaps' shares of the logged rows scaled to their `share` of the rows that the target reaches."""
+        factor = share / (self.unsupported or 1)
+        table = [row if row["supported"] else row | {"share": factor * row["share"]} for row in self.table]
+        return replace(self, table=table, unsupported=share)
 
     @property
     def can_be_trimmed(self) -> bool:
@@ -45,12 +52,23 @@ class Support:
 
     def gaps(self) -> list[str]:
         """Each lack of overlap in words, the largest first."""
-        unsupported = sorted((row for row in self.table if not row["supported"]), key=lambda row: -row["share"])
+        unsupported = sorted(
+            (row for row in self.table if not row["supported"] and row["share"]), key=lambda row: -row["share"]
+        )
         return [f"{row['where']}: {_count_text(row['taken'], row['rows'], row['action'])}" for row in unsupported]
 
 
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """What is known of a policy's overlap before its weights are fitted. See `share_reached` for the two arrays."""
+
+    support: Support = Support()  # among the logged rows
+    gaps: Array = field(default_factory=lambda: np.zeros(0))
+    follows: Array = field(default_factory=lambda: np.zeros(0))
+
+
 class Overlap:
-    """Where a log's decisions lack each action. `support` compares that with what a policy wants.
+    """Where a log's decisions lack each action. `coverage` compares that with what a policy wants.
 
     Doses are put into bands, which then stand for the actions. A band counts as taken by any dose near it. In shapes,
     `rows` are the decisions that are looked at.
@@ -64,7 +82,7 @@ class Overlap:
         # A bandit's row counts even if its outcome is unknown, so that trimming leaves out whole regions.
         rows = design.first if design.horizon == 1 else data.row
         stride = math.ceil(len(rows) / most_rows)  # of a large log, one episode in so many is kept
-        self.rows = rows[log.episode[rows] % stride == 0]
+        self.rows = rows[log.piece[rows] % stride == 0]
         self.episode = design.episode_of(self.rows)
         self.step = log.step[self.rows] - design.burn_in
         self.mass = design.mass[self.episode] / design.mass[self.episode].sum()
@@ -127,7 +145,7 @@ class Overlap:
         """[rows, actions]: the target's chance of each label or band. `pi` is on the log's own rows and labels."""
         design = self.design
         if not self.has_doses:
-            return pi[self.rows] * self._reach_weights(pi)[:, None]
+            return pi[self.rows]
 
         # `pi` is of no use here: it splits a dose between its logged neighbours, however far they are.
         doses = policy.doses(design.log, design.burn_in, design.horizon)
@@ -146,17 +164,14 @@ class Overlap:
         running_count = np.append(0.0, np.cumsum(marked))
         return running_count[self.rows] - running_count[window_start]
 
-    def _reach_weights(self, pi: Array) -> Array:
-        """[rows]: weights with a mean of 1 at each step, which are 0 after an action that the target never takes.
-
-        It does not matter what the log went on to do there.
-        """
+    def _follows(self, pi: Array) -> Array:
+        """[the log's rows]: a mask of those whose action the target might take, as it might the `depth` before."""
         log = self.design.log
-        leaves_the_target = (pi[np.arange(len(log)), log.action] == 0) & (log.step >= self.design.burn_in)
-        is_reached = self._count_before(leaves_the_target) == 0
-        step = self.step if self.design.horizon else np.zeros_like(self.step)
-        rows_per_reached_row = np.bincount(step) / np.bincount(step, is_reached).clip(1)
-        return is_reached * rows_per_reached_row[step]
+        follows = np.ones(len(log), bool)
+        if not self.has_doses:
+            leaves_the_target = (pi[np.arange(len(log)), log.action] == 0) & (log.step >= self.design.burn_in)
+            follows[self.rows] = ~leaves_the_target[self.rows] & (self._count_before(leaves_the_target) == 0)
+        return follows
 
     def _band_probabilities(self, mean: Array, spread: Array) -> Array:
         """[n, bands]: the chance of each band under n normal doses. The outer bands take all that lies beyond them."""
@@ -164,8 +179,9 @@ class Overlap:
         below_edge = ndtr((self.edges[1:-1] - mean[:, None]) / spread[:, None])
         return np.diff(below_edge, prepend=0, append=1)
 
-    def support(self, wanted: Array, subgroups: Subgroups) -> Support:
-        """How far the log holds what a policy does. `wanted` is from the method of that name."""
+    def coverage(self, policy: Policy, pi: Array, subgroups: Subgroups) -> Coverage:
+        """How far the log holds what a policy does in the logged rows. `pi` is on the log's own rows and labels."""
+        wanted = self.wanted(policy, pi)
         table = []
         lacking = {}  # for each action, a mask [rows] of the regions that are without it
         for action in self._common_actions(wanted):
@@ -178,8 +194,12 @@ class Overlap:
                 if region.is_empty:
                     lacking[action] |= region.members
         unsupported = sum(row["share"] for row in table if not row["supported"])
-        by_column = {name: self._what_subgroups_lack(wanted, lacking, subgroups, name) for name in subgroups.codes}
-        return Support(table, float(unsupported), by_column)
+        gaps = np.full(len(self.design.log), np.nan)
+        gaps[self.rows] = sum(wanted[:, action] * members for action, members in lacking.items())
+        reasons, shares = {}, {}
+        for name in subgroups.codes:
+            reasons[name], shares[name] = self._what_subgroups_lack(wanted, lacking, subgroups, name)
+        return Coverage(Support(table, float(unsupported), reasons, shares), gaps, self._follows(pi))
 
     def _table_row(self, action: int, region: Region, taken: Array, wanted: Array) -> dict[str, Any]:
         """One row of `Result.overlap`."""
@@ -229,15 +249,15 @@ class Overlap:
 
     def _what_subgroups_lack(
         self, wanted: Array, lacking: dict[int, Array], subgroups: Subgroups, column: str
-    ) -> list[str]:
-        """For each subgroup of a column, its lack of overlap in words, or "".
+    ) -> tuple[list[str], list[float]]:
+        """For each subgroup of a column, its lack of overlap in words, or "", and as a share of its decisions.
 
         A subgroup lacks what its regions lack, and any action that none of its own rows got.
         """
         group_of_row = subgroups.codes[column][self.episode]
         groups = len(subgroups.levels[column])
         if not lacking:
-            return [""] * groups
+            return [""] * groups, [0.0] * groups
 
         def sum_by_group(values: Array | None) -> Array:
             return np.bincount(group_of_row, values, groups)
@@ -264,7 +284,7 @@ class Overlap:
                 reasons.append(f"{unsupported[group]:.0%} of it has no overlap, as for {action_name}")
             else:
                 reasons.append(_count_text(0, sizes[group], action_name))
-        return reasons
+        return reasons, unsupported.tolist()
 
 
 def _count_text(taken: int, rows: int, action: str) -> str:

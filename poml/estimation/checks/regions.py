@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, xlogy
+from scipy.special import expit, pdtr, xlogy
 
 from poml.data.conditions import Condition, Path, best_condition, between, path_holds
 from poml.data.episodes import Array, label
@@ -20,6 +20,7 @@ EXPECTED_ROWS, EXPECTED_EPISODES = (
     5.0,
 )  # at the usual rate, so many of its held-out ones would have had the action
 FALSE_DISCOVERY_RATE = 1e-3  # the share of the categories found that may be without the action by chance
+LONG_TAIL = 100.0  # rows that would have had the action at its usual rate. If none did, no fading excuses that
 
 # The tree.
 SEARCHED_ROWS = 10_000
@@ -102,14 +103,21 @@ def _regions_by_tree(
             return np.inf
         return taken[held_out].mean()
 
-    empty = []
-    thinnest = []
-    lowest_rate = usual_rate
-    for path in _leaves(columns.iloc[rows], taken[rows], rare_rate, ()):
+    leaves = _leaves(columns.iloc[rows], taken[rows], rare_rate, ())
+    bare = {}
+    for path in leaves:
         core = _core(path, columns, taken)
         members = path_holds(core, columns) & remaining
         if held_out_rate(members) <= rare_rate and taken[members].mean() <= rare_rate:
-            empty.append(Region(core, members, is_empty=True))
+            bare[path] = Region(core, members, is_empty=True)
+    elsewhere = remaining & ~np.any([region.members for region in bare.values()], 0)
+
+    empty = []
+    thinnest = []
+    lowest_rate = usual_rate
+    for path in leaves:
+        if path in bare and not _is_a_tail(bare[path].members, elsewhere, columns, taken):
+            empty.append(bare[path])
             continue
         members = path_holds(path, columns) & remaining
         rate = held_out_rate(members)
@@ -117,6 +125,20 @@ def _regions_by_tree(
             thinnest = [Region(path, members, is_empty=False)]
             lowest_rate = rate
     return empty + thinnest
+
+
+def _is_a_tail(members: Array, elsewhere: Array, columns: pd.DataFrame, taken: Array) -> bool:
+    """Whether an action is merely rare in a region: its chance fades toward it, and does not break off at its edge.
+
+    A logistic regression on the rows `elsewhere` says how many of the `members` should have got it.
+    """
+    count = taken[members].sum()
+    if count == 0 and members.sum() * taken.mean() > LONG_TAIL:
+        return False
+    numbers = columns.select_dtypes("number")
+    x = ((numbers - numbers.mean()) / numbers.std()).fillna(0).to_numpy()
+    *slopes, offset = _logistic_regression(x[elsewhere], taken[elsewhere])
+    return bool(pdtr(count, expit(x[members] @ slopes + offset).sum()) > FALSE_DISCOVERY_RATE)
 
 
 def _is_a_flag(column: pd.Series) -> bool:
@@ -263,7 +285,7 @@ def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array, sums
     columns = covariates.drop(columns=numbers.columns.difference(screened))
 
     if sums and len(screened) > 1:
-        slopes = _logistic_slopes(standardised[screened].to_numpy(), taken[rows])
+        slopes = _logistic_regression(standardised[screened].to_numpy(), taken[rows])[:-1]
         sizes = np.abs(slopes)
         kept = [place for place in np.argsort(-sizes) if sizes[place] > LEAST_SLOPE * sizes.max()]
         if len(kept) > 1:
@@ -276,8 +298,8 @@ def _likeliest_columns(covariates: pd.DataFrame, taken: Array, rows: Array, sums
     return columns[[condition.column for _, condition in best_splits]]
 
 
-def _logistic_slopes(x: Array, taken: Array) -> Array:
-    """The slopes [d] of a logistic regression on x [n, d], by Newton's method.
+def _logistic_regression(x: Array, taken: Array) -> Array:
+    """The d slopes and then the offset of a logistic regression on x [n, d], by Newton's method.
 
     A ridge of 1 keeps them finite where a rule separates the rows.
     """
@@ -288,7 +310,7 @@ def _logistic_slopes(x: Array, taken: Array) -> Array:
         gradient = design.T @ (taken - probability) - coefficients
         hessian = (design.T * probability * (1 - probability)) @ design + np.eye(len(coefficients))
         coefficients += np.linalg.solve(hessian, gradient)
-    return coefficients[:-1]
+    return coefficients
 
 
 def _sum_text(weights: pd.Series) -> str:

@@ -15,16 +15,32 @@ TIMES_CHANCE_FOR_VALUES = 100.0  # two good sensors often agree, so numbers and 
 MOST_ROWS = 2_000  # on which numbers and categories are compared
 
 
-def repeated_readings(data: Transitions) -> dict[str, float]:
-    """For each such column, the share of transitions whose cell is also in their proxy."""
-    return _repeated_values(data) | _repeated_media(data)
+def copied_readings(data: Transitions) -> dict[str, tuple[str, float]]:
+    """For each observation that is copied into a proxy column: that column, and the share of the transitions."""
+    log = data.design.log
+    copies = _copied_values(data)
+    for name, cells in _media(log.observations).items():
+        for proxy, proxy_cells in _media(log.proxies).items():
+            if share := _repeated_share(cells, proxy_cells, data):
+                copies[name] = (proxy, share)
+    return copies
 
 
-def _repeated_values(data: Transitions) -> dict[str, float]:
-    """Numbers and categories that are copied into a proxy column.
+def lasting_media(data: Transitions) -> dict[str, float]:
+    """For each note or image that stays from step to step, the share of transitions whose proxy holds it too."""
+    log, layout = data.design.log, data.layout
+    if "observation" not in layout.fields or layout.lags <= layout.skip:
+        return {}
+    earlier_row = log.earlier(layout.skip + 1)
+    shares = {}
+    for name, cells in _media(log.observations).items():
+        if share := _repeated_share(cells, np.where(earlier_row < 0, 0, cells[earlier_row]), data):
+            shares[name] = share
+    return shares
 
-    A value that stays from step to step does not count, as the state itself may stay. farther_proxy.py tests that.
-    """
+
+def _copied_values(data: Transitions) -> dict[str, tuple[str, float]]:
+    """Numbers and categories. One that stays from step to step does not count, as the state itself may stay."""
     log = data.design.log
     if plain(log.proxies).empty:
         return {}
@@ -37,7 +53,7 @@ def _repeated_values(data: Transitions) -> dict[str, float]:
         share_of_ties = np.mean(cells == proxies, 1)
         closest = share_of_ties.argmax()
         if share_of_ties[closest] > LEAST_SHARE and _is_copy(cells, proxies[closest]):
-            shares[str(name)] = float(share_of_ties[closest])
+            shares[str(name)] = (str(plain(log.proxies).columns[closest]), float(share_of_ties[closest]))
     return shares
 
 
@@ -61,29 +77,15 @@ def _is_copy(first: Array, second: Array) -> bool:
     return bool(ties_far_more or differs_far_less)
 
 
-def _repeated_media(data: Transitions) -> dict[str, float]:
-    """Notes and images that are in a proxy column, or in the earlier observation that the proxy holds."""
-    log = data.design.log
-    layout = data.layout
-    proxy_columns = [fingerprints(column) for _, column in log.proxies.items() if kind_of(column)]
-    proxy_has_earlier_observation = "observation" in layout.fields and layout.lags > layout.skip
+def _media(frame: pd.DataFrame) -> dict[str, Array]:
+    """The fingerprints [rows] of each column of notes or images."""
+    return {str(name): fingerprints(column) for name, column in frame.items() if kind_of(column)}
 
-    shares = {}
-    for name, column in log.observations.items():
-        if not kind_of(column):
-            continue
-        cells = fingerprints(column)
-        proxies = list(proxy_columns)
-        if proxy_has_earlier_observation:
-            earlier_row = log.earlier(layout.skip + 1)
-            proxies.append(np.where(earlier_row < 0, 0, cells[earlier_row]))
 
-        shuffled = np.random.default_rng(0).permutation(cells)
-        for proxy in proxies:
-            share = np.mean((cells == proxy)[data.row])
-            by_chance = np.mean((shuffled == proxy)[data.row])
-            # Where chance alone gives many repeats, halfway from there to all rows is enough.
-            beyond_chance = min(TIMES_CHANCE * by_chance, (1 + by_chance) / 2)
-            if share > max(LEAST_SHARE, beyond_chance):
-                shares[str(name)] = float(share)
-    return shares
+def _repeated_share(cells: Array, proxy: Array, data: Transitions) -> float:
+    """The share of the transitions in which two columns of fingerprints agree, or 0 if chance explains it."""
+    share = np.mean((cells == proxy)[data.row])
+    by_chance = np.mean((np.random.default_rng(0).permutation(cells) == proxy)[data.row])
+    # Where chance alone gives many repeats, halfway from there to all rows is enough.
+    beyond_chance = min(TIMES_CHANCE * by_chance, (1 + by_chance) / 2)
+    return float(share) if share > max(LEAST_SHARE, beyond_chance) else 0.0

@@ -25,14 +25,6 @@ class ResultWarning:
     message: str  # what was found, and what to try
 
 
-def outcome_column(evidence: Evidence) -> Iterator[str]:
-    if evidence.log.leaks:
-        yield (
-            f"{', '.join(map(repr, evidence.log.leaks))} tells its own row's reward or ending, so it seems to be made "
-            "from the outcome. Only what was known before the action may have a role. List it under `ignore`."
-        )
-
-
 def copied_action(evidence: Evidence) -> Iterator[str]:
     if evidence.copies:
         yield (
@@ -44,8 +36,8 @@ def copied_action(evidence: Evidence) -> Iterator[str]:
 def constant_reward(evidence: Evidence) -> Iterator[str]:
     if _is_constant(evidence):
         yield (
-            "All logged rewards are equal, so every policy gets the same value. Its interval says nothing of an "
-            "outcome too rare to have been logged. Check the reward's column, or log more."
+            "All logged rewards are equal, so every policy gets the same value. The interval allows for a rare outcome "
+            "of 1 among zeros, or else of 0, but not for any other. Check the reward's column, or log more."
         )
 
 
@@ -76,7 +68,8 @@ def missing_together(evidence: Evidence) -> Iterator[str]:
     if share:
         yield (
             f"The observation and the proxy are missing together, in {share:.0%} of the rows. Those keep all their "
-            "confounding. Leave them out if they are like the rest, or give the proxy a column that is always there."
+            "confounding, so the interval allows for all that they could earn. Leave them out if they are like the "
+            "rest, or give the proxy a column that is always there."
         )
 
 
@@ -141,7 +134,8 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
         more = f"; and {len(gaps) - NAMED_GAPS} more, in result.overlap" if len(gaps) > NAMED_GAPS else ""
         yield (
             f"In {support.unsupported:.0%} of its decisions, the target does what the log hardly ever did in such "
-            f"rows. Their value is a guess from other rows. {'; '.join(gaps[:NAMED_GAPS])}{more}."
+            "rows. Their value is a guess, so the interval allows for all that they could earn. "
+            f"{'; '.join(gaps[:NAMED_GAPS])}{more}."
         )
         if support.can_be_trimmed:
             yield "Let the policy follow the staff there. In a bandit, trim=true asks only about the other rows."
@@ -149,26 +143,9 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
             yield "Evaluate a policy nearer to the logged one."
 
 
-def lasting_errors(evidence: Evidence) -> Iterator[str]:
-    gap = evidence.gap
-    if gap and abs(gap.value) > THRESHOLDS.gap * (gap.se or 0) + _rounding(evidence):
-        yield (
-            f"With the last observation left out of the proxy, a quick estimate moves by {gap.value:+.3g}, against a "
-            f"standard error of {gap.se:.2g}. The sensors' errors seem to last from step to step, which makes that "
-            f"observation an invalid proxy. Set proxy.skip={evidence.skip + 1}."
-        )
-
-
-def earlier_actions(evidence: Evidence) -> Iterator[str]:
-    """Warns only if the bridges see the hidden state. Else that alone makes the residuals follow earlier actions."""
-    has_weak_proxy = evidence.faint or _is_weakly_identified(evidence)
-    sees_the_state = not has_weak_proxy and not any(needs_network(evidence)) and _is_trained(evidence)
-    if evidence.earlier_actions_z > THRESHOLDS.earlier_actions_z and sees_the_state and not _is_constant(evidence):
-        yield (
-            f"The residuals follow earlier actions, by {evidence.earlier_actions_z:.0f} standard errors. Those seem to "
-            "act on later rewards without showing in any reading, and this estimate leaves that effect out. Set "
-            "earlier_actions=all, or to the number of steps for which an action goes on acting."
-        )
+def invalid_proxy(evidence: Evidence) -> Iterator[str]:
+    """Warns where the user's own setting keeps a role that the log speaks against."""
+    yield from evidence.log.overruled
 
 
 def misfit(evidence: Evidence) -> Iterator[str]:
@@ -219,7 +196,6 @@ def _value_moment_is_not_zero(evidence: Evidence) -> Iterator[str]:
         else:
             yield "The value bridge may be too simple, or not trained for long enough."
         yield "Else the observations miss part of the hidden state, or a column has the wrong role."
-        yield "If an action may act on later rewards unseen, set earlier_actions=all."
 
 
 def needs_network(evidence: Evidence) -> Iterator[str]:
@@ -253,8 +229,9 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
 
 def out_of_range(evidence: Evidence) -> Iterator[str]:
     low, high = evidence.bounds
-    value = evidence.estimates["po_dr"].value
-    is_possible = low - _rounding(evidence) <= value <= high + _rounding(evidence)
+    estimate = evidence.estimates["po_dr"]
+    value, noise = estimate.value, THRESHOLDS.beyond_range * _standard_error(evidence) + _rounding(evidence)
+    is_possible = low - noise <= value <= high + noise
     if not is_possible and _is_trained(evidence):
         yield f"PO-DR is {value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}."
         if evidence.has_prior:
@@ -265,7 +242,6 @@ def out_of_range(evidence: Evidence) -> Iterator[str]:
 
 # In the order in which a result lists its warnings.
 CHECKS = (
-    outcome_column,
     copied_action,
     constant_reward,
     uneven_drop_out,
@@ -277,8 +253,7 @@ CHECKS = (
     weak_identification,
     poor_overlap,
     missing_overlap,
-    lasting_errors,
-    earlier_actions,
+    invalid_proxy,
     misfit,
     needs_network,
     not_converged,

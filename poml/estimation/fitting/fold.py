@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -134,8 +133,7 @@ def _columns_of_fold(study: Study, training: Tensor, features: Mapping[str, Arra
     numbers: dict[str, Array] = {}
     with _ONE_READER:
         if layout.embedded:
-            episodes = design.log.episode[design.first[training.cpu().numpy()]]
-            layout, numbers = study.data.layout.embedding(design.log, np.isin(design.log.episode, episodes))
+            layout, numbers = study.data.layout.embedding(design.log, design.rows_of(training.cpu().numpy()))
         observation, proxy = layout.matrices(design.log, numbers | dict(features), study.may_round)
         batch = with_columns(study.whole, observation, proxy, layout)
     if {*layout.embedded, *features} == {ACTION}:  # only the proxy differs between the folds, so they share the rest

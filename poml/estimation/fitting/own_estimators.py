@@ -1,5 +1,6 @@
 """A user's own estimators: functions from the two bridges and a batch to each episode's score."""
 
+import copy
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -68,7 +69,7 @@ class OwnEstimators:
         scores_by_name = {}
         for name, function in self.functions.items():
             with blaming(f"estimator {name!r}{remark}"):
-                scores = torch.as_tensor(function(value, weight, batch), device=batch.row.device)
+                scores = torch.as_tensor(function(*map(_own_copy, (value, weight, batch))), device=batch.row.device)
             require(
                 scores.shape == batch.start.shape,
                 f"Your estimator {name!r} gives shape {list(scores.shape)} for {len(batch.start)} episodes. It must "
@@ -93,10 +94,15 @@ class OwnEstimators:
         ]
 
 
+def _own_copy(part: Any) -> Any:
+    """A batch or a bridge's outputs that an estimator may change in place, as the next one gets its own."""
+    return part if isinstance(part, nn.Module) else copy.deepcopy(part)
+
+
 def _plain_outputs(outputs: Outputs, batch: Batch, base: Tensor | None) -> tuple[Tensor, Tensor]:
-    """b_V [rows, actions] and b_W [n], with no base measure. They are copies, which a user's code may change."""
+    """b_V [rows, actions] and b_W [n], with no base measure."""
     if base is None:
-        return outputs[VALUE].clone(), outputs[WEIGHT].clone()
+        return outputs[VALUE], outputs[WEIGHT]
     return outputs[VALUE] * base, outputs[WEIGHT] / base[batch.row, batch.action]
 
 

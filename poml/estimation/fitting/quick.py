@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
-from poml.data.episodes import Array, Episodes
-from poml.data.transitions import Transitions
 from poml.estimation.estimand import Estimand
 from poml.estimation.fitting.bridges import fit_bridges
 from poml.estimation.fitting.fold import build_fold
@@ -20,22 +17,11 @@ from poml.solvers.monitor import Context, unwatched
 from poml.solvers.sides import VALUE
 
 QUICK_SOLVER = LinearSolver(n_features=16)
-ROWS = 60_000  # of the log, behind a quick fit
 
 
-def episode_stride(log: Episodes) -> int:
-    """A quick fit reads one episode in so many."""
-    return (len(log) + ROWS - 1) // ROWS
-
-
-def quick_rows(log: Episodes) -> Array:
-    return np.flatnonzero(log.episode % episode_stride(log) == 0)
-
-
-def quick_study(data: Transitions, settings: Settings) -> Study:
-    """A study with its columns, for the quick solver and with none of the user's own parts."""
-    settings = replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False)
-    return Study.of(data, settings).with_columns()
+def quick_settings(settings: Settings) -> Settings:
+    """For the quick solver, and with none of the user's own parts."""
+    return replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False)
 
 
 def under_the_logged_mix(study: Study) -> Batch:

@@ -21,11 +21,11 @@ class Estimate:
 
     @classmethod
     def of(cls, scores: Scores, level: float) -> "Estimate":
-        """The mean score Ĵ, with Student's interval Ĵ ± t · se. `Scores.variance` gives se²."""
+        """The mean score Ĵ, with Student's interval Ĵ ± t · se, and the slack. `Scores.variance` gives se²."""
         value = float(scores.values.mean())
         variance = scores.variance()
         se = math.sqrt(variance.total)
-        interval = _student_interval(value, se, scores.degrees_of_freedom, level)
+        interval = _student_interval(value, se, scores, level)
         return cls(value, se, interval, bridge_se=math.sqrt(variance.beyond_the_scores))
 
     def within(self, low: float, high: float) -> "Estimate":
@@ -64,12 +64,13 @@ class Difference(Estimate):
         estimate = Estimate.of(scores, level)
         value = estimate.value
         se = estimate.se or 0.0
+        nearest_to_zero = max(value - scores.slack.below, -value - scores.slack.above, 0.0)
         return cls(
             value=value,
             se=se,
             ci=estimate.ci,
-            p_value=_two_sided_p_value(value, se, scores.degrees_of_freedom),
-            joint_ci=_student_interval(value, se, scores.degrees_of_freedom, joint_level or level),
+            p_value=_two_sided_p_value(nearest_to_zero, se, scores.degrees_of_freedom),
+            joint_ci=_student_interval(value, se, scores, joint_level or level),
             bridge_se=estimate.bridge_se,
         )
 
@@ -94,9 +95,9 @@ class Difference(Estimate):
         }
 
 
-def _student_interval(value: float, se: float, degrees_of_freedom: int, level: float) -> tuple[float, float]:
-    half_width = float(stdtrit(degrees_of_freedom, 0.5 + level / 2)) * se
-    return value - half_width, value + half_width
+def _student_interval(value: float, se: float, scores: Scores, level: float) -> tuple[float, float]:
+    half_width = float(stdtrit(scores.degrees_of_freedom, 0.5 + level / 2)) * se
+    return value - half_width - scores.slack.below, value + half_width + scores.slack.above
 
 
 def _two_sided_p_value(value: float, se: float, degrees_of_freedom: int) -> float:

@@ -69,6 +69,20 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class Slack:
+    """How far the truth may lie below and above an estimate, for what the log cannot tell. No more rows shrink it."""
+
+    below: float = 0.0
+    above: float = 0.0
+
+    def __add__(self, other: "Slack") -> "Slack":
+        return Slack(self.below + other.below, self.above + other.above)
+
+    def __sub__(self, other: "Slack") -> "Slack":
+        return Slack(self.below + other.above, self.above + other.below)
+
+
+@dataclass(frozen=True)
 class Variance:
     """The five parts of an estimate's variance."""
 
@@ -101,13 +115,15 @@ class Scores:
     errors: Errors = field(default_factory=Errors)
     fixed_degrees: int | None = None  # overrides `degrees_of_freedom`, for a subgroup that has only some of the units
     widening: float = 1.0  # multiplies the standard error, for weak identification: see identification.py
+    slack: Slack = Slack()  # is added to the ends of an interval
 
     def __sub__(self, other: "Scores | float") -> "Scores":
         if not isinstance(other, Scores):
             return replace(self, values=self.values - other)
         minuend = self.widened()
         subtrahend = other.widened()
-        return replace(minuend, values=minuend.values - subtrahend.values, errors=minuend.errors - subtrahend.errors)
+        values, errors = minuend.values - subtrahend.values, minuend.errors - subtrahend.errors
+        return replace(minuend, values=values, errors=errors, slack=self.slack - other.slack)
 
     def widened(self) -> "Scores":
         """Scores with the same estimate and standard error, whose widening is multiplied into the values and errors.

@@ -7,18 +7,19 @@ import numpy as np
 import torch
 
 from poml.data.episodes import Array
+from poml.data.roles import Layout
 from poml.estimation.checks.evidence import Evidence, LogFaults
-from poml.estimation.checks.overlap import Support
+from poml.estimation.checks.overlap import Coverage, Support
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
-from poml.estimation.inference.scores import Errors, Scores
+from poml.estimation.inference.scores import Errors, Scores, Slack
+from poml.estimation.inference.unknown import share_reached, slack_for_gaps, slack_for_no_event, slack_for_share
 from poml.estimation.results.saved_bridges import Bridges
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
 from poml.solvers.calibration import calibration
 from poml.solvers.sides import SIDES
-from poml.solvers.workers import Workers
 
 WEIGHT_BINS = 60
 
@@ -41,7 +42,14 @@ class Evaluation:
     def scores_of(self, estimator: str, cluster: Array | None) -> Scores:
         """An estimator's scores with all of their error. Results of earlier releases have no widening."""
         widening = self.diagnostics.get("identification", {}).get(estimator, {}).get("widening", 1.0)
-        return Scores(self.scores[estimator], cluster, Errors.from_row(self.errors[estimator][0]), widening=widening)
+        errors = Errors.from_row(self.errors[estimator][0])
+        slack = self.slack() if estimator == "po_dr" else Slack()
+        return Scores(self.scores[estimator], cluster, errors, widening=widening, slack=slack)
+
+    def slack(self, without: str = "") -> Slack:
+        """All that PO-DR's interval is widened by, or all but one cause of it."""
+        causes = self.diagnostics.get("slack", {})
+        return sum((Slack(**slack) for cause, slack in causes.items() if cause != without), Slack())
 
     @classmethod
     def of(
@@ -51,14 +59,16 @@ class Evaluation:
         fits: dict[str, list[CrossFit]],
         tuning: list[dict[str, Any]] | None,
         faults: LogFaults,
-        support: Support,
-        workers: Workers,
+        coverage: Coverage,
+        for_rivals: Slack,
     ) -> "Evaluation":
         """Works out the intervals, and runs the checks. `fits` has the repeats under each choice of roles."""
         cluster, level = study.data.design.cluster, study.settings.level
         repeats = fits[PROXIMAL]
         first_repeat = repeats[0]  # but for convergence, the checks and the diagnostics read only this one
         possible_range = first_repeat.estimand.possible_range
+        support, slacks = _unknown_ground(first_repeat, coverage, faults, level)
+        slacks["roles"] = for_rivals
 
         estimates: dict[str, Estimate] = {}
         scores: dict[str, Scores] = {}
@@ -72,7 +82,11 @@ class Evaluation:
             if of_roles[0].recipe.has_prior:  # without a posterior, there is no weak direction to go by
                 identifications[dr] = _identification(scores[dr], of_roles, possible_range)
                 scores[dr] = replace(scores[dr], widening=identifications[dr].widening)
-            estimates[dr] = Estimate.of(scores[dr], level).within(*possible_range)
+            if roles == PROXIMAL:
+                scores[dr] = replace(scores[dr], slack=sum(slacks.values(), Slack()))
+            estimates[dr] = Estimate.of(scores[dr], level)
+            if not first_repeat.estimand.is_constant:
+                estimates[dr] = estimates[dr].within(*possible_range)
             for estimator in ("mql", "mwl"):
                 estimates[prefix + estimator] = Estimate(float(_mean_scores(of_roles, estimator).mean()))
             for estimator in of_roles[0].own_scores:
@@ -89,12 +103,12 @@ class Evaluation:
 
         identification = identifications.get("po_dr")
         steps = [step for of_roles in fits.values() for fit in of_roles for step in fit.steps]
-        evidence = Evidence.gather(
-            study, name, first_repeat, steps, estimates, identification, faults, support, workers
-        )
+        evidence = Evidence.gather(study, name, first_repeat, steps, estimates, identification, faults, support)
         diagnostics = evidence.summary() | {
             "identification": {estimator: asdict(found) for estimator, found in identifications.items()},
             "variance": asdict(scores["po_dr"].variance()),
+            "slack": {cause: asdict(slack) for cause, slack in slacks.items()},
+            "roles": _roles_of(study.layout),
             "calibration": calibration(),
             "step_decay": study.step_decay,
             "tuning": tuning,
@@ -116,6 +130,29 @@ class Evaluation:
             errors=errors,
             by_action=by_action,
         )
+
+
+def _unknown_ground(
+    fit: CrossFit, coverage: Coverage, faults: LogFaults, level: float
+) -> tuple[Support, dict[str, Slack]]:
+    """How far the log holds what the target does where it goes, and the slack for each thing that the log lacks."""
+    estimand, support = fit.estimand, coverage.support
+    slacks = {"overlap": Slack(), "missing": Slack(), "no_event": Slack()}
+    if support.unsupported:
+        support = support.as_reached(share_reached(coverage.gaps, coverage.follows, fit))
+        slacks["overlap"] = slack_for_gaps(coverage.gaps, support.unsupported, fit)
+    if faults.missing_together:
+        value = float(fit.scores["dr"].mean())
+        slacks["missing"] = slack_for_share(faults.missing_together, value, estimand.possible_range)
+    if estimand.is_constant:
+        slacks["no_event"] = slack_for_no_event(fit, level)
+    return support, slacks
+
+
+def _roles_of(layout: Layout) -> dict[str, Any]:
+    """The roles that the bridges were fitted under, by the names of their settings."""
+    earlier_actions = "all" if layout.earlier_totals else layout.earlier_actions
+    return {"fields": layout.fields, "skip": layout.skip, "earlier_actions": earlier_actions}
 
 
 def _identification(dr: Scores, repeats: list[CrossFit], possible_range: tuple[float, float]) -> Identification:

@@ -17,7 +17,7 @@ from poml.errors import PomlError, require
 from poml.estimation.checks.warnings import ResultWarning
 from poml.estimation.inference.estimates import Difference, Estimate, largest_bias, robustness_value
 from poml.estimation.inference.joint import joint_level
-from poml.estimation.inference.scores import Scores
+from poml.estimation.inference.scores import Scores, Slack
 from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.results import saved_results
 from poml.estimation.results.evaluation import Evaluation
@@ -90,7 +90,10 @@ class Result:
         else:
             family = "values"
         subtracted = self._scores(second) if isinstance(second, str) else second
-        difference = Difference.of(self._scores(first) - subtracted, self.settings["level"], self._joint_levels[family])
+        scores = self._scores(first) - subtracted
+        if first == second:
+            scores = replace(scores, slack=Slack())
+        difference = Difference.of(scores, self.settings["level"], self._joint_levels[family])
 
         evaluations = self._evaluations_behind(first, second)
         difference = replace(difference, in_doubt=any(evaluation.warnings for evaluation in evaluations))
@@ -282,11 +285,13 @@ class Result:
             # Each subgroup has its own check of overlap, so another's lack of it casts no doubt.
             codes = [warning.code for warning in evaluation.warnings if warning.code != "missing_overlap"]
             policies[name] = PolicyScores(
-                scores=self._scores(name),
+                scores=replace(self._scores(name), slack=evaluation.slack(without="overlap")),
                 errors=evaluation.errors["po_dr"],
                 by_action=evaluation.by_action,
                 doubt=f"warned of: {', '.join(codes)}" if codes else "",
                 lacking=evaluation.diagnostics.get("overlap", {}).get("subgroups", {}).get(column),
+                unsupported=evaluation.diagnostics.get("overlap", {}).get("subgroup_shares", {}).get(column),
+                possible=evaluation.diagnostics.get("possible_range", (0.0, 0.0)),
             )
         policies[LOGGED] = PolicyScores(self._scores(LOGGED))
         return subgroup_table(self.subgroups, column, policies, self.settings["level"])

@@ -11,6 +11,7 @@ from poml.data.episodes import Array
 from poml.estimation.inference.estimates import Difference
 from poml.estimation.inference.scores import Errors, Scores
 from poml.estimation.inference.subgroups import Subgroups
+from poml.estimation.inference.unknown import slack_for_share
 
 FEWEST_UNITS = 5  # independent units that a subgroup needs for an interval
 INTERVAL_COLUMNS = ("se", "ci_low", "ci_high", "joint_low", "joint_high")
@@ -27,6 +28,8 @@ class PolicyScores:
     by_action: Array | None = None  # [episodes, actions]: in a bandit, the scores by logged action: see `Variations`
     doubt: str = ""  # why the policy's value is in doubt in every subgroup, or ""
     lacking: list[str] | None = None  # for each subgroup of the column, what overlap it lacks, or ""
+    unsupported: list[float] | None = None  # and in what share of its decisions
+    possible: tuple[float, float] = (0.0, 0.0)  # the lowest and the highest return
 
     def doubt_in(self, group: int) -> str:
         """Why the policy's value in one subgroup is in doubt, or ""."""
@@ -104,7 +107,10 @@ def _scores_among(subgroups: Subgroups, column: str, group: int, units: int, pol
     errors = Errors()
     if policy.errors is not None:
         errors = Errors.from_row(policy.errors[subgroups.first_group(column) + group]) * (1 / share)
-    return replace(policy.scores, values=values, errors=errors, fixed_degrees=degrees)
+    slack = policy.scores.slack
+    if policy.unsupported:
+        slack += slack_for_share(policy.unsupported[group], float(value), policy.possible)
+    return replace(policy.scores, values=values, errors=errors, fixed_degrees=degrees, slack=slack)
 
 
 def _cells_without_interval(scores: Scores) -> dict[str, Any]:
