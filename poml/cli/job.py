@@ -11,7 +11,7 @@ from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.cli.sweeps import mixed_settings
 from poml.cli.words import unquoted
-from poml.errors import require
+from poml.errors import PomlError, require
 from poml.estimation.pipeline import estimate
 from poml.estimation.results.result import Result
 from poml.io.ownership import POLICY_FILE

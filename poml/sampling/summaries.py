@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from poml.sampling.batch import Batch
 
 DOUBLINGS = 5  # so a logged return sums 2⁵ = 32 rewards
+DECAY_ROWS, FEWEST_DECAY_ROWS = 8192, 200  # behind `slowest_decay`
 
 
 def times_base(batch: Batch, values: Tensor, rows: Tensor | None = None) -> Tensor:
@@ -48,10 +49,37 @@ def reward_spread(batch: Batch) -> float:
     return 1e-6 * abs(constant) if constant else 1.0
 
 
+def effective_horizon(batch: Batch) -> float:
+    """1 / (1 − E[γc]): about how many rewards a return sums."""
+    return 1 / (1 - float(batch.weight @ batch.discount / batch.weight.sum()))
+
+
 def return_spread(batch: Batch) -> float:
     """σ_R / √(1 − E[γc]): about the spread of a discounted sum of independent rewards."""
-    mean_discount = float(batch.weight @ batch.discount / batch.weight.sum())
-    return reward_spread(batch) / math.sqrt(1 - mean_discount)
+    return reward_spread(batch) * math.sqrt(effective_horizon(batch))
+
+
+def slowest_decay(batch: Batch) -> float:
+    """The largest share ρ of a column of the observation, or of the reward, that lasts another step.
+
+    Noise lowers all autocovariances c₁, c₂, … alike, so ρ = (c₂ + c₃ + c₄) / (c₁ + c₂ + c₃). A column whose sum chance
+    explains is left out. Episodes that are too short to tell give 1.
+    """
+    rows = len(batch.observation)
+    rewards = batch.reward.new_full((rows,), torch.nan).index_put((batch.row,), batch.reward)
+    following = torch.arange(rows, device=batch.row.device).index_put((batch.row,), batch.next_row)
+    path = [batch.row[:: len(batch) // DECAY_ROWS + 1]]
+    for _ in range(4):
+        path.append(following[path[-1]])
+    goes_on = path[-1] != path[-2]
+    if goes_on.sum() < FEWEST_DECAY_ROWS:
+        return 1.0
+    columns = torch.stack([torch.column_stack([batch.observation[at[goes_on]], rewards[at[goes_on]]]) for at in path])
+    columns = (columns - columns.nanmean(1, keepdim=True)).nan_to_num()
+    products = columns[0] * columns[1:]  # [4, n, columns]
+    earlier, later = products[:-1].sum(0), products[1:].sum(0)
+    lasts = earlier.sum(0).abs() > 4 * earlier.norm(dim=0)
+    return max((later.sum(0) / earlier.sum(0))[lasts].abs().tolist(), default=0.0)
 
 
 def logged_returns(train: Batch) -> Tensor:

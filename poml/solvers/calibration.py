@@ -20,6 +20,7 @@ class PriorConfig:
     shared_constant: float = 10.0
     own_constant: float = 1.0
     h: float = 0.2  # multiplies those, for a coefficient of h
+    least_memory: float = 20.0  # T is cut to so many times the steps for which a state lasts in the log
     # Step 2: MacKay's updates of the naive bridge's scales.
     stated_count: float = 1.0  # n₀: a stated scale counts as so many coefficients
     updates: int = 6
@@ -62,7 +63,7 @@ class Thresholds:
     unsupported: float = 0.01  # of the target's actions, in rows where the like were not taken
     misfit_z: float = 4.0  # standard errors of the value moment
     looser: float = 10.0  # times the prior's scales, in the refit that shows how much it holds back
-    shift: float = 1.0  # of PO-DR under that prior, in its standard errors
+    shift: float = 1.0  # of PO-DR under that prior, in its standard errors, from which a tightened one is warned of
     shift_z: float = 2.5  # that shift, in the shift's own standard errors
     disagreement: float = 1.75  # between PO-DR and PO-MQL, in standard errors of PO-DR
     roles_level: float = 1e-4  # the p-value below which a part of the past is no proxy

@@ -13,8 +13,9 @@ from poml.solvers.calibration import THRESHOLDS
 
 MOST_NAMED = 5  # columns or actions that a warning lists
 NAMED_GAPS = 3  # regions without overlap that a warning lists
-NEGLIGIBLE_MOMENT = 1e-10  # a moment's squared size below this is rounding
+NEGLIGIBLE_MOMENT = 1e-6  # a moment's squared size below this is what training leaves on a log with no noise
 NEGLIGIBLE_SHARE = 1e-6  # a difference below this share of the largest possible value is rounding
+SMALL_SHARE = 2e-4  # of the range of the possible values
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,9 @@ def misfit(evidence: Evidence) -> Iterator[str]:
 
 
 def _prior_holds_back(evidence: Evidence) -> Iterator[str]:
+    """The interval allows for the default prior's pull. A tighter one is the user's to mend."""
+    if evidence.tightness <= 1:
+        return
     shift = evidence.shift
     covered_by_the_interval = THRESHOLDS.shift * _standard_error(evidence) / evidence.tightness
     explained_by_chance = THRESHOLDS.shift_z * (shift.se or 0)
@@ -176,7 +180,7 @@ def _prior_holds_back(evidence: Evidence) -> Iterator[str]:
 
 def _estimators_disagree(evidence: Evidence) -> Iterator[str]:
     correction = evidence.estimates["po_dr"].value - evidence.estimates["po_mql"].value
-    tolerance = THRESHOLDS.disagreement * _standard_error(evidence) + _rounding(evidence)
+    tolerance = THRESHOLDS.disagreement * _standard_error(evidence) + _negligible(evidence)
     if evidence.has_prior and abs(correction) > tolerance:
         yield (
             f"PO-DR and PO-MQL differ by {correction:+.3g}, so the value bridge does not hold on held-out episodes. "
@@ -219,7 +223,7 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
     elif math.isinf(evidence.movement):
         if evidence.has_trainer:  # a user's solver may yield as seldom as it likes
             yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
-    elif abs(evidence.movement) > THRESHOLDS.moving * _standard_error(evidence) + _rounding(evidence):
+    elif abs(evidence.movement) > THRESHOLDS.moving * _standard_error(evidence) + _negligible(evidence):
         yield f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}."
         if evidence.has_trainer:
             yield "Raise trainer.steps, or lower trainer.lr if the curves swing."
@@ -230,7 +234,7 @@ def not_converged(evidence: Evidence) -> Iterator[str]:
 def out_of_range(evidence: Evidence) -> Iterator[str]:
     low, high = evidence.bounds
     estimate = evidence.estimates["po_dr"]
-    value, noise = estimate.value, THRESHOLDS.beyond_range * _standard_error(evidence) + _rounding(evidence)
+    value, noise = estimate.value, THRESHOLDS.beyond_range * _standard_error(evidence) + _negligible(evidence)
     is_possible = low - noise <= value <= high + noise
     if not is_possible and _is_trained(evidence):
         yield f"PO-DR is {value:.5g}, but the logged rewards allow only {low:.5g} to {high:.5g}."
@@ -326,6 +330,12 @@ def _weights_show_poor_overlap(evidence: Evidence) -> bool:
 def _standard_error(evidence: Evidence) -> float:
     """PO-DR's standard error."""
     return evidence.estimates["po_dr"].se or 0
+
+
+def _negligible(evidence: Evidence) -> float:
+    """A difference between two values that nobody would act on. Where the log has no noise, errors are smaller."""
+    low, high = evidence.bounds
+    return SMALL_SHARE * (high - low) + _rounding(evidence)
 
 
 def _rounding(evidence: Evidence) -> float:

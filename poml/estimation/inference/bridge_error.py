@@ -53,7 +53,7 @@ class BridgeError:
         return Errors((by_moments @ self.moments.T).cpu().numpy(), (by_prior @ self.prior_draws).cpu().numpy())
 
     def penalty_shift(self, imbalance: Tensor, tightness: float) -> Tensor:
-        """How far the prior holds PO-DR back. This serves the warning `misfit`, and is no part of the interval.
+        """How far the prior holds PO-DR back. See `slack_for_prior`.
 
         Args:
             imbalance: [p], which is Δ.

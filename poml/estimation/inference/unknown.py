@@ -9,6 +9,7 @@ from poml.data.episodes import Array
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.scores import Slack
 from poml.sampling.summaries import effective_size
+from poml.solvers.calibration import THRESHOLDS
 
 
 def slack_for_share(share: float, guess: float, possible: tuple[float, float]) -> Slack:
@@ -23,6 +24,16 @@ def slack_for_gaps(gaps: Array, share: float, fit: CrossFit) -> Slack:
     met = np.bincount(whole.episode.cpu().numpy(), np.nan_to_num(gaps)[whole.row.cpu().numpy()], len(whole.start))
     values = fit.first_values.cpu().numpy()
     return slack_for_share(share, float(np.average(values, weights=met + 1e-12)), fit.estimand.possible_range)
+
+
+def slack_for_prior(fit: CrossFit) -> Slack:
+    """Where the log speaks against the prior, the interval reaches toward PO-DR under a far looser one.
+
+    It reaches none of the way until that shift is clear, and all of it one standard error later.
+    """
+    shift, noise = float(fit.shift[0]), float(fit.shift[1:].norm())
+    reach = min(max(abs(shift) / (noise or math.inf) - THRESHOLDS.shift_z + 0.5, 0.0), 1.0)
+    return Slack(reach * max(shift, 0.0), reach * max(-shift, 0.0))
 
 
 def slack_for_no_event(fit: CrossFit, level: float) -> Slack:

@@ -15,7 +15,13 @@ from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
 from poml.estimation.inference.scores import Errors, Scores, Slack
-from poml.estimation.inference.unknown import share_reached, slack_for_gaps, slack_for_no_event, slack_for_share
+from poml.estimation.inference.unknown import (
+    share_reached,
+    slack_for_gaps,
+    slack_for_no_event,
+    slack_for_prior,
+    slack_for_share,
+)
 from poml.estimation.results.saved_bridges import Bridges
 from poml.estimation.study import PREFIXES, PROXIMAL, Study
 from poml.solvers.calibration import calibration
@@ -137,7 +143,7 @@ def _unknown_ground(
 ) -> tuple[Support, dict[str, Slack]]:
     """How far the log holds what the target does where it goes, and the slack for each thing that the log lacks."""
     estimand, support = fit.estimand, coverage.support
-    slacks = {"overlap": Slack(), "missing": Slack(), "no_event": Slack()}
+    slacks = {"prior": slack_for_prior(fit), "overlap": Slack(), "missing": Slack(), "no_event": Slack()}
     if support.unsupported:
         support = support.as_reached(share_reached(coverage.gaps, coverage.follows, fit))
         slacks["overlap"] = slack_for_gaps(coverage.gaps, support.unsupported, fit)

@@ -20,7 +20,16 @@ from poml.solvers.bayes.evidence_updates import (
     stated_test_penalties,
 )
 from poml.solvers.bayes.gaussian import Gaussian, whitener_of
-from poml.solvers.bayes.prior import Group, correction_scales, feature_sizes, groups_of, mask, numbered, stated_scales
+from poml.solvers.bayes.prior import (
+    Group,
+    correction_scales,
+    feature_sizes,
+    groups_of,
+    mask,
+    numbered,
+    remembered_steps,
+    stated_scales,
+)
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.features.containers import Encoding
 from poml.solvers.recipe import USUAL_RIDGE, Recipe
@@ -50,7 +59,8 @@ class Posterior:
 
         # 1. State a scale s for each coefficient.
         groups = groups_of(linear, encoding.observation)
-        scales = stated_scales(linear, groups)
+        steps = remembered_steps(problem)
+        scales = stated_scales(linear, groups, steps)
 
         # 2. Fit the naive bridge θ₀, and let its evidence rescale each group.
         penalties = stated_test_penalties(encoding.observation, problem, recipe.mu)
@@ -61,7 +71,7 @@ class Posterior:
 
         # 3. Say how far the true bridge may lie from it.
         centre = _prior_centre(naive, scales, linear.form)
-        prior = correction_scales(problem, groups, scales, centre)
+        prior = correction_scales(problem, groups, scales, centre, steps)
         penalties = stated_test_penalties(encoding.proxy, problem, recipe.mu)
         whitener = whitener_of(proximal_system, penalties, recipe.lam)
         proximal = Gaussian(proximal_system, whitener, centre, prior, max(proximal_system.noise(centre), least_noise))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from poml.bases.forms import H_SCALE
 from poml.sampling import Batch
-from poml.sampling.summaries import effective_size, return_spread, reward_spread
+from poml.sampling.summaries import effective_horizon, effective_size, reward_spread, slowest_decay
 from poml.solvers.bayes.system import Linear
 from poml.solvers.calibration import PRIOR
 from poml.solvers.features.containers import LINES, Inputs
@@ -62,11 +62,25 @@ def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:
     return groups
 
 
-def stated_scales(linear: Linear, groups: list[Group]) -> Tensor:
-    """Step 1: s [p]. A state moves all T rewards to come, and an action's own effect is smaller by √T."""
-    spread = return_spread(linear.problem)
-    units = {"shared": spread * _root_horizon(linear.problem), "own": spread, "h": spread * PRIOR.h}
-    constants = {"shared": PRIOR.shared_constant, "own": PRIOR.own_constant, "h": PRIOR.factors}
+def remembered_steps(problem: Batch) -> float:
+    """T: the steps to come that a state bears on. That is the effective horizon, unless the process forgets sooner.
+
+    A target may make it forget more slowly than the log does, so only a far longer horizon is cut.
+    """
+    horizon = effective_horizon(problem)
+    if horizon <= PRIOR.least_memory:
+        return horizon
+    decay = slowest_decay(problem)
+    lasts = decay / max(1 - decay, 1e-9)  # the further steps for which a state does
+    return min(horizon, PRIOR.least_memory * max(lasts, 1))
+
+
+def stated_scales(linear: Linear, groups: list[Group], steps: float) -> Tensor:
+    """Step 1: s [p]. A state moves T = `steps` rewards to come, and an action's own effect is smaller by √T."""
+    spread = reward_spread(linear.problem) * steps**0.5
+    units = {"shared": spread * steps**0.5, "own": spread, "h": spread * PRIOR.h}
+    level = PRIOR.shared_constant * effective_horizon(linear.problem) / steps  # it sums all rewards to come
+    constants = {"shared": level, "own": PRIOR.own_constant, "h": PRIOR.factors}
     lines = {"factors": PRIOR.factors, "covariates": PRIOR.covariates, "tails": PRIOR.covariates}
     scales = []
     for feature, role in groups:
@@ -75,7 +89,7 @@ def stated_scales(linear: Linear, groups: list[Group]) -> Tensor:
     return linear.problem.reward.new_tensor(scales) / feature_sizes(linear)
 
 
-def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centre: Tensor) -> Tensor:
+def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centre: Tensor, steps: float) -> Tensor:
     """Step 3: the diagonal of P [p], which is how far each coefficient may lie from the naive one θ₀.
 
         Pⱼ² = (a sⱼ)² + (b √T θ₀ⱼ)²
@@ -84,7 +98,7 @@ def correction_scales(problem: Batch, groups: list[Group], scales: Tensor, centr
     Except for the free slopes, Pⱼ is multiplied by n / (n + `PRIOR.half_rows`). A short log cannot tell how a curve
     differs from the naive one, and would only get noise from trying.
     """
-    room = torch.hypot(PRIOR.scales * scales, PRIOR.sizes * _root_horizon(problem) * centre)
+    room = torch.hypot(PRIOR.scales * scales, PRIOR.sizes * steps**0.5 * centre)
     rows = effective_size(problem.weight)
     share = max(rows / (rows + PRIOR.half_rows), PRIOR.least_share)
     return torch.where(mask([group.is_free for group in groups], scales), room, share * room)
@@ -107,8 +121,3 @@ def numbered(keys: list[str], like: Tensor) -> Tensor:
     """Numbers the distinct keys as they first appear, and gives each key's number, on the device of `like`."""
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
     return torch.tensor([numbers[key] for key in keys], device=like.device)
-
-
-def _root_horizon(problem: Batch) -> float:
-    """√T."""
-    return return_spread(problem) / reward_spread(problem)
