@@ -31,6 +31,7 @@ nav:
   - tutorial.md
   - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
   - diagnostics.md
+  - roles.md
   - Running: [sweeps.md, environments.md, settings.md]
   - Method: [method.md, parts.md, research.md, paper.md, results.md]
   - Reference: [reference.md, api.md, contributing.md]

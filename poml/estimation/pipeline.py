@@ -93,7 +93,7 @@ def estimate(
         del choices
         if has_dose_curve and is_first:
             study = _with_a_constant_target(study)
-        faults = LogFaults.of(study, choice.overruled)
+        faults = LogFaults.of(study, choice)
         for_rivals = slack_for_rivals(study, choice, context.workers)
         notes += choice.notes
 

@@ -38,7 +38,8 @@ def headline(result: dict[str, Any]) -> str:
     settings, data = result["settings"], result["data"]
     horizon = "no horizon" if settings["horizon"] is None else f"horizon {settings['horizon']}"
     return (
-        f"{data['transitions']:,} transitions in {data['episodes']:,} episode{'s' * (data['episodes'] != 1)}; gamma {settings['gamma']:g}, "
+        f"{data['transitions']:,} transitions in {data['episodes']:,} episode{'s' * (data['episodes'] != 1)}; "
+        f"gamma {settings['gamma']:g}, "
         f"{horizon}; {settings['solver']} solver, {settings['folds']} fold(s); "
         f"fitted in {result['seconds']['fit']:.1f} s{whom(result)}"
     )

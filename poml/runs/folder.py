@@ -196,10 +196,12 @@ class Sweep:
 
     def take_over(self, finished: "Sweep") -> None:
         """Puts a finished sweep in this one's place. Other runs below the folder stay."""
-        jobs = finished.runs
+        places = {job: Run(self.path / job.path.relative_to(finished.path)) for job in finished.runs}
+        for place in places.values():
+            place.require_own()
         self.discard_jobs()
-        for job in jobs:
-            Run(self.path / job.path.relative_to(finished.path)).take_over(job)
+        for job, place in places.items():
+            place.take_over(job)
         remove_ours(self.path / name for name in SWEEP_FILES if name != SWEEP_FILE)
         for name in SWEEP_FILES:
             if (finished.path / name).exists():

@@ -70,7 +70,8 @@ class Thresholds:
     misfit_left: float = 0.05  # the share of Hansen's J that other roles may leave, and still count as a mend
     curved: float = 0.1  # of the reward's variance
     beyond_range: float = 3.0  # standard errors of PO-DR beyond what the rewards allow
-    converged: float = 0.05  # the share of a last layer's gradient below which training need not go on
+    converged: float = 0.02  # the share of a last layer's gradient below which training need not go on
+    converged_at_once: float = 0.05  # the same after one leg. What so quick a descent leaves is the minibatches' noise
     steep: float = 0.35  # the share of a last layer's gradient that training may leave; noise leaves up to 0.3
     steeper_than_at_first: float = 1.1  # the share of that gradient from which training has diverged
     moving: float = 2.0  # standard errors of PO-DR that an estimate may move in the second half of training

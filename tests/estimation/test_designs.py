@@ -85,10 +85,19 @@ def test_a_weight_counts_like_so_many_copies():
 @pytest.mark.parametrize("made", [lambda r: 1 * (r < 0), lambda r: np.where(r < 0, "died", "lived"), np.exp])
 def test_a_covariate_made_from_the_outcome_is_named(made):
     log = sites().assign(status=lambda t: made(t["reward"]))
-    [warning] = [
-        w for w in poml.evaluate(log, Constant(1), covariates="rest", **PLAIN).warnings if "status" in w.message
+    with pytest.raises(poml.PomlError, match=r"'status' tells its own row's reward.*`ignore`.*`trusted`"):
+        poml.evaluate(log, Constant(1), covariates="rest", **PLAIN)
+    assert poml.evaluate(log, Constant(1), covariates="rest", trusted="status", **PLAIN).settings["trusted"] == [
+        "status"
     ]
-    assert (warning.code, "site" in warning.message) == ("outcome_column", False)
+    with pytest.raises(poml.PomlError, match=r"`trusted` names 'statsu'.*status"):
+        poml.evaluate(log, Constant(1), covariates="rest", trusted="statsu", **PLAIN)
+
+
+def test_a_flag_of_the_last_visit_is_not_taken_for_the_outcome():
+    log = poml.envs.collect(poml.envs.Process1d(), episodes=50, steps=4).to_frame().dropna()
+    log = log.assign(terminated=1 * (log["step"] == 3), cov_last=1 * (log["step"] == 3))
+    assert poml.evaluate(log, Constant(1), **PLAIN).data["transitions"] == 200
 
 
 def once(rows, shift=0.0):

@@ -72,7 +72,7 @@ def test_out_of_range_fires_on_an_extrapolation():
     log = poml.from_arrays(observations=x, proxies=x, actions=treated.astype(int), rewards=10 * x * treated)
     assert (
         "allow only 0 to 2.97"
-        in warned(log, Constant(1), solver=poml.LinearSolver(features="linear", lam=0))["out_of_range"]
+        in warned(log, Constant(1), solver=poml.LinearSolver(features="linear", lam=0), trusted="obs_0")["out_of_range"]
     )
 
 

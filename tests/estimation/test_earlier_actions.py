@@ -51,14 +51,12 @@ def test_they_cost_nothing_where_they_do_not_matter():
     assert auto.estimates == none.estimates
 
 
-@pytest.mark.long
-def test_without_a_horizon_the_warning_names_the_option_that_mends_it():
+def test_without_a_horizon_the_default_reads_as_many_as_act():
     log = course(lambda doses, is_last: doses[:, -3:].sum(1), steps=10, episodes=700, ends=False)
-    warned, mended = (poml.evaluate(log, BOTH, gamma=0.5, earlier_actions=each, **PLAIN) for each in ("auto", 2))
-    assert "earlier_actions=all" in {each.code: each.message for each in warned.warnings}["earlier_actions"]
-    found = mended.difference("all", "none")
+    result = poml.evaluate(log, BOTH, gamma=0.5, **PLAIN)
+    found = result.difference("all", "none")
     assert abs(found.value - (1 + 0.5 + 0.25) / 0.5) < 3 * found.se < 0.5
-    assert mended.warnings == []
+    assert (result.warnings, result[None].diagnostics["roles"]["earlier_actions"]) == ([], 2)
 
 
 def test_a_learner_sees_that_an_early_dose_pays_at_the_end():

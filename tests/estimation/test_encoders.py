@@ -89,11 +89,11 @@ def test_an_instance_is_copied_before_it_trains():
     assert torch.equal(own[2].weight, before)
 
 
-def test_the_same_note_in_both_roles_is_warned_of():
+def test_the_same_note_in_both_roles_is_refused():
     table = clinic("text", 600)
     table["obs_seen"] += [f" Bed {at}." for at in range(len(table))]
-    result = evaluate(table.assign(proxy_sign=table["obs_seen"]), text=["obs_seen", "proxy_sign"])
-    assert "repeated_reading" in [each.code for each in result.warnings]
+    with pytest.raises(poml.PomlError, match="'obs_seen' and the proxy 'proxy_sign' hold the same reading"):
+        evaluate(table.assign(proxy_sign=table["obs_seen"]), text=["obs_seen", "proxy_sign"])
 
 
 def test_free_text_is_refused_with_its_option():

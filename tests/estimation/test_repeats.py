@@ -5,7 +5,7 @@ import pytest
 import poml
 from poml.data.design import Design
 from poml.data.transitions import Transitions
-from poml.estimation.checks.repeats import repeated_readings
+from poml.estimation.checks.repeats import copied_readings
 from poml.policies import Constant
 
 ROWS = 1500
@@ -22,18 +22,21 @@ def bandit(noise=1.0, rows=ROWS, seed=0):
 
 
 def repeated(table):
-    return repeated_readings(Transitions.of(Design.of(poml.read_table(table, missing="impute"))))
+    copies = copied_readings(Transitions.of(Design.of(poml.read_table(table, missing="impute"))))
+    return {name: share for name, (_, share) in copies.items()}
 
 
-def test_a_number_in_both_roles_misses_the_truth_and_is_warned_of():
+def test_a_number_in_both_roles_would_miss_the_truth_and_is_refused():
     table = bandit()
     sound = poml.evaluate(table, Constant(1), solver="linear", baselines=False)
-    copied = poml.evaluate(table.assign(proxy_z=table["obs_x"]), Constant(1), solver="linear", baselines=False)
+    table["proxy_z"] = table["obs_x"]
+    with pytest.raises(poml.PomlError, match=r"'obs_x' and the proxy 'proxy_z'.*`trusted`"):
+        poml.evaluate(table, Constant(1))
+    copied = poml.evaluate(table, Constant(1), solver="linear", baselines=False, trusted=["obs_x"])
     low, high = sound.estimates["po_dr"].ci
     assert 0.3 < low < 1 < high < 1.7
     assert not sound.warnings
     assert copied.estimates["po_dr"].ci[1] < 0.6
-    assert [warning.code for warning in copied.warnings] == ["repeated_reading"]
 
 
 @pytest.mark.parametrize(("share", "decimals"), [(1.0, 8), (0.5, 8), (0.1, 8), (0.5, 2), (1.0, 0), (0.998, 1)])

@@ -10,7 +10,7 @@ from scipy import stats
 import poml
 from poml import envs
 from poml.data.design import Design
-from poml.estimation.inference.scores import BLOCKS
+from poml.estimation.inference.scores import BLOCKS, Slack
 from poml.io.grid import digits
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from tests.helpers import QUICK, SMALL, table_of, values
@@ -52,7 +52,9 @@ def test_intervals_and_tests_are_paired_t_tests_with_the_bridges_error_added(res
             (stats.sem(gaps) ** 2 + max(moved @ moved + 2 * moved[:BLOCKS] @ blocks, 0)) ** 0.5,
             stats.t(len(gaps) - 1),
         )
-        expected = (*(gaps.mean() + se * student.ppf([0.05, 0.95])), 2 * student.sf(abs(ours.value) / se))
+        slack = result[first].slack() - (result[other].slack() if other == second else Slack())
+        ends = gaps.mean() + se * student.ppf([0.05, 0.95]) + [-slack.below, slack.above]
+        expected = (*ends, 2 * student.sf(max(ours.value - slack.below, -ours.value - slack.above, 0) / se))
         assert (*ours.ci, ours.p_value) == pytest.approx(expected)
     assert result.to_dict()["policies"][first]["tests"]["null_value"] == result.difference(first, 5.0).to_dict()
 
@@ -227,7 +229,7 @@ def test_a_value_has_the_digits_that_its_error_supports(value, error, text):
 def test_a_log_whose_rewards_are_all_equal_prints_ordinary_numbers():
     table = poml.envs.collect(poml.envs.Process1d(), episodes=200, steps=20).to_frame()
     result = poml.evaluate(table.assign(reward=0 * table["reward"] - 0.5), poml.policies.Constant(), solver="linear")
-    assert str(result.estimates["po_dr"]) == "-10 [-10, -10]"
+    assert str(result.estimates["po_dr"]) == "-10 [-10, -9.9762]"
     assert "e+0" not in str(result)
 
 

@@ -93,7 +93,7 @@ def test_lasting_sensor_errors_are_warned_of_and_skipping_mends_them():
 
     (wrong, warnings), (mended, none) = run(0.8, 0), run(0.8, 1)
     assert mended < 2.5 < 5 < wrong
-    assert "proxy.skip=1" in warnings["lasting_errors"]
+    assert "proxy.skip=1" in warnings["invalid_proxy"]
     assert none == run(0, 0)[1] == {}
 
 

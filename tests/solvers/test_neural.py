@@ -108,7 +108,9 @@ def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatc
         observations=x, proxies=x, covariates=rare * 1.0, actions=np.zeros(3000, int), rewards=rare * 9.0
     )
     solver = replace(SMALL, ridge=1e-6, mu=1e-2)  # the default would shrink six rows halfway
-    bridges = poml.evaluate(log, Constant(0), solver=solver, baselines=False, folds=1)[None].bridges
+    bridges = poml.evaluate(log, Constant(0), solver=solver, baselines=False, folds=1, trusted=["obs_0", "cov_0"])[
+        None
+    ].bridges
     fitted = bridges.value[0](bridges.inputs(log)[0], torch.ones(3000, 1).double()).detach().numpy()[:, 0]
     np.testing.assert_allclose(fitted, log.reward, atol=1.5)  # of 9
 

@@ -14,7 +14,7 @@ from poml.sampling.subsets import normalised
 from poml.solvers.bayes.evidence_updates import penalise_useless_tests, rescale_prior
 from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.bayes.prior import Group, correction_scales
+from poml.solvers.bayes.prior import Group, correction_scales, remembered_steps
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
 from poml.solvers.monitor import Context
@@ -148,7 +148,7 @@ def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(probl
     scales, centre = torch.tensor([1.0, 1, 0, 0]), torch.tensor([0.0, 0, 1, 1])
     short = 0.15  # the log has only 600 transitions
     expected = torch.tensor([1.5, 1.5 * short, 3 * 20**0.5, 3 * 20**0.5 * short])  # γ is 0.95
-    assert_close(correction_scales(problem, groups, scales, centre), expected)
+    assert_close(correction_scales(problem, groups, scales, centre, remembered_steps(problem)), expected)
 
 
 def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_there(problem_with_features):

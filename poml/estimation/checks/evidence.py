@@ -17,6 +17,7 @@ from poml.estimation.checks.repeats import lasting_media
 from poml.estimation.fitting.held_out_fit import CrossFit, StepDiagnostics, at_least_marginal
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
+from poml.estimation.roles.choice import Choice
 from poml.estimation.study import Study
 from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
@@ -36,10 +37,10 @@ class LogFaults:
     repeated: dict[str, float]  # see `lasting_media`
     curved: float  # for the linear solver: see `curved_share`
     drifts: bool  # see step_weights.py
-    overruled: list[str]  # see `Choice`
+    choice: Choice  # of the roles
 
     @classmethod
-    def of(cls, study: Study, overruled: list[str]) -> "LogFaults":
+    def of(cls, study: Study, choice: Choice) -> "LogFaults":
         design, settings = study.data.design, study.settings
         unseen_share, unseen_columns = design.unseen_categories(study.folds[0])
         curved = 0.0
@@ -53,7 +54,7 @@ class LogFaults:
             repeated=lasting_media(study.data),
             curved=curved,
             drifts=settings.step_decay == "auto" and study.step_decay < 1,
-            overruled=overruled,
+            choice=choice,
         )
 
 
@@ -140,6 +141,7 @@ class Evidence:
             "weight_score": self.weight.score,
             "value_moment_z": self.value.z,
             "weight_moment_z": self.weight.z,
+            "earlier_actions_z": self.log.choice.earlier_actions_z,
             "weight_imbalance": self.weight.size,
             "effective_sample_size": self.effective_size,
             "effective_share": self.effective_share,

@@ -23,10 +23,16 @@ def outcome_columns(log: Episodes) -> list[str]:
     leaks = []
     for frame in (plain(log.covariates), plain(log.proxies)):
         for name, column in frame.items():
-            readings = _as_numbers(column.iloc[rows])
+            readings = [values for values in _as_numbers(column.iloc[rows]) if not _follows_the_step(values, log, rows)]
             if any(_has_the_same_order(values, ranks) for values in readings for ranks in outcome_ranks):
                 leaks.append(str(name))
     return leaks
+
+
+def _follows_the_step(values: Array, log: Episodes, rows: Array) -> bool:
+    """Whether many episodes have the same value at each step. A flag of the last visit was known beforehand."""
+    by_step = pd.Series(values).groupby(log.step[rows])
+    return bool(by_step.size().max() >= FEWEST_ROWS and by_step.nunique().max() == 1)
 
 
 def _as_numbers(column: "pd.Series[float]") -> list[Array]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, pdtr, xlogy
+from scipy.special import expit, log_expit, xlogy
 
 from poml.data.conditions import Condition, Path, best_condition, between, path_holds
 from poml.data.episodes import Array, label
@@ -130,15 +130,21 @@ def _regions_by_tree(
 def _is_a_tail(members: Array, elsewhere: Array, columns: pd.DataFrame, taken: Array) -> bool:
     """Whether an action is merely rare in a region: its chance fades toward it, and does not break off at its edge.
 
-    A logistic regression on the rows `elsewhere` says how many of the `members` should have got it.
+    That is a likelihood ratio test. One logistic regression for all rows stands against one for the rows `elsewhere`,
+    beside a rate of their own for the `members`.
     """
-    count = taken[members].sum()
-    if count == 0 and members.sum() * taken.mean() > LONG_TAIL:
+    count, size = taken[members].sum(), members.sum()
+    if count == 0 and size * taken.mean() > LONG_TAIL:
         return False
     numbers = columns.select_dtypes("number")
     x = ((numbers - numbers.mean()) / numbers.std()).fillna(0).to_numpy()
-    *slopes, offset = _logistic_regression(x[elsewhere], taken[elsewhere])
-    return bool(pdtr(count, expit(x[members] @ slopes + offset).sum()) > FALSE_DISCOVERY_RATE)
+
+    def log_likelihood(rows: Array) -> float:
+        *slopes, offset = _logistic_regression(x[rows], taken[rows])
+        return float(log_expit((x[rows] @ slopes + offset) * np.where(taken[rows], 1, -1)).sum())
+
+    apart = log_likelihood(elsewhere) + _log_likelihood(np.array([[count]]), np.array([size]))[0]
+    return bool(apart - log_likelihood(elsewhere | members) < LEAST_GAIN)
 
 
 def _is_a_flag(column: pd.Series) -> bool:

@@ -145,8 +145,8 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
 
 
 def invalid_proxy(evidence: Evidence) -> Iterator[str]:
-    """Warns where the user's own setting keeps a role that the log speaks against."""
-    yield from evidence.log.overruled
+    """Warns of a role that the log speaks against, and that the user's setting or the policy's memory keeps."""
+    yield from evidence.log.choice.unmended
 
 
 def misfit(evidence: Evidence) -> Iterator[str]:

@@ -8,6 +8,9 @@ import itertools
 import math
 from dataclasses import astuple, dataclass, field, replace
 
+import numpy as np
+from scipy.special import ndtri
+
 from poml.data.roles import Proxy
 from poml.data.transitions import Transitions
 from poml.errors import PomlError
@@ -19,6 +22,10 @@ from poml.solvers.calibration import THRESHOLDS
 ALL = ACTION_LAGS + 1
 SKIPS, EARLIER_ACTIONS = (1, 2), (1, 2, 4, ALL)  # that are tried
 LEAST_REACH = 0.2  # a rival that counts for less is not fitted
+NO_WAY_OUT = (
+    "poml cannot do without them here, as the policy remembers them or no other proxy would be left. Give proxy "
+    "columns or a longer burn-in, or evaluate a policy with no memory."
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +35,8 @@ class Choice:
     roles: Roles
     rivals: dict[Roles, float] = field(default_factory=dict)  # that nearly won, and how nearly, from 0 to 1
     notes: list[str] = field(default_factory=list)  # what was changed, and why
-    overruled: list[str] = field(default_factory=list)  # what would have been, had the user not set it
+    unmended: list[str] = field(default_factory=list)  # what failed the test, and still had to stay
+    earlier_actions_z: float = 0.0  # the C test of the actions that the bridges do not read, as a normal deviate
 
 
 def choose_roles(study: Study) -> Choice:
@@ -39,22 +47,29 @@ def choose_roles(study: Study) -> Choice:
         return Choice(given)
     fields = set(study.layout.fields if study.layout.lags else ()) | {"action"}
     test = Overidentification(study, fields)
-    candidates = [roles for roles in _more_cautious(given) if _is_identified(study, roles)]
-    found, rivals = _downward(test, given, candidates)
-
+    found, rivals = _downward(test, given, _more_cautious(given))
     is_open = [settings.proxy.fields == "auto", settings.proxy.skip == "auto", settings.earlier_actions == "auto"]
 
-    def as_allowed(roles: Roles) -> Roles:
+    def as_set(roles: Roles) -> Roles:
         parts = zip(astuple(roles), astuple(given), is_open, strict=True)
-        allowed = Roles(*(new if may_change else old for new, old, may_change in parts))
-        return allowed if allowed in candidates else given
+        return Roles(*(new if may_change else old for new, old, may_change in parts))
 
-    chosen = as_allowed(found)
+    wanted = as_set(found)
+    chosen = wanted if _is_identified(study, wanted, given) else given
+    of_actions = test.misfit(chosen) - test.misfit(replace(chosen, earlier_actions=ALL))
     return Choice(
         roles=chosen,
-        rivals={rival: reach for rival, reach in rivals.items() if as_allowed(rival) == rival != chosen},
-        notes=_reasons(test, given, chosen, "{evidence} So {remedy}, as with {setting}."),
-        overruled=_reasons(test, chosen, found, "{evidence} Set {setting}, or leave that setting at auto."),
+        earlier_actions_z=float(-ndtri(np.clip(of_actions.p_value, 1e-300, 0.5))),
+        rivals={
+            rival: reach
+            for rival, reach in rivals.items()
+            if as_set(rival) == rival != chosen and _is_identified(study, rival, given)
+        },
+        notes=_reasons(test, given, chosen, "{evidence} So {remedy} ({setting}). {undo} overrules that."),
+        unmended=[
+            *_reasons(test, wanted, found, "{evidence} Set {setting}, or leave that setting at auto."),
+            *_reasons(test, chosen, wanted, "{evidence} " + NO_WAY_OUT),
+        ],
     )
 
 
@@ -82,9 +97,11 @@ def _more_cautious(given: Roles) -> list[Roles]:
     return [Roles(*parts) for parts in itertools.product((False, True), skips, earlier)]
 
 
-def _is_identified(study: Study, roles: Roles) -> bool:
-    """Whether some roles leave a proxy."""
+def _is_identified(study: Study, roles: Roles, given: Roles) -> bool:
+    """Whether some roles leave a proxy. An observation that is remembered cannot be skipped: the bridges read it."""
     proxy, layout = study.settings.proxy, study.data.layout
+    if roles.skip > given.skip and layout.memory:
+        return False
     if layout.proxies:
         return True
     left = set(proxy.trusted_fields)
@@ -150,23 +167,26 @@ def _reasons(test: Overidentification, before: Roles, after: Roles, sentence: st
             "Past rewards fail the test of a valid proxy ({p}), as they do if a reward is made from the next reading.",
             "the proxy leaves them out",
             "proxy.fields=[observation,action]",
+            "proxy.fields=[observation,action,reward]",
         ),
         "skip": (
             "The latest observations fail the test of a valid proxy ({p}), as they do if a sensor's errors last.",
             f"the proxy skips the last {after.skip}",
             f"proxy.skip={after.skip}",
+            "proxy.skip=0",
         ),
         "earlier_actions": (
             "Earlier actions bear on later outcomes beyond what the readings show ({p}).",
             f"the bridges read {actions} as covariates",
             f"earlier_actions={'all' if after.earlier_actions == ALL else after.earlier_actions}",
+            "earlier_actions=0",
         ),
     }
     sentences = []
-    for name, (evidence, remedy, setting) in words.items():
+    for name, (evidence, remedy, setting, undo) in words.items():
         if getattr(before, name) != getattr(after, name):
             trusting = replace(after, **{name: getattr(before, name)})
             p_value = (test.misfit(trusting) - test.misfit(after)).p_value
             evidence = evidence.format(p="p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.1g}")
-            sentences.append(sentence.format(evidence=evidence, remedy=remedy, setting=setting))
+            sentences.append(sentence.format(evidence=evidence, remedy=remedy, setting=setting, undo=undo))
     return sentences

@@ -25,7 +25,7 @@ from poml.estimation.study import Study
 
 ROWS = 30_000  # transitions behind the test
 COVARIATES = 40  # directions of those that are regressed out
-LAGS = 3  # of the observation and the reward, beyond a policy's memory
+LAGS = 3  # of the observation and the reward, beyond those that the user skips
 ACTION_LAGS = 8  # that are tested one by one
 LABELS = 4  # the commonest, which stand for an earlier action
 DOSE_BANDS = 3
@@ -76,7 +76,7 @@ class Overidentification:
     """The test on one log. Call it with `Roles` for their `Misfit`.
 
     Args:
-        study: With its columns. Its covariates include what a policy remembers.
+        study: With its columns. What a policy remembers is not held fixed, as that would weaken the test.
         fields: What of the past may be an instrument at all.
     """
 
@@ -87,7 +87,8 @@ class Overidentification:
         rows, next_rows = whole.row.cpu().numpy()[picked], whole.next_row.cpu().numpy()[picked]
         goes_on = (next_rows != rows)[:, None]
         observation = whole.observation.cpu().numpy()
-        readings, covariates = np.hsplit(observation, [observation.shape[1] - whole.covariates])
+        widths = [len(study.layout.encoded(names)) for names in (study.layout.observations, study.layout.covariates)]
+        readings, covariates, _ = np.hsplit(observation, np.cumsum(widths))
         proxies = whole.proxy.cpu().numpy()[:, : len(study.layout.encoded(study.layout.proxies))]
         codes, reward = _action_codes(log), log.reward[:, None]
 
@@ -103,7 +104,7 @@ class Overidentification:
         self.blocks = {("own", 0): Summary(proxies[rows], signs, curved)(proxies[rows])}
         exogenous = [np.ones((len(rows), 1)), Summary(covariates[rows], signs, curved, COVARIATES)(covariates[rows])]
         exogenous += [] if log.dose is None else [codes[rows]]
-        for lag in range(1, min(study.layout.memory + LAGS, design.depth) + 1):
+        for lag in range(1, min(study.layout.skip + LAGS, design.depth) + 1):
             exogenous.append(log.earlier(lag)[rows, None] < 0)
             if "observation" in fields:
                 self.blocks["observation", lag] = see(_before(readings, log, lag, rows))

@@ -45,7 +45,8 @@ class Legs:
         self.gradients = None if diverged else gradients_left(self.objectives)
         gradient = max(self.gradients.values()) if self.gradients else float("inf")
         is_noise = PROGRESS * self.sound_gradient < gradient < THRESHOLDS.steep
-        if gradient < THRESHOLDS.converged or is_noise or self.count == MOST_LEGS:
+        enough = THRESHOLDS.converged_at_once if self.count == 1 else THRESHOLDS.converged
+        if gradient < enough or is_noise or self.count == MOST_LEGS:
             return False
 
         if gradient < self.sound_gradient:
