@@ -11,7 +11,7 @@ from poml.cli.build import Config
 from poml.cli.inputs import Inputs
 from poml.cli.sweeps import mixed_settings
 from poml.cli.words import unquoted
-from poml.errors import PomlError, require
+from poml.errors import require
 from poml.estimation.pipeline import estimate
 from poml.estimation.results.result import Result
 from poml.io.ownership import POLICY_FILE
@@ -19,7 +19,7 @@ from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.legacy.runs import REFITTED, SOLVERS_SINCE
 from poml.runs.board import open_board
-from poml.runs.folder import Run, setting_of, sole_use
+from poml.runs.folder import NEXT, Run, Sweep, setting_of, sole_use
 from poml.runs.speed import prepare_process, release_memory
 
 ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
@@ -33,10 +33,12 @@ def run_job(
     # In a sweep, the launcher shares out the cores.
     inputs = Inputs.checked(config | ({"workers": 1} if plan and config.get("workers") is None else {}))
     require_fit = run.require_own if resuming else partial(run.require_free, config["overwrite"])
-    require(
-        (run.path / POLICY_FILE).resolve() not in [path.resolve() for path in inputs.files()],
-        f"This run evaluates the policy in {run.path}, and would delete it there. Choose another folder.",
-    )
+    replaced = [run, *(Sweep(run.path.parent.parent).runs if run.path.parent.name == NEXT else [])]
+    for earlier in replaced:
+        require(
+            (earlier.path / POLICY_FILE).resolve() not in [path.resolve() for path in inputs.files()],
+            f"This run evaluates the policy in {earlier.path}, and would delete it there. Choose another folder.",
+        )
     require_fit()  # before even the lock is written
     with sole_use(run.path):
         require_fit()
@@ -57,7 +59,7 @@ def run_job(
             )
         except Exception as error:
             working.fail(error)
-            if working != run and isinstance(error, PomlError) and not working.holds_work:
+            if working != run and working.was_refused:
                 working.remove()  # a refused command leaves nothing to resume
             raise
         run.settle()

@@ -210,6 +210,10 @@ def _close(sweep: Sweep) -> int:
     unfinished = f", {tally['unfinished']} unfinished" if tally["unfinished"] else ""
     problems = tally["failed"] + tally["unfinished"]
     folder = sweep.path
+    if folder.name == NEXT and not tally["unfinished"] and all(run.was_refused for run in sweep.runs):
+        sweep.remove()
+        say(f"Every job was refused. The earlier sweep stays in {folder.parent}.")
+        return problems
     if sweep.path.name == NEXT and not problems:
         folder = sweep.path.parent
         with sole_use(folder):

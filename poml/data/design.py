@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from poml.data.censoring import Censoring
-from poml.data.episodes import FEWEST_PIECES, SHORTEST_PIECE, Array, Episodes
+from poml.data.episodes import FEWEST_EPISODES, FEWEST_PIECES, SHORTEST_PIECE, Array, Episodes
 from poml.data.media import plain
 from poml.data.row_status import BURN_IN, KEPT, UNSTARTED, row_status
 from poml.errors import require
@@ -43,7 +43,8 @@ class Design:
         if in_pieces:
             kept = np.flatnonzero(status == KEPT)
             first = kept[np.diff(log.piece[kept], prepend=-1) > 0]
-            cluster = step[first] * BLOCKS_OF_TIME // (step.max() + 1)  # episodes that ran side by side share them
+            earlier = np.searchsorted(np.sort(step[first]), step[first])  # episodes that ran side by side share blocks
+            cluster = earlier * BLOCKS_OF_TIME // len(first)
         if cluster is not None:
             cluster = np.unique(cluster, return_inverse=True)[1]
         mass = np.ones(len(first)) if log.weight is None else log.weight[log.episode[first]]
@@ -98,8 +99,8 @@ class Design:
         require(
             episodes >= 2 * count,
             f"The log has {episodes} usable episode(s), too few for folds={count}: an interval needs at least 2 in "
-            "each fold. Lower folds, or log more episodes. A few long episodes will do if there is no horizon, and if "
-            f"they have {FEWEST_PIECES * SHORTEST_PIECE} rows in all.",
+            f"each fold. Lower folds, or log more episodes. Fewer than {FEWEST_EPISODES} long ones are cut into blocks "
+            f"of time, if there is no horizon and they have {FEWEST_PIECES * SHORTEST_PIECE} rows in all.",
         )
         require(
             units >= 2 * count,

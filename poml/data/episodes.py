@@ -20,7 +20,8 @@ Array = NDArray[Any]
 NO_ACTION = -1
 MAX_ACTIONS = 1000
 FEWEST_EPISODES = 6  # a log with fewer is cut into pieces, if it is long enough for `FEWEST_PIECES`
-FEWEST_PIECES, SHORTEST_PIECE, LONGEST_PIECE = 40, 5, 25  # the last two in rows
+MOST_WITH_STUBS = 20  # episodes, if nearly all rows lie in those few
+FEWEST_PIECES, SHORTEST_PIECE, USUAL_PIECE = 40, 5, 25  # the last two in rows
 JOINT = " | "  # between the parts of an action that has several columns
 SPELLINGS = (("1", "true", "yes", "t", "y"), ("0", "false", "no", "f", "n"))  # of one action
 WIDENED = re.compile(r"-?\d{1,7}\.\d+")  # as 0.1 in float32 is, once it is printed as float64
@@ -197,16 +198,25 @@ class Episodes:
 
     @property
     def has_few_long_episodes(self) -> bool:
-        """Whether it has too few episodes for an interval, and enough rows to cut them into pieces."""
-        return self.count < FEWEST_EPISODES and len(self) >= FEWEST_PIECES * SHORTEST_PIECE
+        """Whether it has too few episodes for an interval, and enough rows to cut them into pieces.
+
+        A few short ones beside them do not count, so it goes by the effective number of episodes.
+        """
+        if self.count > MOST_WITH_STUBS or len(self) < FEWEST_PIECES * SHORTEST_PIECE:
+            return False
+        return bool(len(self) ** 2 / (np.bincount(self.episode) ** 2).sum() <= FEWEST_EPISODES - 1)
 
     @cached_property
     def piece(self) -> Array:
         """[rows]: the index of each row's episode, or of its few steps if the log `has_few_long_episodes`."""
         if not self.has_few_long_episodes:
             return self.episode
-        place = np.arange(len(self)) - np.searchsorted(self.episode, self.episode)
-        return np.cumsum(place % min(len(self) // FEWEST_PIECES, LONGEST_PIECE) == 0) - 1
+        count = max(FEWEST_PIECES, len(self) // USUAL_PIECE)
+        # One start in each stretch, at random. Evenly spaced ones could all fall on a Monday.
+        starts = (np.arange(count) + np.random.default_rng(0).random(count)) * len(self) / count
+        is_start = np.diff(self.episode, prepend=-1) > 0
+        is_start[starts.astype(int)] = True
+        return np.cumsum(is_start) - 1
 
     def column_of(self, role: str) -> str:
         """The table's own name for a role's column."""

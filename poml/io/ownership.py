@@ -73,7 +73,7 @@ def _record(folder: Path) -> dict[str, str]:
 
 def _status(path: Path) -> dict[str, Any]:
     status = _json(path, "state")
-    never_begun = status.keys() - {"overrides", "sweep"} == {"format", "state", "error"}
+    never_begun = status.keys() - {"overrides", "sweep", "refused"} == {"format", "state", "error"}
     return status if never_begun or "poml" in status.get("versions", ()) else {}
 
 

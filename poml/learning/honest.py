@@ -12,7 +12,7 @@ import torch
 
 from poml.data.allowed import with_allowed
 from poml.data.design import Design
-from poml.data.episodes import Episodes
+from poml.data.episodes import FEWEST_PIECES, SHORTEST_PIECE, Episodes
 from poml.errors import require
 from poml.estimation.fitting.column_encoders import Encoders
 from poml.estimation.pipeline import estimate
@@ -116,13 +116,11 @@ def learn_and_value(log: Episodes, config: LearnerConfig, settings: Settings, mo
 
 def _split_episodes(log: Episodes, design: Design, share: float, settings: Settings) -> tuple[Episodes, Episodes]:
     """Returns the training episodes, and the `share` that is held out."""
-    if design.in_pieces:  # the end of each episode is held out
-        cut = np.ceil((1 - share) * np.bincount(log.episode)).astype(int)[log.episode]
-        place = np.arange(len(log)) - np.searchsorted(log.episode, log.episode)
-        late = log.take(np.flatnonzero(place >= cut))
-        late = replace(late, step=late.step - late.step[np.searchsorted(late.episode, late.episode)])
-        return log.take(np.flatnonzero(place < cut)), late
     is_held_out = design.held_out(share, settings.seed)
+    is_long = settings.horizon is None and share * len(log) >= FEWEST_PIECES * SHORTEST_PIECE
+    if is_long and (design.in_pieces or is_held_out.sum() < 2 * settings.folds):
+        return _split_in_time(log, share)
+    require(not design.in_pieces, f"{len(log):,} rows are too few to hold out the last {share:.0%}. Raise held_out.")
     require(
         is_held_out.sum() >= 2 * settings.folds and (~is_held_out).sum() >= 2,
         f"{len(is_held_out)} episode(s) are too few to learn from and to value a policy on. "
@@ -130,6 +128,15 @@ def _split_episodes(log: Episodes, design: Design, share: float, settings: Setti
     )
     row_is_held_out = design.rows_of(is_held_out)
     return log.take(np.flatnonzero(~row_is_held_out)), log.take(np.flatnonzero(row_is_held_out))
+
+
+def _split_in_time(log: Episodes, share: float) -> tuple[Episodes, Episodes]:
+    """Returns the beginning of each episode, and its last `share`, whose steps are counted from 0 again."""
+    cut = np.ceil((1 - share) * np.bincount(log.episode))[log.episode]
+    place = np.arange(len(log)) - np.searchsorted(log.episode, log.episode)
+    late = log.take(np.flatnonzero(place >= cut))
+    late = replace(late, step=late.step - late.step[np.searchsorted(late.episode, late.episode)])
+    return log.take(np.flatnonzero(place < cut)), late
 
 
 def _after_costs(log: Episodes, cost: Any) -> Episodes:

@@ -73,6 +73,11 @@ class Run:
         """Whether something would be lost with it."""
         return self.state == "finished" or (self.path / POLICY_FILE).exists() or bool(self._checkpoint_files())
 
+    @property
+    def was_refused(self) -> bool:
+        """Whether it failed on its input before it did any work, so that there is nothing to resume."""
+        return self.state == "failed" and self.status.get("refused", False) and not self.holds_work
+
     def take_over(self, finished: "Run") -> None:
         """Puts a finished run in this one's place. If that is cut short, calling it again completes it."""
         self.path.mkdir(parents=True, exist_ok=True)
@@ -105,6 +110,10 @@ class Run:
         anew = "choose another folder, or set overwrite=true."
         self.require_own()
         require(not Sweep(self.path).exists, f"{self.path} holds a sweep. Choose another folder.")
+        require(
+            overwrite or self.latest == self,
+            f"{self.path} holds a run, and an unfinished one that is to replace it: go on with `poml resume`, {anew}",
+        )
         require(overwrite or self.state != "finished", f"{self.path} holds a finished run: {anew}")
         require(overwrite or not (self.path / POLICY_FILE).exists(), f"{self.path} holds a saved policy: {anew}")
         require(
@@ -149,7 +158,7 @@ class Run:
         self.update(state="running", hashes=hashes)
 
     def finish(self) -> None:
-        status = {key: value for key, value in self.status.items() if key != "error"}
+        status = {key: value for key, value in self.status.items() if key not in ("error", "refused")}
         write_json(self.path / STATUS_FILE, status | {"state": "finished"})
         self._drop_checkpoints()
         remove_ours([self.path / TRACEBACK_FILE])
@@ -162,7 +171,7 @@ class Run:
         with suppress(OSError, PomlError):
             require_replaceable(self.path / name for name in (TRACEBACK_FILE, STATUS_FILE))
             write_atomically(self.path / TRACEBACK_FILE, MARK + "".join(traceback.format_exception(error)))
-            self.update(state="failed", error=describe(error), **fields)
+            self.update(state="failed", error=describe(error), refused=isinstance(error, PomlError), **fields)
 
     def _checkpoint_files(self) -> list[Path]:
         return [
@@ -207,6 +216,12 @@ class Sweep:
             if (finished.path / name).exists():
                 (finished.path / name).replace(self.path / name)
         _remove_if_empty(finished.path)
+
+    def remove(self) -> None:
+        """Discards the sweep, and its folder too if nothing else is there."""
+        self.discard_jobs()
+        remove_ours(self.path / name for name in SWEEP_FILES)
+        _remove_if_empty(self.path)
 
     def require_idle(self) -> None:
         """That no job is still at work."""

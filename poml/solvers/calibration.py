@@ -67,6 +67,7 @@ class Thresholds:
     shift_z: float = 2.5  # that shift, in the shift's own standard errors
     disagreement: float = 1.75  # between PO-DR and PO-MQL, in standard errors of PO-DR
     roles_level: float = 1e-4  # the p-value below which a part of the past is no proxy
+    roles_pass: float = 1e-3  # the p-value above which the rest of the past is one
     misfit_left: float = 0.05  # the share of Hansen's J that other roles may leave, and still count as a mend
     curved: float = 0.1  # of the reward's variance
     beyond_range: float = 3.0  # standard errors of PO-DR beyond what the rewards allow

@@ -35,8 +35,15 @@ def test_a_refused_command_leaves_what_was_there(poml_on_a_log, command):
     before = stored()
     code, _, error = poml_on_a_log(*command, "data.reward=rewad")
     assert (code, "rewad" in error, stored()) == (1, True, before)
-    assert poml_on_a_log(*command)[0] == 0
     assert not Path("out", NEXT).exists()
+
+
+def test_a_sweep_does_not_replace_the_policy_that_it_evaluates(poml_on_a_log):
+    assert poml_on_a_log("learn", "-m", *TABLE, "hydra.sweep.dir=out", "seed=0,1")[0] == 0
+    before = stored()
+    learned = ["policy=learned", "policy.path=out/0_seed=0", "gamma=0.5,0.6"]
+    code, _, error = poml_on_a_log("train", "-m", *TABLE, "hydra.sweep.dir=out", *learned)
+    assert (code, "would delete it there" in error, stored()) == (1, True, before)
 
 
 @pytest.mark.parametrize("stop", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()], ids=repr)

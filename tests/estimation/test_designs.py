@@ -94,6 +94,12 @@ def test_a_covariate_made_from_the_outcome_is_named(made):
         poml.evaluate(log, Constant(1), covariates="rest", trusted="statsu", **PLAIN)
 
 
+def test_a_flag_with_a_very_large_effect_is_warned_of_until_it_is_trusted():
+    log = once(2000).assign(cov_vip=1 * (np.arange(2000) < 30)).eval("reward = reward + 20 * cov_vip")
+    assert "outcome_column" in [warning.code for warning in poml.evaluate(log, Constant(1), **PLAIN).warnings]
+    assert poml.evaluate(log, Constant(1), trusted="cov_vip", **PLAIN).warnings == []
+
+
 def test_a_flag_of_the_last_visit_is_not_taken_for_the_outcome():
     log = poml.envs.collect(poml.envs.Process1d(), episodes=50, steps=4).to_frame().dropna()
     log = log.assign(terminated=1 * (log["step"] == 3), cov_last=1 * (log["step"] == 3))

@@ -1,6 +1,7 @@
 """One or a few long episodes, which are cross-fitted over blocks of time."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import poml
@@ -32,14 +33,31 @@ def test_the_intervals_cover_and_are_not_much_wider_than_the_errors():
     assert np.median([each.se for each in found]) < 1.7 * np.std([each.value for each in found])
 
 
-def test_a_learner_is_valued_on_the_end_of_the_episode():
-    log = level_log(episodes=1, steps=6000)
+def test_the_starts_do_not_line_up_with_a_cycle():
+    log = level_log(episodes=1, steps=5000)
+    log["cov_day"] = (log["step"] % 5).map("day {}".format)
+    log["reward"] += 3 * (log["cov_day"] == "day 0")
+    low, high = poml.evaluate(log, Constant(1), **PLAIN).estimates["po_dr"].ci
+    assert low < TRUTH + 3 / 5 / 0.2 < high < low + 2
+
+
+def test_a_long_pause_and_a_few_stubs_change_little():
+    log = level_log(episodes=1, steps=5000)
+    log.loc[2500:, "step"] += 100_000
+    stubs = level_log(episodes=6, steps=3).eval("episode = episode + 1")
+    low, high = poml.evaluate(pd.concat([log, stubs]), Constant(1), ends="cut_off", **PLAIN).estimates["po_dr"].ci
+    assert low < TRUTH < high < low + 2
+
+
+@pytest.mark.parametrize("episodes", [1, 10])
+def test_a_learner_is_valued_on_the_end_of_each_episode(episodes):
+    log = level_log(episodes=episodes, steps=6000 // episodes)
     found = poml.learn(log, "linear", turns=2, **PLAIN)
     assert found.policy.predict(log).mean() > 0.9
-    assert found.result.data["transitions"] == 1499
+    assert found.result.data["transitions"] == 1500 - episodes
 
 
 @pytest.mark.parametrize(("steps", "task"), [(100, {}), (1000, {"horizon": 5, "burn_in": 1})])
 def test_a_short_episode_or_a_horizon_is_refused(steps, task):
-    with pytest.raises(poml.PomlError, match="no horizon, and if they have 200 rows"):
+    with pytest.raises(poml.PomlError, match="no horizon and they have 200 rows"):
         poml.evaluate(level_log(episodes=1, steps=steps), Constant(1), **task, **PLAIN)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.signal import lfilter
 
 import poml
 from poml import envs
@@ -66,7 +67,20 @@ def test_what_the_user_set_stands_with_a_warning(fault, by_hand, advice):
 def test_two_faults_at_once_are_both_mended():
     log = level_log("next_reading", 1500)
     log["reward"] -= 0.5 * log.groupby("episode")["action"].shift(1, fill_value=0)
-    assert changes(poml.evaluate(log, Constant(1), **PLAIN)) == RIGHT["next_reading"] | {"earlier_actions": 1}
+    result = poml.evaluate(log, Constant(1), **PLAIN)
+    assert changes(result) == RIGHT["next_reading"] | {"earlier_actions": 1}
+    assert ["only one kind of proxy is left" in warning.message for warning in result.warnings] == [True]
+
+
+def test_errors_that_fade_slowly_take_all_past_observations_out():
+    log, rng = level_log(episodes=3000), np.random.default_rng(1)
+    errors = lfilter([0.6], [1, -0.7], rng.normal(size=(32, 3000)), axis=0)[20:]
+    result = poml.evaluate(
+        log.assign(obs_level=log["obs_level"] + errors.ravel()), Constant(1), **PLAIN | {"gamma": 0.7}
+    )
+    assert changes(result) == {"fields": ["action", "reward"]}
+    low, high = result.estimates["po_dr"].ci
+    assert low < value_of_treating(gamma=0.7) < high < low + 1
 
 
 def test_a_lasting_trait_and_a_curved_reward_change_nothing():

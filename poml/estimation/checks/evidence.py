@@ -12,6 +12,7 @@ from poml.estimation.checks.curvature import curved_share
 from poml.estimation.checks.first_stage import looks_randomised
 from poml.estimation.checks.gaps import missing_together
 from poml.estimation.checks.held_out import Violation, violation
+from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import lasting_media
 from poml.estimation.fitting.held_out_fit import CrossFit, StepDiagnostics, at_least_marginal
@@ -30,6 +31,7 @@ from poml.solvers.sides import VALUE, WEIGHT
 class LogFaults:
     """What is amiss whatever the policy."""
 
+    leaks: list[str]  # columns that may be made from the outcome. Those that plainly are were refused
     unbalanced: list[str]  # what the rows that stayed still differ in, after weighting
     drop_out_doubts: tuple[str, ...]
     unseen: tuple[float, list[str]]  # the share of episodes with a category that their training folds lack
@@ -47,6 +49,7 @@ class LogFaults:
         if isinstance(settings.solver, LinearSolver):
             curved = curved_share(study.unseen_by_encoders(study.whole))
         return cls(
+            leaks=list(outcome_columns(design.log, settings.trusted_columns)),
             unbalanced=design.censoring.unbalanced,
             drop_out_doubts=design.log.drop_out_doubts,
             unseen=(unseen_share if unseen_share > UNSEEN_SHARE else 0.0, unseen_columns),

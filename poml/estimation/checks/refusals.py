@@ -18,9 +18,9 @@ def require_sound_columns(data: Transitions, trusted: list[str]) -> None:
         )
     vouched_for = set(map(folded, trusted))
 
-    for name in outcome_columns(log):
+    for name, is_plain in outcome_columns(log, trusted).items():
         require(
-            folded(name) in vouched_for,
+            not is_plain,
             f"Column {name!r} tells its own row's reward or ending, so it seems to be made from the outcome. It would "
             "explain the action's effect away. List it under `ignore`, or under `trusted` if it was really known "
             "before the action.",

@@ -26,6 +26,14 @@ class ResultWarning:
     message: str  # what was found, and what to try
 
 
+def outcome_column(evidence: Evidence) -> Iterator[str]:
+    if evidence.log.leaks:
+        yield (
+            f"{', '.join(map(repr, evidence.log.leaks))} all but tells its own row's reward. If it was made from the "
+            "outcome, list it under `ignore`. If it was known before the action, list it under `trusted`."
+        )
+
+
 def copied_action(evidence: Evidence) -> Iterator[str]:
     if evidence.copies:
         yield (
@@ -135,7 +143,8 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
         more = f"; and {len(gaps) - NAMED_GAPS} more, in result.overlap" if len(gaps) > NAMED_GAPS else ""
         yield (
             f"In {support.unsupported:.0%} of its decisions, the target does what the log hardly ever did in such "
-            "rows. Their value is a guess, so the interval allows for all that they could earn. "
+            "rows. Their value is a guess. The interval allows for all that they could earn, but not for where they "
+            "could lead. "
             f"{'; '.join(gaps[:NAMED_GAPS])}{more}."
         )
         if support.can_be_trimmed:
@@ -145,8 +154,8 @@ def missing_overlap(evidence: Evidence) -> Iterator[str]:
 
 
 def invalid_proxy(evidence: Evidence) -> Iterator[str]:
-    """Warns of a role that the log speaks against, and that the user's setting or the policy's memory keeps."""
-    yield from evidence.log.choice.unmended
+    """Warns where the choice of the roles could not mend what it found, or could not check its mend."""
+    yield from evidence.log.choice.doubts
 
 
 def misfit(evidence: Evidence) -> Iterator[str]:
@@ -246,6 +255,7 @@ def out_of_range(evidence: Evidence) -> Iterator[str]:
 
 # In the order in which a result lists its warnings.
 CHECKS = (
+    outcome_column,
     copied_action,
     constant_reward,
     uneven_drop_out,

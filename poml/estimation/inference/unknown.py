@@ -1,4 +1,4 @@
-"""How far an interval widens for what the log holds nothing of. These are worst-case bounds, as Manski's are."""
+"""How far an interval widens for what the log holds nothing of."""
 
 import math
 
@@ -56,6 +56,8 @@ def share_reached(gaps: Array, follows: Array, fit: CrossFit) -> float:
     under the fitted weights b_W π. The log has no weights inside a gap, so the rate s of staying is the log's own:
 
         dₜ₊₁ = s dₜ + e (1 − dₜ).
+
+    That assumes that the missing action keeps an episode in the gap no longer than the logged ones do.
 
     Args:
         gaps: [rows], the target's chance of an action that such rows never got. NaN where it was not looked at.

@@ -1,6 +1,8 @@
 """Chooses which parts of the past are proxies, and which are covariates.
 
 overidentification.py   how well a choice of roles fits the log
-choice.py               takes the most trusting roles that pass, and says why
+summary.py              the few features that it reads
+downward.py             finds the most trusting roles that pass
+choice.py               keeps what the user set, and says what was chosen
 allowance.py            widens the interval where that was a close call
 """

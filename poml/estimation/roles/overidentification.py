@@ -27,6 +27,7 @@ ROWS = 30_000  # transitions behind the test
 COVARIATES = 40  # directions of those that are regressed out
 LAGS = 3  # of the observation and the reward, beyond those that the user skips
 ACTION_LAGS = 8  # that are tested one by one
+ALL = 1_000_000  # steps: the whole past
 LABELS = 4  # the commonest, which stand for an earlier action
 DOSE_BANDS = 3
 ROWS_PER_COLUMN = 3  # a group with fewer is left out
@@ -39,8 +40,8 @@ class Roles:
     """What is not trusted as a proxy. The defaults trust all of the past."""
 
     without_rewards: bool = False
-    skip: int = 0  # the last observations
-    earlier_actions: int = 0  # the last actions, which become covariates. Over `ACTION_LAGS` stands for all
+    skip: int = 0  # the last observations, or `ALL`
+    earlier_actions: int = 0  # the last actions, or `ALL`. They become covariates
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ class Misfit:
 
 
 class Overidentification:
-    """The test on one log. Call it with `Roles` for their `Misfit`.
+    """The test on one log. `misfit(roles)` gives their `Misfit`.
 
     Args:
         study: With its columns. What a policy remembers is not held fixed, as that would weaken the test.
@@ -118,6 +119,10 @@ class Overidentification:
         self.outcomes = standardised(np.hstack([reward[rows], see.lines(readings[next_rows]) * goes_on, goes_on]))
         self.groups = _groups(log, rows, by_step=design.horizon is not None)
         self.misfit = cache(self._misfit)
+
+    def p_value(self, roles: Roles, cautious: Roles) -> float:
+        """That of the C test of the instruments that `roles` has, and that the `cautious` ones give up."""
+        return (self.misfit(roles) - self.misfit(cautious)).p_value
 
     def _misfit(self, roles: Roles) -> Misfit:
         instruments, exogenous = [], [self.exogenous]
@@ -201,7 +206,7 @@ def _earlier_actions(codes: Array, log: Episodes, rows: Array, depth: int) -> di
         blocks["action", lag] = np.hstack([earlier, earlier[:, :1] * later[:, :1]])
         later = earlier
     if depth > ACTION_LAGS:
-        blocks["action", ACTION_LAGS + 1] = standardised(total_before(codes, log, ACTION_LAGS)[rows])
+        blocks["action", ALL] = standardised(total_before(codes, log, ACTION_LAGS)[rows])
     return blocks
 
 
