@@ -19,8 +19,9 @@ from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.legacy.runs import REFITTED, SOLVERS_SINCE
 from poml.runs.board import open_board
-from poml.runs.folder import NEXT, Run, Sweep, setting_of, sole_use
+from poml.runs.folder import NEXT, Run, setting_of, sole_use
 from poml.runs.speed import prepare_process, release_memory
+from poml.runs.sweep import Sweep
 
 ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
 

@@ -26,8 +26,9 @@ from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
 from poml.legacy.keys import accepted_by_hydra
 from poml.legacy.runs import stored_config
-from poml.runs.folder import CONFIG_FILE, NEXT, Run, Sweep, describe, is_requeued, sole_use, typed
+from poml.runs.folder import CONFIG_FILE, NEXT, Run, describe, is_requeued, sole_use, typed
 from poml.runs.search import held_out_score
+from poml.runs.sweep import Sweep
 
 # At import, as a launcher's worker names the folder before it calls the job.
 OmegaConf.register_new_resolver("poml_job_name", job_name, replace=True)

@@ -20,7 +20,8 @@ from poml.cli.help import FITTING
 from poml.cli.words import for_hydra, plain_message, restored, unquoted
 from poml.errors import PomlError, require
 from poml.legacy.keys import without_unset_keys
-from poml.runs.folder import Sweep, is_requeued, setting_of, sole_use
+from poml.runs.folder import is_requeued, setting_of, sole_use
+from poml.runs.sweep import Sweep
 
 RESUMING = "POML_RESUMING"
 SHORT_NAMES_SINCE = 6  # the format of a sweep

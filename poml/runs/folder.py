@@ -1,4 +1,4 @@
-"""A run's folder and a sweep's: what is there, and what may be done with it. Needs no torch."""
+"""A run's folder: what is there, and what may be done with it. Needs no torch."""
 
 import os
 import platform
@@ -6,7 +6,6 @@ import re
 import shlex
 import sys
 import traceback
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -33,7 +32,6 @@ RUN_FILES = (
     TRACEBACK_FILE,
     STATUS_FILE,
 )
-SWEEP_FILES = ("multirun.yaml", "optimization_results.yaml", SWEEP_FILE)
 CHECKPOINT = re.compile(
     r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
 )
@@ -98,7 +96,7 @@ class Run:
     def remove(self) -> None:
         """Discards the run, and its folder too if nothing else is there."""
         self.discard()
-        _remove_if_empty(self.path)
+        remove_if_empty(self.path)
 
     def require_own(self) -> None:
         """That nothing of the user's lies where a run writes."""
@@ -109,7 +107,7 @@ class Run:
         """A run may be replaced unasked only if it holds neither a result nor a checkpoint."""
         anew = "choose another folder, or set overwrite=true."
         self.require_own()
-        require(not Sweep(self.path).exists, f"{self.path} holds a sweep. Choose another folder.")
+        require(not is_ours(self.path / SWEEP_FILE), f"{self.path} holds a sweep. Choose another folder.")
         require(
             overwrite or self.latest == self,
             f"{self.path} holds a run, and an unfinished one that is to replace it: go on with `poml resume`, {anew}",
@@ -143,7 +141,7 @@ class Run:
         versions = {"poml": poml.__version__, "python": platform.python_version()}
         versions |= {name: metadata.version(name) for name in PACKAGES}
         record = {"state": "running", "overrides": overrides, "seeds": seeds, "versions": versions, "sweep": sweep}
-        write_json(self.path / STATUS_FILE, _origin() | record)
+        write_json(self.path / STATUS_FILE, origin() | record)
 
     def update(self, **fields: Any) -> None:
         write_json(self.path / STATUS_FILE, {"format": FORMAT} | self.status | fields)
@@ -187,96 +185,6 @@ class Run:
                 folder.rmdir()
 
 
-@dataclass(frozen=True)
-class Sweep:
-    path: Path
-
-    @property
-    def exists(self) -> bool:
-        return is_ours(self.path / SWEEP_FILE)
-
-    @property
-    def plan(self) -> dict[str, Any]:
-        return read_json(self.path / SWEEP_FILE, FORMAT)
-
-    @property
-    def successor(self) -> "Sweep":
-        return Sweep(self.path / NEXT)
-
-    def take_over(self, finished: "Sweep") -> None:
-        """Puts a finished sweep in this one's place. Other runs below the folder stay."""
-        places = {job: Run(self.path / job.path.relative_to(finished.path)) for job in finished.runs}
-        for place in places.values():
-            place.require_own()
-        self.discard_jobs()
-        for job, place in places.items():
-            place.take_over(job)
-        remove_ours(self.path / name for name in SWEEP_FILES if name != SWEEP_FILE)
-        for name in SWEEP_FILES:
-            if (finished.path / name).exists():
-                (finished.path / name).replace(self.path / name)
-        _remove_if_empty(finished.path)
-
-    def remove(self) -> None:
-        """Discards the sweep, and its folder too if nothing else is there."""
-        self.discard_jobs()
-        remove_ours(self.path / name for name in SWEEP_FILES)
-        _remove_if_empty(self.path)
-
-    def require_idle(self) -> None:
-        """That no job is still at work."""
-        for run in self._own_jobs():
-            with sole_use(run.path):
-                pass
-
-    def discard_jobs(self) -> None:
-        self.require_idle()
-        for run in self._own_jobs():
-            run.remove()
-
-    def _own_jobs(self) -> list[Run]:
-        """Earlier formats did not mark a sweep's jobs, which then are the runs right below it."""
-        return [run for run in self.runs if self.exists and (run.status.get("sweep") or run.path.parent == self.path)]
-
-    def require_free(self, overwrite: bool) -> None:
-        require_replaceable(self.path / name for name in SWEEP_FILES)
-        require(Run(self.path).state == "new", f"{self.path} holds a run. Choose another folder for the sweep.")
-        held = "runs" if self.runs else "a sweep"
-        require(
-            overwrite or not (self.exists or self.runs),
-            f"{self.path} already holds {held}. Use `poml resume`, another folder, or overwrite=true.",
-        )
-
-    def begin(self, command: str, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
-        """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
-        self.discard_jobs()
-        remove_ours(self.path / name for name in SWEEP_FILES)
-        plan = {
-            "id": uuid.uuid4().hex,
-            "arguments": arguments,
-            "varied": varied,
-            "jobs": jobs,
-            "search": search,
-            "command": command,
-        }
-        write_json(self.path / SWEEP_FILE, _origin() | plan)
-
-    @property
-    def runs(self) -> list[Run]:
-        """Its jobs; or, in a folder that is no sweep, all runs below it."""
-        files = (file for name in (STATUS_FILE, RESULT_FILE) for file in self.path.rglob(name))
-        folders = {file.parent for file in files if is_ours(file)}
-        runs = [Run(path) for path in sorted(folders) if NEXT not in path.relative_to(self.path).parts]
-        own = self.plan.get("id") if self.exists else None
-        return [run for run in runs if own is None or run.status.get("sweep") == own]
-
-    def tally(self) -> dict[str, int]:
-        states = [run.state for run in self.runs]
-        finished, failed = states.count("finished"), states.count("failed")
-        jobs = self.plan["jobs"] if self.exists else len(states)
-        return {"finished": finished, "failed": failed, "unfinished": max(jobs - finished - failed, 0)}
-
-
 @contextmanager
 def sole_use(folder: Path) -> Iterator[None]:
     """Refuses a folder in which another process is at work."""
@@ -318,7 +226,7 @@ def describe(error: BaseException) -> str:
     return text if isinstance(error, PomlError) else f"{type(error).__name__}: {text}"
 
 
-def _remove_if_empty(folder: Path) -> None:
+def remove_if_empty(folder: Path) -> None:
     with suppress(OSError):
         if {path.name for path in folder.iterdir()} <= {LOCK_FILE}:
             (folder / LOCK_FILE).unlink(missing_ok=True)
@@ -329,5 +237,5 @@ def _restarts() -> int:
     return int(os.environ.get("SLURM_RESTART_COUNT") or 0)
 
 
-def _origin() -> dict[str, Any]:
+def origin() -> dict[str, Any]:
     return {"format": FORMAT, "cwd": str(Path.cwd()), "slurm_job": os.environ.get("SLURM_JOB_ID")}

@@ -4,7 +4,8 @@ from statistics import fmean
 
 from poml.io.storage import read_json
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
-from poml.runs.folder import Run, Sweep, typed
+from poml.runs.folder import Run, typed
+from poml.runs.sweep import Sweep
 
 
 def held_out_score(run: Run) -> float:

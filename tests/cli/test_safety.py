@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 
 import poml
-from poml.runs.folder import RUN_FILES, SWEEP_FILES, sole_use
+from poml.runs.folder import RUN_FILES, sole_use
+from poml.runs.sweep import SWEEP_FILES
 
 SMALL = ["solver=linear", "env.episodes=30", "env.steps=5", "baselines=false", "cache_dir=null"]
 MINE = '{"format": 1, "accuracy": 0.9}'

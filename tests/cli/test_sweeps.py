@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from poml.cli.help import CONFIGS
-from poml.runs.folder import Sweep
 from poml.runs.report.tidy import sweep_rows
+from poml.runs.sweep import Sweep
 
 SMALL = ["solver=linear", "env.episodes=60", "env.steps=10"]
 

@@ -13,13 +13,14 @@ from poml.io import plots, summary
 from poml.io.grid import Grid, digits
 from poml.io.overlap import thinnest_rows
 from poml.io.storage import read_json
-from poml.runs.folder import Run, Sweep, typed
+from poml.runs.folder import Run, typed
 from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, warned_of, what_mattered
 from poml.runs.report.figures import measure_figure, setting_text, training_figure
 from poml.runs.report.page import Report
 from poml.runs.report.tidy import SEEDS, SOURCE, cell_statistics, differences, result_rows, sweep_rows, trust_statistics
 from poml.runs.report.tree import tree_figure
 from poml.runs.search import best_trial
+from poml.runs.sweep import Sweep
 
 NAMED_SETTINGS = 4
 

@@ -10,7 +10,8 @@ import yaml
 from poml.io.storage import read_json
 from poml.io.summary import RESULT_FILE, RESULT_FORMAT
 from poml.legacy.results import is_of_earlier_solvers
-from poml.runs.folder import CONFIG_FILE, Run, Sweep, setting_of
+from poml.runs.folder import CONFIG_FILE, Run, setting_of
+from poml.runs.sweep import Sweep
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
 FIELDS = [
