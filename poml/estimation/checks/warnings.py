@@ -121,10 +121,16 @@ def weak_identification(evidence: Evidence) -> Iterator[str]:
 
 
 def poor_overlap(evidence: Evidence) -> Iterator[str]:
-    """Warns of actions that were never logged, and of weights that rest on few transitions."""
+    """Warns of actions that were never logged, at all or at some readings, and of weights that rest on few rows."""
     least_share = THRESHOLDS.unlogged_doses if evidence.doses else THRESHOLDS.unlogged_share
     unlogged = {name: share for name, share in evidence.unlogged.items() if share > least_share}
-    if unlogged or (_weights_show_poor_overlap(evidence) and _is_trained(evidence)):
+    if not unlogged and _lacks_overlap_even_if_observed(evidence) and _is_trained(evidence):
+        yield (
+            "At some readings the log hardly ever did what the target does, so no weights make it look like the "
+            "target, even if nothing were hidden. The value there is extrapolated from other actions. Evaluate a "
+            "policy nearer to the logged one, or log more of what this one does."
+        )
+    elif unlogged or (_weights_are_thin(evidence) and _is_trained(evidence)):
         yield (
             "The target goes where the log has little or nothing: the effective sample size is "
             f"{evidence.effective_size:,.0f} transitions ({evidence.effective_share:.1%})."
@@ -330,10 +336,10 @@ def _lacks_overlap_even_if_observed(evidence: Evidence) -> bool:
     return _rests_on_the_prior(evidence) and evidence.naive_prior_share > evidence.prior_share / 2
 
 
-def _weights_show_poor_overlap(evidence: Evidence) -> bool:
-    """Whether the weights show that the target strays from the log, and not just that the proxy is weak."""
+def _weights_are_thin(evidence: Evidence) -> bool:
+    """Whether they rest on few transitions because the target strays from the log, and not for a weak proxy."""
     if _rests_on_the_prior(evidence):
-        return _lacks_overlap_even_if_observed(evidence)
+        return False
     return evidence.effective_share < THRESHOLDS.thin_share or evidence.effective_size < THRESHOLDS.thin_count
 
 
