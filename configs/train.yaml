@@ -1,6 +1,5 @@
 defaults:
   - _self_
-  - optional legacy: retired_keys # accepted, with no effect: see docs/settings.md
   - policy: constant # each env, and each kind of log, picks its own
   - network: mlp
   - encoder: auto

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from poml.errors import require, require_choice, require_positive
+from poml.io.fields import tidy_fields
 
 __all__ = ["ARD", "RBF", "Kernel", "Laplace", "Matern", "median_distance"]
 
@@ -105,6 +106,7 @@ class Kernel:
             require_choice("kernel.name", self.name, tuple(SMOOTHNESS))
         else:
             require(isinstance(self.name, nn.Module), "Your own kernel must be a torch.nn.Module with forward(x, y).")
+        tidy_fields(self, "kernel.")
         require_choice("kernel.metric", self.metric, ("auto", "learned", "isotropic"))
         require_positive("kernel.bandwidth", self.bandwidth)
         for name in ("value_bandwidth", "weight_bandwidth"):

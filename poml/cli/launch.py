@@ -24,8 +24,7 @@ from poml.cli.output import say
 from poml.cli.sweeps import RESUMING, job_name, open_sweep, plain, task_overrides, uses_slurm
 from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
-from poml.legacy.keys import accepted_by_hydra
-from poml.legacy.runs import stored_config
+from poml.legacy.runs import stored_arguments, stored_config
 from poml.runs.folder import CONFIG_FILE, NEXT, Run, describe, is_requeued, sole_use, typed
 from poml.runs.search import held_out_score
 from poml.runs.sweep import Sweep
@@ -73,7 +72,6 @@ def run_hydra(command: str, arguments: list[str]) -> int:
     try:
         with (
             launch.held,
-            accepted_by_hydra(arguments),
             _naming_the_way_back(lambda: launch.sweep.path if launch.sweep else None),
         ):
             _enter_hydra(command, launch)
@@ -107,7 +105,7 @@ def resume(folder: Path) -> int:
             words = [word for word in record["arguments"] if not word.lstrip("+").startswith("hydra.sweep.dir=")]
             return run_hydra(
                 record.get("command", "train"),
-                [*words, f"hydra.sweep.dir={sweep.path}", f"++hydra.job.env_set.{RESUMING}=yes"],
+                [*stored_arguments(words), f"hydra.sweep.dir={sweep.path}", f"++hydra.job.env_set.{RESUMING}=yes"],
             )
         from poml.cli.job import run_job
 
@@ -164,11 +162,11 @@ def _job(config: DictConfig) -> float | None:
 
     plan, status = Sweep(Path(settings.sweep.dir)).plan, run.latest.status
     # A job that the scheduler starts again finds its own folder, and goes on.
-    again = "id" in plan and status.get("sweep") == plan["id"] and status.get("overrides") == overrides
+    again = "id" in plan and status.get("sweep") == plan["id"] and _same(status.get("overrides", []), overrides)
     resuming = "cwd" in status and (again or "id" not in plan)
     try:
         if not (resuming and run.latest.state == "finished"):
-            own = _stored(run.latest) if resuming else plain(config)
+            own = _stored(run.latest) if resuming else stored_config(plain(config), plan["format"], overrides)
             say(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}")
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
@@ -199,6 +197,10 @@ def _naming_the_way_back(folder: Callable[[], Path | None]) -> Iterator[None]:
         if path := folder():
             stop.add_note(f"To go on: poml resume {typed(path)}")
         raise
+
+
+def _same(stored: list[str], overrides: list[str]) -> bool:
+    return [word.lstrip("+") for word in stored] == [word.lstrip("+") for word in overrides]
 
 
 def _stored(run: Run) -> dict[str, Any]:

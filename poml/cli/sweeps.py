@@ -19,7 +19,6 @@ from omegaconf.errors import OmegaConfBaseException
 from poml.cli.help import FITTING
 from poml.cli.words import for_hydra, plain_message, restored, unquoted
 from poml.errors import PomlError, require
-from poml.legacy.keys import without_unset_keys
 from poml.runs.folder import is_requeued, setting_of, sole_use
 from poml.runs.sweep import Sweep
 
@@ -110,8 +109,7 @@ def uses_slurm(config: DictConfig) -> bool:
 
 
 def plain(config: DictConfig) -> dict[str, Any]:
-    resolved = restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-    return without_unset_keys(resolved)
+    return restored(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def job_name(folder: str, number: int, overrides: list[str]) -> str:

@@ -12,6 +12,7 @@ from poml.data.blocks import Block, lagged, moving_average, side_by_side, total_
 from poml.data.episodes import Array, Episodes, label
 from poml.data.readers.cells import yes_no
 from poml.errors import PomlError, require, require_choice, require_count
+from poml.io.fields import tidy_fields
 
 Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
@@ -37,6 +38,7 @@ class Proxy:
     skip: int | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
+        tidy_fields(self, "proxy.")
         if self.lags not in (None, "all"):
             require_count("proxy.lags", self.lags, 0)
         if self.skip != "auto":

@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
 import torch
 
 from poml.data.allowed import Allowed
 from poml.data.roles import Lags, Proxy
 from poml.encoders import CNN, Pretrained, Words
-from poml.errors import PomlError, require, require_choice, require_count
+from poml.errors import PomlError, require, require_count
 from poml.estimation.fitting.column_encoders import Encoders
 from poml.estimation.fitting.own_estimators import Estimator, OwnEstimators
+from poml.io.fields import tidy_fields
 from poml.solvers.base import BaseSolver
 from poml.solvers.own import OwnSolver
 from poml.solvers.workers import Workers, spare_workers
@@ -49,8 +49,9 @@ class Settings:
     trusted: str | Sequence[str] | None = None  # columns that are meant to have their role, however they look
 
     def __post_init__(self) -> None:
+        tidy_fields(self)
         self._check_numbers()
-        self._check_counts_and_flags()
+        self._check_counts()
         self._check_parts()
         self._check_device()
 
@@ -70,11 +71,9 @@ class Settings:
             f"leftover is {self.leftover!r}; give a share from 0 to below 1, such as 0.02.",
         )
 
-    def _check_counts_and_flags(self) -> None:
+    def _check_counts(self) -> None:
         for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0), ("encoder_steps", 0)):
             require_count(name, getattr(self, name), least)
-        for name in ("baselines", "tune", "trim"):
-            require_choice(name, getattr(self, name), (True, False))
         is_count = type(self.earlier_actions) is int and self.earlier_actions >= 0
         require(
             is_count or self.earlier_actions in ("auto", "all"),
@@ -118,7 +117,7 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as result.json holds them. A module or a function is given only by its name."""
-        plain = {name: value.item() if isinstance(value, np.generic) else value for name, value in vars(self).items()}
+        plain = dict(vars(self))
         del plain["workers"]  # no number depends on it
         plain["solver"] = self.solver.name
         fields = self.proxy.fields
@@ -138,7 +137,7 @@ class Settings:
 
     def notes(self) -> list[str]:
         """Notes for the user, on settings that do less than they seem to."""
-        notes = [*self.solver.notes(), *self.own_estimators.notes()]
+        notes = self.own_estimators.notes()
         if not self._can_use_threads and (self.workers or 1) > 1:
             notes.append(
                 f"workers={self.workers} was lowered to 1. Your own code may draw random numbers, and a device other "

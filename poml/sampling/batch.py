@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -124,13 +123,6 @@ class Batch:
             next_row=next_row,
             start=start,
         )
-
-    if not TYPE_CHECKING:  # so that mypy still refuses a name that is not above
-
-        def __getattr__(self, name: str) -> Any:
-            from poml.legacy.batch import former_member
-
-            return former_member(self, name)
 
 
 def pick(per_action: Tensor, action: Tensor) -> Tensor:

@@ -11,8 +11,8 @@ from torch import nn
 from poml.bases.feature_maps import KINDS
 from poml.bases.forms import FORMS
 from poml.errors import require_choice, require_count, require_positive
+from poml.io.fields import tidy_fields
 from poml.kernels import Kernel
-from poml.legacy.keys import RetiredSolverKeys, notes_on_retired_keys
 from poml.networks import without_tables
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
@@ -57,7 +57,7 @@ Fitting = Generator[Point, None, dict[Side, Fit]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class BaseSolver(Solver, RetiredSolverKeys):
+class BaseSolver(Solver):
     """The settings that all of poml's solvers have. docs/settings.md explains each."""
 
     kernel: Kernel = field(default_factory=Kernel)  # behind the features of the bridges and the adversaries
@@ -74,10 +74,8 @@ class BaseSolver(Solver, RetiredSolverKeys):
     compress_tails: bool | None = None  # of heavy-tailed columns; None does so except under a fixed recipe
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        tidy_fields(self, "solver.")
         require_choice("solver.features", self.features, KINDS)
-        for name in ("share_labels", "compress_tails"):
-            require_choice(f"solver.{name}", getattr(self, name), (None, True, False))
         require_choice("solver.form", self.form, FORMS)
         if self.n_features is not None:
             require_count("solver.n_features", self.n_features)
@@ -161,7 +159,3 @@ class BaseSolver(Solver, RetiredSolverKeys):
     @abstractmethod
     def name(self) -> str:
         """The solver's name in configs and results."""
-
-    def notes(self) -> list[str]:
-        """A note for each setting that was given, and that does not do what it once did."""
-        return notes_on_retired_keys("solver", self)

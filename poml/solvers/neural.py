@@ -79,7 +79,6 @@ class NeuralSolver(WithNetworks):
         super().__post_init__()
         if not callable(self.adversary):
             require_choice("solver.adversary", self.adversary, ("features", "exact"))
-        require_choice("solver.solve_last_layer", self.solve_last_layer, (None, True, False))
         for name in ("value_loss", "weight_loss"):
             require(callable(getattr(self, name)), f"solver.{name} must be a function of (bridge, pair, adversary).")
         require(
@@ -114,9 +113,6 @@ class NeuralSolver(WithNetworks):
     def is_built_in(self) -> bool:
         built_in_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
         return super().is_built_in and built_in_losses and isinstance(self.adversary, str)
-
-    def notes(self) -> list[str]:
-        return super().notes() + self.trainer.notes()
 
     def recipe(self, transitions: int) -> Recipe:
         trainer = self.resolved_trainer

@@ -9,7 +9,7 @@ from poml.errors import require
 from poml.networks import MLP, Network
 from poml.solvers.neural import AdversaryFactory, NeuralSolver
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.training.trainer import ResolvedTrainer, Trainer, resolved
+from poml.solvers.training.trainer import ResolvedTrainer, resolved
 
 STEPS = 10_000
 POINTS = 100  # of the curves
@@ -38,11 +38,9 @@ class PaperSolver(NeuralSolver):
 
     @cached_property
     def resolved_trainer(self) -> ResolvedTrainer:
-        """The trainer's settings, with the paper's in place of those that are left at their defaults."""
+        """The trainer's settings, with the paper's in place of those that are left open."""
         trainer = self.trainer
         require(not resolved(trainer).full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
-        if trainer.start_batch_size == Trainer.start_batch_size:
-            trainer = replace(trainer, start_batch_size=START_BATCH_SIZE)
         if trainer.schedule is None and trainer.scheduler is None:
             trainer = replace(trainer, schedule="constant")
         steps = trainer.steps or STEPS
@@ -50,7 +48,8 @@ class PaperSolver(NeuralSolver):
             trainer,
             steps=steps,
             eval_every=trainer.eval_every or max(1, steps // POINTS),
-            average_last=trainer.average_last or AVERAGED,
+            average_last=AVERAGED if trainer.average_last is None else trainer.average_last,
+            start_batch_size=trainer.start_batch_size or START_BATCH_SIZE,
             batch_size=trainer.batch_size or BATCH_SIZE,
         )
         return resolved(trainer)

@@ -220,12 +220,6 @@ def test_an_averaged_bridge_is_the_mean_of_those_at_the_last_points(log):
     torch.testing.assert_close(outputs(steps=5, average_last=2), (outputs(steps=4) + outputs(steps=5)) / 2)
 
 
-def test_retired_settings_are_accepted_with_a_note(log):
-    result = run(log, trained_by(QUICK, patience=3))
-    assert values(result) == values(run(log, QUICK))
-    assert "trainer.patience has no effect" in result.data["notes"][-1]
-
-
 @pytest.mark.parametrize(
     ("solver", "advice"),
     [

@@ -177,7 +177,6 @@ def _diagnostics_of(fit: CrossFit) -> dict[str, Any]:
         penalties.append([{"prior": step.prior_scales, "noise": step.noise} for step in steps])
     return {
         "stopped_at": stopped_at,
-        "pooled_steps": [1] * fit.estimand.steps,  # a released key. No steps share a bridge
         "reliance": fit.reliance,
         "negative_weights": float((fit.weights.cpu().numpy() < 0).mean()),
         "recipe": fit.recipe.to_dict(),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from poml.errors import require, require_choice, require_count, require_positive
-from poml.legacy.keys import notes_on_retired_keys
+from poml.io.fields import tidy_fields
 from poml.solvers.training.optimizers import OptimizerFactory, SchedulerFactory, is_lbfgs, trial_optimizer
 
 # The steps of a leg: see legs.py.
@@ -12,6 +12,7 @@ STEPS = 32  # of the default optimiser, on preconditioned last layers
 LBFGS_STEPS = 40
 SLOW_STEPS = 300  # of any other training
 POINTS = 32  # of a leg's curves, after the first
+START_BATCH_SIZE = 64
 LONG_LOG = 100_000  # transitions, beyond which a point costs more than a step, and a leg has half as many
 # The settings that are whole numbers, and the least that each may be.
 LEAST_COUNTS = {
@@ -21,15 +22,13 @@ LEAST_COUNTS = {
     "warm_up": 0,
     "eval_every": 1,
     "average_last": 0,
-    "patience": 0,
     "frozen_steps": 0,
     "max_rows": 1,
-    "patient_rows": 1,
     "steps_per_epoch": 1,
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Trainer:
     """How the bridges are trained. By default, Adam takes steps on anchored minibatches, in all layers.
 
@@ -39,23 +38,22 @@ class Trainer:
 
     steps: int | None = None  # None trains until it converges; or 40 of L-BFGS; 300 of another, or with no prior
     batch_size: int | None = None  # transitions in a minibatch; None follows the size of the log
-    start_batch_size: int = 64  # first observations in each minibatch, where it is not anchored
+    start_batch_size: int | None = None  # first observations in a minibatch that is not anchored; None is 64
     lr: float | None = None  # overrides the optimiser's own
     warm_up: int | None = None  # the most steps of regression before minimax; None goes on while it gains
     warm_up_lr: float = 1e-2  # its learning rate
     schedule: str | None = None  # cosine or constant, where there is no `scheduler`
     eval_every: int | None = None  # steps between the points of the curves; None gives about 32 points
-    average_last: int = 0  # the bridge is the mean over this many points; 0 takes the last
-    patience: int | None = None  # retired: it has no effect
+    average_last: int | None = None  # the bridge is the mean over this many points; 0 or None takes the last
     frozen_steps: int | None = None  # only the last layer trains for this many steps; None is 0
     max_rows: int = 30_000  # on more transitions, an adversary that is no FeatureAdversary is not anchored unasked
     optimizer: OptimizerFactory | None = None
     scheduler: SchedulerFactory | None = None
-    patient_rows: int = 120_000  # retired: it has no effect
     steps_per_epoch: int = 6  # between two anchors
     anchor: bool | None = None  # False multiplies two independent batches; None does so in the paper's recipe
 
     def __post_init__(self) -> None:
+        tidy_fields(self, "trainer.")
         for field in fields(self):
             value = getattr(self, field.name)
             if value is None and field.default is None:
@@ -77,16 +75,14 @@ class Trainer:
         )
         require(not (self.scheduler and self.schedule), "A scheduler replaces trainer.schedule. Set only one of them.")
 
-    def notes(self) -> list[str]:
-        """A note for each setting that was given, and that no longer does anything."""
-        return notes_on_retired_keys("trainer", self)
-
 
 @dataclass(frozen=True, kw_only=True)
 class ResolvedTrainer(Trainer):
     """A `Trainer` as `resolved` gives it, in which these settings are no longer None."""
 
     steps: int
+    start_batch_size: int
+    average_last: int
     eval_every: int
     frozen_steps: int
     schedule: str  # a `scheduler` overrules it
@@ -109,7 +105,6 @@ class ResolvedTrainer(Trainer):
             "anchor": self.anchor,
             "optimizer": "Adam" if self.optimizer is None else type(optimizer).__name__,
             "lr": float(optimizer.param_groups[0]["lr"]),
-            "patience": 0,
         }
 
 
@@ -136,6 +131,8 @@ def resolved(trainer: Trainer, preconditioned: bool = True) -> ResolvedTrainer:
     settings.update(
         steps=steps,
         eval_every=trainer.eval_every or max(1, steps // POINTS),
+        start_batch_size=trainer.start_batch_size or START_BATCH_SIZE,
+        average_last=trainer.average_last or 0,
         frozen_steps=trainer.frozen_steps or 0,
         schedule=trainer.schedule or default_schedule,
     )
