@@ -36,7 +36,7 @@ class PriorConfig:
     other_test: float = 0.03
     largest_raise: float = 100.0  # the most that the updates multiply it by
     # Step 5: the share of the moments' own noise that is taken out of their square.
-    noise_share: float = 0.35
+    noise_share: float = 0.25
 
 
 @dataclass(frozen=True)
