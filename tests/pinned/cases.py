@@ -5,6 +5,7 @@ After a change that is meant to move the numbers, pin them anew with `python -m 
 
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,43 @@ import torch
 
 import poml
 from poml import envs
+from poml.adversaries import FeatureAdversary, kernel_features
+from poml.losses import po_mql_loss, po_mwl_loss
 from poml.policies import Constant, Function, Lookup, Shift, Sigmoid
+from poml.sampling import Sampler
 
 FILE = Path(__file__).with_name("answers.json")
 NETWORK = poml.MLP(16)
 NEURAL = poml.NeuralSolver(network=NETWORK, trainer=poml.Trainer(steps=18, warm_up=45))
+
+
+class Lines(poml.Solver):
+    def fit(self, train):
+        value = torch.nn.Linear(train.observation.shape[1], train.actions)
+        weight = torch.nn.Linear(train.proxy.shape[1], train.actions)
+        value_adversary = FeatureAdversary.for_value(train, kernel_features(train.z))
+        weight_adversary = FeatureAdversary.for_weight(train, kernel_features(train.observation))
+        optimizer = torch.optim.Adam([*value.parameters(), *weight.parameters()], lr=0.05)
+        for pair in Sampler(train, steps=8):
+            optimizer.zero_grad()
+            (po_mql_loss(value, pair, value_adversary) + po_mwl_loss(weight, pair, weight_adversary)).backward()
+            optimizer.step()
+            yield value, weight
+
+
+def every_default():
+    return poml.evaluate(envs.collect(envs.Process1d(), episodes=300, steps=10), Sigmoid())
+
+
+def lbfgs():
+    log = envs.collect(envs.Process1d(), episodes=200, steps=10)
+    optimizer = partial(torch.optim.LBFGS, max_iter=1, max_eval=12, line_search_fn="strong_wolfe")
+    solver = replace(NEURAL, trainer=poml.Trainer(steps=12, warm_up=30, optimizer=optimizer))
+    return poml.evaluate(log, Sigmoid(), solver=solver, folds=2, baselines=False)
+
+
+def a_users_solver():
+    return poml.evaluate(envs.collect(envs.ContinuousBandit(), episodes=600), Constant(1), solver=Lines(), folds=2)
 
 
 def default_solver():
@@ -123,6 +156,9 @@ def learned_lines_over_a_horizon():
 
 
 CASES = [
+    every_default,
+    lbfgs,
+    a_users_solver,
     default_solver,
     long_log_with_two_policies,
     deep_features_on_curved_readings,
