@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from poml.learning.saved_policy import load_policy
     from poml.networks import MLP
     from poml.runs.api import evaluate, learn
-    from poml.solvers.deep_features import DeepFeatureSolver
-    from poml.solvers.linear import LinearSolver
+    from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.paper import PaperSolver
     from poml.solvers.solver import Solver
@@ -62,10 +61,10 @@ __all__ = [
 
 # Imported on first use, so that `poml --help` does not wait for torch.
 _HOMES = {
-    "DeepFeatureSolver": "solvers.deep_features",
+    "DeepFeatureSolver": "solvers.closed_form",
     "Episodes": "data.episodes",
     "Kernel": "kernels",
-    "LinearSolver": "solvers.linear",
+    "LinearSolver": "solvers.closed_form",
     "MLP": "networks",
     "NeuralSolver": "solvers.neural",
     "PaperSolver": "solvers.paper",

@@ -12,7 +12,6 @@ as in stochastic variance-reduced gradients (SVRG).
 import math
 from collections.abc import Iterator, Sequence
 from itertools import cycle
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +24,6 @@ from poml.sampling.subsets import rescaled, select
 
 __all__ = ["Minibatches", "anchored"]
 
-Game = tuple[Loss, nn.Module, Adversary]  # a loss, the bridge that it trains, and its adversary
 RUN = 8  # adjacent transitions that stay together, so that one's O⁺ is evaluated once, as the next one's O
 
 
@@ -65,6 +63,7 @@ class Minibatches:
         return Pair(batch, batch)
 
 
+@torch.no_grad()
 def anchored(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: Minibatches) -> list[Adversary]:
     """Anchors a loss at the bridge's present parameters, in one pass over all rows.
 
@@ -78,30 +77,11 @@ def anchored(loss: Loss, bridge: nn.Module, adversary: Adversary, minibatches: M
         An adversary for each minibatch j, to use as `loss(bridge, minibatches[j], adversaries[j])`. It adds
         m_all(η_anchor) − m_batch(η_anchor) to the moments that it is given.
     """
-    [adversaries] = anchored_together([(loss, bridge, adversary)], minibatches)
-    return adversaries
-
-
-@torch.no_grad()
-def anchored_together(games: Sequence[Game], minibatches: Minibatches) -> list[list[Adversary]]:
-    """`anchored` for several losses in one pass, so that each minibatch and its features are worked out once."""
     if len(minibatches) == 1:
-        return [[adversary] for _, _, adversary in games]
-    records: list[list[Any]] = [[] for _ in games]
-    for pair in minibatches:
-        for record, (loss, bridge, adversary) in zip(records, games, strict=True):
-            if type(adversary) is FeatureAdversary:
-                record.append(embeddings_of(loss, bridge, adversary, pair))
-            else:
-                record.append(_moments_of(loss, bridge, pair))
-
-    adversaries = []
-    for record, (_, _, adversary) in zip(records, games, strict=True):
-        if type(adversary) is FeatureAdversary:
-            adversaries.append(_anchored_embeddings(adversary, record))
-        else:
-            adversaries.append(_anchored_moments(adversary, record))
-    return adversaries
+        return [adversary]
+    if type(adversary) is FeatureAdversary:
+        return _anchored_embeddings(adversary, [embeddings_of(loss, bridge, adversary, pair) for pair in minibatches])
+    return _anchored_moments(adversary, [_moments_of(loss, bridge, pair) for pair in minibatches])
 
 
 def embeddings_of(loss: Loss, bridge: nn.Module, adversary: FeatureAdversary, pair: Pair) -> list[Tensor]:

@@ -6,12 +6,13 @@ Each has unit bandwidth: callers standardise the points, apply the metric and di
 import copy
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from poml.errors import require, require_choice, require_positive
-from poml.io.fields import tidy_fields
+from poml.errors import require, require_choice
+from poml.validation import Positive, validate
 
 __all__ = ["ARD", "RBF", "Kernel", "Laplace", "Matern", "median_distance"]
 
@@ -90,28 +91,22 @@ class Kernel:
     """A solver's choice of kernel, metric and bandwidth. `name` may also be a module, such as those above.
 
     A `learned` metric stretches the directions that matter and shrinks the rest; `isotropic` counts all columns
-    alike. `auto` learns it, except under the options that ask for a fixed recipe: a `solver.features` other than
-    auto, `solver.lam=0` or `solver.adversary=exact`.
+    alike. `auto` learns it if the solver has a prior, and `solver.features` is auto or linear.
     """
 
     name: str | nn.Module = "rbf"
-    bandwidth: float = 1.0  # a multiple of the median distance
-    value_bandwidth: float | None = None  # of the value bridge's adversary, on the proxy
-    weight_bandwidth: float | None = None  # of the weight bridge's adversary, on the observation
+    bandwidth: Positive = 1.0  # a multiple of the median distance
+    value_bandwidth: Positive | None = None  # of the value bridge's adversary, on the proxy
+    weight_bandwidth: Positive | None = None  # of the weight bridge's adversary, on the observation
     relative: bool = True  # bandwidths are multiples of the median distance
-    metric: str = "auto"  # auto, learned or isotropic
+    metric: Literal["auto", "learned", "isotropic"] = "auto"
 
     def __post_init__(self) -> None:
         if isinstance(self.name, str):
             require_choice("kernel.name", self.name, tuple(SMOOTHNESS))
         else:
             require(isinstance(self.name, nn.Module), "Your own kernel must be a torch.nn.Module with forward(x, y).")
-        tidy_fields(self, "kernel.")
-        require_choice("kernel.metric", self.metric, ("auto", "learned", "isotropic"))
-        require_positive("kernel.bandwidth", self.bandwidth)
-        for name in ("value_bandwidth", "weight_bandwidth"):
-            if getattr(self, name) is not None:
-                require_positive(f"kernel.{name}", getattr(self, name))
+        validate(self, "kernel.")
 
     def function(self) -> nn.Module:
         """The kernel as a module. A user's own is copied, as a fit trains it and moves it to its device."""

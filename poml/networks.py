@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from poml.bases.basis import Basis, output_widths
 from poml.bases.forms import FORMS, form_factors, form_parts, whitener
-from poml.bases.kept import KeptBasis
 from poml.bases.measure import Measure, relative
 from poml.bases.modules import Learned
 from poml.bases.scaling import SAMPLE, Scaler
-from poml.errors import require_choice, require_count
+from poml.bases.tables import TableBasis
+from poml.errors import require_choice
 from poml.policies.activations import ACTIVATIONS
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
 from poml.sampling.summaries import best_constant, return_spread, second_moment
+from poml.validation import PositiveCount, validate
 
 __all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
 
@@ -48,13 +49,12 @@ class Layers(nn.Module):
 class MLP:
     """The hidden layers of a bridge. Any callable from a number of inputs to a module can stand in for it."""
 
-    width: int = 64  # of each hidden layer
-    depth: int = 2  # how many there are
+    width: PositiveCount = 64  # of each hidden layer
+    depth: PositiveCount = 2  # how many there are
     activation: str = "silu"  # or relu, tanh, gelu, elu
 
     def __post_init__(self) -> None:
-        require_count("network.width", self.width)
-        require_count("network.depth", self.depth)
+        validate(self, "network.")
         require_choice("network.activation", self.activation, tuple(ACTIVATIONS))
 
     def __call__(self, inputs: int) -> nn.Module:
@@ -251,11 +251,11 @@ class Mean(nn.Module):
         return torch.stack([member(*inputs) for member in self.members]).mean(0)
 
 
-def without_tables(bridge: nn.Module) -> nn.Module:
-    """Drops a bridge's cached features in place, and returns it. From then on it works them out at each call."""
+def on_columns(bridge: nn.Module) -> nn.Module:
+    """Makes a bridge that was fitted on a table of features read the log's columns, in place. Returns it."""
     for part in bridge.modules():
-        if isinstance(part, Bridge) and isinstance(part.basis, KeptBasis):
-            part.basis = part.basis.without_tables()
+        if isinstance(part, Bridge) and isinstance(part.basis, TableBasis):
+            part.basis = part.basis.on_columns()
     return bridge
 
 

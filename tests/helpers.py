@@ -17,7 +17,8 @@ from poml.estimation.preparation import completed, prepare
 from poml.estimation.roles.choice import Choice
 from poml.estimation.roles.overidentification import Roles
 from poml.estimation.settings import Settings
-from poml.solvers.monitor import Context, unwatched
+from poml.networks import on_columns
+from poml.solvers.context import Context
 
 EXACT = poml.LinearSolver(lam=0, features="one_hot")
 SMALL = poml.NeuralSolver(trainer=poml.Trainer(eval_every=33, warm_up=40), network=poml.MLP(16))  # trains to the end
@@ -94,10 +95,10 @@ def estimand_of(*arguments, **options):
 
 
 def fit_on_all(study, solver):
-    """Each bridge's fit by side and step, what they give, and the estimand."""
-    estimand = study.estimand("target")
+    """Each bridge by side and step, what they give, and the estimand."""
     fold = build_fold(study, solver, Context()).warmed_up(study.targets["target"], Context())
-    return *unwatched(fit_bridges(estimand, fold, Context())), estimand
+    fitted = fit_bridges(study.estimand("target", fold.batch), fold, Context())
+    return {key: on_columns(bridge) for key, bridge in fitted.bridges.items()}, fitted.outputs, study.estimand("target")
 
 
 def exact_fit(env, policy, steps, gamma, horizon=None, burn_in=0, proxy=poml.Proxy(), solver=EXACT):

@@ -13,7 +13,8 @@ from poml.sampling import Batch, Pair
 from poml.sampling.summaries import reward_spread
 from poml.solvers.base import Task
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
+from poml.solvers.features.fixed import fixed_features
 from poml.solvers.sides import VALUE, Side
 
 RECIPE = poml.NeuralSolver(
@@ -60,11 +61,10 @@ class Rows(NamedTuple):
 
 def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Trainee]:
     """poml's bridge and the plain one, with the same weights, scaling and bandwidth."""
-    recipe = RECIPE.recipe(len(problem))
     spread = reward_spread(problem)
-    encoding = RECIPE.encode(problem, recipe, Context())
-    task = Task(side, problem, partial(Posterior.of, problem, encoding, recipe))
-    [objective] = RECIPE.objectives([task], encoding, recipe, Context())
+    features = fixed_features(problem, RECIPE, len(problem), Context())
+    task = Task(features, partial(Posterior.of, problem, features, RECIPE), Context(), (side,))
+    [objective] = RECIPE.objectives(problem, task)
     bridge = objective.bridge
     bandwidth = objective.adversary.bandwidth
 
@@ -76,9 +76,9 @@ def twins(problem: Batch, side: Side, gamma: float = 0.95) -> tuple[Trainee, Tra
     bridge.hidden.get_submodule("network.stack").load_state_dict(plain[:4].state_dict())
 
     def rows(batch: Batch) -> Rows:
-        observations = encoding.observation.scaler(batch.observation)
+        observations = features.observation.scaler(batch.observation)
         return Rows(
-            proxy=encoding.proxy.scaler(batch.z).float(),
+            proxy=features.proxy.scaler(batch.z).float(),
             observation=observations[batch.row].float(),
             next_observation=observations[batch.next_row].float(),
             start=observations[batch.start].float(),

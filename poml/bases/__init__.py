@@ -10,5 +10,5 @@
 | `action_terms` | products of those features with features of the action |
 | `forms` | the two parts of π·g + h |
 | `measure` | the part of a target policy that does not read the observation |
-| `chunks`, `kept` | speed: work on few rows at a time, and a cache of features |
+| `chunks`, `tables` | speed: work on few rows at a time, and features that are worked out once |
 """

@@ -21,6 +21,7 @@ from poml.estimation.settings import Settings
 from poml.kernels import Kernel
 from poml.learning.learner import LearnerConfig
 from poml.learning.saved_policy import load_policy
+from poml.networks import MLP
 from poml.policies import (
     Chosen,
     Constant,
@@ -37,9 +38,10 @@ from poml.policies import (
 )
 from poml.runs.api import SOLVERS
 from poml.solvers.base import BaseSolver
-from poml.solvers.deep_features import WithNetworks
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.own import runnable
+from poml.solvers.paper import PaperSolver
+from poml.solvers.settings import changed
 from poml.solvers.solver import Solver
 from poml.solvers.training.trainer import Trainer
 
@@ -60,12 +62,17 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
     return kind(**options)
 
 
-def check_unused(config: Config) -> None:
-    """A solver without networks reads neither `trainer` nor `network`, but a slip in them is a slip all the same."""
-    solver = SOLVERS.get(config["solver"].get("name"))
-    if solver is not None and not issubclass(solver, WithNetworks):
-        make(Trainer, "trainer", config["trainer"])
-        _network(config["network"])
+def unused_settings(config: Config) -> list[str]:
+    """What was changed in the groups that the chosen solver does not read. A slip in them is a slip all the same."""
+    name = config["solver"].get("name")
+    if name not in ("linear", "deep_features"):
+        return []
+    groups = [group for group in ("optimizer", "scheduler") if (config.get(group) or {}).get("_target_")]
+    if name == "deep_features":
+        return groups
+    trainer = make(Trainer, "trainer", config["trainer"])
+    network = [] if _network(config["network"]) == MLP() else ["network"]
+    return [*network, *(f"trainer.{key}" for key in changed(trainer, *config["trainer"])), *groups]
 
 
 def _nearest(error: BaseException, kind: Callable[..., Any] | None) -> str:
@@ -116,8 +123,9 @@ def solver_from(config: Config) -> BaseSolver:
     name = options.pop("name", None)
     require_choice("solver.name", name, tuple(SOLVERS))
     options["kernel"] = _kernel(config["kernel"])
-    if issubclass(SOLVERS[name], WithNetworks):
-        trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": _factory(config, "optimizer")})
+    if name != "linear":
+        optimizer = None if name == "deep_features" else _factory(config, "optimizer")
+        trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": optimizer})
         options |= {"network": _network(config["network"]), "trainer": trainer}
         if own := options.get("weight_network"):
             is_partial = isinstance(own, dict) and "_target_" not in own  # it states its differences from `network`
@@ -126,8 +134,8 @@ def solver_from(config: Config) -> BaseSolver:
             if isinstance(options.get(key), str) and (key != "adversary" or {":", "."} & set(options[key])):
                 options[key] = _imported(options[key], f"solver.{key}")
     solver = make(SOLVERS[name], "solver", options)
-    if isinstance(solver, NeuralSolver):
-        scheduler = _factory(config, "scheduler", solver.resolved_trainer.steps)
+    if isinstance(solver, NeuralSolver | PaperSolver):
+        scheduler = _factory(config, "scheduler", solver.full_trainer.leg)
         solver = replace(solver, trainer=replace(solver.trainer, scheduler=scheduler))
     return solver
 

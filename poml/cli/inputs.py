@@ -50,7 +50,7 @@ class Inputs:
             require_choice(name, config[name], (True, False))
         require(isinstance(config["cache_dir"] or "", str), "cache_dir must be a folder, or null.")
         inputs, data, env = cls.of(config), config["data"], config["env"]
-        build.check_unused(config)
+        build.unused_settings(config)  # refuses a slip in them
         if inputs.simulator is None:
             build.make(TableOptions, "data", inputs._table_options)
             path = Path(str(data["path"])).expanduser()

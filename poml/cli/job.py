@@ -7,13 +7,14 @@ from typing import Any
 
 import yaml
 
-from poml.cli.build import Config
+from poml.cli.build import Config, unused_settings
 from poml.cli.inputs import Inputs
 from poml.cli.sweeps import mixed_settings
 from poml.cli.words import unquoted
 from poml.errors import require
 from poml.estimation.pipeline import estimate
 from poml.estimation.results.result import Result
+from poml.estimation.settings import unused_note
 from poml.io.ownership import POLICY_FILE
 from poml.io.summary import learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
@@ -96,6 +97,7 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
             truths = dict.fromkeys(truths)
         policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
         result = replace(result, policies=policies, seconds=seconds | result.seconds)
+        result.data["notes"] += unused_note(unused_settings(inputs.config), inputs.settings.solver)
         if run.status["format"] < SOLVERS_SINCE:
             board.say(REFITTED)
             result.data["notes"].append(REFITTED)

@@ -11,8 +11,8 @@ from poml.data import embeddings
 from poml.data.blocks import Block, lagged, moving_average, side_by_side, total_before
 from poml.data.episodes import Array, Episodes, label
 from poml.data.readers.cells import yes_no
-from poml.errors import PomlError, require, require_choice, require_count
-from poml.io.fields import tidy_fields
+from poml.errors import PomlError, require, require_choice
+from poml.validation import Count, validate
 
 Lags = int | Literal["all"]
 FIELDS = ("observation", "action", "reward")
@@ -32,21 +32,17 @@ class Proxy:
     With `auto`, the proxy holds all `fields` and skips nothing, unless a test of the log speaks against that.
     """
 
-    lags: Lags | None = None
+    lags: Count | Literal["all"] | None = None
     fields: tuple[str, ...] | Literal["auto"] = "auto"  # what it holds of each past step
     first_action_unconfounded: bool = False  # the first observation then serves as its own proxy
-    skip: int | Literal["auto"] = "auto"
+    skip: Count | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
-        tidy_fields(self, "proxy.")
-        if self.lags not in (None, "all"):
-            require_count("proxy.lags", self.lags, 0)
-        if self.skip != "auto":
-            require_count("proxy.skip", self.skip, 0)
         if not isinstance(self.fields, str):
             object.__setattr__(self, "fields", tuple(self.fields))
         elif self.fields != "auto":
             object.__setattr__(self, "fields", (self.fields,))
+        validate(self, "proxy.")
         for name in self.trusted_fields:
             require_choice("an entry of proxy.fields", name, FIELDS)
 

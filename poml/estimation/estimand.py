@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from poml.bases.chunks import in_chunks, rows_at_a_time, take
+from poml.bases.chunks import in_chunks, rows_at_a_time
 from poml.sampling import Batch
 from poml.sampling.batch import pick
 from poml.sampling.subsets import ALL, NONE, in_episodes, select, subsample_episodes, used_rows
@@ -138,7 +138,7 @@ class Estimand:
             return in_chunks(bridge, whole.observation, whole.pi, rows=places)
         weights = []
         for transitions in places.split(rows_at_a_time(whole.proxy)):
-            proxy = take(whole.proxy, whole.row.index_select(0, transitions))
+            proxy = whole.proxy.index_select(0, whole.row.index_select(0, transitions))
             weights.append(pick(bridge(proxy), whole.action.index_select(0, transitions)))
         return torch.cat(weights)
 

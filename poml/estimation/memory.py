@@ -1,26 +1,22 @@
 """About how much memory a fit will take, so that one that cannot finish is refused before it starts."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from poml.bases.action_terms import COEFFICIENTS
 from poml.bases.feature_maps import MAX_ONE_HOT
 from poml.bases.forms import form_parts
-from poml.bases.kept import TABLE_BYTES
 from poml.data.embeddings import MANY
 from poml.data.episodes import Episodes
 from poml.data.roles import Layout
 from poml.errors import require
+from poml.estimation.free_memory import free_memory
 from poml.estimation.settings import Settings
-from poml.solvers.cgroups import memory_left
-from poml.solvers.features.encoding import FITTED_ROWS
+from poml.solvers.features.containers import TABLE_BYTES
 from poml.solvers.features.factors import MOST_COLUMNS, MOST_FACTORS
+from poml.solvers.features.fixed import FITTED_ROWS
 from poml.solvers.features.learned import warm_up_rows
-from poml.solvers.neural import KEPT_BYTES, NeuralSolver
-from poml.solvers.recipe import Recipe
-from poml.solvers.workers import Workers
+from poml.solvers.training.batches import KEPT_BYTES
 
 GB = 1e9
 BYTES_PER_NUMBER = 8
@@ -41,8 +37,6 @@ MINIBATCH_COPIES = 1.5
 SHARED_VECTORS = 18
 VECTORS_PER_FIT = 12
 VECTORS_PER_MINIBATCH = 30
-# Tables of [rows, features], one for each side:
-TABLES_PER_FOLD = 2
 # Matrices of [coefficients, coefficients]:
 SYSTEM_COPIES_PER_STEP = 8
 
@@ -59,7 +53,7 @@ class Need:
 
 def require_memory(log: Episodes, policies: int, settings: Settings, layout: Layout | None = None) -> None:
     """Refuses a fit that needs more than is free. Without a layout, it counts only the rows and the actions."""
-    workers = settings.thread_pool().count if settings.workers else 1
+    workers = settings.most_workers if settings.workers else 1
     terms = needs(log, policies, settings, layout, workers)
     total = FIXED_BYTES + sum(term.bytes for term in terms)
     largest = max(terms, key=lambda term: term.bytes)
@@ -71,43 +65,38 @@ def require_memory(log: Episodes, policies: int, settings: Settings, layout: Lay
     )
 
 
-def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> Workers:
+def affordable_workers(log: Episodes, policies: int, settings: Settings, layout: Layout) -> int:
     """The workers to use. Unless a number was asked for, it is 1 where more would take much more memory."""
-    team = settings.thread_pool()
+    most = settings.most_workers
     if settings.workers:
-        return team
+        return most
     alone = sum(term.bytes for term in needs(log, policies, settings, layout, 1))
-    together = sum(term.bytes for term in needs(log, policies, settings, layout, team.count))
+    together = sum(term.bytes for term in needs(log, policies, settings, layout, most))
     if FIXED_BYTES + together <= free_memory() and together - alone <= MOST_BYTES_FOR_WORKERS:
-        return team
-    return Workers(1)
+        return most
+    return 1
 
 
 def needs(log: Episodes, policies: int, settings: Settings, layout: Layout | None, workers: int) -> list[Need]:
     """The terms that grow with a fit: rows × actions, rows × columns, the number of folds, and coefficients²."""
-    recipe = settings.solver.recipe(len(log))
-    observation_width, proxy_width = _widths(layout, recipe)
-    features = _feature_count(len(log), settings, recipe, layout)
+    observation_width, proxy_width = _widths(layout, settings)
+    features = _feature_count(len(log), settings, layout)
     return [
         _for_actions(len(log), len(log.actions), policies, settings, workers),
-        _for_columns(len(log), observation_width, proxy_width, settings, recipe, workers),
-        _for_the_folds(len(log), features, settings, recipe, layout),
-        _for_the_system(log, features, settings, recipe, workers),
+        _for_columns(len(log), observation_width, proxy_width, settings, workers),
+        _for_the_folds(len(log), features, settings, layout, workers),
+        _for_the_system(log, features, settings, workers),
     ]
 
 
 def _for_actions(rows: int, actions: int, policies: int, settings: Settings, workers: int) -> Need:
     """The policies' probabilities and the bridges' outputs."""
     copies = SHARED_ACTION_COPIES + ACTION_COPIES_PER_POLICY * policies + workers
-    if isinstance(settings.solver, NeuralSolver):  # its folds train in step, so all are alive at once
-        copies += settings.folds
     advice = f"Most goes to {rows:,} rows times {actions:,} actions. Group the rare actions."
     return Need(BYTES_PER_NUMBER * rows * copies * actions, advice)
 
 
-def _for_columns(
-    rows: int, observation_width: int, proxy_width: int, settings: Settings, recipe: Recipe, workers: int
-) -> Need:
+def _for_columns(rows: int, observation_width: int, proxy_width: int, settings: Settings, workers: int) -> Need:
     """The observation and proxy matrices, their samples, and the vectors that go with them."""
     width = observation_width + proxy_width
     matrices = rows * (OBSERVATION_COPIES * observation_width + PROXY_COPIES * proxy_width)
@@ -115,28 +104,31 @@ def _for_columns(
     samples = max(min(rows, FITTED_ROWS), warm_up_rows(rows)) * width * SAMPLE_COPIES_PER_WORKER * workers
     numbers = matrices + vectors + samples
 
-    if isinstance(settings.solver, NeuralSolver):  # every fold holds its transitions and its minibatches at once
+    if settings.solver.trains:
         rows_per_step = rows / (settings.horizon or 1)
-        minibatch_width = MINIBATCH_COPIES * width + recipe.n_features + VECTORS_PER_MINIBATCH
+        minibatch_width = MINIBATCH_COPIES * width + settings.solver.kernel_features(rows) + VECTORS_PER_MINIBATCH
         minibatches = min(rows_per_step * minibatch_width, KEPT_BYTES / BYTES_PER_NUMBER)
-        numbers += settings.folds * (VECTORS_PER_FIT * rows + minibatches)
+        numbers += workers * minibatches
     advice = f"Most goes to {rows:,} rows times {width:,} encoded columns. Use fewer columns or proxy.lags."
     return Need(BYTES_PER_NUMBER * numbers, advice)
 
 
-def _for_the_folds(rows: int, features: int, settings: Settings, recipe: Recipe, layout: Layout | None) -> Need:
-    """What all folds hold at once: their tables of features, and their own matrices if columns are fitted in them."""
-    table = FEATURE_BYTES * rows * features
-    per_fold = TABLES_PER_FOLD * table if table <= TABLE_BYTES else 0.0
-    if layout is not None and (layout.sources or _with_embeddings(layout, recipe).embedded):
-        per_fold += FEATURE_BYTES * rows * sum(_widths(layout, recipe))
-    return Need(settings.folds * per_fold, f"Most goes to the features of {settings.folds} folds. Lower folds.")
+def _for_the_folds(rows: int, features: int, settings: Settings, layout: Layout | None, workers: int) -> Need:
+    """What each running fold holds: its tables of features, and its own matrices if columns are fitted in it."""
+    width = sum(_widths(layout, settings))
+    tables = FEATURE_BYTES * rows * (2 * features + (width if settings.solver.trains else 0))
+    per_fold = tables if settings.solver.reads_features and tables <= TABLE_BYTES else 0.0
+    if layout is not None and (layout.sources or _with_embeddings(layout, settings).embedded):
+        per_fold += FEATURE_BYTES * rows * width
+    return Need(
+        workers * per_fold, "Most goes to the features of each running fold. Lower workers or solver.n_features."
+    )
 
 
-def _for_the_system(log: Episodes, features: int, settings: Settings, recipe: Recipe, workers: int) -> Need:
+def _for_the_system(log: Episodes, features: int, settings: Settings, workers: int) -> Need:
     """The linear system and its posterior, for each step that each worker holds."""
     actions = len(log.actions)
-    if log.dose is not None or recipe.share_labels:
+    if log.dose is not None or settings.solver.shares_labels:
         per_part = features + max(COEFFICIENTS, actions)
         remedy = "Lower solver.n_features."
     else:
@@ -148,31 +140,31 @@ def _for_the_system(log: Episodes, features: int, settings: Settings, recipe: Re
     return Need(BYTES_PER_NUMBER * coefficients**2 * copies, advice)
 
 
-def _widths(layout: Layout | None, recipe: Recipe) -> tuple[int, int]:
+def _widths(layout: Layout | None, settings: Settings) -> tuple[int, int]:
     """About how many columns the observation and the proxy will have, once any embeddings are fitted."""
     if layout is None:
         return 0, 0
-    observation_names, proxy_names = _with_embeddings(layout, recipe).names()
+    observation_names, proxy_names = _with_embeddings(layout, settings).names()
     return len(observation_names), len(proxy_names)
 
 
-def _with_embeddings(layout: Layout, recipe: Recipe) -> Layout:
+def _with_embeddings(layout: Layout, settings: Settings) -> Layout:
     """The layout with a placeholder for each column of many categories that will be embedded."""
     placeholders = {}
-    if recipe.share_labels:
+    if settings.solver.shares_labels:
         placeholders = {name: [[0.0] * EMBEDDING_WIDTH] for name, levels in layout.levels.items() if len(levels) > MANY}
     return replace(layout, embedded=placeholders)
 
 
-def _feature_count(rows: int, settings: Settings, recipe: Recipe, layout: Layout | None) -> int:
+def _feature_count(rows: int, settings: Settings, layout: Layout | None) -> int:
     """About how many features of a row a bridge will read."""
     if settings.solver.features == "one_hot":
         return min(rows, MAX_ONE_HOT, _category_combinations(layout))
-    observation_width, proxy_width = _widths(layout, recipe)
-    if not recipe.factors:
-        return recipe.n_features + proxy_width
+    observation_width, proxy_width = _widths(layout, settings)
+    if not settings.solver.finds_factors:
+        return settings.solver.kernel_features(rows) + proxy_width
     covariates = 0 if layout is None else len(layout.encoded(layout.covariates))
-    return recipe.n_features + min(observation_width, MOST_FACTORS + min(covariates, MOST_COLUMNS))
+    return settings.solver.kernel_features(rows) + min(observation_width, MOST_FACTORS + min(covariates, MOST_COLUMNS))
 
 
 def _category_combinations(layout: Layout | None) -> int:
@@ -181,28 +173,3 @@ def _category_combinations(layout: Layout | None) -> int:
         return 1
     columns = layout.observations + layout.covariates
     return math.prod(len(layout.levels[name]) for name in columns if name in layout.levels)
-
-
-def free_memory() -> float:
-    """In bytes, the least that the machine, a container, Slurm or `ulimit` leaves. Only Linux tells."""
-    limits = [memory_left()]
-    with suppress(OSError, KeyError, ValueError):
-        limits.append(_sizes_in("/proc/meminfo")["MemAvailable:"])
-        import resource  # Windows has none
-
-        used = _sizes_in("/proc/self/status")
-        for kind, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
-            soft_limit, _ = resource.getrlimit(kind)
-            if soft_limit != resource.RLIM_INFINITY:
-                limits.append(soft_limit - used[name])
-    return max(0.0, min(limits))
-
-
-def _sizes_in(path: str) -> dict[str, int]:
-    """The bytes by name, in a file with lines such as "MemAvailable: 1024 kB"."""
-    sizes = {}
-    for line in Path(path).read_text().splitlines():
-        words = line.split()
-        if len(words) > 1 and words[1].isdigit():
-            sizes[words[0]] = int(words[1]) * 1024
-    return sizes

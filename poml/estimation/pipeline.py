@@ -2,9 +2,10 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,6 @@ from poml.estimation.checks.held_out import held_out_score
 from poml.estimation.checks.overlap import Coverage, Overlap
 from poml.estimation.fitting.crossfit import cross_fit
 from poml.estimation.fitting.curves import TrainingCurves
-from poml.estimation.fitting.fold import Fold, build_folds, oracle_folds, warmed_up
 from poml.estimation.fitting.fold_encoders import FoldEncoders, fit_fold_encoders
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.logged import logged_returns
@@ -32,14 +32,13 @@ from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.roles.allowance import slack_for_rivals
 from poml.estimation.roles.choice import Choice
 from poml.estimation.settings import Settings
-from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.study import PROXIMAL, Study
 from poml.estimation.trimming import trimmed
 from poml.estimation.tuning import candidates, tuning_table
 from poml.policies import Constant
 from poml.policies.base import Policy
 from poml.policies.reads import Choices
-from poml.solvers.base import BaseSolver
-from poml.solvers.monitor import Context, Monitor
+from poml.solvers.context import Context, Monitor
 
 FEW_CLUSTERS = 20
 WARM_UP = "warm_up"
@@ -97,12 +96,19 @@ def estimate(
         for_rivals = slack_for_rivals(study, choice, context.workers)
         notes += choice.notes
 
-        fits, tuning = _fit_policies(study, _titles(policies), context if is_first else context.silent())
+        study_context = context if is_first else context.silent()
+        if settings.tune:
+            fits, curves, tuning = _tuned(study, study_context)
+        else:
+            (fits, curves), tuning = _fit_policies(study, study_context), {}
 
         for name, target in study.targets.items():
             coverage = coverages.get(name, Coverage())
-            evaluations[name] = Evaluation.of(study, name, fits[name], tuning[name], faults, coverage, for_rivals[name])
-            notes += [note for repeats in fits[name].values() for fit in repeats for note in fit.notes]
+            evaluations[name] = Evaluation.of(
+                study, name, fits[name], curves[name], tuning.get(name), faults, coverage, for_rivals[name]
+            )
+            trainings = [training for repeats in fits[name].values() for fit in repeats for training in fit.trainings]
+            notes += [training.note for training in trainings if training.note]
             if has_dose_curve and dose_curve is None and target.constant:
                 dose_curve = dose_response(study, fits[name], evaluations[name], overlap)
 
@@ -124,62 +130,38 @@ def estimate(
     )
 
 
-def _fit_policies(study: Study, titles: dict[str, str], context: Context) -> tuple[Fits, dict[str, Any]]:
-    """Cross-fits each policy under each choice of roles, once for each repeat.
+def _fit_policies(study: Study, context: Context) -> tuple[Fits, dict[str, TrainingCurves]]:
+    """Cross-fits each policy under each choice of roles, once for each repeat. Gives each policy's curves too."""
+    curves = _new_curves(study, context)
+    fits: Fits = {name: defaultdict(list) for name in study.targets}
+    for repeat in range(study.settings.repeats):
+        repeat_context = _context_of_repeat(context, study.settings, repeat)
+        for (name, roles), fit in cross_fit(study, repeat, repeat_context, curves).items():
+            fits[name][roles].append(fit)
+    return fits, curves
 
-    With `tune`, it does so for each candidate solver, and keeps the fits whose held-out score is lowest.
+
+def _tuned(study: Study, context: Context) -> tuple[Fits, dict[str, TrainingCurves], dict[str, Any]]:
+    """`_fit_policies` with each candidate solver. It keeps the fits whose held-out score is lowest.
 
     Returns:
-        The fits, and for each policy the table of what tuning tried, or None.
+        The fits, the curves, and for each policy the table of what was tried.
     """
-    settings = study.settings
-    solvers = candidates(settings.solver) if settings.tune else [settings.solver]
+    solvers = candidates(study.settings.solver)
     best: Fits = defaultdict(dict)
+    best_curves = {}
     scores: dict[tuple[str, str], list[float]] = defaultdict(list)
     for attempt, solver in enumerate(solvers):
-        suffix = f".try{attempt}" if settings.tune else ""
-        curves = _new_curves(study, titles, suffix, context.monitor)
-        repeats: dict[tuple[str, str], list[CrossFit]] = defaultdict(list)
-        for repeat in range(settings.repeats):
-            repeat_context = _context_of_repeat(context if attempt == 0 else context.silent(), settings, repeat)
-            ending = f"{suffix}.repeat{repeat}" if repeat else suffix
-            for name, roles, folds in _folds_of_each_fit(study, solver, repeat, titles, repeat_context):
-                fit_context = replace(repeat_context, name=titles[name] + roles + ending)
-                watched = curves[name] if roles == PROXIMAL else None
-                repeats[name, roles].append(cross_fit(study, name, folds, fit_context, watched))
-                del folds  # they may be large, and the next are about to be built
-
-        for (name, roles), fits in repeats.items():
-            score = held_out_score(study, fits[0]) if settings.tune else 0.0
+        attempt_context = replace(context if attempt == 0 else context.silent(), name=f".try{attempt}")
+        fits, curves = _fit_policies(replace(study, settings=replace(study.settings, solver=solver)), attempt_context)
+        for name, roles in product(study.targets, study.roles):
+            score = held_out_score(study, fits[name][roles][0])
             if all(score < earlier for earlier in scores[name, roles]):
-                best[name][roles] = fits
+                best[name][roles] = fits[name][roles]
+                if roles == PROXIMAL:
+                    best_curves[name] = curves[name]
             scores[name, roles].append(score)
-
-    if not settings.tune:
-        return best, dict.fromkeys(study.targets)
-    return best, {name: tuning_table(solvers, scores[name, PROXIMAL]) for name in study.targets}
-
-
-def _folds_of_each_fit(
-    study: Study, solver: BaseSolver, repeat: int, titles: dict[str, str], context: Context
-) -> Iterator[tuple[str, str, list[Fold]]]:
-    """Each policy's name with each choice of roles, and the folds that it is fitted on.
-
-    Each policy has its own warm-up. With only one decision, no value depends on the policy, and all share the first's.
-    """
-    fixed = {PROXIMAL: build_folds(study, solver, repeat, context)}
-    if ORACLE in study.roles:
-        fixed[ORACLE] = oracle_folds(fixed[PROXIMAL], study, context)
-    has_future = bool(study.whole.discount.any())
-    warm: dict[str, list[Fold]] = {}
-    for name, target in study.targets.items():
-        if has_future or not warm:
-            warm.clear()
-            for roles, folds in fixed.items():
-                reporting = context if roles == PROXIMAL else context.silent()
-                warm[roles] = warmed_up(folds, target, reporting, titles[name] if has_future else "")
-        for roles in study.roles:
-            yield name, roles, [fold.naive() for fold in warm[PROXIMAL]] if roles == NAIVE else warm[roles]
+    return best, best_curves, {name: tuning_table(solvers, scores[name, PROXIMAL]) for name in study.targets}
 
 
 def _context_for(study: Study, policies: int, monitor: Monitor) -> Context:
@@ -196,7 +178,7 @@ def _context_for(study: Study, policies: int, monitor: Monitor) -> Context:
 def _context_of_repeat(context: Context, settings: Settings, repeat: int) -> Context:
     """Each split into folds has its own random numbers. Only the first draws its warm-ups in TensorBoard."""
     context = replace(context, seed=(settings.seed, repeat))
-    return context if repeat == 0 else context.silent()
+    return context if repeat == 0 else replace(context.silent(), name=f"{context.name}.repeat{repeat}")
 
 
 def _fit_encoders(study: Study, context: Context) -> list[list[FoldEncoders]]:
@@ -208,22 +190,13 @@ def _fit_encoders(study: Study, context: Context) -> list[list[FoldEncoders]]:
     return by_repeat
 
 
-def _titles(policies: Mapping[str, Policy]) -> dict[str, str]:
-    """What begins the names of each policy's checkpoints and curves. A user's own names may not suit a file."""
-    titles = {DOSE_CURVE: "curve."}
-    for number, name in enumerate(policies):
-        titles[name] = f"policy{number}." if len(policies) > 1 else ""
-    return titles
-
-
-def _new_curves(study: Study, titles: dict[str, str], suffix: str, monitor: Monitor) -> dict[str, TrainingCurves]:
+def _new_curves(study: Study, context: Context) -> dict[str, TrainingCurves]:
     observation_names, proxy_names = study.layout.names()
     columns = {"observation": observation_names, "proxy": proxy_names, "action": study.layout.actions}
     curves = {}
     for name in study.targets:
-        curves[name] = TrainingCurves(
-            titles[name] + PROXIMAL + suffix, Monitor() if name == DOSE_CURVE else monitor, columns
-        )
+        monitor = Monitor() if name == DOSE_CURVE else context.monitor
+        curves[name] = TrainingCurves(study.titles[name] + PROXIMAL + context.name, monitor, columns)
     return curves
 
 
@@ -232,6 +205,7 @@ def _with_a_constant_target(study: Study) -> Study:
     if any(target.constant for target in study.targets.values()):
         return study
     uniform = Constant().probabilities(study.data.design.log).to_numpy()
+    study = replace(study, titles=study.titles | {DOSE_CURVE: "curve."})
     return study.with_targets({DOSE_CURVE: Choices(uniform, blind=False)})
 
 

@@ -54,12 +54,15 @@ def prepare(
         folds.append(design.folds(settings.folds, settings.seed + REPEAT_STRIDE * repeat))
     subgroups = Subgroups.of(design, settings.subgroups)
 
+    # A user's own names may not suit a file.
+    titles = {name: f"policy{number}." if len(policies) > 1 else "" for number, name in enumerate(policies)}
+
     studies = []
     for data, names in groups:
         data = replace(data, layout=data.layout.with_encoders(sources, shapes, FEATURES))
         require_memory(log, len(policies), settings, data.layout)
         study = replace(Study.of(data, settings), folds=folds, subgroups=subgroups, encoders=encoders, state=state)
-        studies.append(replace(study, policies={name: choices[name] for name in names}))
+        studies.append(replace(study, policies={name: choices[name] for name in names}, titles=titles))
     return studies
 
 

@@ -1,87 +1,60 @@
 """Every choice of an evaluation, checked before any work."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
+import joblib
 import torch
+from pydantic import Field
 
 from poml.data.allowed import Allowed
-from poml.data.roles import Lags, Proxy
+from poml.data.roles import Proxy
 from poml.encoders import CNN, Pretrained, Words
-from poml.errors import PomlError, require, require_count
+from poml.errors import PomlError, require
 from poml.estimation.fitting.column_encoders import Encoders
 from poml.estimation.fitting.own_estimators import Estimator, OwnEstimators
-from poml.io.fields import tidy_fields
+from poml.estimation.tuning import candidates
 from poml.solvers.base import BaseSolver
 from poml.solvers.own import OwnSolver
-from poml.solvers.workers import Workers, spare_workers
+from poml.validation import Count, Number, PositiveCount, validate
+
+MOST_WORKERS = 3  # Python runs one thread at a time between tensor operations, which caps the gain
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The keyword arguments of `poml.evaluate`, which docs/settings.md explains in full."""
 
-    gamma: float  # the discount γ
-    horizon: int | None  # how many steps count; None is no limit, and 1 is a bandit
-    burn_in: int  # how many first steps of each episode serve only as its past
+    gamma: Annotated[Number, Field(ge=0, le=1)]  # the discount γ
+    horizon: PositiveCount | None  # how many steps count; None is no limit, and 1 is a bandit
+    burn_in: Count  # how many first steps of each episode serve only as its past
     solver: BaseSolver  # fits the bridges
     proxy: Proxy  # what of the past makes up Z
-    folds: int  # how many parts the episodes are split into, for cross-fitting
-    repeats: int  # how many such splits are averaged
-    level: float  # the confidence level of the intervals
-    null_value: float | None  # a number that each policy's value is tested against
-    step_decay: float | Literal["auto"]  # a transition at step t is weighted by this to the power t
+    folds: PositiveCount  # how many parts the episodes are split into, for cross-fitting
+    repeats: PositiveCount  # how many such splits are averaged
+    level: Annotated[Number, Field(gt=0, lt=1)]  # the confidence level of the intervals
+    null_value: Number | None  # a number that each policy's value is tested against
+    step_decay: Annotated[Number, Field(gt=0, le=1)] | Literal["auto"]  # step t weighs this to the power t
     baselines: bool  # whether the naive estimators are fitted too
     tune: bool  # whether held-out moments choose the ridge and the bandwidth
-    seed: int
+    seed: Count
     device: str
-    workers: int | None = None  # how many fits run at once; None follows the cores and the memory
-    leftover: float | None = None  # a strength of leftover confounding, under which bounds are reported
+    workers: PositiveCount | None = None  # how many fits run at once; None follows the cores and the memory
+    leftover: Annotated[Number, Field(ge=0, lt=1)] | None = None  # confounding to report bounds under
     allowed: Allowed | None = None  # which actions may be taken in each row
     by: str | Sequence[str] | None = None  # the columns by whose subgroups the values are shown
     encoders: Encoders | None = None  # the user's encoders of images, text and other columns
-    encoder_steps: int = 0  # steps of minimax training for each encoder, after its regression
+    encoder_steps: Count = 0  # steps of minimax training for each encoder, after its regression
     estimators: Mapping[str, Estimator] | None = None  # the user's own estimators, by name
-    earlier_actions: Lags | Literal["auto"] = "auto"  # how many earlier actions the bridges read
+    earlier_actions: Count | Literal["auto", "all"] = "auto"  # how many earlier actions the bridges read
     trim: bool = False  # whether a bandit's rows without overlap are left out
     trusted: str | Sequence[str] | None = None  # columns that are meant to have their role, however they look
 
     def __post_init__(self) -> None:
-        tidy_fields(self)
-        self._check_numbers()
-        self._check_counts()
+        validate(self)
         self._check_parts()
         self._check_device()
-
-    def _check_numbers(self) -> None:
-        require(_within(self.gamma, 0, 1), f"gamma is {self.gamma!r}; give a number from 0 to 1.")
-        require(_within(self.level, 1e-6, 1 - 1e-12), f"level is {self.level!r}; give a share such as 0.95.")
-        require(
-            self.step_decay == "auto" or _within(self.step_decay, 1e-6, 1),
-            f"step_decay is {self.step_decay!r}; give auto, or a number above 0 and up to 1.",
-        )
-        require(
-            self.null_value is None or _within(self.null_value, -1e300, 1e300),
-            f"null_value is {self.null_value!r}; give a number.",
-        )
-        require(
-            self.leftover is None or _within(self.leftover, 0, 1 - 1e-9),
-            f"leftover is {self.leftover!r}; give a share from 0 to below 1, such as 0.02.",
-        )
-
-    def _check_counts(self) -> None:
-        for name, least in (("burn_in", 0), ("folds", 1), ("repeats", 1), ("seed", 0), ("encoder_steps", 0)):
-            require_count(name, getattr(self, name), least)
-        is_count = type(self.earlier_actions) is int and self.earlier_actions >= 0
-        require(
-            is_count or self.earlier_actions in ("auto", "all"),
-            f"earlier_actions is {self.earlier_actions!r}; give auto, all, or a number of steps.",
-        )
-        for name in ("horizon", "workers"):
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
 
     def _check_parts(self) -> None:
         require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
@@ -129,15 +102,16 @@ class Settings:
         plain["estimators"] = list(self.estimators or ())
         return plain
 
-    def thread_pool(self) -> Workers:
-        """The threads that may fit at once, if the memory allows: see `affordable_workers`."""
-        if not self._can_use_threads:
-            return Workers(1)
-        return Workers(self.workers or spare_workers())
+    @property
+    def most_workers(self) -> int:
+        """The folds that may be fitted at once, if the memory allows: see `affordable_workers`."""
+        return (self.workers or spare_workers()) if self._can_use_threads else 1
 
     def notes(self) -> list[str]:
         """Notes for the user, on settings that do less than they seem to."""
-        notes = self.own_estimators.notes()
+        notes = self.own_estimators.notes() + unused_note(self.solver.unused(), self.solver)
+        if self.tune and len(candidates(self.solver)) == 1:
+            notes.append("tune=true had nothing to choose, as this solver has neither a prior nor kernel features.")
         if not self._can_use_threads and (self.workers or 1) > 1:
             notes.append(
                 f"workers={self.workers} was lowered to 1. Your own code may draw random numbers, and a device other "
@@ -155,10 +129,18 @@ class Settings:
         return torch.device(self.device).type == "cpu"
 
 
+def spare_workers() -> int:
+    """One for each of the default three folds, which also keeps two cores evenly busy."""
+    return MOST_WORKERS if joblib.cpu_count() >= 2 * torch.get_num_threads() else 1
+
+
+def unused_note(names: list[str], solver: BaseSolver) -> list[str]:
+    """A note that some settings were changed in vain, if any were."""
+    if not names:
+        return []
+    without_prior = "" if solver.has_prior else ", which has no prior"
+    return [f"Changing {', '.join(names)} has no effect on this {solver.name} solver{without_prior}."]
+
+
 def _as_names(columns: str | Sequence[str] | None) -> list[str]:
     return [columns] if isinstance(columns, str) else [str(name) for name in columns or ()]
-
-
-def _within(value: object, low: float, high: float) -> bool:
-    """Whether a value is a finite number from `low` to `high`."""
-    return isinstance(value, int | float) and math.isfinite(value) and low <= value <= high

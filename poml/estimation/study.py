@@ -41,6 +41,7 @@ class Study:
 
     policies: dict[str, Choices] = field(default_factory=dict)  # those that have not yet become targets
     targets: dict[str, Target] = field(default_factory=dict)
+    titles: dict[str, str] = field(default_factory=dict)  # begin the names of each one's checkpoints and curves
 
     folds: list[Array] = field(default_factory=list)  # for each repeat, the fold of each episode
     encoders: dict[str, ColumnEncoder] = field(default_factory=dict)  # of images and text, as the user gave them
@@ -58,7 +59,7 @@ class Study:
     def with_columns(self) -> "Study":
         """Adds the matrices of the observation and the proxy. Many categories are embedded by all rows."""
         log, layout = self.data.design.log, self.data.layout
-        share_labels = self.settings.solver.recipe(len(self.whole)).share_labels
+        share_labels = self.settings.solver.shares_labels
         numbers: dict[str, Array] = {}
         if share_labels:
             layout, numbers = layout.embedding(log, np.ones(len(log), bool))
@@ -109,8 +110,7 @@ class Study:
     def may_round(self) -> bool:
         """Whether large matrices may be in float32. A user's code is promised float64, and some recipes need it."""
         solver = self.settings.solver
-        recipe = solver.recipe(len(self.whole))
-        return solver.is_built_in and not self.settings.estimators and recipe.factors and recipe.has_prior
+        return solver.is_built_in and not self.settings.estimators and solver.finds_factors and solver.has_prior
 
     @property
     def first_encoders(self) -> FoldEncoders:

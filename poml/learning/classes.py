@@ -10,10 +10,10 @@ from poml.bases.curves import Curves
 from poml.bases.modules import Affine, Beside, Chain
 from poml.kernels import RBF, median_distance
 from poml.networks import Network
+from poml.solvers.context import Context
 from poml.solvers.features.hidden_layers import hidden_layers
 from poml.solvers.features.regression import ridge
 from poml.solvers.features.warm_up import RegressionConfig, regress
-from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE
 
 KERNEL_FEATURES = 24

@@ -13,7 +13,7 @@ from poml.estimation.settings import Settings
 from poml.learning.learner import Population
 from poml.learning.policy import LearnedPolicy, OneLeaf
 from poml.learning.tree import Tree
-from poml.solvers.linear import LinearSolver
+from poml.solvers.closed_form import LinearSolver
 
 
 def departures_of(policy: LearnedPolicy, log: Episodes, settings: Settings) -> float:

@@ -28,7 +28,7 @@ from poml.learning.learner import LearnerConfig
 from poml.learning.policy import LearnedPolicy
 from poml.learning.setup import learners
 from poml.networks import Network
-from poml.solvers.monitor import Monitor
+from poml.solvers.context import Monitor
 
 LEARNED, NAIVE = "learned", "naive"
 

@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from poml.data.episodes import Array, Episodes
-from poml.errors import require, require_choice, require_count
+from poml.errors import require, require_choice
 from poml.learning import classes
 from poml.learning.budget import GRAIN, TEMPERATURES, Budget, prices_for, spread_of, tree_within_budgets
 from poml.learning.decision import Limits
@@ -22,7 +23,8 @@ from poml.learning.scores import Scorer
 from poml.learning.tree import Examples, Tree
 from poml.networks import MLP, Network
 from poml.policies.reads import Choices
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
+from poml.validation import Number, PositiveCount, validate
 
 CLASSES = ("tree", "linear", "network")
 SHARPEST = 3.0  # the last turn's softmax, in units of the scores' spread; a sharper one would waste rows
@@ -36,23 +38,19 @@ class LearnerConfig:
     """Says what is to be learned. `poml.learn` explains each field."""
 
     kind: str | Network = "tree"
-    depth: int = 3
+    depth: PositiveCount = 3
     reads: Sequence[str] | None = None
     reads_action: bool = False
     reads_proxy: bool = False
     cost: Mapping[Any, float] | float | None = None
     budget: Mapping[Any, float] | None = None
-    held_out: float = 0.25
-    turns: int = 5
+    held_out: Annotated[Number, Field(ge=0.05, le=0.8)] = 0.25
+    turns: PositiveCount = 5
 
     def __post_init__(self) -> None:
         if not callable(self.kind):
             require_choice("The policy's class", self.kind, CLASSES)
-        require_count("depth", self.depth)
-        require_count("turns", self.turns)
-        require(
-            isinstance(self.held_out, float) and 0.05 <= self.held_out <= 0.8, "held_out is a share from 0.05 to 0.8."
-        )
+        validate(self)
         budget = self.budget or {}
         require(
             isinstance(budget, Mapping) and all(_is_share(share) for share in budget.values()),
@@ -148,7 +146,7 @@ class Learner:
         weighted_sum = torch.zeros(())
         total_weight = 0
         for turn in range(1, turns + 1):
-            self.context.workers.stop_if_asked()
+            self.context.stop_if_asked()
             scored = self.scorer(self._as_choices(pi, logged))
             self.context.report(turn, {"value": scored.value})
             self.context.monitor.advance(2 / turns)

@@ -16,7 +16,7 @@ from poml.policies.reads import Choices
 from poml.sampling.subsets import in_episodes
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import as_head
-from poml.solvers.monitor import Context, unwatched
+from poml.solvers.context import Context
 from poml.solvers.sides import VALUE, WEIGHT
 
 RIDGE_FACTOR = 0.01  # the scores' weights must balance every function, and not only what a value needs
@@ -65,10 +65,10 @@ class Scorer:
         fold = self.fold
         is_training = fold.training[whole.episode]
 
-        fits, outputs = unwatched(fit_bridges(estimand, fold, Context(), sides=(VALUE,)))
+        fitted = fit_bridges(estimand, fold, Context(), sides=(VALUE,))
+        outputs, steps = fitted.outputs, range(estimand.steps)
         value = float(po_mql(outputs[VALUE], in_episodes(whole, fold.training)).mean())
-        value_fits = [fits[VALUE, t] for t in range(estimand.steps)]
-        action_values = _action_values([fit.bridge for fit in value_fits], estimand, actions)
+        action_values = _action_values([fitted.bridges[VALUE, t] for t in steps], estimand, actions)
         if self.plug_in:
             plug_in_scores = action_values[is_training]
             return ActionScores(plug_in_scores, torch.zeros_like(plug_in_scores), value)
@@ -89,7 +89,7 @@ class Scorer:
 
         next_value = whole.over_actions(outputs[VALUE])[whole.next_row]
         residual = whole.reward + whole.discount * next_value - baseline.gather(1, taken[:, None])[:, 0]
-        weights = _balancing_weights(estimand, fold, self.study.settings.solver.weight_penalty)
+        weights = _balancing_weights(estimand, fold)
         kernels = torch.stack([self._action_kernel(base) for base in base_measure])
         correction = (weights * residual)[:, None] * kernels[choice, taken]
 
@@ -98,7 +98,7 @@ class Scorer:
             is_logged_choice = whole.logged[whole.row] == choice
             baseline = baseline * is_logged_choice[:, None] * target.choices
 
-        naive_bridges = [_naive_bridge(fit.posterior()) for fit in value_fits]
+        naive_bridges = [_naive_bridge(fitted.posteriors[t]()) for t in steps]
         naive_scores = _action_values(naive_bridges, estimand, actions)
         return ActionScores((baseline + correction)[is_training], naive_scores[is_training], value)
 
@@ -136,12 +136,12 @@ def _action_values(bridges: list[nn.Module], estimand: Estimand, actions: int) -
     return by_choice[torch.arange(len(whole)), whole.action // actions]
 
 
-def _balancing_weights(estimand: Estimand, fold: Fold, weight_penalty: float) -> Tensor:
+def _balancing_weights(estimand: Estimand, fold: Fold) -> Tensor:
     """Returns b_W(A, Z) [transitions], fitted against test functions that lack the factor π, with a smaller ridge."""
-    # A fold lowers the weights' penalty over a horizon, for the sake of a sum over its steps. A score is no such sum.
-    recipe = replace(fold.recipe, form="h", ridge=fold.recipe.ridge * RIDGE_FACTOR, weight_penalty=weight_penalty)
-    _, outputs = unwatched(fit_bridges(estimand, replace(fold, recipe=recipe), Context()))
-    return outputs[WEIGHT]
+    # The prior lowers the weights' penalty over a horizon, for the sake of a sum over steps. A score is no such sum.
+    weight_penalty = fold.solver.weight_penalty * estimand.steps
+    solver = replace(fold.solver, form="h", ridge=fold.solver.ridge * RIDGE_FACTOR, weight_penalty=weight_penalty)
+    return fit_bridges(estimand, replace(fold, solver=solver), Context()).outputs[WEIGHT]
 
 
 def _naive_bridge(posterior: Posterior) -> nn.Module:

@@ -26,8 +26,8 @@ from poml.learning.policy import LearnedPolicy, lots_in
 from poml.learning.scores import Scorer
 from poml.learning.tree import Tree
 from poml.policies import Constant
-from poml.solvers.linear import LinearSolver
-from poml.solvers.monitor import Context, Monitor
+from poml.solvers.closed_form import LinearSolver
+from poml.solvers.context import Context, Monitor
 
 
 def learners(
@@ -110,7 +110,7 @@ def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold, Choice]:
     encoders = fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)
     study, roles = completed(replace(study, policies={}), [encoders])
     fold = build_fold(study, study.settings.solver, context).warmed_up(None, context)
-    return study, replace(fold, solver=LinearSolver()), roles
+    return study, replace(fold, solver=LinearSolver.like(fold.solver)), roles
 
 
 def _population(whole: Episodes, seen: pd.DataFrame, blank: LearnedPolicy, config: LearnerConfig) -> Population:

@@ -29,8 +29,7 @@ from poml.policies.formulas import Constant
 from poml.policies.functions import Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
-from poml.solvers.deep_features import DeepFeatureSolver
-from poml.solvers.linear import LinearSolver
+from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.own import runnable
 from poml.solvers.paper import PaperSolver

@@ -20,7 +20,7 @@ from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
 from poml.runs.progress import Bar, progress_bar
-from poml.solvers.monitor import State
+from poml.solvers.context import State
 
 FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
 
@@ -122,12 +122,19 @@ class Board(Bar):
         from poml.io import bridge_plots, plots
 
         rows = {name: tensor.cpu().numpy() for name, tensor in picture.items()}
-        # With the staff's choice, an action is a pair, whose second part is the label.
-        labels = np.array(names["action"])[rows["action"] % len(names["action"])]
+        figures = {}
         with plots.plain_text():
-            value = bridge_plots.value_figure(rows["observation"], rows["value"], names["observation"], step)
-            weight = bridge_plots.weight_figure(rows["proxy"], rows["weight"], labels, names["proxy"], step)
-            for side, figure in (("value", value), ("weight", weight)):
+            if "value" in rows:
+                figures["value"] = bridge_plots.value_figure(
+                    rows["observation"], rows["value"], names["observation"], step
+                )
+            if "weight" in rows:
+                # With the staff's choice, an action is a pair, whose second part is the label.
+                labels = np.array(names["action"])[rows["action"] % len(names["action"])]
+                figures["weight"] = bridge_plots.weight_figure(
+                    rows["proxy"], rows["weight"], labels, names["proxy"], step
+                )
+            for side, figure in figures.items():
                 self.writer.add_figure(f"bridge/{side}{_suffix(policy)}", figure, step, close=False)
 
     def _conclude_policy(self, number: int, each: dict[str, Any]) -> None:

@@ -1,6 +1,6 @@
 """Training checkpoints: safetensors files with a checksum, the newest two for each bridge.
 
-The state is nested, and its shape is JSON in the file's metadata. Formats 1 to 4 are of other training loops, so
+The state is nested, and its shape is JSON in the file's metadata. Earlier formats are of other training loops, so
 their bridges are fitted anew.
 """
 
@@ -17,9 +17,9 @@ from safetensors.torch import save
 from torch import Tensor, uint8, zeros
 
 from poml.io.storage import check_format, write_atomically
-from poml.solvers.monitor import State
+from poml.solvers.context import State
 
-FORMAT = 5
+FORMAT = 6
 KEPT = 2
 
 

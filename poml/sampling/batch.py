@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
-from poml.bases.chunks import take
 from poml.data.episodes import Episodes
 from poml.data.roles import Proxy
 from poml.errors import require_count
@@ -88,7 +87,7 @@ class Batch:
     @cached_property
     def z(self) -> Tensor:
         """[n, d]: the proxy of each transition."""
-        return take(self.proxy, self.row)
+        return self.proxy.index_select(0, self.row)
 
     def over_actions(self, values: Tensor, rows: Tensor | None = None) -> Tensor:
         """Σₐ base(a) · values(a). It maps [n, actions] to [n], for values at all rows or at `rows`."""
@@ -111,14 +110,14 @@ class Batch:
         row, next_row, start = places.split_with_sizes([len(self), len(self), len(self.start)])
         base = self.base
         if base is not None and base.ndim == 2:
-            base = take(base, rows)
+            base = base.index_select(0, rows)
         return replace(
             self,
-            observation=take(self.observation, rows),
-            proxy=take(self.proxy, rows),
-            pi=take(self.pi, rows),
+            observation=self.observation.index_select(0, rows),
+            proxy=self.proxy.index_select(0, rows),
+            pi=self.pi.index_select(0, rows),
             base=base,
-            logged=None if self.logged is None else take(self.logged, rows),
+            logged=None if self.logged is None else self.logged.index_select(0, rows),
             row=row,
             next_row=next_row,
             start=start,

@@ -6,52 +6,42 @@ This file chooses the parts, and training/minimax.py has the loop that trains th
     plain network     the paper's: a new network alone, with no warm-up and no penalty
 """
 
-import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
+from typing import Any, Literal
 
-from torch import Tensor, nn
+from torch import nn
 
-from poml.adversaries import ExactAdversary, FeatureAdversary
+from poml.adversaries import FeatureAdversary
 from poml.anchoring import Minibatches
-from poml.bases.modules import Learned
-from poml.errors import require, require_choice
+from poml.errors import require
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
-from poml.networks import Bridge, ValueBridge, WeightBridge
-from poml.sampling import Batch, Pair
-from poml.sampling.subsets import normalised, subsample
-from poml.sampling.summaries import reward_spread
-from poml.solvers.base import Fit, Fitting, Task
+from poml.networks import MLP, Bridge, Network
+from poml.sampling import Batch
+from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.deep_features import WithNetworks
-from poml.solvers.features.containers import Encoding
-from poml.solvers.features.hidden_layers import hidden_layers
-from poml.solvers.linear import closed_form
-from poml.solvers.monitor import Context, Watch
-from poml.solvers.recipe import Recipe
+from poml.solvers.callback import Convergence
+from poml.solvers.closed_form import LinearSolver
+from poml.solvers.context import Context
+from poml.solvers.features.containers import Features
+from poml.solvers.features.learned import trainable, with_networks
+from poml.solvers.settings import changed
 from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
 from poml.solvers.training.batches import (
-    INDEPENDENT_BATCH,
     AnchoredBatches,
     Batches,
     IndependentBatches,
-    anchored_batch_size,
+    independent_batches,
+    minibatches_of,
 )
-from poml.solvers.training.history import History
 from poml.solvers.training.minimax import minimax
-from poml.solvers.training.objectives import Objective, gradients_left
-from poml.solvers.training.optimizers import build_scheduler, trial_optimizer
+from poml.solvers.training.objectives import Objective, require_losses
 from poml.solvers.training.penalties import under_the_prior
-from poml.solvers.training.trainer import LONG_LOG, ResolvedTrainer, resolved
+from poml.solvers.training.plain import exact_adversary, plain_bridge, plain_objective
+from poml.solvers.training.trainer import SLOW_STEPS, WARM_UP_SETTINGS, Trainer
 
 AdversaryFactory = Callable[[nn.Module, Batch, str], Adversary]
-BANDWIDTH_ROWS = 300  # behind the exact adversary's bandwidth
-KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
-NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
-LOWERED_RATE = (
-    "Training diverged or stalled, so it went back and lowered its learning rate. A lower trainer.lr is quicker."
-)
 NOT_ANCHORED = (
     "Your adversary is not anchored, as it would read over trainer.max_rows transitions in every step. So training "
     "is noisy. Set trainer.anchor=true if it can afford that, or give a FeatureAdversary."
@@ -59,7 +49,7 @@ NOT_ANCHORED = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class NeuralSolver(WithNetworks):
+class NeuralSolver(BaseSolver):
     """Warms a network up on each side, and then trains every layer of each bridge by its minimax loss.
 
     `network` reads the observation's scaled columns. It also reads the proxy's, unless `weight_network` is given.
@@ -69,7 +59,10 @@ class NeuralSolver(WithNetworks):
 
     name = "neural"
 
-    adversary: str | AdversaryFactory = "features"
+    network: Network = field(default_factory=MLP)
+    weight_network: Network | None = None
+    trainer: Trainer = field(default_factory=Trainer)
+    adversary: Literal["features", "exact"] | AdversaryFactory = "features"
     solve_last_layer: bool | None = None  # True replaces the trained last layers by their closed forms
     positive_weights: bool = False  # the paper's weight bridge, which is normalised in each batch
     value_loss: Loss = po_mql_loss
@@ -77,145 +70,69 @@ class NeuralSolver(WithNetworks):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not callable(self.adversary):
-            require_choice("solver.adversary", self.adversary, ("features", "exact"))
-        for name in ("value_loss", "weight_loss"):
-            require(callable(getattr(self, name)), f"solver.{name} must be a function of (bridge, pair, adversary).")
+        require_networks(self.network, self.weight_network)
+        require_losses(self.value_loss, self.weight_loss)
         require(
             not (self.solve_last_layer and self.positive_weights),
             "Positive weights have no closed-form last layer. Set solver.solve_last_layer=false.",
         )
-        trainer = self.resolved_trainer
         require(
-            not (trainer.full_batch and self.adversary == "exact"),
+            not (self.trainer.full_batch and self.adversary == "exact"),
             "L-BFGS takes all rows in each step, which the exact adversary cannot afford. Choose another optimizer, "
             "or leave solver.adversary at features.",
         )
-        # A trial build refuses now what could not train.
-        optimizer = trial_optimizer(trainer.optimizer, trainer.lr)
-        build_scheduler(optimizer, trainer.scheduler, trainer.schedule, trainer.steps)
 
-    @cached_property
-    def resolved_trainer(self) -> ResolvedTrainer:
-        """The trainer's settings with nothing left open."""
-        has_plain_network = any(self._is_plain_network(side) for side in SIDES)
-        return resolved(self.trainer, preconditioned=not has_plain_network)
+    def warm_up(self, features: Features, train: Batch, context: Context) -> Features:
+        return with_networks(features, train, self._networks, self.trainer, context) if self.has_prior else features
 
-    @property
-    def is_fixed_recipe(self) -> bool:
-        return super().is_fixed_recipe or self.adversary == "exact"
-
-    @property
-    def trains(self) -> bool:
-        return True
-
-    @property
-    def is_built_in(self) -> bool:
-        built_in_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
-        return super().is_built_in and built_in_losses and isinstance(self.adversary, str)
-
-    def recipe(self, transitions: int) -> Recipe:
-        trainer = self.resolved_trainer
-        if transitions > LONG_LOG and self.trainer.eval_every is None and not trainer.average_last:
-            trainer = replace(trainer, eval_every=2 * trainer.eval_every)
-        return replace(super().recipe(transitions), trainer=trainer, solve_last_layer=bool(self.solve_last_layer))
-
-    def warm_up(self, encoding: Encoding, train: Batch, context: Context) -> Encoding:
-        return encoding if self.is_fixed_recipe else super().warm_up(encoding, train, context)
-
-    def fit_tasks(
-        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context, watch: Watch | None = None
-    ) -> Fitting:
-        objectives = self.objectives(tasks, encoding, recipe, context)
-        assert recipe.trainer is not None
-        history = yield from minimax(objectives, recipe.trainer, context, watch)
-        bridges = history.bridges()
+    def fit(self, train: Batch, task: Task | None = None) -> Fit:
+        train, task = self.with_task(train, task)
+        objectives = self.objectives(train, task)
+        bridges, convergence = minimax(objectives, self.full_trainer, task.context, task.callback)
         if self.solve_last_layer:
-            bridges = {task.side: _solved(task, bridges, encoding, recipe) for task in tasks}
-        return self._fits(tasks, objectives, bridges, history)
+            solved = Convergence(convergence.steps, gradient_left=0.0, is_measured=True)
+            return Fit(self._with_solved_last_layers(bridges, train, task), solved)
+        expects_an_anchor = callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights
+        if expects_an_anchor and any(isinstance(each.batches, IndependentBatches) for each in objectives):
+            convergence = replace(convergence, note=NOT_ANCHORED)
+        return Fit(bridges, convergence)
 
-    def objectives(
-        self, tasks: Sequence[Task], encoding: Encoding, recipe: Recipe, context: Context
-    ) -> list[Objective]:
-        """A new bridge for each task, and what it minimises."""
-        # Two bridges of the same problem share their minibatches, and their held-out halves.
-        minibatches_of = cache(partial(self._minibatches, context=context))
-        halves_of = cache(_halves)
+    def objectives(self, train: Batch, task: Task) -> list[Objective]:
+        """A new bridge for each side, and what it minimises."""
+        minibatches = cache(partial(minibatches_of, train, self.trainer, task.context))  # both bridges share them
         objectives = []
-        for task in tasks:
-            own_adversary = self._own_adversary(task, encoding, context)
-            batches = self._batches(task, own_adversary, minibatches_of)
-            if self._is_plain_network(task.side):
-                objective = self._plain_objective(task, encoding, recipe, batches, context)
+        for side in task.sides:
+            own_adversary = self._own_adversary(side, train, task)
+            batches = self._batches(side, train, own_adversary, minibatches)
+            if self._is_plain_network(side):
+                objective = self._plain_objective(side, train, task, batches)
             else:
-                objective = self._objective_under_the_prior(task, encoding, batches)
-            if own_adversary is not None:
-                objective = objective.against(own_adversary)
-            if task.held_out and len(task.held_out.start):  # late in a horizon, a fold may hold no episode
-                objective = replace(objective, held_out=halves_of(task.held_out))
-            objectives.append(objective)
+                objective = self._objective_under_the_prior(side, train, task, batches)
+            objectives.append(objective if own_adversary is None else objective.against(own_adversary))
         return objectives
 
-    def bandwidth(self, side: Side, points: Tensor) -> float:
-        """The bandwidth of a bridge's exact adversary, from a sample of that adversary's scaled points."""
-        return self.kernel.width(side, points)
-
-    def _is_plain_network(self, side: Side) -> bool:
-        """Whether a bridge takes the paper's path. Positive weights do, as they are not linear in their last layer."""
-        return self.is_fixed_recipe or (side is WEIGHT and self.positive_weights)
-
-    def _objective_under_the_prior(self, task: Task, encoding: Encoding, batches: Batches) -> Objective:
+    def _objective_under_the_prior(self, side: Side, train: Batch, task: Task, batches: Batches) -> Objective:
         """poml's path. The bridge trains on from the warm-up's network, which the other's adversary keeps frozen."""
-        warmed_up = encoding.of(task.side).basis
-        basis = warmed_up.with_last_map(_trainable_copy(warmed_up.maps[-1]))
-        tests = encoding.against(task.side).basis
-        loss, is_own = self._loss(task.side), callable(self.adversary)
+        warmed_up, tests = task.features.of(side).basis, task.features.against(side).basis
+        loss, is_own = self._loss(side), callable(self.adversary)
         return under_the_prior(
-            task.side, task.problem, basis, tests, loss, task.posterior(), batches, warmed_up, is_own
+            side, train, trainable(warmed_up), tests, loss, task.posterior(), batches, warmed_up, is_own
         )
 
-    def _plain_objective(
-        self, task: Task, encoding: Encoding, recipe: Recipe, batches: Batches, context: Context
-    ) -> Objective:
+    def _plain_objective(self, side: Side, train: Batch, task: Task, batches: Batches) -> Objective:
         """The paper's path. The bridge is a new network, and it minimises its minimax loss alone."""
-        side = task.side
-        data = task.problem
-        form = recipe.form_for(data)
-        bridge = self._plain_network(side, data, encoding.of(side).scaler, form, context)
-        adversary: Adversary
+        bridge = plain_bridge(side, train, task, self._networks, self, self.positive_weights)
+        adversary: Adversary = FeatureAdversary(task.features.against(side).basis, None, self.form_for(train))
         if self.adversary == "exact":
-            adversary = self._exact_adversary(side, data, encoding, form)
-        else:
-            adversary = FeatureAdversary(encoding.against(side).basis, None, form)
-        unit = reward_spread(data) ** 2 if side is VALUE else 1.0
-        return Objective(side, data, bridge, self._loss(side), adversary, unit, batches)
+            adversary = exact_adversary(side, train, task.features, self.kernel, self.form_for(train))
+        return plain_objective(side, train, bridge, self._loss(side), adversary, batches)
 
-    def _plain_network(self, side: Side, data: Batch, scaler: nn.Module, form: str, context: Context) -> Bridge:
-        """A bridge that is an untrained network of the scaled columns, with no fixed features."""
-        columns = data.observation if side is VALUE else data.proxy
-        trial_rows = scaler(columns[:2])
-        hidden = hidden_layers(self.networks, side, trial_rows, context.within(SIDES.index(side)))
-        if side is WEIGHT:
-            return WeightBridge.for_data(data, lambda _: hidden.network, scaler=scaler, positive=self.positive_weights)
-        return ValueBridge.for_data(data, lambda _: hidden.network, scaler=scaler, form=form, centred=self.intercept)
-
-    def _loss(self, side: Side) -> Loss:
-        return self.value_loss if side is VALUE else self.weight_loss
-
-    def _exact_adversary(self, side: Side, data: Batch, encoding: Encoding, form: str) -> ExactAdversary:
-        """The paper's adversary: the unit ball of the kernel's function space, on the other side's columns."""
-        inputs = encoding.against(side)
-        columns = data.proxy if side is VALUE else data.observation
-        points = columns[subsample(data, BANDWIDTH_ROWS).row]
-        bandwidth = self.bandwidth(side, inputs.basis.scaler(points))
-        return ExactAdversary(inputs.basis.scaler, inputs.kernel, bandwidth, form, data.action_features)
-
-    def _own_adversary(self, task: Task, encoding: Encoding, context: Context) -> Adversary | None:
-        """The adversary that the user's factory builds for a task, or None if there is no such factory."""
+    def _own_adversary(self, side: Side, train: Batch, task: Task) -> Adversary | None:
+        """The adversary that the user's factory builds, or None if there is no such factory."""
         if not callable(self.adversary):
             return None
-        with context.seeded(f"{task.side} adversary", task.problem.reward.device):
-            adversary = self.adversary(encoding.against(task.side).basis, task.problem, str(task.side))
+        with task.context.seeded(f"{side} adversary", train.reward.device):
+            adversary = self.adversary(task.features.against(side).basis, train, str(side))
         if isinstance(adversary, nn.Module):
             require(
                 not any(parameter.requires_grad for parameter in adversary.parameters()),
@@ -225,80 +142,75 @@ class NeuralSolver(WithNetworks):
         return adversary
 
     def _batches(
-        self, task: Task, own_adversary: Adversary | None, minibatches_of: Callable[[Batch], Minibatches]
+        self, side: Side, train: Batch, own_adversary: Adversary | None, minibatches: Callable[[], Minibatches]
     ) -> Batches:
         """Anchored minibatches, or else the paper's two independent batches."""
-        if self._is_anchored(task, own_adversary):
-            return AnchoredBatches(minibatches_of(task.problem))
-        trainer = self.resolved_trainer
-        size = trainer.batch_size or INDEPENDENT_BATCH
-        needs_starts = self._loss(task.side) is not po_mql_loss
-        return IndependentBatches(task.problem, size, trainer.start_batch_size, needs_starts)
+        if self.trainer.full_batch:
+            is_anchored = True
+        elif self.trainer.anchor is not None:
+            is_anchored = self.trainer.anchor
+        elif own_adversary is not None and type(own_adversary) is not FeatureAdversary:
+            is_anchored = len(train) <= self.trainer.max_rows  # it would read all rows in every step
+        else:  # positive weights are normalised in each batch
+            is_anchored = self.adversary != "exact" and not (side is WEIGHT and self.positive_weights)
+        if is_anchored:
+            return AnchoredBatches(minibatches())
+        return independent_batches(train, self.trainer, self._loss(side))
 
-    def _is_anchored(self, task: Task, own_adversary: Adversary | None) -> bool:
-        trainer = self.resolved_trainer
-        if trainer.full_batch:
-            return True
-        if trainer.anchor is not None:
-            return trainer.anchor
-        if own_adversary is not None and type(own_adversary) is not FeatureAdversary:
-            return len(task.problem) <= trainer.max_rows  # it would read all rows in every step
-        if task.side is WEIGHT and self.positive_weights:  # they are normalised in each batch
-            return False
-        return self.adversary != "exact"
+    def _with_solved_last_layers(self, bridges: dict[Side, nn.Module], train: Batch, task: Task) -> dict[Side, Any]:
+        """The bridges in closed form, on the features that training left."""
+        bases = {}
+        for side, bridge in bridges.items():
+            members = [part for part in bridge.modules() if isinstance(part, Bridge)]  # several, if it is a mean
+            bases[side] = members[-1].basis
+        features = task.features.with_bases(bases)
+        posterior = Posterior.of(task.posterior().linear.problem, features, self)
+        return {side: LinearSolver.like(self).bridge(side, train, features, posterior) for side in bridges}
 
-    def _minibatches(self, data: Batch, context: Context) -> Minibatches:
-        """Deals the data into minibatches. They are kept between steps if they take little memory."""
-        columns = data.observation.shape[1] + 2 * data.proxy.shape[1] + data.actions + NUMBERS_PER_TRANSITION
-        size_in_bytes = 8 * len(data) * columns
-        keep = self.resolved_trainer.full_batch or size_in_bytes <= KEPT_BYTES
-        batch_size = anchored_batch_size(self.resolved_trainer, len(data))
-        return Minibatches(data, batch_size, context.generator("minibatches"), keep)
+    def _is_plain_network(self, side: Side) -> bool:
+        """Whether a bridge takes the paper's path. Positive weights do, as they are not linear in their last layer."""
+        return not self.has_prior or (side is WEIGHT and self.positive_weights)
 
-    def _fits(
-        self, tasks: Sequence[Task], objectives: Sequence[Objective], bridges: dict[Side, nn.Module], history: History
-    ) -> dict[Side, Fit]:
-        """Each trained bridge, with the evidence on whether its training converged."""
-        measured = [objective for objective in objectives if objective.is_measurable]
-        if self.solve_last_layer:
-            gradients = dict.fromkeys(SIDES, 0.0)
-        else:
-            gradients = history.legs.gradients or gradients_left(measured)
-        expects_an_anchor = callable(self.adversary) and self.trainer.anchor is None and not self.positive_weights
+    def _loss(self, side: Side) -> Loss:
+        return self.value_loss if side is VALUE else self.weight_loss
 
-        fits = {}
-        for task, objective in zip(tasks, objectives, strict=True):
-            fit = Fit(bridges[task.side], task.posterior, history.step)
-            if objective in measured:
-                fit = replace(fit, gradient_left=gradients[task.side], diverged=history.diverged(objective))
-            if expects_an_anchor and isinstance(objective.batches, IndependentBatches):
-                fit = replace(fit, note=NOT_ANCHORED)
-            if history.legs.lowered_rate is not None:
-                fit = replace(fit, note=LOWERED_RATE)
-            fits[task.side] = fit
-        return fits
+    @property
+    def _networks(self) -> dict[Side, Network | None]:
+        return {VALUE: self.network, WEIGHT: self.weight_network}
 
+    @cached_property
+    def full_trainer(self) -> Trainer:
+        """The trainer. A plain network has no preconditioner, so by default it takes many steps."""
+        trainer = self.trainer
+        if trainer.steps is None and not trainer.full_batch and any(map(self._is_plain_network, SIDES)):
+            return replace(trainer, steps=SLOW_STEPS)
+        return trainer
 
-def _halves(held_out: Batch) -> Pair:
-    """Two independent halves of the held-out data. The product of their moments is an unbiased loss."""
-    first, second = normalised(held_out).split(2)
-    return Pair(first.compact(), second.compact())
+    @property
+    def has_prior(self) -> bool:
+        return self.lam > 0 and self.adversary != "exact"
 
+    @property
+    def reads_features(self) -> bool:
+        return self._has_pomls_game and not any(map(self._is_plain_network, SIDES))
 
-def _trainable_copy(warmed_up: nn.Module) -> nn.Module:
-    """A copy of the warm-up's features, whose network trains."""
-    features = copy.deepcopy(warmed_up)
-    learned = next(part for part in features.modules() if isinstance(part, Learned))
-    learned.thaw()
-    return features
+    @property
+    def trains(self) -> bool:
+        return True
 
+    @property
+    def is_built_in(self) -> bool:
+        return super().is_built_in and self._has_pomls_game and are_mlps(self.network, self.weight_network)
 
-def _solved(task: Task, bridges: dict[Side, nn.Module], encoding: Encoding, recipe: Recipe) -> nn.Module:
-    """A task's bridge in closed form, on the features that training left."""
-    bases = {}
-    for side, bridge in bridges.items():
-        members = [part for part in bridge.modules() if isinstance(part, Bridge)]  # several, if it is a mean
-        bases[side] = members[-1].basis
-    encoding = encoding.with_bases(bases)
-    posterior = Posterior.of(task.posterior().linear.problem, encoding, recipe)
-    return closed_form(task.side, task.problem, encoding, posterior, recipe)
+    @property
+    def _has_pomls_game(self) -> bool:
+        """Whether neither a loss nor the adversary is the user's own."""
+        return (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss) and isinstance(self.adversary, str)
+
+    def unused(self) -> list[str]:
+        of_warm_up = [] if self.has_prior or self.trainer.warm_up == 0 else changed(self.trainer, *WARM_UP_SETTINGS)
+        return super().unused() + [f"trainer.{name}" for name in of_warm_up]
+
+    def to_dict(self, transitions: int) -> dict[str, Any]:
+        own = {"solve_last_layer": bool(self.solve_last_layer), "trainer": self.full_trainer.to_dict()}
+        return super().to_dict(transitions) | own

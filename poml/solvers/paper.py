@@ -1,15 +1,21 @@
-"""The paper's neural recipe, as settings of the one training loop."""
+"""The paper's neural recipe, in the one training loop."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-
-from torch import Tensor
+from typing import Any, Literal
 
 from poml.errors import require
+from poml.losses import Loss, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Network
-from poml.solvers.neural import AdversaryFactory, NeuralSolver
+from poml.sampling import Batch
+from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
+from poml.solvers.settings import changed
 from poml.solvers.sides import VALUE, WEIGHT, Side
-from poml.solvers.training.trainer import ResolvedTrainer, resolved
+from poml.solvers.training.batches import AnchoredBatches, Batches, independent_batches, minibatches_of
+from poml.solvers.training.minimax import minimax
+from poml.solvers.training.objectives import Objective, require_losses
+from poml.solvers.training.plain import exact_adversary, plain_bridge, plain_objective
+from poml.solvers.training.trainer import WARM_UP_SETTINGS, Trainer
 
 STEPS = 10_000
 POINTS = 100  # of the curves
@@ -20,7 +26,7 @@ BANDWIDTHS = {VALUE: 0.2, WEIGHT: 0.5}  # of each bridge's adversary, as multipl
 
 
 @dataclass(frozen=True, kw_only=True)
-class PaperSolver(NeuralSolver):
+class PaperSolver(BaseSolver):
     """Plain networks against the exact RKHS adversary, with no prior, no fixed features and no warm-up.
 
     The defaults are the paper's: two ReLU layers of 256, b_V = π·g, positive weights, and 10,000 steps of Adam on two
@@ -31,34 +37,72 @@ class PaperSolver(NeuralSolver):
     name = "paper"
 
     network: Network = field(default_factory=lambda: MLP(256, 2, "relu"))
-    adversary: str | AdversaryFactory = "exact"
-    form: str = "pi_g"
+    weight_network: Network | None = None
+    trainer: Trainer = field(default_factory=Trainer)
+    form: Literal["pi_g+h", "pi_g", "h"] = "pi_g"
     intercept: bool = False
     positive_weights: bool = True
+    value_loss: Loss = po_mql_loss
+    weight_loss: Loss = po_mwl_loss
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_networks(self.network, self.weight_network)
+        require_losses(self.value_loss, self.weight_loss)
+        require(not self.trainer.full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
+        refused = changed(self, "features", "n_features", "lam", "mu", "ridge", "weight_penalty")
+        require(
+            not refused,
+            f"solver.{', solver.'.join(refused)} cannot act on the paper's recipe, which has no prior and no fixed "
+            "features. Leave that out, or use solver=neural.",
+        )
+
+    def fit(self, train: Batch, task: Task | None = None) -> Fit:
+        train, task = self.with_task(train, task)
+        objectives = [self._objective(side, train, task) for side in task.sides]
+        return Fit(*minimax(objectives, self.full_trainer, task.context, task.callback))
+
+    def _objective(self, side: Side, train: Batch, task: Task) -> Objective:
+        networks = {VALUE: self.network, WEIGHT: self.weight_network}
+        bridge = plain_bridge(side, train, task, networks, self, self.positive_weights)
+        kernel = replace(self.kernel, bandwidth=BANDWIDTHS[side] * self.kernel.bandwidth)
+        adversary = exact_adversary(side, train, task.features, kernel, self.form_for(train))
+        loss = self.value_loss if side is VALUE else self.weight_loss
+        batches: Batches = independent_batches(train, self.full_trainer, loss)
+        if self.trainer.anchor:
+            batches = AnchoredBatches(minibatches_of(train, self.full_trainer, task.context))
+        return plain_objective(side, train, bridge, loss, adversary, batches)
 
     @cached_property
-    def resolved_trainer(self) -> ResolvedTrainer:
-        """The trainer's settings, with the paper's in place of those that are left open."""
+    def full_trainer(self) -> Trainer:
+        """The trainer, with the paper's settings in place of those that are left open."""
         trainer = self.trainer
-        require(not resolved(trainer).full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
-        if trainer.schedule is None and trainer.scheduler is None:
-            trainer = replace(trainer, schedule="constant")
         steps = trainer.steps or STEPS
-        trainer = replace(
+        return replace(
             trainer,
             steps=steps,
+            schedule=trainer.schedule or (None if trainer.scheduler else "constant"),
             eval_every=trainer.eval_every or max(1, steps // POINTS),
             average_last=AVERAGED if trainer.average_last is None else trainer.average_last,
             start_batch_size=trainer.start_batch_size or START_BATCH_SIZE,
             batch_size=trainer.batch_size or BATCH_SIZE,
         )
-        return resolved(trainer)
 
     @property
-    def is_fixed_recipe(self) -> bool:
+    def has_prior(self) -> bool:
+        return False
+
+    @property
+    def trains(self) -> bool:
         return True
 
-    def bandwidth(self, side: Side, points: Tensor) -> float:
-        """The bandwidth of a bridge's exact adversary, at the paper's multiple for that side."""
-        kernel = replace(self.kernel, bandwidth=BANDWIDTHS[side] * self.kernel.bandwidth)
-        return kernel.width(side, points)
+    @property
+    def is_built_in(self) -> bool:
+        has_pomls_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
+        return super().is_built_in and has_pomls_losses and are_mlps(self.network, self.weight_network)
+
+    def unused(self) -> list[str]:
+        return [f"trainer.{name}" for name in changed(self.trainer, *WARM_UP_SETTINGS)]
+
+    def to_dict(self, transitions: int) -> dict[str, Any]:
+        return super().to_dict(transitions) | {"trainer": self.full_trainer.to_dict()}

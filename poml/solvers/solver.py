@@ -1,13 +1,13 @@
 """The class to subclass for a method of one's own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor, nn
 
 from poml.sampling import Batch
 
-BridgePair = tuple[nn.Module, nn.Module]
+BridgePair = Sequence[nn.Module]  # the value bridge, and then the weight bridge
 BridgesAndScalars = tuple[nn.Module, nn.Module, Mapping[str, float | Tensor]]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from poml import PomlError
 from poml.cli import slurm
-from poml.solvers import cgroups
+from poml.estimation import free_memory
 
 SMALL = ["solver=linear", "env.episodes=40", "env.steps=8", "baselines=false", "hydra.sweep.dir=sweep"]
 
@@ -72,18 +72,17 @@ def test_squeue_is_asked_without_the_users_filters(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/job/step", {"job/memory.max": "900", "job/memory.stat": "anon 500\nfile 300", "job/cpu.max": "150 100"}),
+        ("0::/job/step", {"job/memory.max": "900", "job/memory.stat": "anon 500\nfile 300"}),
         (
             "4:memory:/job\n2:cpu,cpuacct:/job",
-            {"memory/job/memory.limit_in_bytes": "900", "memory/job/memory.stat": "total_rss 500"}
-            | {"cpu,cpuacct/job/cpu.cfs_quota_us": "150", "cpu,cpuacct/job/cpu.cfs_period_us": "100"},
+            {"memory/job/memory.limit_in_bytes": "900", "memory/job/memory.stat": "total_rss 500"},
         ),
     ],
 )
 def test_a_groups_limits_are_shared_with_its_siblings(tmp_path, monkeypatch, membership, files):
-    for name, text in (files | {"own": membership, "cpu.max": "max 100"}).items():
+    for name, text in (files | {"own": membership, "memory.max": "max"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(cgroups, "ROOT", tmp_path)
-    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "own")
-    assert (cgroups.memory_left(), cgroups.cores_allowed()) == (400, 1.5)
+    monkeypatch.setattr(free_memory, "ROOT", tmp_path)
+    monkeypatch.setattr(free_memory, "MEMBERSHIP", tmp_path / "own")
+    assert free_memory.free_memory() == 400

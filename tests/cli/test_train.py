@@ -69,12 +69,12 @@ def test_the_command_line_and_python_have_the_same_defaults():
 
 @pytest.mark.long
 def test_curves_are_written_while_training(cli, monkeypatch):
-    seen, bridges = {}, History.bridges
+    seen, bridges = [], History.bridges
 
     def look_first(history):
-        """Before the first bridge is scored."""
+        """Before each fold's bridges are scored."""
         events = EventAccumulator("run").Reload()
-        seen.update(seen or {tag: len(events.Scalars(tag)) for tag in events.Tags()["scalars"]})
+        seen.append({tag: len(events.Scalars(tag)) for tag in events.Tags()["scalars"]})
         return bridges(history)
 
     def record_and_flush(board, *arguments, record=Board.record):
@@ -84,8 +84,9 @@ def test_curves_are_written_while_training(cli, monkeypatch):
     monkeypatch.setattr(History, "bridges", look_first)
     monkeypatch.setattr(Board, "record", record_and_flush)
     assert cli("train", "env.episodes=60", "env.steps=10", "baselines=false", "hydra.run.dir=run")[0] == 0
-    first_screen = {tag: points for tag, points in seen.items() if tag.startswith("estimat")}
-    assert (len(first_screen), min(first_screen.values()) >= 30) == (8, True)
+    for counts, prefix, tags in ((seen[0], "fold0/estimat", 7), (seen[-1], "estimat", 8)):
+        points = [count for tag, count in counts.items() if tag.startswith(prefix)]
+        assert (len(points), min(points) >= 30) == (tags, True)
 
 
 def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
@@ -108,8 +109,6 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     assert poml.Result.load("run").to_dict() == result
 
     events = EventAccumulator("run").Reload()
-    stages = [point.value for point in events.Scalars("more/stage")]
-    assert stages == [3] * 5
     assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [0, 2, 4, 6, 8]
     for name, curve in result["policies"]["target"]["curves"]["estimates"].items():
         assert [point.value for point in events.Scalars(f"estimate/{name}")] == pytest.approx(curve)

@@ -13,9 +13,10 @@ from poml.bases.shapes import Ramps
 from poml.policies import Constant, Sigmoid
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
+from poml.solvers.context import Context
 from poml.solvers.features.corners import fit_corners
+from poml.solvers.features.fixed import fixed_features
 from poml.solvers.features.ramps import fit_ramps
-from poml.solvers.monitor import Context
 
 TREAT_OR_LEAVE = {"treat": Constant(1), "leave": Constant(0)}
 
@@ -148,7 +149,7 @@ def test_the_warm_up_learns_the_value_of_its_own_target():
     for policy in (Sigmoid(1), Sigmoid(-3)):
         train, reports = normalised(Batch.from_log(log, policy, gamma=0.8)), []
         context = replace(Context(), report=lambda step, scalars, reports=reports: reports.append(scalars))
-        solver.warm_up(solver.encode(train, solver.recipe(len(train)), context), train, context)
+        solver.warm_up(fixed_features(train, solver, len(train), context), train, context)
         learned = [scalars["observation/target_value"] for scalars in reports if "observation/target_value" in scalars]
         assert learned[-1] == pytest.approx(envs.true_value(process, policy, gamma=0.8).value, abs=0.6)
 

@@ -83,7 +83,7 @@ def test_the_hidden_layers_of_both_bridges_move():
 
     def hidden(solver):
         fits = fit_on_all(study_of(log, process.own_target(), process.gamma, share_labels=True), solver)[0]
-        return [nn.utils.parameters_to_vector(fits[side, 0].bridge.hidden.parameters()) for side in SIDES]
+        return [nn.utils.parameters_to_vector(fits[side, 0].hidden.parameters()) for side in SIDES]
 
     frozen = poml.NeuralSolver(trainer=poml.Trainer(steps=6, frozen_steps=6))
     warmed_up = hidden(poml.DeepFeatureSolver())
@@ -143,9 +143,9 @@ def test_a_part_that_does_the_same_gives_the_same_numbers(log, change):
     assert values(run(log, replace(solver, **change))) == values(run(log, solver))
 
 
-def test_features_that_are_not_kept_give_the_same_numbers(log, monkeypatch):
+def test_minibatches_that_are_not_kept_give_the_same_numbers(log, monkeypatch):
     kept = values(run(log, trained_by(QUICK, batch_size=200)))
-    monkeypatch.setattr("poml.solvers.neural.KEPT_BYTES", 0)
+    monkeypatch.setattr("poml.solvers.training.batches.KEPT_BYTES", 0)
     assert values(run(log, trained_by(QUICK, batch_size=200))) == kept
 
 
@@ -185,7 +185,7 @@ def test_own_loss_and_adversary_are_the_ones_that_train(log):
 
 
 def test_a_learning_rate_changes_nothing_else():
-    plain, faster = (poml.NeuralSolver(trainer=poml.Trainer(lr=lr)).recipe(5000).to_dict() for lr in (None, 0.01))
+    plain, faster = (poml.NeuralSolver(trainer=poml.Trainer(lr=lr)).to_dict(5000) for lr in (None, 0.01))
     assert faster == plain | {"trainer": plain["trainer"] | {"lr": 0.01}} != plain
 
 
@@ -327,14 +327,14 @@ def test_at_most_twelve_calls_lie_between_evaluate_and_a_loss(log):
 
 def test_the_result_says_when_a_scheduler_replaced_the_schedule(log):
     def schedule_of(solver):
-        return solver.recipe(len(log)).to_dict()["trainer"]["schedule"]
+        return solver.to_dict(len(log))["trainer"]["schedule"]
 
     decay = partial(torch.optim.lr_scheduler.ExponentialLR, gamma=0.9)
     assert [schedule_of(SMALL), schedule_of(trained_by(scheduler=decay))] == ["cosine", "your own"]
 
 
-def test_a_fold_that_waits_holds_no_minibatch(log, monkeypatch):
-    monkeypatch.setattr("poml.solvers.neural.KEPT_BYTES", 0)
+def test_minibatches_that_are_not_kept_are_freed(log, monkeypatch):
+    monkeypatch.setattr("poml.solvers.training.batches.KEPT_BYTES", 0)
     minibatches = weakref.WeakSet()
     alive = []
 

@@ -10,7 +10,8 @@ from poml import envs
 from poml.kernels import ARD, RBF
 from poml.policies import Constant, Function, Lookup, Sigmoid
 from poml.sampling import Batch, Sampler
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
+from poml.solvers.features.fixed import fixed_features
 from poml.solvers.sides import SIDES
 from tests import plain_recipe
 from tests.helpers import MINIBATCH, QUICK, SMALL, Ward, estimand_of, values
@@ -35,7 +36,7 @@ def test_the_factors_are_the_two_directions_among_useless_ones():
     tangle = envs.Tangle(12)
     whole = Batch.from_log(envs.collect(tangle, episodes=500, steps=20), tangle.own_target(), gamma=0.9)
     solver = poml.LinearSolver()
-    inputs = solver.encode(whole, solver.recipe(len(whole)), Context()).observation
+    inputs = fixed_features(whole, solver, len(whole), Context()).observation
     encoder = torch.nn.Sequential(inputs.basis.scaler, inputs.lines())
     lengths = (encoder(torch.tensor(tangle.rotation)) - encoder(torch.zeros(1, 12).double())).norm(dim=1)
     assert lengths[:2].min() > 5 * lengths[2:].max()
@@ -44,7 +45,7 @@ def test_the_factors_are_the_two_directions_among_useless_ones():
 def test_the_bandwidth_has_its_effect_under_either_metric(log):
     def curves(metric, multiple):
         solver = poml.LinearSolver(kernel=poml.Kernel(bandwidth=multiple, metric=metric))
-        inputs = solver.encode(estimand_of(log, Sigmoid()).whole, solver.recipe(1200), Context()).observation
+        inputs = fixed_features(estimand_of(log, Sigmoid()).whole, solver, 1200, Context()).observation
         return inputs.basis.maps[-1].parts[-1] if metric == "learned" else inputs.basis.maps[-1]
 
     assert curves("isotropic", 0.5).bandwidth == pytest.approx(curves("isotropic", 2).bandwidth / 4)
@@ -101,7 +102,7 @@ def test_the_bridges_do_not_extrapolate(log):
 
 
 def test_a_category_too_rare_for_the_sample_still_reaches_the_bridges(monkeypatch):
-    monkeypatch.setattr("poml.solvers.features.encoding.SCALED_ROWS", 100)
+    monkeypatch.setattr("poml.solvers.features.fixed.SCALED_ROWS", 100)
     rare = np.arange(3000) % 500 == 0
     x = np.random.default_rng(0).normal(size=3000)
     log = poml.from_arrays(

@@ -30,7 +30,7 @@ def test_it_is_the_recipe_of_the_papers_experiment(cli):
 
 
 def test_a_trainer_changes_only_what_it_names():
-    trainer = poml.PaperSolver(trainer=poml.Trainer(steps=500)).resolved_trainer
+    trainer = poml.PaperSolver(trainer=poml.Trainer(steps=500)).full_trainer
     assert (trainer.steps, trainer.eval_every, trainer.schedule) == (500, 5, "constant")
     assert (trainer.batch_size, trainer.start_batch_size, trainer.average_last) == (500, 200, 10)
 
@@ -40,7 +40,6 @@ def test_the_network_and_the_bandwidth_act_on_it_and_no_prior_does():
     plain = run()
     assert values(run(network=poml.MLP(8))) != values(plain) != values(run(kernel=poml.Kernel(bandwidth=3)))
     assert values(run(kernel=poml.Kernel(value_bandwidth=0.2, weight_bandwidth=0.5))) == values(plain)
-    assert run(ridge=100).estimates == plain.estimates
     assert plain.estimates["po_dr"].bridge_se == 0
     assert not any("solver.ridge" in warning.message for warning in plain.warnings)
 

@@ -14,10 +14,11 @@ from poml.sampling.subsets import normalised
 from poml.solvers.bayes.evidence_updates import penalise_useless_tests, rescale_prior
 from poml.solvers.bayes.gaussian import ROUNDING, Gaussian, whitener_of
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.bayes.prior import Group, correction_scales, remembered_steps
+from poml.solvers.bayes.prior import Group, correction_scales
 from poml.solvers.bayes.system import Linear, System
 from poml.solvers.calibration import PRIOR
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
+from poml.solvers.features.fixed import fixed_features, remembered_steps
 from tests.helpers import estimand_of
 
 ROWS, TESTS, COEFFICIENTS = 200, 6, 3
@@ -139,8 +140,7 @@ def problem_with_features():
     log = envs.collect(envs.Process1d(), episodes=60, steps=10)
     problem = normalised(estimand_of(log, Sigmoid(), share_labels=True).whole)
     solver = poml.LinearSolver()
-    recipe = solver.recipe(len(problem))
-    return problem, solver.encode(problem, recipe, Context()), recipe
+    return problem, fixed_features(problem, solver, len(problem), Context()), solver
 
 
 def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(problem_with_features):
@@ -153,21 +153,21 @@ def test_a_slope_may_move_far_more_than_a_curve_and_both_by_their_own_size(probl
 
 
 def test_the_prior_is_centred_on_the_naive_bridge_and_a_high_ridge_keeps_it_there(problem_with_features):
-    problem, encoding, recipe = problem_with_features
-    usual = Posterior.of(problem, encoding, recipe)
+    problem, features, settings = problem_with_features
+    usual = Posterior.of(problem, features, settings)
     naive = usual.naive.mean
     assert_close(usual.proximal.centre, torch.cat([naive, torch.zeros_like(naive)]))
-    tight = Posterior.of(problem, encoding, replace(recipe, ridge=1e10)).proximal
+    tight = Posterior.of(problem, features, replace(settings, ridge=1e10)).proximal
     assert (tight.mean - tight.centre).norm() < 1e-3 * (usual.proximal.mean - usual.proximal.centre).norm()
 
 
 def test_the_naive_system_is_the_same_under_every_form_of_the_bridge():
     problem = normalised(estimand_of(envs.collect(envs.Process1d(), episodes=40, steps=10), Sigmoid()).whole)
     solver = poml.LinearSolver()
-    encoding = solver.encode(problem, solver.recipe(len(problem)), Context())
+    features = fixed_features(problem, solver, len(problem), Context())
 
     def naive_system(form):
-        return Linear(problem, encoding.observation.basis, form, 0.0).systems(encoding.proxy.basis)[1]
+        return Linear(problem, features.observation.basis, form, 0.0).systems(features.proxy.basis)[1]
 
     assert_close(naive_system("h").cross, naive_system("pi_g").cross)
     assert_close(naive_system("h").sample, naive_system("pi_g").sample)

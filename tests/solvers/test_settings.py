@@ -21,8 +21,60 @@ from tests.levels import level_log
     ],
 )
 def test_off_does_not_mean_on(kind, flag):
-    with pytest.raises(poml.PomlError, match=f"{flag} is 'off'"):
-        kind(**{flag: "off"})
+    assert getattr(kind(**{flag: "off"}), flag) is False
+    with pytest.raises(poml.PomlError, match=f"{flag} is 'perhaps'"):
+        kind(**{flag: "perhaps"})
+
+
+@pytest.mark.parametrize("name", ["ridge", "mu", "lam", "n_features", "weight_penalty"])
+def test_the_papers_solver_refuses_the_settings_of_a_prior(name):
+    with pytest.raises(poml.PomlError, match=f"solver.{name} cannot act"):
+        poml.PaperSolver(**{name: 100})
+
+
+@pytest.mark.parametrize(
+    ("solver", "names"),
+    [
+        (poml.DeepFeatureSolver(trainer=poml.Trainer(warm_up=0, steps=5, lr=0.1)), "trainer.steps, trainer.lr"),
+        (poml.LinearSolver(lam=0, ridge=5, cutoff=1e-6), "solver.ridge"),
+        (poml.LinearSolver(ridge=5, cutoff=1e-6), "solver.cutoff"),
+        (poml.NeuralSolver(adversary="exact", trainer=poml.Trainer(warm_up=9, steps=1)), "trainer.warm_up"),
+    ],
+)
+def test_a_setting_that_cannot_act_is_noted(solver, names):
+    result = poml.evaluate(level_log(episodes=60), Constant(1), solver=solver, folds=1, baselines=False)
+    assert sum(note.startswith(f"Changing {names} has no effect") for note in result.data["notes"]) == 1
+
+
+def test_a_group_that_the_solver_does_not_read_is_noted(cli):
+    job = ["solver=linear", "env.episodes=40", "env.steps=8", "baselines=false"]
+    assert "no effect" not in cli("train", *job)[1]
+    printed = " ".join(cli("train", *job, "network.width=8", "trainer.lr=0.1", "optimizer=sgd")[1].split())
+    assert "Changing network, trainer.lr, optimizer has no effect on this linear solver." in printed
+
+
+def test_tuning_tries_only_what_can_act():
+    def tried(**settings):
+        solver = poml.LinearSolver(**settings)
+        result = poml.evaluate(level_log(episodes=60), Constant(1), solver=solver, folds=2, baselines=False, tune=True)
+        return len(result[None].diagnostics["tuning"]), any(
+            "nothing to choose" in note for note in result.data["notes"]
+        )
+
+    assert [tried(lam=0, features="linear"), tried(features="linear"), tried(lam=0)] == [
+        (1, True),
+        (3, False),
+        (3, False),
+    ]
+
+
+def test_how_often_the_curves_are_drawn_changes_no_number_and_no_warning():
+    def run(eval_every):
+        solver = poml.NeuralSolver(adversary="exact", trainer=poml.Trainer(steps=24, eval_every=eval_every))
+        result = poml.evaluate(level_log(episodes=100), Constant(1), solver=solver, folds=2, baselines=False)
+        return result.estimates, result.warnings
+
+    assert run(1) == run(12)
 
 
 def test_numpy_numbers_are_numbers():
@@ -38,5 +90,5 @@ def test_numpy_numbers_are_numbers():
 
 @pytest.mark.parametrize(("asked", "taken"), [((None, None), (200, 10)), ((64, 0), (64, 0))])
 def test_the_papers_solver_keeps_what_was_asked(asked, taken):
-    trainer = poml.PaperSolver(trainer=poml.Trainer(start_batch_size=asked[0], average_last=asked[1])).resolved_trainer
+    trainer = poml.PaperSolver(trainer=poml.Trainer(start_batch_size=asked[0], average_last=asked[1])).full_trainer
     assert (trainer.start_batch_size, trainer.average_last) == taken

@@ -1,5 +1,6 @@
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import pytest
 import torch
@@ -7,12 +8,12 @@ import torch
 import poml
 from poml import envs
 from poml.policies import Sigmoid
-from poml.solvers.workers import Workers
+from poml.solvers.context import Context
 from tests.helpers import MINIBATCH, QUICK
 
 
 def test_a_map_keeps_its_order_and_fills_the_seats_but_no_more():
-    workers, together, running, most = Workers(2), threading.Barrier(2, timeout=30), set(), []
+    workers, together, running, most = Context(workers=2), threading.Barrier(2, timeout=30), set(), []
 
     def task(name):
         running.add(name)
@@ -22,12 +23,12 @@ def test_a_map_keeps_its_order_and_fills_the_seats_but_no_more():
         running.remove(name)
         return name
 
-    assert workers.map(task, range(6)) == list(range(6))
+    assert workers.side_by_side(task, 6) == list(range(6))
     assert max(most) == 2
 
 
 def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
-    workers, begun, ended, threads = Workers(2), threading.Event(), [], threading.active_count()
+    workers, begun, stopped = Context(workers=2), threading.Event(), []
 
     def task(index):
         if index == 1:
@@ -35,13 +36,17 @@ def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
             raise poml.PomlError("the cause")
         begun.set()
         for _ in range(3000):
-            workers.stop_if_asked()
+            try:
+                workers.stop_if_asked()
+            except CancelledError:
+                time.sleep(0.1)  # the error waits for this too
+                stopped.append(index)
+                raise
             time.sleep(0.01)
-        ended.append(index)
 
     with pytest.raises(poml.PomlError, match="the cause"):
-        workers.map(task, range(2))
-    assert (ended, threading.active_count()) == ([], threads)
+        workers.side_by_side(task, 2)
+    assert stopped == [0]
 
 
 @pytest.mark.parametrize("solver", ["linear", QUICK, MINIBATCH], ids=["linear", "full batch", "minibatch"])

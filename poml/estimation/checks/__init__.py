@@ -19,5 +19,6 @@ What is measured now:
     first_stage.py      how much the proxy says of the observation
     overlap.py          whether the log holds what a target does; regions.py finds where it does not
     held_out.py         whether the bridges' moments hold on held-out episodes
+    convergence.py      gradients that were left, and estimates that still moved, when training ended
     reliance.py         which columns the bridges lean on. This is only reported, and raises no warning
 """

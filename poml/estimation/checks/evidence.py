@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from poml.data.design import UNSEEN_SHARE
+from poml.estimation.checks.convergence import Training
 from poml.estimation.checks.curvature import curved_share
 from poml.estimation.checks.first_stage import looks_randomised
 from poml.estimation.checks.gaps import missing_together
@@ -15,15 +16,14 @@ from poml.estimation.checks.held_out import Violation, violation
 from poml.estimation.checks.leaks import outcome_columns
 from poml.estimation.checks.overlap import Support
 from poml.estimation.checks.repeats import lasting_media
-from poml.estimation.fitting.held_out_fit import CrossFit, StepDiagnostics, at_least_marginal
+from poml.estimation.fitting.held_out_fit import CrossFit, at_least_marginal
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
 from poml.estimation.roles.choice import Choice
-from poml.estimation.study import Study
+from poml.estimation.study import PROXIMAL, Study
 from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
 from poml.solvers.calibration import THRESHOLDS
-from poml.solvers.linear import LinearSolver
 from poml.solvers.sides import VALUE, WEIGHT
 
 
@@ -46,7 +46,7 @@ class LogFaults:
         design, settings = study.data.design, study.settings
         unseen_share, unseen_columns = design.unseen_categories(study.folds[0])
         curved = 0.0
-        if isinstance(settings.solver, LinearSolver):
+        if settings.solver.name == "linear":
             curved = curved_share(study.unseen_by_encoders(study.whole))
         return cls(
             leaks=list(outcome_columns(design.log, settings.trusted_columns)),
@@ -73,7 +73,7 @@ class Evidence:
     weight: Violation  # of the weight moment
     effective_size: float  # Kish's effective number of transitions, under the weights b_W π
     effective_share: float  # that, as a share of what equal b_W π would give
-    first_stage: float  # how much of a factor's variance the proxy explains: see `Encoding.strength`
+    first_stage: float  # how much of a factor's variance the proxy explains: see `Features.strength`
     faint: bool  # whether that is next to nothing, where the actions may be confounded
     has_prior: bool  # whether the solver has one, so that advice may name its settings
     has_trainer: bool  # whether it trains, so that advice may name the settings of `trainer`
@@ -84,9 +84,8 @@ class Evidence:
     unlogged: dict[str, float]  # actions that the target takes and the log never does, with their share
     bounds: tuple[float, float]  # the lowest and the highest possible return
     confounding_scale: float  # see `_confounding_scale`
-    gradient_left: float | None  # the largest that any bridge has left: see `Fit`
-    movement: float  # how far an estimate moved in the second half of training
-    diverged: bool  # whether any bridge's training did
+    training: Training  # of all repeats
+    baselines_training: Training
     copies: bool  # whether the policy's column seems to be made from the logged action
     doses: bool  # whether the action is continuous
 
@@ -95,20 +94,20 @@ class Evidence:
         cls,
         study: Study,
         name: str,
-        fit: CrossFit,
-        steps: list[StepDiagnostics],
+        fits: dict[str, list[CrossFit]],
         estimates: dict[str, Estimate],
         identification: Identification | None,
         log: LogFaults,
         support: Support,
     ) -> "Evidence":
-        """Runs every check that depends on the policy `name`. `steps` are of all its repeats and baselines."""
-        estimand, recipe = fit.estimand, fit.recipe
+        """Runs every check that depends on the policy `name`. `fits` has its repeats under each choice of roles."""
+        fit = fits[PROXIMAL][0]  # but for convergence, the checks read only this one
+        estimand, solver = fit.estimand, fit.solver
         whole = estimand.whole
         # The mean over the folds. A horizon's first step has its own, and the weaker counts.
-        first_stage = torch.tensor(fit.first_stages).mean(0).min().clamp(min=0).item()
+        first_stage = torch.tensor([fold.first_stage for fold in fit.folds]).mean(0).min().clamp(min=0).item()
         size = effective_size(estimand.shares * fit.weights * whole.chosen)
-        gradients = [gradient for step in steps for gradient in step.gradients_left]
+        baselines = [each for roles, repeats in fits.items() if roles != PROXIMAL for each in repeats]
         return cls(
             log=log,
             support=support,
@@ -120,18 +119,17 @@ class Evidence:
             effective_share=size / effective_size(estimand.shares),
             first_stage=first_stage,
             faint=first_stage < THRESHOLDS.faint and not (whole.constant and looks_randomised(whole)),
-            has_prior=recipe.has_prior,
-            has_trainer=recipe.trainer is not None,
-            prior_share=fmean(step.prior_share for step in fit.steps),
-            naive_prior_share=fmean(step.naive_prior_share for step in fit.steps),
+            has_prior=solver.has_prior,
+            has_trainer=solver.trains,
+            prior_share=fmean(prior.share for prior in fit.priors),
+            naive_prior_share=fmean(prior.naive_share for prior in fit.priors),
             shift=Estimate(float(fit.shift[0]), float(fit.shift[1:].norm())),
-            tightness=recipe.tightness,
+            tightness=solver.tightness,
             unlogged=_unlogged_actions(study, name, whole),
             bounds=estimand.possible_range,
             confounding_scale=_confounding_scale(fit),
-            gradient_left=max((gradient for gradient in gradients if gradient is not None), default=None),
-            movement=_movement(fit, gradients),
-            diverged=any(step.diverged for step in steps),
+            training=Training.of(fits[PROXIMAL]),
+            baselines_training=Training.of(baselines),
             copies=study.targets[name].copies,
             doses=study.layout.doses is not None,
         )
@@ -154,7 +152,7 @@ class Evidence:
             "naive_prior_share": self.naive_prior_share,
             "penalty_shift": self.shift.value,
             "penalty_shift_se": self.shift.se,
-            "gradient_left": self.gradient_left,
+            "gradient_left": self.training.gradient_left,
             "overlap": asdict(self.support),
             "never_logged": list(self.unlogged),
             "possible_range": list(self.bounds),
@@ -174,18 +172,6 @@ def _unlogged_actions(study: Study, name: str, whole: Batch) -> dict[str, float]
     return unlogged
 
 
-def _movement(fit: CrossFit, gradients: list[float | None]) -> float:
-    """`TrainingCurves.movement`, or 0 where the curves need not show that training has settled."""
-    assert fit.curves is not None
-    if fit.recipe.trainer is not None and fit.recipe.solve_last_layer:  # the closed form has replaced what was trained
-        return 0.0
-    largest = max(math.inf if gradient is None else gradient for gradient in gradients)
-    has_too_few_points = math.isinf(fit.curves.movement)
-    if largest < THRESHOLDS.converged or (has_too_few_points and math.isfinite(largest)):  # the gradients tell instead
-        return 0.0
-    return fit.curves.movement
-
-
 def _confounding_scale(fit: CrossFit) -> float:
     """Σₜ √(E[δₜ²] E[b_W²]), in the value's units.
 
@@ -194,7 +180,7 @@ def _confounding_scale(fit: CrossFit) -> float:
     """
     estimand = fit.estimand
     marginal_weights = torch.zeros_like(fit.weights)
-    if fit.recipe.has_prior:
+    if fit.solver.has_prior:
         marginal_weights = at_least_marginal(marginal_weights, estimand)
     squares = torch.stack([fit.residuals, fit.weights, marginal_weights]).square() * estimand.shares
     scale = 0.0

@@ -5,7 +5,7 @@ import torch
 from poml.bases.scaling import SAMPLE, Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import select, subsample
-from poml.solvers.features.containers import Encoding
+from poml.solvers.features.containers import Features
 from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import canonical_correlation
 
@@ -16,15 +16,15 @@ RELATED_ABOVE = 4
 
 
 @torch.no_grad()
-def first_stage(held_out: Batch, encoding: Encoding, horizon: int | None) -> list[float]:
-    """The proxy's strength ρ², on episodes that the encoding never saw: see `Encoding.strength`.
+def first_stage(held_out: Batch, features: Features, horizon: int | None) -> list[float]:
+    """The proxy's strength ρ², on episodes that the features never saw: see `Features.strength`.
 
     The first entry is for all steps. A horizon has a second one for its first step, whose proxy may have less to read.
     """
     masks = [held_out.step >= 0]
     if horizon is not None and horizon > 1:
         masks.append(held_out.step == 0)
-    return [encoding.strength(select(held_out, mask.nonzero()[:, 0], slice(None))) for mask in masks]
+    return [features.strength(select(held_out, mask.nonzero()[:, 0], slice(None))) for mask in masks]
 
 
 @torch.no_grad()

@@ -66,7 +66,7 @@ def violation(study: Study, fit: CrossFit, side: Side) -> Violation:
     reward_unit = max(reward_spread(problem) for problem in problems.values())
     basis, whitener = _adversary(sample, side)
 
-    folds = len(fit.held_out)
+    folds = len(fit.folds)
     per_fold = GROUPS if folds > 1 else 3 * GROUPS
     unit = as_tensor(study.data.design.units, study.device)
     group = fit.fold * per_fold + unit % per_fold  # of each episode. No cluster is split within a fold

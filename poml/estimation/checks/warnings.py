@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from poml.estimation.checks.convergence import Training
 from poml.estimation.checks.evidence import Evidence
 from poml.solvers.calibration import THRESHOLDS
 
@@ -226,20 +227,28 @@ def needs_network(evidence: Evidence) -> Iterator[str]:
 
 
 def not_converged(evidence: Evidence) -> Iterator[str]:
+    if not _is_trained(evidence):
+        yield from _faults_of(evidence.training, evidence)
+    elif faults := list(_faults_of(evidence.baselines_training, evidence)):
+        yield "This is about a baseline, and leaves PO-DR as it is."
+        yield from faults
+
+
+def _faults_of(training: Training, evidence: Evidence) -> Iterator[str]:
     if _is_constant(evidence):  # the losses are rounding noise
         return
-    if evidence.diverged or (evidence.gradient_left or 0) > THRESHOLDS.steeper_than_at_first:
+    if training.diverged or (training.gradient_left or 0) > THRESHOLDS.steeper_than_at_first:
         yield "Training diverged: a bridge ended farther from its minimum than it began. Lower trainer.lr."
-    elif evidence.gradient_left is not None and evidence.gradient_left > THRESHOLDS.steep:
+    elif training.gradient_left is not None and training.gradient_left > THRESHOLDS.steep:
         yield (
-            f"Training stopped short of a bridge's minimum: {evidence.gradient_left:.0%} of its gradient is left. "
+            f"Training stopped short of a bridge's minimum: {training.gradient_left:.0%} of its gradient is left. "
             "Raise trainer.steps. If the curves swing, lower trainer.lr, and if they creep, raise it."
         )
-    elif math.isinf(evidence.movement):
+    elif math.isinf(training.movement):
         if evidence.has_trainer:  # a user's solver may yield as seldom as it likes
             yield "Training was too short to tell whether the estimate had settled. Raise trainer.steps."
-    elif abs(evidence.movement) > THRESHOLDS.moving * _standard_error(evidence) + _negligible(evidence):
-        yield f"Training ran out of steps with an estimate still moving, by about {evidence.movement:+.3g}."
+    elif abs(training.movement) > THRESHOLDS.moving * _standard_error(evidence) + _negligible(evidence):
+        yield f"Training ran out of steps with an estimate still moving, by about {training.movement:+.3g}."
         if evidence.has_trainer:
             yield "Raise trainer.steps, or lower trainer.lr if the curves swing."
         else:
@@ -293,7 +302,7 @@ def warnings_of(evidence: Evidence) -> list[ResultWarning]:
 
 def _is_trained(evidence: Evidence) -> bool:
     """Whether training converged. If not, what the bridges show says nothing of the policy, the proxy or the prior."""
-    return not any(not_converged(evidence))
+    return not any(_faults_of(evidence.training, evidence))
 
 
 def _is_constant(evidence: Evidence) -> bool:

@@ -25,10 +25,10 @@ from poml.encoders import CNN, Frozen, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
 from poml.sampling.summaries import logged_returns
+from poml.solvers.context import Context
 from poml.solvers.features.factors import signs_of
 from poml.solvers.features.regression import ridge, signed, standardised
 from poml.solvers.features.warm_up import RegressionConfig, regress
-from poml.solvers.monitor import Context
 
 Encoders = Mapping[str | tuple[str, ...], nn.Module | Callable[..., nn.Module]]
 DEFAULT_ENCODERS: dict[str, Callable[[], nn.Module]] = {"image": CNN, "text": Words}

@@ -1,71 +1,89 @@
 """Cross-fitting: each fold's bridges are fitted on the other folds' episodes, and score its own."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
+
+from torch import Tensor
 
 from poml.estimation.checks.reliance import reliance
 from poml.estimation.fitting.bridges import fit_bridges
 from poml.estimation.fitting.curves import TrainingCurves
-from poml.estimation.fitting.fold import Fold
-from poml.estimation.fitting.held_out_fit import CrossFit
+from poml.estimation.fitting.fold import Fold, build_fold
+from poml.estimation.fitting.held_out_fit import CrossFit, FoldScores
 from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimation.fitting.scoring import score_fold
-from poml.estimation.study import PROXIMAL, Study
-from poml.solvers.monitor import Context, Point
+from poml.estimation.fitting.watching import FoldCurves
+from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.sampling.building import as_tensor
+from poml.solvers.context import Context
+
+Job = tuple[str, str]  # a policy's name, and a choice of roles
 
 
-def cross_fit(
-    study: Study, name: str, folds: list[Fold], context: Context, curves: TrainingCurves | None = None
-) -> CrossFit:
-    """Fits and scores the policy `name` in every fold.
+def cross_fit(study: Study, repeat: int, context: Context, curves: Mapping[str, TrainingCurves]) -> dict[Job, CrossFit]:
+    """Fits and scores each policy under each choice of roles, on one split into folds.
 
-    With `curves`, the folds train in step. Each pauses at a point of its curves until all have reached it, so that the
-    point is an estimate from all held-out episodes.
+    `curves` are those of the policies that anyone watches, and `context.name` ends the names of the checkpoints.
     """
-    fits = []
-    for index, fold in enumerate(folds):
-        fold_context = replace(context.within(index), name=f"{context.name}.fold{index}")
-        fits.append(_fit_fold(study, name, fold, fold_context, is_watched=curves is not None))
+    fold_of_episode = as_tensor(study.folds[repeat], study.device)
+    held_out = [fold_of_episode == index for index in range(int(fold_of_episode.max()) + 1)]
     mass = study.whole.start_weight
-    shares = [float(mass[fold.held_out].sum() / mass.sum()) for fold in folds]
+    for of_policy in curves.values():
+        of_policy.begin_repeat([float(mass[mask].sum() / mass.sum()) for mask in held_out])
 
-    training = list(range(len(folds)))
-    points: dict[int, Point] = {}  # the latest of each fold
-    while True:
-        reached = context.workers.map(next, [fits[index] for index in training])
-        scored = [part for part in reached if isinstance(part, CrossFit)]
-        if scored:  # all folds end in the same round
-            break
-        new_points = {index: point for index, point in zip(training, reached, strict=True) if isinstance(point, Point)}
-        if new_points and curves is not None:
-            points |= new_points
-            curves.add([points[index] for index in range(len(folds))], shares)
-        # A fold that has ended a stage waits. Once all have, all go on.
-        training = list(new_points) or list(range(len(folds)))
+    folds = context.side_by_side(
+        lambda index: run_fold(study, repeat, index, held_out[index], context.within(index), curves), len(held_out)
+    )
 
-    fit = CrossFit.joined(scored, study.estimand(name, study.under(folds[0].roles)), study.groups)
-    if curves is None:
-        return fit
-    curves.end_repeat(fit.estimates_by_folds())
-    leaned_on = reliance(study.estimand(name, folds[0].batch), fit.bridges[0], folds[0].layout)
-    return replace(fit, curves=curves, reliance=leaned_on)
+    fits = {}
+    for name, roles in folds[0]:
+        estimand = study.estimand(name, study.under(roles))
+        fits[name, roles] = CrossFit(
+            estimand, study.settings.solver, [fold[name, roles] for fold in folds], study.groups
+        )
+    for name, of_policy in curves.items():
+        of_policy.end_repeat(fits[name, PROXIMAL].estimates_by_folds())
+    return fits
 
 
-def _fit_fold(
-    study: Study, name: str, fold: Fold, context: Context, is_watched: bool
-) -> Iterator[Point | CrossFit | None]:
-    """One fold, from top to bottom. It yields what `fit_bridges` does, and last of all its scores."""
-    context.workers.stop_if_asked()
+def run_fold(
+    study: Study, repeat: int, index: int, held_out: Tensor, context: Context, curves: Mapping[str, TrainingCurves]
+) -> dict[Job, FoldScores]:
+    """One fold, from top to bottom: its fixed features, and then each policy's warm-up, bridges and scores."""
+    encoders = study.fold_encoders[repeat][index] if study.fold_encoders else None
+    fixed = build_fold(study, study.settings.solver, context, held_out, encoders)
+    fixed_oracle = fixed.oracle(study, context) if ORACLE in study.roles else None
+    has_future = bool(study.whole.discount.any())
+
+    scores = {}
+    folds: dict[str, Fold] = {}  # by the roles
+    for name, target in study.targets.items():
+        title = study.titles[name]
+        if has_future or not folds:  # with only one decision, no value depends on the policy, and one warm-up serves
+            folds.clear()  # their tables may be large
+            warm_up_context = context.reporting_as(f"{title if has_future else ''}fold{index}")
+            folds[PROXIMAL] = fixed.warmed_up(target, warm_up_context)
+            folds[NAIVE] = folds[PROXIMAL].naive()
+            if fixed_oracle is not None:
+                folds[ORACLE] = fixed_oracle.warmed_up(target, context.silent())
+        for roles in study.roles:
+            job_context = replace(context, name=f"{title}{roles}{context.name}.fold{index}")
+            drawn = FoldCurves(curves[name], index) if roles == PROXIMAL and name in curves else None
+            scores[name, roles] = _fit_and_score(study, name, folds[roles], job_context, drawn)
+        if name in curves and repeat == index == 0:
+            scored = scores[name, PROXIMAL]
+            leaned_on = reliance(study.estimand(name, fixed.columns), scored.bridges, fixed.layout)
+            scores[name, PROXIMAL] = replace(scored, reliance=leaned_on)
+    return scores
+
+
+def _fit_and_score(study: Study, name: str, fold: Fold, context: Context, curves: FoldCurves | None) -> FoldScores:
+    context.stop_if_asked()
     estimand = study.estimand(name, fold.batch)
     estimators = OwnEstimators()
     if fold.roles == PROXIMAL:
         target = study.targets[name]
         estimators = replace(study.settings.own_estimators, measure=target.measure if target.choices == 1 else None)
-
-    fits, outputs = yield from fit_bridges(estimand, fold, context, is_watched and fold.solver.trains, estimators)
-    scored = score_fold(study, estimand, fold, fits, outputs, estimators)
-    if is_watched:
-        scored = replace(scored, first_stages=[fold.first_stage])
-
-    del estimand, fits, outputs  # a generator would hold on to them while the other folds are fitted
-    yield scored
+    fitted = fit_bridges(estimand, fold, context, curves, estimators)
+    scored = score_fold(study, estimand, fold, fitted, estimators)
+    return scored if curves is None else replace(scored, first_stage=fold.first_stage)

@@ -1,48 +1,78 @@
-"""One policy's curves. Each point is measured while the folds train in step, on all their held-out episodes."""
+"""One policy's curves: each fold's own as it trains, and their mean, which is an estimate from all episodes."""
 
 import math
+import threading
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-from poml.solvers.monitor import Monitor, Point
+from poml.solvers.callback import Point
+from poml.solvers.context import Monitor
 
-STAGES = {"minimax": 3, "final": 4}  # as TensorBoard shows them, under more/stage
-ESTIMATES = ("estimate/po_dr", "estimate/po_mql", "estimate/po_mwl")
-SETTLED = 0.05  # the share of its whole way that an estimate may still go in the second half of training
-FEWEST_POINTS = 5  # that can show whether an estimate has settled
+_ONE_WRITER = threading.Lock()  # folds report from their own threads, and matplotlib draws one picture at a time
 
 
 @dataclass(eq=False)
 class TrainingCurves:
-    """Joins the folds' points into curves, passes them to the monitor, and keeps the estimates for the result."""
+    """Joins the folds' points into curves, passes them to the monitor, and keeps the estimates for the result.
+
+    A horizon's trainings and further repeats follow one another on the axis.
+    """
 
     name: str
     monitor: Monitor
     names: dict[str, list[str]]  # for the pictures: see `Monitor.show`
-    position: int = -1  # where the last point is, on the axis that all trainings share
-    origin: int = 0  # where the present training began on that axis
+
     steps: list[int] = field(default_factory=list)  # the position of each point that has estimates
-    stages: list[str] = field(default_factory=list)  # the stage of each such point
+    stages: list[str] = field(default_factory=list)  # of each such point: "minimax", or "final" if it came afterwards
     lines: dict[str, list[float]] = field(default_factory=dict)  # its estimates, by their tags
     repeats: list[dict[str, float]] = field(default_factory=list)  # the estimates of each finished split into folds
-    movement: float = 0.0  # the most that any estimate moved in the second half of the first split's training
+    position: int = -1  # where the last point is on the axis
 
-    def add(self, points: Sequence[Point], shares: Sequence[float]) -> None:
-        """One point of each fold, with that fold's share of the episodes.
+    def begin_repeat(self, shares: list[float]) -> None:
+        """`shares` are each fold's share of the episodes."""
+        self.shares = shares
+        self.trainings: list[list[list[Point]]] = [[[]] for _ in shares]  # by fold. Each fold's last has not ended
+        self.origins = [self.position + 1] * len(shares)  # where each fold's present training began on the axis
+        self.origin = self.position + 1  # the same for the mean
+        self.training, self.count = 0, 0  # the mean has so many points of that training
 
-        A horizon's steps and further repeats follow one another on the axis.
-        """
-        step = max(point.step for point in points)  # a fold that has stopped keeps its last point
-        if self.origin + step <= self.position:  # another training has begun
-            self.origin = self.position + 1
-        self.position = self.origin + step
-        scalars = _mean_over_folds(points, shares)
-        self._record("minimax", scalars)
-        if points[0].picture and points[0].step == step and not self.repeats:
-            self.monitor.show(self.name, self.position, points[0].picture, self.names)
+    def add(self, fold: int, point: Point) -> None:
+        with _ONE_WRITER:
+            self.trainings[fold][-1].append(point)
+            if len(self.shares) > 1:
+                own = {
+                    f"fold{fold}/{tag}": value for tag, value in point.scalars.items() if not tag.startswith("more/")
+                }
+                self.monitor.record(self.name, self.origins[fold] + point.step, own)
+            self._draw_means()
+
+    def end_training(self, fold: int) -> None:
+        with _ONE_WRITER:
+            if points := self.trainings[fold][-1]:
+                self.origins[fold] += points[-1].step + 1
+            self.trainings[fold].append([])
+            self._draw_means()
+
+    def _draw_means(self) -> None:
+        """Draws each point that all folds have reached. A fold whose training has ended keeps its last point."""
+        while True:
+            lines = [of_fold[self.training] for of_fold in self.trainings]
+            has_ended = [len(of_fold) > self.training + 1 for of_fold in self.trainings]
+            has_next = [len(line) > self.count for line in lines]
+            if not all(ended or more for ended, more in zip(has_ended, has_next, strict=True)):
+                return
+            if not any(has_next):
+                self.training, self.count, self.origin = self.training + 1, 0, self.position + 1
+                continue
+            points = [line[min(self.count, len(line) - 1)] if line else Point(0, {}, {}) for line in lines]
+            self.count += 1
+            self.position = max(self.origin + max(point.step for point in points), self.position + 1)
+            self._record("minimax", _mean_over_folds(points, self.shares))
+            if has_next[0] and points[0].picture and not self.repeats:
+                self.monitor.show(self.name, self.position, points[0].picture, self.names)
 
     def end_repeat(self, by_folds: list[dict[str, float]]) -> None:
         """`by_folds` are the estimates that were scored: over the first fold, the first two, and so on."""
@@ -50,14 +80,11 @@ class TrainingCurves:
         for estimates in by_folds:
             scored.append({f"estimate/{name}": value for name, value in estimates.items()})
         final = scored[-1]
-        is_first_repeat = not self.repeats
         if self.is_trained:
-            if is_first_repeat:
-                self.movement = max((_last_movement(self.lines[tag]) for tag in ESTIMATES), key=abs)
             # They differ only on a very long log, or where the last layers were solved afterwards.
             if not self._ends_at(final):
                 self._add_final(final)
-        elif is_first_repeat:  # a closed form has no steps, so each fold that is scored gives a point
+        elif not self.repeats:  # a closed form has no steps, so each fold that is scored gives a point
             for estimates in scored:
                 self._add_final(estimates)
         else:
@@ -91,7 +118,7 @@ class TrainingCurves:
         self._record("final", estimates)
 
     def _record(self, stage: str, scalars: dict[str, float]) -> None:
-        if ESTIMATES[0] in scalars:
+        if "estimate/po_dr" in scalars:
             estimates = self._with_earlier_repeats(scalars)
             scalars = scalars | estimates
             if all(map(math.isfinite, estimates.values())):
@@ -99,7 +126,7 @@ class TrainingCurves:
                 self.stages.append(stage)
                 for tag, value in estimates.items():
                     self.lines.setdefault(tag, []).append(value)
-        self.monitor.record(self.name, self.position, scalars | {"more/stage": float(STAGES[stage])})
+        self.monitor.record(self.name, self.position, scalars)
 
 
 def _mean_over_folds(points: Sequence[Point], shares: Sequence[float]) -> dict[str, float]:
@@ -110,12 +137,3 @@ def _mean_over_folds(points: Sequence[Point], shares: Sequence[float]) -> dict[s
             values[tag].append(value)
             weights[tag].append(share)
     return {tag: fmean(values[tag], weights[tag]) for tag in values}
-
-
-def _last_movement(line: list[float]) -> float:
-    """How far a curve moves in its second half. It is 0 if that is little of its way, and infinite with few points."""
-    if len(line) < FEWEST_POINTS:
-        return math.inf
-    # Momentum makes a sound curve swing around its end for a while, so the middle is a mean over a quarter of it.
-    movement = line[-1] - fmean(line[len(line) * 3 // 8 : len(line) * 5 // 8 + 1])
-    return movement if abs(movement) > SETTLED * abs(line[-1] - line[0]) else 0.0

@@ -3,7 +3,7 @@
 They serve every policy, so the target here is the uniform one. With a horizon, the bridge is that of one step's reward.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
@@ -21,13 +21,15 @@ from poml.sampling import Batch
 from poml.sampling.building import with_columns
 from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
-from poml.solvers.linear import LinearSolver
-from poml.solvers.monitor import Context, Monitor
-from poml.solvers.sides import VALUE, WEIGHT
+from poml.solvers.callback import Callback, Point
+from poml.solvers.closed_form import LinearSolver
+from poml.solvers.context import Context, Monitor
+from poml.solvers.features.fixed import fixed_features
+from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.batches import AnchoredBatches
 from poml.solvers.training.minimax import minimax
 from poml.solvers.training.penalties import under_the_prior
-from poml.solvers.training.trainer import Trainer, resolved
+from poml.solvers.training.trainer import Trainer
 
 
 class LiveFeatures(nn.Module):
@@ -45,6 +47,22 @@ class LiveFeatures(nn.Module):
         matrix = numbered[:, :-1].clone()
         matrix[:, self.columns] = self.encoder(raw_values(self.cells[rows], matrix.device)).to(matrix)
         return matrix
+
+
+@dataclass(frozen=True)
+class _Reporter(Callback):
+    """Draws the training loss beside the encoder's regression."""
+
+    context: Context
+    side: Side
+
+    @property
+    def draws(self) -> bool:
+        return True
+
+    def draw(self, point: Point) -> None:
+        if point.step > 0:
+            self.context.report(point.step, {"minimax": point.scalars[f"estimator_loss/{self.side}/train"]})
 
 
 def train_on(
@@ -67,9 +85,8 @@ def train_on(
 
     # The features and the prior are those of the linear solver, on the encoder's present features.
     solver = LinearSolver()
-    recipe = solver.recipe(len(problem))
-    encoding = solver.encode(problem, recipe, context)
-    posterior = Posterior.of(problem, encoding, recipe)
+    fixed = fixed_features(problem, solver, len(problem), context)
+    posterior = Posterior.of(problem, fixed, solver)
 
     # The bridge reads the encoder itself, which finds its raw cells by each row's number.
     for name in encoder.trainable:
@@ -84,19 +101,16 @@ def train_on(
         loss = po_mwl_loss
         problem = replace(problem, proxy=_numbered(problem.proxy))
     columns = [column for column, name in enumerate(names) if name == encoder.name]
-    basis = _behind(LiveFeatures(module, frame, columns), encoding.of(side).basis)
-    warmed_up = _behind(Columns(0, -1), encoding.of(side).basis)  # the matrix still holds the present features
+    basis = _behind(LiveFeatures(module, frame, columns), fixed.of(side).basis)
+    warmed_up = _behind(Columns(0, -1), fixed.of(side).basis)  # the matrix still holds the present features
 
     batch_size = len(chunks_of(frame)[0])  # as many rows as the encoder takes at once
     batches = AnchoredBatches(Minibatches(problem, batch_size, context.generator("minibatches")))
-    tests = encoding.against(side).basis
+    tests = fixed.against(side).basis
     objective = under_the_prior(side, problem, basis, tests, loss, posterior, batches, warmed_up, start_solved=True)
 
-    trainer = resolved(Trainer(steps=encoder.steps))
     without_checkpoints = replace(context, monitor=Monitor())  # a resumed run trains its encoders again
-    for point in minimax([objective], trainer, without_checkpoints):
-        if point.step > 0:
-            context.report(point.step, {"minimax": point.scalars[f"estimator_loss/{side}/train"]})
+    minimax([objective], Trainer(steps=encoder.steps), without_checkpoints, _Reporter(context, side))
     module.requires_grad_(False).zero_grad()
     return features_of(module, frame, train.row.device).cpu().numpy()
 

@@ -13,7 +13,7 @@ from poml.estimation.fitting.encoder_minimax import train_on
 from poml.sampling import Batch
 from poml.sampling.building import as_tensor
 from poml.sampling.subsets import in_episodes
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ def fit_fold_encoders(
                 features[name] = train_on(encoder, modules[name], features, data, train, encoder_context)
         return FoldEncoders(modules, features, learned_from)
 
-    return context.workers.map(fit_in, folds)
+    return context.side_by_side(fit_in, len(folds))
 
 
 def _half_of_training(design: Design, fold_of_episode: Array, index: int) -> Array:

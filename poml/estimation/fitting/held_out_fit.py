@@ -1,10 +1,8 @@
 """What a policy's bridges give on the episodes that they did not see, and the estimators' scores from that."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,35 +10,31 @@ from torch import Tensor, nn
 from poml.data.roles import Layout
 from poml.errors import require
 from poml.estimation.estimand import Estimand
-from poml.estimation.fitting.curves import TrainingCurves
+from poml.estimation.fitting.bridges import Stage
 from poml.estimation.fitting.variations import Variations
 from poml.estimation.inference.bridge_error import rare_events
 from poml.estimation.inference.scores import Errors
 from poml.estimators import per_episode, po_mwl, population_scores
-from poml.solvers.recipe import Recipe
+from poml.solvers.base import BaseSolver
+from poml.solvers.callback import Convergence
 from poml.solvers.sides import Side
 
 
 @dataclass(frozen=True)
-class StepDiagnostics:
-    """How the two bridges of one step came out in one fold."""
+class PriorSummary:
+    """How the prior of one step came out in one fold."""
 
-    stopped_at: dict[Side, int | None]  # this and the next three are as in `Fit`
-    gradients_left: list[float | None]
-    diverged: bool
-    notes: list[str]
-    prior_scales: dict[str, float] = field(default_factory=dict)  # see `Posterior.scales`
+    scales: dict[str, float] = field(default_factory=dict)  # see `Posterior.scales`
     noise: float | None = None  # the residuals' standard deviation
-    prior_share: float = 0.0  # the share of the value's posterior variance that only the prior bounds
-    naive_prior_share: float = 0.0  # the same, if nothing were hidden
+    share: float = 0.0  # the share of the value's posterior variance that only the prior bounds
+    naive_share: float = 0.0  # the same, if nothing were hidden
 
 
 @dataclass(frozen=True, eq=False)
-class CrossFit:
-    """One policy under one choice of roles, on the held-out episodes of one fold or of all. `joined` gathers folds."""
+class FoldScores:
+    """One policy under one choice of roles, on the held-out episodes of one fold."""
 
-    estimand: Estimand
-    recipe: Recipe
+    held_out: Tensor  # a mask of them, among all episodes
 
     # One entry for each held-out episode, or for each of their transitions.
     first_values: Tensor  # [episodes]: v(O₀)
@@ -50,73 +44,29 @@ class CrossFit:
     weak_residuals: Tensor  # [transitions]: what a step along the weak direction takes from δ: see identification.py
     variations: Variations | None
 
-    # Sums over the folds.
+    # Its parts of sums over the folds.
     errors: Errors  # of each group: see `BridgeError`
     shift: Tensor  # see `BridgeError.penalty_shift`
     weak_value: float  # what a step along the weak direction adds to the value
 
-    # One entry for each fold.
-    held_out: list[Tensor]  # a mask [episodes]
-    bridges: list[dict[Side, list[nn.Module]]]  # of each step
-    readers: list[tuple[Layout, dict[str, nn.Module]]]  # the layout and the encoders that make the bridges' inputs
-    diagnostics: list[list[StepDiagnostics]]  # of each step
+    bridges: dict[Side, list[nn.Module]]  # of each step
+    reader: tuple[Layout, dict[str, nn.Module]]  # the layout and the encoders that make the bridges' inputs
+    priors: list[PriorSummary]  # of each step
+    trainings: dict[Stage, Convergence]
 
-    # Only a watched fit has these.
-    first_stages: list[list[float]] = field(default_factory=list)  # see `Fold.first_stage`
-    curves: TrainingCurves | None = None
-    reliance: dict[str, Any] | None = None  # see checks/reliance.py
+    # Only the proximal fit has these.
+    first_stage: list[float] | None = None  # see `Fold.first_stage`
+    reliance: dict[str, dict[str, float]] | None = None  # see checks/reliance.py
 
-    @classmethod
-    def joined(cls, parts: Sequence["CrossFit"], estimand: Estimand, groups: Tensor) -> "CrossFit":
-        """Puts each fold's entries in their places among all episodes. `groups` are masks [episodes, groups]."""
-        whole, recipe = estimand.whole, parts[0].recipe
-        episodes = [part.held_out[0] for part in parts]
-        transitions = [mask[whole.episode] for mask in episodes]
-        weights = _interleaved([part.weights for part in parts], transitions)
-        residuals = _interleaved([part.residuals for part in parts], transitions)
 
-        errors = sum((part.errors for part in parts), Errors())
-        if recipe.has_prior:
-            mass = estimand.shares * at_least_marginal(weights, estimand)
-            errors = replace(errors, rare=rare_events(whole, mass, residuals, groups[:, : len(errors.sampling)]))
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """All folds of one split. Its properties put their entries in place among all episodes, or sum them."""
 
-        variations = None
-        varied = [part.variations for part in parts if part.variations is not None]
-        if varied:
-            scores = _interleaved([of_fold.scores for of_fold in varied], episodes)
-            variations = Variations(scores, sum((of_fold.errors for of_fold in varied), Errors()))
-
-        own_scores = {}
-        for name in parts[0].own_scores:
-            unweighted = _interleaved([part.own_scores[name] for part in parts], episodes)
-            own_scores[name] = population_scores(unweighted, whole.start_weight)
-            require(own_scores[name].isfinite().all(), f"Your estimator {name!r} gives NaN or infinite scores.")
-
-        return cls(
-            estimand=estimand,
-            recipe=recipe,
-            first_values=_interleaved([part.first_values for part in parts], episodes),
-            residuals=residuals,
-            weights=weights,
-            own_scores=own_scores,
-            weak_residuals=_interleaved([part.weak_residuals for part in parts], transitions),
-            variations=variations,
-            errors=errors,
-            shift=torch.stack([part.shift for part in parts]).sum(0),
-            weak_value=sum(part.weak_value for part in parts),
-            held_out=episodes,
-            bridges=[part.bridges[0] for part in parts],
-            readers=[part.readers[0] for part in parts],
-            diagnostics=[part.diagnostics[0] for part in parts],
-            first_stages=[of_fold for part in parts for of_fold in part.first_stages],
-        )
-
-    # What follows is for a fit of all folds.
-
-    @cached_property
-    def fold(self) -> Tensor:
-        """[episodes]: the fold that holds each one out."""
-        return torch.stack(self.held_out).int().argmax(0)
+    estimand: Estimand
+    solver: BaseSolver
+    folds: list[FoldScores]
+    groups: Tensor  # masks [episodes, groups]: of everyone, and of each subgroup
 
     @cached_property
     def scores(self) -> dict[str, Tensor]:
@@ -129,32 +79,89 @@ class CrossFit:
         return {
             "dr": population_scores(self.first_values + corrections, whole.start_weight),
             "mql": population_scores(self.first_values, whole.start_weight),
-            "mwl": po_mwl(self.weights, whole, self.estimand.baseline(self.recipe.centred)),
+            "mwl": po_mwl(self.weights, whole, self.estimand.baseline(self.solver.centred)),
         }
+
+    @cached_property
+    def own_scores(self) -> dict[str, Tensor]:
+        """[episodes], by the user's estimators."""
+        scores = {}
+        for name in self.folds[0].own_scores:
+            unweighted = self._by_episode([fold.own_scores[name] for fold in self.folds])
+            scores[name] = population_scores(unweighted, self.estimand.whole.start_weight)
+            require(scores[name].isfinite().all(), f"Your estimator {name!r} gives NaN or infinite scores.")
+        return scores
+
+    @cached_property
+    def first_values(self) -> Tensor:
+        return self._by_episode([fold.first_values for fold in self.folds])
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        return self._by_transition([fold.residuals for fold in self.folds])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self._by_transition([fold.weights for fold in self.folds])
+
+    @cached_property
+    def errors(self) -> Errors:
+        """Those that the spread of the scores does not show: see bridge_error.py."""
+        errors = sum((fold.errors for fold in self.folds), Errors())
+        if not self.solver.has_prior:
+            return errors
+        mass = self.estimand.shares * at_least_marginal(self.weights, self.estimand)
+        groups = self.groups[:, : len(errors.sampling)]
+        return replace(errors, rare=rare_events(self.estimand.whole, mass, self.residuals, groups))
+
+    @cached_property
+    def variations(self) -> Variations | None:
+        varied = [fold.variations for fold in self.folds if fold.variations is not None]
+        if not varied:
+            return None
+        scores = self._by_episode([of_fold.scores for of_fold in varied])
+        return Variations(scores, sum((of_fold.errors for of_fold in varied), Errors()))
+
+    @property
+    def shift(self) -> Tensor:
+        return torch.stack([fold.shift for fold in self.folds]).sum(0)
+
+    @cached_property
+    def fold(self) -> Tensor:
+        """[episodes]: the fold that holds each one out."""
+        return torch.stack([fold.held_out for fold in self.folds]).int().argmax(0)
+
+    @property
+    def priors(self) -> list[PriorSummary]:
+        """Those of every step of every fold."""
+        return [prior for fold in self.folds for prior in fold.priors]
+
+    @property
+    def trainings(self) -> list[Convergence]:
+        """All of every fold."""
+        return [training for fold in self.folds for training in fold.trainings.values()]
 
     def slope_scores(self) -> Tensor:
         """[episodes]: the scores of the first-stage slope κ, for a solver with a prior: see identification.py."""
         whole = self.estimand.whole
-        sums = per_episode(whole, whole.gain * self.weights * self.weak_residuals)
-        return population_scores(sums / (self.weak_value or math.inf), whole.start_weight)
+        weak_residuals = self._by_transition([fold.weak_residuals for fold in self.folds])
+        weak_value = sum(fold.weak_value for fold in self.folds)
+        sums = per_episode(whole, whole.gain * self.weights * weak_residuals)
+        return population_scores(sums / (weak_value or math.inf), whole.start_weight)
 
     def estimates_by_folds(self) -> list[dict[str, float]]:
         """The estimates over the first fold, over the first two, and so on."""
         scores = {f"po_{name}": values for name, values in self.scores.items()} | self.own_scores
         estimates = []
-        for last in range(len(self.held_out)):
+        for last in range(len(self.folds)):
             estimates.append({name: float(values[self.fold <= last].mean()) for name, values in scores.items()})
         return estimates
 
-    @property
-    def steps(self) -> list[StepDiagnostics]:
-        """The diagnostics of every step of every fold."""
-        return [step for of_fold in self.diagnostics for step in of_fold]
+    def _by_episode(self, pieces: list[Tensor]) -> Tensor:
+        return _interleaved(pieces, self.fold)
 
-    @property
-    def notes(self) -> list[str]:
-        """For the user, on how the bridges were trained."""
-        return [note for step in self.steps for note in step.notes]
+    def _by_transition(self, pieces: list[Tensor]) -> Tensor:
+        return _interleaved(pieces, self.fold[self.estimand.whole.episode])
 
 
 def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
@@ -171,9 +178,9 @@ def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
     return weights.abs().maximum((target_shares / logged_shares)[whole.action])
 
 
-def _interleaved(pieces: list[Tensor], masks: list[Tensor]) -> Tensor:
-    """One tensor that has each piece where its mask is true."""
-    joined = pieces[0].new_empty(len(masks[0]), *pieces[0].shape[1:])
-    for piece, mask in zip(pieces, masks, strict=True):
-        joined[mask] = piece
+def _interleaved(pieces: list[Tensor], fold: Tensor) -> Tensor:
+    """One tensor that has each fold's piece at the places that belong to that `fold`."""
+    joined = pieces[0].new_empty(len(fold), *pieces[0].shape[1:])
+    for index, piece in enumerate(pieces):
+        joined[fold == index] = piece
     return joined

@@ -12,8 +12,8 @@ from poml.estimation.study import Study
 from poml.losses import residual
 from poml.sampling import Batch
 from poml.sampling.building import with_constant_target
-from poml.solvers.linear import LinearSolver
-from poml.solvers.monitor import Context, unwatched
+from poml.solvers.closed_form import LinearSolver
+from poml.solvers.context import Context
 from poml.solvers.sides import VALUE
 
 QUICK_SOLVER = LinearSolver(n_features=16)
@@ -21,7 +21,7 @@ QUICK_SOLVER = LinearSolver(n_features=16)
 
 def quick_settings(settings: Settings) -> Settings:
     """For the quick solver, and with none of the user's own parts."""
-    return replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False)
+    return replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False, baselines=False)
 
 
 def under_the_logged_mix(study: Study) -> Batch:
@@ -33,7 +33,7 @@ def under_the_logged_mix(study: Study) -> Batch:
 
 def quick_residuals(study: Study) -> Tensor:
     """δ [n] of a value bridge that is fitted on all of `study.whole`, which must have its target."""
-    fold = build_fold(study, QUICK_SOLVER, Context())
-    estimand = Estimand(study.whole, study.settings.gamma, study.data.design.horizon)
-    _, outputs = unwatched(fit_bridges(estimand, fold, Context(), sides=(VALUE,)))
+    fold = build_fold(study, QUICK_SOLVER, Context()).warmed_up(None, Context())
+    estimand = Estimand(fold.batch, study.settings.gamma, study.data.design.horizon)
+    outputs = fit_bridges(estimand, fold, Context(), sides=(VALUE,)).outputs
     return residual(study.whole, outputs[VALUE])

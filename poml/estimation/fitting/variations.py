@@ -14,10 +14,10 @@ from poml.data.roles import FEW_ACTIONS
 from poml.estimation.inference.bridge_error import BridgeError
 from poml.estimation.inference.scores import Errors
 from poml.sampling import Batch
+from poml.solvers.base import BaseSolver
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import Linear, terms_of
-from poml.solvers.linear import balancing_weights
-from poml.solvers.recipe import Recipe
+from poml.solvers.closed_form import LinearSolver
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def variations_of(
     residuals: Tensor,
     posterior: Posterior,
     tests: Basis,
-    recipe: Recipe,
+    solver: BaseSolver,
     error: BridgeError,
 ) -> Variations | None:
     """Scores a fold's held-out episodes. It gives None for many labels, and for doses under a target that varies.
@@ -62,7 +62,7 @@ def variations_of(
         value_slopes = _slopes_by_logged_action
         first_values = _logged_indicators(held_out) * held_out.over_actions(values[rows], rows)[:, None]
 
-    coefficients = balancing_weights(value_slopes(posterior.linear), posterior, recipe)
+    coefficients = LinearSolver.like(solver).balancing_weights(value_slopes(posterior.linear), posterior)
     weights = _weights_of(coefficients, tests, held_out)
     episode = torch.searchsorted(held_out.start_episode, held_out.episode)
     scores = first_values.index_add(0, episode, weights * (held_out.gain * residuals)[:, None])
@@ -70,7 +70,7 @@ def variations_of(
     on_held_out = replace(posterior.linear, problem=held_out)
     imbalance = value_slopes(on_held_out) - on_held_out.residual_slopes(weights.split(CHUNK))
     errors = error(imbalance)
-    if not recipe.has_prior:  # the interval then allows for no error of the bridges
+    if not solver.has_prior:  # the interval then allows for no error of the bridges
         errors = errors * 0.0
     return Variations(scores, errors)
 

@@ -57,7 +57,7 @@ class BridgeError:
 
         Args:
             imbalance: [p], which is Δ.
-            tightness: That of the `Recipe`. The looser prior is never narrower than the default.
+            tightness: That of the solver's settings. The looser prior is never narrower than the default.
 
         Returns:
             [1 + BLOCKS]. First comes PO-DR minus PO-DR under a far looser prior, and then how each block moves that.

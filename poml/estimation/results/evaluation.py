@@ -11,6 +11,7 @@ from poml.data.roles import Layout
 from poml.estimation.checks.evidence import Evidence, LogFaults
 from poml.estimation.checks.overlap import Coverage, Support
 from poml.estimation.checks.warnings import ResultWarning, warnings_of
+from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.held_out_fit import CrossFit
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.identification import Identification
@@ -63,6 +64,7 @@ class Evaluation:
         study: Study,
         name: str,
         fits: dict[str, list[CrossFit]],
+        curves: TrainingCurves,
         tuning: list[dict[str, Any]] | None,
         faults: LogFaults,
         coverage: Coverage,
@@ -71,7 +73,7 @@ class Evaluation:
         """Works out the intervals, and runs the checks. `fits` has the repeats under each choice of roles."""
         cluster, level = study.data.design.cluster, study.settings.level
         repeats = fits[PROXIMAL]
-        first_repeat = repeats[0]  # but for convergence, the checks and the diagnostics read only this one
+        first_repeat = repeats[0]  # the diagnostics read only this one
         possible_range = first_repeat.estimand.possible_range
         support, slacks = _unknown_ground(first_repeat, coverage, faults, level)
         slacks["roles"] = for_rivals
@@ -85,7 +87,7 @@ class Evaluation:
             dr = f"{prefix}dr"
             errors[dr] = Errors.mean_of([fit.errors for fit in of_roles]).to_rows()
             scores[dr] = Scores(_mean_scores(of_roles, "dr"), cluster, Errors.from_row(errors[dr][0]))
-            if of_roles[0].recipe.has_prior:  # without a posterior, there is no weak direction to go by
+            if of_roles[0].solver.has_prior:  # without a posterior, there is no weak direction to go by
                 identifications[dr] = _identification(scores[dr], of_roles, possible_range)
                 scores[dr] = replace(scores[dr], widening=identifications[dr].widening)
             if roles == PROXIMAL:
@@ -108,8 +110,7 @@ class Evaluation:
             errors["po_dr"] = np.vstack([errors["po_dr"], of_actions])
 
         identification = identifications.get("po_dr")
-        steps = [step for of_roles in fits.values() for fit in of_roles for step in fit.steps]
-        evidence = Evidence.gather(study, name, first_repeat, steps, estimates, identification, faults, support)
+        evidence = Evidence.gather(study, name, fits, estimates, identification, faults, support)
         diagnostics = evidence.summary() | {
             "identification": {estimator: asdict(found) for estimator, found in identifications.items()},
             "variance": asdict(scores["po_dr"].variance()),
@@ -119,17 +120,16 @@ class Evaluation:
             "step_decay": study.step_decay,
             "tuning": tuning,
         }
-        assert first_repeat.curves is not None
         return cls(
             estimates=estimates,
             warnings=warnings_of(evidence),
             diagnostics=diagnostics | _diagnostics_of(first_repeat),
-            curves=first_repeat.curves.to_dict(),
+            curves=curves.to_dict(),
             weights=_histogram(first_repeat.weights.cpu().numpy()),
             scores={estimator: with_errors.values for estimator, with_errors in scores.items()},
             bridges=Bridges.of(
-                [of_fold for fit in repeats for of_fold in fit.bridges],
-                [of_fold for fit in repeats for of_fold in fit.readers],
+                [fold.bridges for fit in repeats for fold in fit.folds],
+                [fold.reader for fit in repeats for fold in fit.folds],
                 study.targets[name].public,
                 study.data.reading,
             ),
@@ -171,15 +171,16 @@ def _diagnostics_of(fit: CrossFit) -> dict[str, Any]:
     """How the bridges came out. docs/diagnostics.md explains each key. Lists go by fold, and then by step."""
     stopped_at: dict[str, list[Any]] = {str(side): [] for side in SIDES}
     penalties = []
-    for steps in fit.diagnostics:
+    for fold in fit.folds:
+        taken = {(side, t): training.steps for (sides, t), training in fold.trainings.items() for side in sides}
         for side in SIDES:
-            stopped_at[side].append([step.stopped_at[side] for step in steps])
-        penalties.append([{"prior": step.prior_scales, "noise": step.noise} for step in steps])
+            stopped_at[side].append([taken.get((side, t)) for t in range(fit.estimand.steps)])
+        penalties.append([{"prior": prior.scales, "noise": prior.noise} for prior in fold.priors])
     return {
         "stopped_at": stopped_at,
-        "reliance": fit.reliance,
+        "reliance": fit.folds[0].reliance,
         "negative_weights": float((fit.weights.cpu().numpy() < 0).mean()),
-        "recipe": fit.recipe.to_dict(),
+        "recipe": fit.solver.to_dict(len(fit.estimand.whole)),
         "penalties": penalties,
     }
 

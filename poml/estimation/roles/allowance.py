@@ -6,26 +6,23 @@ At the test's own level it reaches all the way, from either side. So it does not
 from dataclasses import replace
 
 from poml.estimation.fitting.crossfit import cross_fit
-from poml.estimation.fitting.fold import build_folds
-from poml.estimation.fitting.quick import QUICK_SOLVER, quick_settings
+from poml.estimation.fitting.quick import quick_settings
 from poml.estimation.inference.scores import Slack
 from poml.estimation.roles.choice import Choice, under
 from poml.estimation.roles.overidentification import Roles
 from poml.estimation.study import Study
-from poml.solvers.monitor import Context
-from poml.solvers.workers import Workers
+from poml.solvers.context import Context
 
 
-def slack_for_rivals(study: Study, choice: Choice, workers: Workers) -> dict[str, Slack]:
+def slack_for_rivals(study: Study, choice: Choice, workers: int) -> dict[str, Slack]:
     """For each policy, from quick fits under the chosen roles and under each rival."""
     if not choice.rivals:
         return dict.fromkeys(study.targets, Slack())
-    context = Context(workers=workers)
 
     def estimates_under(roles: Roles) -> dict[str, float]:
-        quick = replace(under(study, roles), settings=quick_settings(study.settings)).with_columns()
-        folds = build_folds(quick, QUICK_SOLVER, 0, context)
-        return {name: float(cross_fit(quick, name, folds, context).scores["dr"].mean()) for name in study.targets}
+        quick = replace(under(study, roles), settings=quick_settings(study.settings), state=None).with_columns()
+        fits = cross_fit(quick, 0, Context(workers=workers), curves={})
+        return {name: float(fit.scores["dr"].mean()) for (name, _), fit in fits.items()}
 
     chosen = estimates_under(choice.roles)
     moves = {name: [0.0] for name in chosen}

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from poml.sampling import Batch
-from poml.sampling.summaries import best_constant, reward_spread
+from poml.sampling.summaries import best_constant, effective_horizon, reward_spread
 from poml.solvers.bayes.evidence_updates import (
     penalise_useless_tests,
     penalty_groups,
@@ -27,12 +27,11 @@ from poml.solvers.bayes.prior import (
     groups_of,
     mask,
     numbered,
-    remembered_steps,
     stated_scales,
 )
 from poml.solvers.bayes.system import Linear, System
-from poml.solvers.features.containers import Encoding
-from poml.solvers.recipe import USUAL_RIDGE, Recipe
+from poml.solvers.features.containers import Features
+from poml.solvers.settings import USUAL_RIDGE, BridgeSettings
 
 LEAST_NOISE = 1e-6  # the residuals' variance σ² is at least this share of the rewards'
 NOISE_BLOCKS = 8  # of episodes, whose spread shows the moments' own noise
@@ -50,46 +49,46 @@ class Posterior:
     groups: list[str]  # of each coefficient, such as "factors, own"
 
     @classmethod
-    def of(cls, problem: Batch, encoding: Encoding, recipe: Recipe) -> "Posterior":
+    def of(cls, problem: Batch, features: Features, settings: BridgeSettings) -> "Posterior":
         """Empirical Bayes: fits the naive bridge, and then the proximal one around it."""
-        level = best_constant(problem) if recipe.centred else 0.0
-        linear = Linear(problem, encoding.observation.basis, recipe.form_for(problem), level)
-        proximal_system, naive_system = linear.systems(encoding.proxy.basis)
+        level = best_constant(problem) if settings.centred else 0.0
+        linear = Linear(problem, features.observation.basis, settings.form_for(problem), level)
+        proximal_system, naive_system = linear.systems(features.proxy.basis)
         least_noise = LEAST_NOISE * reward_spread(problem) ** 2
 
         # 1. State a scale s for each coefficient.
-        groups = groups_of(linear, encoding.observation)
-        steps = remembered_steps(problem)
+        groups = groups_of(linear, features.observation)
+        steps = min(effective_horizon(problem), features.memory)
         scales = stated_scales(linear, groups, steps)
 
         # 2. Fit the naive bridge θ₀, and let its evidence rescale each group.
-        penalties = stated_test_penalties(encoding.observation, problem, recipe.mu)
+        penalties = stated_test_penalties(features.observation, problem, settings.mu)
         naive, scales = _naive_fit(
-            naive_system, whitener_of(naive_system, penalties, recipe.lam), groups, scales, problem
+            naive_system, whitener_of(naive_system, penalties, settings.lam), groups, scales, problem
         )
-        naive = _with_ridge(naive, recipe.ridge)
+        naive = _with_ridge(naive, settings.ridge)
 
         # 3. Say how far the true bridge may lie from it.
         centre = _prior_centre(naive, scales, linear.form)
         prior = correction_scales(problem, groups, scales, centre, steps)
-        penalties = stated_test_penalties(encoding.proxy, problem, recipe.mu)
-        whitener = whitener_of(proximal_system, penalties, recipe.lam)
+        penalties = stated_test_penalties(features.proxy, problem, settings.mu)
+        whitener = whitener_of(proximal_system, penalties, settings.lam)
         proximal = Gaussian(proximal_system, whitener, centre, prior, max(proximal_system.noise(centre), least_noise))
         if not problem.observed:
             proximal = proximal.with_fitted_noise(least_noise)
-        proximal = _with_ridge(proximal, recipe.ridge)
+        proximal = _with_ridge(proximal, settings.ridge)
 
         # 4. Penalise the test functions that fit only noise.
-        test_groups = penalty_groups(encoding.proxy, problem)
-        proximal = penalise_useless_tests(proximal, linear.value_slopes, penalties, test_groups, recipe.lam)
+        test_groups = penalty_groups(features.proxy, problem)
+        proximal = penalise_useless_tests(proximal, linear.value_slopes, penalties, test_groups, settings.lam)
 
         # 5. Take the moments' own noise out of their square.
         if not problem.observed:
-            proximal = proximal.with_own_noise(linear.block_deviations(encoding.proxy.basis, NOISE_BLOCKS))
+            proximal = proximal.with_own_noise(linear.block_deviations(features.proxy.basis, NOISE_BLOCKS))
 
-        dual = proximal
-        if recipe.weight_penalty != 1:
-            dual = replace(proximal, prior=proximal.prior / recipe.weight_penalty**0.5)
+        # What the weights leave unbalanced adds up over a horizon's steps, and their noise only as its root.
+        weight_penalty = settings.weight_penalty / features.steps
+        dual = proximal if weight_penalty == 1 else replace(proximal, prior=proximal.prior / weight_penalty**0.5)
         return cls(linear, naive, proximal, dual, [str(group) for group in groups])
 
     @property

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from poml.bases.forms import H_SCALE
 from poml.sampling import Batch
-from poml.sampling.summaries import effective_horizon, effective_size, reward_spread, slowest_decay
+from poml.sampling.summaries import effective_horizon, effective_size, reward_spread
 from poml.solvers.bayes.system import Linear
 from poml.solvers.calibration import PRIOR
 from poml.solvers.features.containers import LINES, Inputs
@@ -60,19 +60,6 @@ def groups_of(linear: Linear, inputs: Inputs) -> list[Group]:
     if linear.form == "pi_g+h":
         groups += [Group(group.feature, "h") for group in groups]
     return groups
-
-
-def remembered_steps(problem: Batch) -> float:
-    """T: the steps to come that a state bears on. That is the effective horizon, unless the process forgets sooner.
-
-    A target may make it forget more slowly than the log does, so only a far longer horizon is cut.
-    """
-    horizon = effective_horizon(problem)
-    if horizon <= PRIOR.least_memory:
-        return horizon
-    decay = slowest_decay(problem)
-    lasts = decay / max(1 - decay, 1e-9)  # the further steps for which a state does
-    return min(horizon, PRIOR.least_memory * max(lasts, 1))
 
 
 def stated_scales(linear: Linear, groups: list[Group], steps: float) -> Tensor:

@@ -2,12 +2,12 @@
 
 | Module | Job |
 |---|---|
-| `containers` | `Encoding`, which holds both sides' fitted features |
-| `encoding` | `fit_encoding`, the entry point: samples and scales the rows, then fits the fixed features |
-| `factor_encoding` | the default fixed features: factors, covariates and kernel features |
+| `containers` | `Features`, which holds both sides' fitted features |
+| `fixed` | `fixed_features`, the entry point: samples and scales the rows, then fits the fixed features |
+| `factor_features` | the default fixed features: factors, covariates and kernel features |
 | `factors` | which columns and directions matter, by canonical correlation analysis |
 | `tails` | the plain linear terms of compressed columns |
-| `learned` | adds a network's features to an encoding, on each side |
+| `learned` | adds a network's features to those, on each side |
 | `hidden_layers` | builds that network |
 | `shape_search` | chooses shapes for it to read, and makes curves of the covariates from them |
 | `ramps`, `corners` | find those shapes: along single columns, and along pairs |

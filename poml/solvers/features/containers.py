@@ -1,5 +1,6 @@
-"""A fold's fitted features φ(O) and ψ(Z). `encoding.fit_encoding` fits them."""
+"""A fold's fitted features φ(O) and ψ(Z). `fixed.fixed_features` and then `learned.with_networks` fit them."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,9 +8,9 @@ from torch import Tensor, nn
 
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
-from poml.bases.kept import FeatureTables, KeptBasis
 from poml.bases.modules import Beside, Learned
 from poml.bases.scaling import Scaler
+from poml.bases.tables import TableBasis, table_of
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
 from poml.solvers.features.factors import encoded_actions
@@ -17,7 +18,8 @@ from poml.solvers.features.regression import canonical_correlation
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 LINES = ("factors", "covariates", "tails")  # the kinds of features that are linear in the columns
-STRENGTH_ROWS = 4096  # transitions behind `Encoding.strength`
+TABLE_BYTES = 1e9  # the most that a fold's tables of features may take
+STRENGTH_ROWS = 4096  # transitions behind `Features.strength`
 MOST_SELECTED = 48  # columns that `Inputs.columns_of` gives, which keeps the regressions on them small
 
 
@@ -64,11 +66,13 @@ class Inputs:
 
 
 @dataclass(frozen=True, eq=False)
-class Encoding:
+class Features:
     """The features of both sides. Each side's serve its own bridge, and the other bridge's adversary."""
 
     observation: Inputs  # φ(O)
     proxy: Inputs  # ψ(Z)
+    memory: float = math.inf  # see `remembered_steps`
+    steps: int = 1  # how many steps of a horizon they serve
 
     def of(self, side: Side) -> Inputs:
         """The features that a bridge reads: φ for the value bridge, and ψ for the weight bridge."""
@@ -98,11 +102,11 @@ class Encoding:
         )
         return squared_correlation - by_chance
 
-    def naive(self) -> "Encoding":
-        """The naive estimators' encoding. They take Z = O, so ψ = φ."""
+    def naive(self) -> "Features":
+        """The naive estimators' features. They take Z = O, so ψ = φ."""
         return replace(self, proxy=self.observation)
 
-    def with_bases(self, bases: dict[Side, Basis]) -> "Encoding":
+    def with_bases(self, bases: dict[Side, Basis]) -> "Features":
         """A copy in which some bridges read other bases, such as those that training left."""
         observation = self.observation
         if VALUE in bases:
@@ -112,17 +116,27 @@ class Encoding:
             proxy = proxy.with_basis(bases[WEIGHT])
         return replace(self, observation=observation, proxy=proxy)
 
-    def with_actions(self, actions: ActionFeatures | None) -> "Encoding":
+    def with_actions(self, actions: ActionFeatures | None) -> "Features":
         """A copy whose bases use other features of the actions."""
         return self.with_bases({side: self.of(side).basis.over(actions) for side in (VALUE, WEIGHT)})
 
-    def with_tables(self, batch: Batch) -> "Encoding":
-        """A copy that caches the features of a batch's rows, for the many passes that a fold makes over them."""
-        caching_bases: dict[Side, Basis] = {}
-        for side, matrix in ((VALUE, batch.observation), (WEIGHT, batch.proxy)):
-            basis = self.of(side).basis
-            caching_bases[side] = KeptBasis(FeatureTables(basis, matrix), basis.actions)
-        return self.with_bases(caching_bases)
+    def transform(self, batch: Batch, with_scaled: bool) -> tuple["Features", Batch]:
+        """Works out the features of all rows once. If they would take too much memory, nothing changes.
+
+        Args:
+            with_scaled: Whether the tables also keep what the networks read, so that those can train on.
+
+        Returns:
+            Features that read tables, and the batch with those tables in place of the observation and the proxy.
+        """
+        phi, psi = self.observation.basis, self.proxy.basis
+        first_rows = [table_of(phi, batch.observation[:2], with_scaled), table_of(psi, batch.proxy[:2], with_scaled)]
+        if len(batch.observation) * sum(table[0].nbytes for table in first_rows) > TABLE_BYTES:
+            return self, batch
+        observation = table_of(phi, batch.observation, with_scaled)
+        proxy = observation if batch.observed else table_of(psi, batch.proxy, with_scaled)
+        features = self.with_bases({VALUE: TableBasis(phi), WEIGHT: TableBasis(psi)})
+        return features, replace(batch, observation=observation, proxy=proxy, covariates=0)
 
 
 def other_side(side: Side) -> Side:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from poml.bases.modules import Beside, Chain, Learned
 from poml.errors import PomlError
 from poml.networks import MLP, Layers, Network
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
 from poml.solvers.sides import VALUE, Side
 
 

@@ -1,4 +1,4 @@
-"""Adds learned features to an encoding, from a warmed-up network on each side.
+"""Adds learned features to the fixed ones, from a warmed-up network on each side.
 
 A search first finds jumps and waves in the columns. Then the observation's network learns what a line leaves of the
 action, the reward and the return, and the target's own value. The proxy's side forecasts that network's features, as a
@@ -8,27 +8,29 @@ network of its own.
 There is no fixed cap. A longer log gives more rows, longer rounds, a smaller gain that counts, and more features.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
+from poml.bases.basis import Basis
 from poml.bases.chunks import in_chunks
-from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns
+from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns, Learned
 from poml.networks import Network
 from poml.sampling import Batch
 from poml.sampling.summaries import best_constant, effective_size, logged_returns
+from poml.solvers.context import Context
 from poml.solvers.features.components import TINY, SideSample
-from poml.solvers.features.containers import Encoding, Inputs
-from poml.solvers.features.encoding import shuffled_sample
+from poml.solvers.features.containers import Features, Inputs
 from poml.solvers.features.factors import episode_ranks, signs_of
+from poml.solvers.features.fixed import shuffled_sample
 from poml.solvers.features.hidden_layers import hidden_layers
 from poml.solvers.features.regression import least_squares, ridge, standardised
 from poml.solvers.features.shape_search import Shapes
 from poml.solvers.features.target_value import TargetValue
 from poml.solvers.features.warm_up import RegressionConfig, regress
-from poml.solvers.monitor import Context
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.trainer import Trainer
 
@@ -51,20 +53,28 @@ HIDDEN_SHARE = 0.5  # what the last hidden layer itself counts for among the com
 
 
 def with_networks(
-    encoding: Encoding, train: Batch, networks: dict[Side, Network | None], trainer: Trainer, context: Context
-) -> Encoding:
-    """Warms up a network on all of each side's scaled columns, and returns the encoding with their features added."""
+    features: Features, train: Batch, networks: dict[Side, Network | None], trainer: Trainer, context: Context
+) -> Features:
+    """Warms up a network on all of each side's scaled columns, and returns `features` with theirs added."""
     sample = shuffled_sample(train, warm_up_rows(len(train)), context)
-    observation = SideSample(encoding.observation, train.observation, sample)
-    proxy = SideSample(encoding.proxy, train.proxy, sample)
+    observation = SideSample(features.observation, train.observation, sample)
+    proxy = SideSample(features.proxy, train.proxy, sample)
     shapes = Shapes.of(observation, _Targets.of(observation, train).values, LEAST_GAIN / math.sqrt(len(sample)))
     observation, proxy = shapes.added_to(observation), shapes.added_to(proxy)
     warm_up = _WarmUp(train, sample, observation, proxy, _linear_forecast(observation, proxy), networks, trainer)
 
     learned = warm_up.of_observation(shapes.for_network, context.within(0).reporting_as("observation"))
     if train.observed:
-        return Encoding(learned.inputs, learned.inputs)
-    return Encoding(learned.inputs, warm_up.of_proxy(learned, context.within(1).reporting_as("proxy")))
+        return replace(features, observation=learned.inputs, proxy=learned.inputs)
+    forecasts = warm_up.of_proxy(learned, context.within(1).reporting_as("proxy"))
+    return replace(features, observation=learned.inputs, proxy=forecasts)
+
+
+def trainable(warmed_up: Basis) -> Basis:
+    """A copy of a side's basis whose own network trains on."""
+    last_map = copy.deepcopy(warmed_up.maps[-1])
+    next(part for part in last_map.modules() if isinstance(part, Learned)).thaw()
+    return warmed_up.with_last_map(last_map)
 
 
 def warm_up_rows(transitions: int) -> int:

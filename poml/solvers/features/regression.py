@@ -1,4 +1,4 @@
-"""The weighted regressions behind an encoding.
+"""The weighted regressions behind the features.
 
 Each takes columns that are already scaled, and a `weight` [n] that sums to 1. E[·] is the mean under that weight.
 """

@@ -15,7 +15,7 @@ from poml.bases.modules import Affine, Chain
 from poml.bases.shapes import Uncompressed
 from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
-from poml.solvers.features.containers import Encoding, Inputs
+from poml.solvers.features.containers import Features, Inputs
 from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import cross_moment, residuals, standardised, standardising
 
@@ -23,20 +23,20 @@ CLEAR = 3.0  # standard errors of a plain term's partial correlation, from which
 
 
 @torch.no_grad()
-def with_tails(encoding: Encoding, sample: Batch, outcomes: Tensor) -> Encoding:
+def with_tails(features: Features, sample: Batch, outcomes: Tensor) -> Features:
     """Adds the plain terms that predict `outcomes` [n, k] to φ(O), and those that predict these terms to ψ(Z).
 
     A column whose tail is a few wild errors predicts nothing, and so stays compressed. The value bridge follows a plain
     term beyond the training range. The weights do not, as one far row would then outweigh all others.
     """
-    observation, columns, terms = _with_plain_terms(encoding.observation, sample.observation, outcomes, sample)
+    observation, columns, terms = _with_plain_terms(features.observation, sample.observation, outcomes, sample)
     if not len(columns):
-        return encoding
+        return features
     limits = observation.scaler.limits  # the basis begins with this same scaler, so it stops clipping those columns
     if limits is not None:
         limits[0, columns], limits[1, columns] = -math.inf, math.inf
-    proxy, _, _ = _with_plain_terms(encoding.proxy, sample.proxy, terms, sample)
-    return replace(encoding, observation=observation, proxy=proxy)
+    proxy, _, _ = _with_plain_terms(features.proxy, sample.proxy, terms, sample)
+    return replace(features, observation=observation, proxy=proxy)
 
 
 def _with_plain_terms(inputs: Inputs, matrix: Tensor, targets: Tensor, sample: Batch) -> tuple[Inputs, Tensor, Tensor]:

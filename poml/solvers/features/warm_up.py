@@ -16,8 +16,8 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from poml.bases.modules import Affine
+from poml.solvers.context import Context
 from poml.solvers.features.target_value import TargetValue
-from poml.solvers.monitor import Context
 
 VALIDATION_BATCHES = 4  # held-out rows are predicted so many minibatches at a time
 LR_DECAY = 0.5  # after a round in which the held-out error did not fall
@@ -39,6 +39,7 @@ class RegressionConfig:
     validation_rows: int = 1024  # the most held-out rows on which the error is measured
 
 
+@torch.enable_grad()
 def regress(
     hidden: nn.Module,
     inputs: Callable[[Tensor], Any],
@@ -101,7 +102,7 @@ def regress(
 
     with context.dropout("warm-up", device):
         for steps_done in range(0, steps, config.round):
-            context.workers.stop_if_asked()
+            context.stop_if_asked()
             round_steps = min(config.round, steps - steps_done)
             network.train()
             mean = parameters_to_vector(parameters).detach()

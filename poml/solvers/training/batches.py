@@ -13,17 +13,20 @@ import torch
 from torch import nn
 
 from poml.anchoring import Minibatches
-from poml.losses import Adversary
+from poml.losses import Adversary, Loss, po_mql_loss
 from poml.sampling import Batch, Pair, Sampler
 from poml.sampling.subsets import select, subsample
 from poml.sampling.summaries import effective_size
-from poml.solvers.monitor import Context
-from poml.solvers.training.trainer import ResolvedTrainer
+from poml.solvers.context import Context
+from poml.solvers.training.trainer import Trainer
 
 # Transitions in a minibatch, by default. Between the first two, an epoch is one pass over all rows.
 SMALLEST_ANCHORED_BATCH = 1024
 LARGEST_ANCHORED_BATCH = 4096
 INDEPENDENT_BATCH = 256
+START_BATCH = 64  # first observations in an independent batch
+KEPT_BYTES = 64e6  # the most that a fold's kept minibatches may take
+NUMBERS_PER_TRANSITION = 12  # that a minibatch holds beside its matrices
 
 Anchored = Callable[[int, Pair], Adversary]  # from a minibatch's number and its rows to its adversary
 
@@ -58,11 +61,8 @@ class AnchoredBatches:
             pass_number, place = divmod(step, count)
             order = torch.randperm(count, generator=context.generator(f"pass {pass_number}"))
             index = int(order[place])
-            yield self._draw(anchored, index)  # no local name may keep it alive while its fold waits
-
-    def _draw(self, anchored: Anchored, index: int) -> Draw:
-        pair = self.minibatches[index]
-        return Draw(pair, anchored(index, pair))
+            pair = self.minibatches[index]
+            yield Draw(pair, anchored(index, pair))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +97,18 @@ class IndependentBatches:
 Batches = AnchoredBatches | IndependentBatches
 
 
-def anchored_batch_size(trainer: ResolvedTrainer, transitions: int) -> int:
-    """The transitions in an anchored minibatch, for training data of so many."""
-    if trainer.full_batch:
-        return transitions
-    if trainer.batch_size is not None:
-        return trainer.batch_size
-    one_pass_an_epoch = math.ceil(transitions / trainer.steps_per_epoch)
-    return min(max(one_pass_an_epoch, SMALLEST_ANCHORED_BATCH), LARGEST_ANCHORED_BATCH)
+def minibatches_of(data: Batch, trainer: Trainer, context: Context) -> Minibatches:
+    """Deals the data into minibatches that can be anchored. They are kept between steps if they take little memory."""
+    one_pass_an_epoch = math.ceil(len(data) / trainer.steps_per_epoch)
+    batch_size = trainer.batch_size or min(max(one_pass_an_epoch, SMALLEST_ANCHORED_BATCH), LARGEST_ANCHORED_BATCH)
+    columns = data.observation.shape[1] + 2 * data.proxy.shape[1] + data.actions + NUMBERS_PER_TRANSITION
+    keep = trainer.full_batch or 8 * len(data) * columns <= KEPT_BYTES
+    return Minibatches(data, len(data) if trainer.full_batch else batch_size, context.generator("minibatches"), keep)
+
+
+def independent_batches(data: Batch, trainer: Trainer, loss: Loss) -> IndependentBatches:
+    sizes = trainer.batch_size or INDEPENDENT_BATCH, trainer.start_batch_size or START_BATCH
+    return IndependentBatches(data, *sizes, needs_starts=loss is not po_mql_loss)
 
 
 def _without_starts(batch: Batch) -> Batch:

@@ -7,11 +7,11 @@ follow one another until the last layers have no gradient left. A leg that diver
 from collections.abc import Sequence
 
 from poml.solvers.calibration import THRESHOLDS
-from poml.solvers.monitor import State
+from poml.solvers.context import State
 from poml.solvers.sides import Side
 from poml.solvers.training.objectives import Objective, gradients_left
 from poml.solvers.training.optimizers import LEARNING_RATE, build_optimizer, build_scheduler
-from poml.solvers.training.trainer import ResolvedTrainer
+from poml.solvers.training.trainer import Trainer
 
 MOST_LEGS = 12
 SLOWDOWN = 4.0  # divides the rate after a leg that diverged
@@ -21,7 +21,7 @@ PROGRESS = 0.5  # a leg that leaves more than this share of a small gradient has
 class Legs:
     """The present leg's optimiser and schedule, and what the earlier legs came to."""
 
-    def __init__(self, objectives: Sequence[Objective], trainer: ResolvedTrainer) -> None:
+    def __init__(self, objectives: Sequence[Objective], trainer: Trainer) -> None:
         self.objectives = objectives
         self.trainer = trainer
         self.may_go_on = trainer.until_converged and all(objective.is_measurable for objective in objectives)
@@ -36,7 +36,7 @@ class Legs:
     @property
     def end(self) -> int:
         """The step at which the present one ends."""
-        return self.start + self.trainer.steps
+        return self.start + self.trainer.leg
 
     def go_on(self, step: int, diverged: bool) -> bool:
         """Judges the leg that stopped at `step`. Begins another if one is needed, and says whether it did."""
@@ -75,4 +75,4 @@ class Legs:
         trainer = self.trainer
         parameters = [objective.parameters for objective in self.objectives]
         self.optimizer = build_optimizer(parameters, trainer.optimizer, self.lowered_rate or trainer.lr)
-        self.scheduler = build_scheduler(self.optimizer, trainer.scheduler, trainer.schedule, trainer.steps)
+        self.scheduler = build_scheduler(self.optimizer, trainer.scheduler, trainer.named_schedule, trainer.leg)

@@ -1,21 +1,23 @@
 """The training loop. Every bridge that poml trains goes through it, whatever its loss, adversary and optimiser."""
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from poml.errors import require
-from poml.solvers.monitor import Context, Point, Watch
+from poml.solvers.callback import Callback, Convergence
+from poml.solvers.context import Context
+from poml.solvers.sides import Side
 from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
 from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, anchor_and_draw
 from poml.solvers.training.optimizers import clip_hidden_gradient, shortened_hidden_steps
-from poml.solvers.training.trainer import ResolvedTrainer
+from poml.solvers.training.trainer import Trainer
 
 REMEDY = (
     "Lower trainer.lr, raise solver.mu, or look for extreme rewards and observations. L-BFGS needs "
@@ -23,44 +25,37 @@ REMEDY = (
 )
 
 
+@torch.enable_grad()
 def minimax(
-    objectives: Sequence[Objective], trainer: ResolvedTrainer, context: Context, watch: Watch | None = None
-) -> Generator[Point, None, History]:
+    objectives: Sequence[Objective], trainer: Trainer, context: Context, callback: Callback
+) -> tuple[dict[Side, nn.Module], Convergence]:
     """Trains every layer of each objective's bridge, on its minimax loss plus its penalty.
 
-    An adversary's maximum has a closed form, so this is plain minimisation. The loop pauses at each point of the
-    curves, which lets the folds of a cross-fit train in step.
+    An adversary's maximum has a closed form, so this is plain minimisation.
 
     Args:
-        objectives: One for each bridge, with its loss, adversary, penalty and batches.
+        objectives: One for each bridge, with its loss, adversary, penalty and batches. They have the same data.
         trainer: The optimiser, its schedule, and the number of steps in a leg: see legs.py.
         context: Where random numbers come from, and where checkpoints go.
-        watch: Measures the estimates on held-out episodes. It decides nothing.
-
-    Yields:
-        Each point of the curves. After a checkpoint, those before it come first.
+        callback: Gets the points of the curves. It decides nothing.
 
     Returns:
-        The history, which has the trained bridges.
+        Frozen copies of the trained bridges, and how the training went.
     """
     legs = Legs(objectives, trainer)
-    history = History(objectives, legs, context, watch)
-    yield from history.begin()
+    history = History(objectives, legs, context, callback)
+    history.begin()
     while True:
-        blew_up = yield from _leg(objectives, legs, history, context)
-        diverged = blew_up or any(history.diverged(objective) for objective in objectives)
-        if not legs.go_on(history.step, diverged):
+        blew_up = _leg(objectives, legs, history, context)
+        if not legs.go_on(history.step, diverged=blew_up or history.diverged):
             require(not blew_up, f"A loss turned NaN or blew up at every rate that was tried. {REMEDY}")
-            return history
+            return history.bridges(), history.convergence()
         history.begin_leg()
 
 
-def _leg(
-    objectives: Sequence[Objective], legs: Legs, history: History, context: Context
-) -> Generator[Point, None, bool]:
+def _leg(objectives: Sequence[Objective], legs: Legs, history: History, context: Context) -> bool:
     """One run through the schedule. If another leg may follow, it stops when a loss blows up, and returns True."""
-    trainer, optimizer, scheduler = legs.trainer, legs.optimizer, legs.scheduler
-    shortened = [] if trainer.full_batch else [objective.parameters for objective in objectives]  # L-BFGS searches
+    trainer, scheduler = legs.trainer, legs.scheduler
     for begin in range(history.step, legs.end, trainer.steps_per_epoch):
         # An epoch is the few steps that share an anchor. A step's adversary adds m_all − m_batch at that anchor to its
         # minibatch's moment: see exact_anchor.py, and `poml.anchoring` for any other loss. The paper's recipe has no
@@ -68,73 +63,46 @@ def _leg(
         epoch = range(begin, min(begin + trainer.steps_per_epoch, legs.end))
         streams = anchor_and_draw(objectives, epoch, context)
         for step in epoch:
-            context.workers.stop_if_asked()
+            context.stop_if_asked()
             draws = [next(stream) for stream in streams]
-            last_layers_only = step < trainer.frozen_steps
-            with context.dropout(f"step {step}", objectives[0].device), shortened_hidden_steps(shortened):
-                if trainer.optimizer is None:
-                    optimizer.zero_grad()
-                    losses = _backward(objectives, draws, last_layers_only)
-                    optimizer.step()
-                else:
-                    losses = _step_with_closure(optimizer, objectives, draws, last_layers_only, trainer)
-            del draws  # or every fold would hold its minibatches while it waits for the others
-            numbers = [loss.item() for loss in losses]
-            if legs.may_go_on and history.blew_up(numbers):
+            with context.dropout(f"step {step}", objectives[0].device):
+                losses = _step(legs.optimizer, objectives, draws, trainer, step < (trainer.frozen_steps or 0))
+            if legs.may_go_on and history.blew_up(losses):
                 return True
-            _require_finite(numbers, objectives)
-            history.add_step(numbers)
+            for objective, loss in zip(objectives, losses, strict=True):
+                require(math.isfinite(loss), f"The {objective.side} bridge's loss turned NaN or infinite. {REMEDY}")
+            history.add_step(losses)
 
             if not isinstance(scheduler, ReduceLROnPlateau):
                 scheduler.step()
-            if history.is_point_due():
-                if isinstance(scheduler, ReduceLROnPlateau):
-                    scheduler.step(sum(history.mean_losses()))
-                yield history.add_point()
+            elif history.is_point_due():
+                scheduler.step(sum(history.mean_losses()))
+            history.watch()
         history.checkpoint()
     return False
 
 
-def _backward(objectives: Sequence[Objective], draws: Sequence[Draw], last_layers_only: bool) -> list[Tensor]:
-    """Takes each bridge's minimax loss plus its penalty, and backpropagates their sum. Returns those losses."""
-    with torch.enable_grad():
+def _step(
+    optimizer: Optimizer, objectives: Sequence[Objective], draws: Sequence[Draw], trainer: Trainer, is_frozen: bool
+) -> list[float]:
+    """One step of the optimiser, which with `is_frozen` moves only the last layers. Returns each loss before it."""
+    evaluations = []  # L-BFGS calls the closure again for each point that its line search tries
+
+    @torch.enable_grad()
+    def closure() -> Tensor:
+        optimizer.zero_grad()
         losses = []
         for objective, draw in zip(objectives, draws, strict=True):
             losses.append(objective.loss(draw.pair, draw.adversary) + objective.penalty())
         total = sum(losses[1:], start=losses[0])
-    if last_layers_only:
-        total.backward(inputs=[objective.parameters.last for objective in objectives])
-    else:
-        total.backward()
-    return [loss.detach() for loss in losses]
-
-
-def _step_with_closure(
-    optimizer: Optimizer,
-    objectives: Sequence[Objective],
-    draws: Sequence[Draw],
-    last_layers_only: bool,
-    trainer: ResolvedTrainer,
-) -> list[Tensor]:
-    """One step of a user's optimiser. Returns each bridge's loss before it.
-
-    L-BFGS calls the closure again for each point that its line search tries.
-    """
-    evaluations = []
-
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        losses = _backward(objectives, draws, last_layers_only)
-        if not trainer.full_batch:  # L-BFGS needs no such guard, as it searches along each step
+        total.backward(inputs=[objective.parameters.last for objective in objectives] if is_frozen else None)
+        if trainer.optimizer is not None and not trainer.full_batch:
             for objective in objectives:
                 clip_hidden_gradient(objective.parameters)
-        evaluations.append(losses)
-        return sum(losses[1:], start=losses[0])
+        evaluations.append([loss.item() for loss in losses])
+        return total.detach()
 
-    optimizer.step(closure)  # type: ignore[arg-type]
+    # L-BFGS needs neither guard of the hidden layers, as it searches along each step.
+    with shortened_hidden_steps([] if trainer.full_batch else [objective.parameters for objective in objectives]):
+        optimizer.step(closure)  # type: ignore[arg-type]
     return evaluations[0]
-
-
-def _require_finite(losses: Sequence[float], objectives: Sequence[Objective]) -> None:
-    for objective, loss in zip(objectives, losses, strict=True):
-        require(math.isfinite(loss), f"The {objective.side} bridge's loss turned NaN or infinite. {REMEDY}")

@@ -1,7 +1,6 @@
 """What one bridge minimises: a minimax loss against an adversary, plus a penalty, on some batches."""
 
 import copy
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
-from poml.anchoring import Minibatches, anchored_together
+from poml.anchoring import anchored
 from poml.bases.scaling import SAMPLE
 from poml.errors import require
 from poml.losses import Adversary, Loss, normaliser, po_mql_loss, po_mwl_loss
@@ -17,7 +16,7 @@ from poml.networks import Bridge, ValueBridge, WeightBridge
 from poml.sampling import Batch, Pair
 from poml.sampling.batch import pick
 from poml.sampling.subsets import subsample
-from poml.solvers.monitor import Context
+from poml.solvers.context import Context
 from poml.solvers.sides import VALUE, Side
 from poml.solvers.training.batches import Anchored, AnchoredBatches, Batches, Draw
 from poml.solvers.training.exact_anchor import ExactAnchor
@@ -43,7 +42,6 @@ class Objective:
     steepest: float = 2.0  # the largest norm that the gradient of a preconditioned last layer can start with
     exact_anchor: ExactAnchor | None = None
     hidden_share: float = 1.0  # see stiffness.py
-    held_out: Pair | None = None  # two independent halves, for the curve of the held-out loss
 
     @property
     def device(self) -> torch.device:
@@ -144,47 +142,40 @@ def anchor_and_draw(objectives: Sequence[Objective], steps: range, context: Cont
 
 def gradients_left(objectives: Sequence[Objective]) -> dict[Side, float]:
     """The norm of each last layer's gradient on all rows, as a share of `steepest`. It is 0 at the minimum."""
-    anchored = _anchored(objectives)
-    gradients = {objective: torch.zeros_like(objective.bridge.head) for objective in objectives}
-    for minibatches, sharing in _by_minibatches(objectives).items():
-        count = len(minibatches)
-        if all(objective.exact_anchor for objective in sharing):  # then each minibatch's stands for all rows
+    gradients = {}
+    for objective, adversary_of in _anchored(objectives).items():
+        assert isinstance(objective.batches, AnchoredBatches)
+        count = len(objective.batches.minibatches)
+        if objective.exact_anchor is not None:  # then each minibatch's stands for all rows
             count = min(count, MEASURED_BATCHES)
+        gradient = torch.zeros_like(objective.bridge.head)
         for index in range(count):
-            pair = minibatches[index]
-            for objective in sharing:
-                loss = objective.loss(pair, anchored[objective](index, pair)) + objective.penalty()
-                gradients[objective] += torch.autograd.grad(loss, objective.bridge.head)[0] / count
-    return {objective.side: float(gradients[objective].norm()) / objective.steepest for objective in objectives}
+            pair = objective.batches.minibatches[index]
+            loss = objective.loss(pair, adversary_of(index, pair)) + objective.penalty()
+            gradient += torch.autograd.grad(loss, objective.bridge.head)[0] / count
+        gradients[objective.side] = float(gradient.norm()) / objective.steepest
+    return gradients
+
+
+def require_losses(value_loss: Loss, weight_loss: Loss) -> None:
+    for name, loss in (("value_loss", value_loss), ("weight_loss", weight_loss)):
+        require(callable(loss), f"solver.{name} must be a function of (bridge, pair, adversary).")
 
 
 def _anchored(objectives: Sequence[Objective]) -> dict[Objective, Anchored]:
     """What gives each minibatch its adversary, for each objective that has anchored batches."""
-    anchored: dict[Objective, Anchored] = {}
-    for minibatches, sharing in _by_minibatches(objectives).items():
-        inexact = []
-        for objective in sharing:
-            if objective.exact_anchor is None:
-                inexact.append(objective)
-            else:
-                anchored[objective] = objective.exact_anchor.on
-        if inexact:
-            games = [(objective.minimax_loss, objective.bridge, objective.adversary) for objective in inexact]
-            anchored.update(zip(inexact, map(_by_number, anchored_together(games, minibatches)), strict=True))
-    return anchored
+    by_objective: dict[Objective, Anchored] = {}
+    for objective in objectives:
+        if objective.exact_anchor is not None:
+            by_objective[objective] = objective.exact_anchor.on
+        elif isinstance(objective.batches, AnchoredBatches):
+            game = (objective.minimax_loss, objective.bridge, objective.adversary)
+            by_objective[objective] = _by_number(anchored(*game, objective.batches.minibatches))
+    return by_objective
 
 
 def _by_number(adversaries: list[Adversary]) -> Anchored:
     return lambda index, pair: adversaries[index]
-
-
-def _by_minibatches(objectives: Sequence[Objective]) -> dict[Minibatches, list[Objective]]:
-    """Groups the anchored objectives by their minibatches, which differ only between the steps of a horizon."""
-    sharing = defaultdict(list)
-    for objective in objectives:
-        if isinstance(objective.batches, AnchoredBatches):
-            sharing[objective.batches.minibatches].append(objective)
-    return sharing
 
 
 def _trains(module: nn.Module) -> bool:

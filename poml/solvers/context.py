@@ -1,43 +1,21 @@
-"""How a solver reports progress and keeps checkpoints, without knowing where either goes."""
+"""A fit's place in a run: its random numbers, its threads, and where its progress and its checkpoints go."""
 
 import threading
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 from zlib import crc32
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-
-from poml.solvers.sides import Side
-from poml.solvers.workers import Workers
+from joblib import Parallel, delayed
+from torch import Tensor
 
 State = dict[str, Any]  # tensors and plain values, nested
 T = TypeVar("T")
 _GLOBAL_GENERATOR = threading.RLock()
-
-
-class Point(NamedTuple):
-    """One point of a training's curves."""
-
-    step: int  # how many were taken
-    scalars: dict[str, float]  # by their tags in TensorBoard
-    picture: dict[str, Tensor]  # what the bridges give on a few rows; at most points it is empty
-
-
-# Takes the bridges, a point, and whether a picture is due. Gives the point with the held-out estimates added.
-Watch = Callable[[dict[Side, nn.Module], Point, bool], Point]
-
-
-def unwatched(training: Generator[Any, None, T]) -> T:
-    """Runs a training to its end, and gives what it returns."""
-    while True:
-        try:
-            next(training)
-        except StopIteration as end:
-            return end.value
 
 
 class Monitor:
@@ -71,7 +49,8 @@ class Context:
     name: str = "fit"
     step: int = 0  # of a finite horizon
     monitor: Monitor = field(default_factory=Monitor)
-    workers: Workers = field(default_factory=Workers)
+    workers: int = 1  # how many folds run at once. No number depends on it
+    stopping: threading.Event = field(default_factory=threading.Event)  # set when one of them has failed
     report: Callable[[int, dict[str, float]], None] = lambda step, scalars: None  # of a warm-up, or a learner's turn
 
     def at(self, step: int) -> "Context":
@@ -118,4 +97,29 @@ class Context:
 
     def dropout(self, purpose: str, device: torch.device) -> AbstractContextManager[None]:
         """`seeded`, while a network runs. Only a user's own may draw then, and those never run side by side."""
-        return self.seeded(purpose, device) if self.workers.count == 1 else nullcontext()
+        return self.seeded(purpose, device) if self.workers == 1 else nullcontext()
+
+    def side_by_side(self, run: Callable[[int], T], count: int) -> list[T]:
+        """[run(0), run(1), …], on `workers` threads. After an error or Ctrl-C, the others stop before it is raised."""
+        threads = torch.get_num_threads()
+        running = [threading.Lock() for _ in range(count)]
+
+        def task(index: int) -> T:
+            with running[index]:
+                self.stop_if_asked()
+                torch.set_num_threads(threads)
+                return run(index)
+
+        try:
+            return Parallel(min(self.workers, count), backend="threading")(map(delayed(task), range(count)))
+        except BaseException:
+            self.stopping.set()
+            for lock in running:  # joblib does not wait for its threads
+                with lock:
+                    pass
+            raise
+
+    def stop_if_asked(self) -> None:
+        """A long task calls this now and then, so that it ends soon after another has failed."""
+        if self.stopping.is_set():
+            raise CancelledError

@@ -7,41 +7,31 @@ import torch
 import poml
 from poml import envs
 from poml.adversaries import kernel_features
-from poml.bases.chunks import take
-from poml.bases.kept import FeatureTables, KeptBasis
+from poml.bases.tables import TableBasis, table_of
 from poml.data.blocks import side_by_side
 from poml.policies import Sigmoid
 from tests.helpers import QUICK, values
 
 
-def test_kept_features_are_those_of_the_rows_that_were_taken():
+def test_a_table_gives_the_features_of_its_rows_and_a_new_last_map_reads_the_columns():
     matrix = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    basis = kernel_features(matrix, count=8)
-    kept = KeptBasis(FeatureTables(basis, matrix), None)
-    rows = take(take(matrix, torch.arange(10, 40)), torch.tensor([7, 0, 7, 21]))
-    of_another_matrix = take(matrix + 1, torch.tensor([17, 10, 17, 31]))
-    for x in (rows, of_another_matrix, rows.clone(), rows):
-        assert torch.allclose(kept(x), basis(x), atol=1e-4)
-
-
-def test_rows_that_were_changed_in_place_get_new_features():
-    matrix = torch.randn(50, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    basis = kernel_features(matrix, count=8)
-    kept = KeptBasis(FeatureTables(basis, matrix), None)
-    rows = take(matrix, torch.arange(10, 40))
-    before = kept(rows)
-    rows[:, 0].clamp_(-0.1, 0.1)
-    assert not torch.allclose(basis(rows), before, atol=0.1)
-    for x in (rows, take(rows, torch.arange(5))):
-        assert torch.allclose(kept(x), basis(x), atol=1e-4)
+    basis, rows = kernel_features(matrix, count=8), torch.tensor([7, 0, 7, 21])
+    table = table_of(basis, matrix, with_scaled=True)
+    other_map = torch.nn.Linear(3, basis.widths[-1])
+    for tabled in (TableBasis(basis), TableBasis(basis).with_last_map(other_map).over(None)):
+        maps = [*tabled.maps[:-1], lambda x, tabled=tabled: tabled.maps[-1](x.float())]
+        scaled = basis.scaler(matrix[rows])
+        expected = torch.cat([torch.ones(4, 1), *(each(scaled).float() for each in maps)], 1)
+        torch.testing.assert_close(tabled.at(table, rows), expected, atol=1e-4, rtol=0)
+        torch.testing.assert_close(tabled(table[rows]), expected, atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("solver", [poml.LinearSolver(), QUICK])
 def test_a_log_too_large_for_tables_and_float64_gets_the_same_answer(solver, monkeypatch):
     log = envs.collect(envs.Process1d(), episodes=200, steps=20)
     small = poml.evaluate(log, Sigmoid(), solver=solver, folds=2)
-    monkeypatch.setattr("poml.bases.kept.TABLE_BYTES", 0)
-    monkeypatch.setattr("poml.solvers.neural.KEPT_BYTES", 0)
+    monkeypatch.setattr("poml.solvers.features.containers.TABLE_BYTES", 0)
+    monkeypatch.setattr("poml.solvers.training.batches.KEPT_BYTES", 0)
     monkeypatch.setattr("poml.data.roles.ROUNDED_CELLS", 0)
     large = poml.evaluate(log, Sigmoid(), solver=solver, folds=2)
     assert values(large) != values(small)

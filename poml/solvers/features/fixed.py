@@ -11,13 +11,14 @@ from poml.bases.feature_maps import Nystrom, fit_maps
 from poml.bases.scaling import Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import NONE, normalised, select
-from poml.sampling.summaries import logged_returns
-from poml.solvers.features.containers import Encoding, Inputs, other_side
-from poml.solvers.features.factor_encoding import fit_factor_encoding
+from poml.sampling.summaries import effective_horizon, logged_returns, slowest_decay
+from poml.solvers.calibration import PRIOR
+from poml.solvers.context import Context
+from poml.solvers.features.containers import Features, Inputs, other_side
+from poml.solvers.features.factor_features import factor_features
 from poml.solvers.features.regression import standardised
 from poml.solvers.features.tails import with_tails
-from poml.solvers.monitor import Context
-from poml.solvers.recipe import Recipe
+from poml.solvers.settings import BridgeSettings
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 FITTED_ROWS = 40_000  # the most transitions that features are fitted on
@@ -25,23 +26,42 @@ SCALED_ROWS = 4096  # transitions behind a scaler
 CONSTANT_WITHIN = 1e-12  # a column is constant if it stays this close to its mean, as a share of that mean
 
 
-def fit_encoding(train: Batch, recipe: Recipe, context: Context) -> Encoding:
-    """Fits φ(O) and ψ(Z), but for their learned features, which `learned.with_networks` adds."""
-    most_rows = None if recipe.features == "one_hot" else FITTED_ROWS  # indicators must see every distinct row
+def fixed_features(train: Batch, settings: BridgeSettings, transitions: int, context: Context) -> Features:
+    """Fits φ(O) and ψ(Z), but for their learned features. The whole log has so many `transitions`."""
+    count = settings.kernel_features(transitions)
+    most_rows = None if settings.features == "one_hot" else FITTED_ROWS  # indicators must see every distinct row
     sample = shuffled_sample(train, most_rows, context)
-    observation_scaler = _fit_scaler(train.observation, train, sample, recipe)
-    proxy_scaler = _fit_scaler(train.proxy, train, sample, recipe)
-    if recipe.factors:
+    observation_scaler = _fit_scaler(train.observation, train, sample, settings)
+    proxy_scaler = _fit_scaler(train.proxy, train, sample, settings)
+    if settings.finds_factors:
         observation = scaled_rows(observation_scaler, train.observation, sample.row)
         proxy = scaled_rows(proxy_scaler, train.proxy, sample.row)
-        encoding = fit_factor_encoding(observation_scaler, proxy_scaler, observation, proxy, sample, recipe, context)
-    else:
-        encoding = Encoding(
-            observation=_fit_plain_inputs(VALUE, observation_scaler, train.observation, sample, recipe, context),
-            proxy=_fit_plain_inputs(WEIGHT, proxy_scaler, train.proxy, sample, recipe, context),
+        features = factor_features(
+            observation_scaler, proxy_scaler, observation, proxy, sample, settings, count, context
         )
+    else:
+        features = Features(
+            observation=_fit_plain_inputs(
+                VALUE, observation_scaler, train.observation, sample, settings, count, context
+            ),
+            proxy=_fit_plain_inputs(WEIGHT, proxy_scaler, train.proxy, sample, settings, count, context),
+        )
+    features = replace(features, memory=remembered_steps(train))
     outcomes = torch.stack([sample.reward, logged_returns(train)[sample.row]], 1)
-    return with_tails(encoding, sample, standardised(outcomes, sample.weight).float())
+    return with_tails(features, sample, standardised(outcomes, sample.weight).float())
+
+
+def remembered_steps(problem: Batch) -> float:
+    """T: the steps to come that a state bears on. That is the effective horizon, unless the process forgets sooner.
+
+    A target may make it forget more slowly than the log does, so only a far longer horizon is cut.
+    """
+    horizon = effective_horizon(problem)
+    if horizon <= PRIOR.least_memory:
+        return horizon
+    decay = slowest_decay(problem)
+    lasts = decay / max(1 - decay, 1e-9)  # the further steps for which a state does
+    return min(horizon, PRIOR.least_memory * max(lasts, 1))
 
 
 def scaled_rows(scaler: Scaler, matrix: Tensor, rows: Tensor) -> Tensor:
@@ -71,7 +91,7 @@ def shuffled_sample(train: Batch, most: int | None, context: Context) -> Batch:
     return normalised(replace(sample, weight=sample.weight / inclusion_probability))
 
 
-def _fit_scaler(matrix: Tensor, train: Batch, sample: Batch, recipe: Recipe) -> Scaler:
+def _fit_scaler(matrix: Tensor, train: Batch, sample: Batch, settings: BridgeSettings) -> Scaler:
     """Fits a scaler to the columns of `matrix` [rows, d], on the sample's first rows.
 
     A rare category may look constant in those rows, and clipping would then erase it. So for each constant column,
@@ -86,19 +106,19 @@ def _fit_scaler(matrix: Tensor, train: Batch, sample: Batch, recipe: Recipe) -> 
         farthest_row = train.row[distances.argmax(0, keepdim=True)]
         added.append(matrix[farthest_row])
     sampled = torch.cat([sampled, *added])
-    return Scaler.fit(sampled, recipe.standardize, recipe.clip, recipe.compress_tails)
+    return Scaler.fit(sampled, settings.standardize, settings.clips, settings.compresses_tails)
 
 
 def _fit_plain_inputs(
-    side: Side, scaler: Scaler, matrix: Tensor, sample: Batch, recipe: Recipe, context: Context
+    side: Side, scaler: Scaler, matrix: Tensor, sample: Batch, settings: BridgeSettings, count: int, context: Context
 ) -> Inputs:
     """One side's features as the paper has them: feature maps of all the scaled columns of `matrix` [rows, d]."""
     scaled = in_chunks(scaler, matrix, rows=sample.row)
-    kernel = recipe.kernel.function().to(scaled.device).float().requires_grad_(False).eval()
-    bandwidth = recipe.kernel.width(other_side(side), scaled)
-    maps = fit_maps(recipe.features, scaled, recipe.n_features, kernel, bandwidth, context.generator(side))
-    basis = Basis(scaler, maps, recipe.intercept, sample.action_features, output_widths(maps, scaled))
-    if not recipe.lam:
+    kernel = settings.kernel.function().to(scaled.device).float().requires_grad_(False).eval()
+    bandwidth = settings.kernel.width(other_side(side), scaled)
+    maps = fit_maps(settings.features, scaled, count, kernel, bandwidth, context.generator(side))
+    basis = Basis(scaler, maps, settings.intercept, sample.action_features, output_widths(maps, scaled))
+    if not settings.lam:
         basis = basis.double()  # with no prior, the rounding noise of float32 would be fitted
 
     # The prior treats a side's main map as its factors. Only kernel features beside another map are shrunk as curves.

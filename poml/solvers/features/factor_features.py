@@ -20,7 +20,8 @@ from poml.bases.scaling import Scaler
 from poml.kernels import RBF, median_distance
 from poml.sampling import Batch
 from poml.sampling.summaries import effective_size
-from poml.solvers.features.containers import Encoding, Inputs, other_side
+from poml.solvers.context import Context
+from poml.solvers.features.containers import Features, Inputs, other_side
 from poml.solvers.features.factors import (
     canonical_directions,
     covariate_directions,
@@ -30,8 +31,7 @@ from poml.solvers.features.factors import (
     train_kernel,
 )
 from poml.solvers.features.regression import least_squares, ridge
-from poml.solvers.monitor import Context
-from poml.solvers.recipe import Recipe
+from poml.solvers.settings import BridgeSettings
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 KERNEL_ROWS = 2048  # transitions behind the kernel features
@@ -45,21 +45,23 @@ FAINTEST_FACTOR = 0.05  # the size of one that may be mere noise
 SMALLEST_DEVIATION = 1e-4  # an output that varies less is not stretched to variance 1
 
 
-def fit_factor_encoding(
+def factor_features(
     observation_scaler: Scaler,
     proxy_scaler: Scaler,
     observation: Tensor,
     proxy: Tensor,
     sample: Batch,
-    recipe: Recipe,
+    settings: BridgeSettings,
+    count: int,
     context: Context,
-) -> Encoding:
+) -> Features:
     """Fits both sides' features.
 
     Args:
         observation: [n, d], the scaled observation of each transition of `sample`, with the covariates last.
         proxy: [n, d′], the scaled proxy of each, with the same covariates last.
         sample: Transitions in random order, whose weights sum to 1.
+        count: The most kernel features.
     """
     signs = signs_of(sample)
     columns = _screen(observation, proxy, signs, sample)
@@ -71,7 +73,7 @@ def fit_factor_encoding(
     reduce_observation = _with_covariates(to_factors, columns.observation_covariates)
 
     # The proxy is reduced to its forecast of those factors.
-    expand_proxy = _fit_proxy_expansion(proxy, recipe)
+    expand_proxy = _fit_proxy_expansion(proxy, count)
     predictors = proxy
     if len(expand_proxy.parts) > 1:
         predictors = in_chunks(expand_proxy, proxy)
@@ -80,10 +82,10 @@ def fit_factor_encoding(
 
     # Both sides build their kernel features in the same way.
     metric = _kernel_metric(squared_correlations, factors, covariates, signs, sample)
-    builder = _InputsBuilder(len(squared_correlations), metric, signs, sample, recipe, context)
+    builder = _InputsBuilder(len(squared_correlations), metric, signs, sample, settings, count, context)
     reduced_observation = reduce_observation(observation[:KERNEL_ROWS])
     reduced_proxy = reduce_proxy(predictors[:KERNEL_ROWS])
-    return Encoding(
+    return Features(
         observation=builder.build(VALUE, observation_scaler, [reduce_observation], reduced_observation),
         proxy=builder.build(WEIGHT, proxy_scaler, [expand_proxy, reduce_proxy], reduced_proxy),
     )
@@ -149,12 +151,12 @@ def _fit_factors(
     return _with_standard_outputs(_with_zero_offset(loadings), observation, weight) * sizes, squared_correlations
 
 
-def _fit_proxy_expansion(proxy: Tensor, recipe: Recipe) -> Beside:
+def _fit_proxy_expansion(proxy: Tensor, most: int) -> Beside:
     """A module that gives the first stage's predictors: the proxy's columns, and kernel features if those are few."""
     parts: list[nn.Module] = [Chain()]  # an empty chain is the identity
     if 0 < proxy.shape[1] <= CURVED_PROXY:
         metric = torch.eye(proxy.shape[1]).to(proxy) / median_distance(proxy)
-        count = min(FIRST_STAGE_CURVES, recipe.n_features)
+        count = min(FIRST_STAGE_CURVES, most)
         parts.append(Curves.fit(RBF(), metric, proxy[:KERNEL_ROWS], count, FIRST_STAGE_LEAST_SHARE))
     return Beside(parts)
 
@@ -207,7 +209,8 @@ class _InputsBuilder:
     metric: Tensor  # from `_kernel_metric`
     signs: Tensor
     sample: Batch
-    recipe: Recipe
+    settings: BridgeSettings
+    count: int  # the most kernel features
     context: Context
 
     def build(self, side: Side, scaler: Scaler, reduction: list[nn.Module], reduced: Tensor) -> Inputs:
@@ -215,17 +218,17 @@ class _InputsBuilder:
         maps: list[nn.Module] = [Columns(0, self.factor_count), Columns(self.factor_count, reduced.shape[1])]
         groups = ["factors", "covariates"]
         kernel, metric = self._fit_kernel(side, reduced)
-        if self.recipe.features != "linear":
+        if self.settings.features != "linear":
             maps.append(Chain([Columns(0, reduced.shape[1]), self._fit_kernel_features(side, kernel, metric, reduced)]))
             groups.append("curves")
         encoder = Chain([scaler, Beside([Chain(reduction), Chain()])])
-        basis = Basis(encoder, maps, self.recipe.intercept, self.sample.action_features, output_widths(maps, reduced))
+        basis = Basis(encoder, maps, self.settings.intercept, self.sample.action_features, output_widths(maps, reduced))
         return Inputs(scaler, basis, groups, kernel, scaled_from=reduced.shape[1])
 
     def _fit_kernel(self, side: Side, reduced: Tensor) -> tuple[nn.Module, Tensor]:
         """The frozen kernel, and the metric divided by its bandwidth."""
-        kernel = self.recipe.kernel.function().to(reduced.device).float()
-        bandwidth = self.recipe.kernel.width(other_side(side), reduced @ self.metric.float())
+        kernel = self.settings.kernel.function().to(reduced.device).float()
+        bandwidth = self.settings.kernel.width(other_side(side), reduced @ self.metric.float())
         metric = self.metric / bandwidth
         with self.context.seeded("kernel", reduced.device):
             train_kernel(kernel, reduced @ metric.float(), self.signs, self.context.generator("kernel"))
@@ -234,8 +237,8 @@ class _InputsBuilder:
 
     def _fit_kernel_features(self, side: Side, kernel: nn.Module, metric: Tensor, reduced: Tensor) -> nn.Module:
         """A module from the reduced columns to features of the kind that `solver.features` names."""
-        kind = self.recipe.features
-        count = self.recipe.n_features
+        kind = self.settings.features
+        count = self.count
         if kind == "auto":
             least_share = LEAST_ROWS / effective_size(self.sample.weight)
             return Curves.fit(kernel, metric, reduced, count, least_share)
