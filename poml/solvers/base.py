@@ -72,6 +72,11 @@ class BaseSolver(BridgeSettings, Solver):
         return train, Task(features, cache(partial(Posterior.of, train, features, self)), context)
 
     @property
+    def for_baselines(self) -> "BaseSolver":
+        """The solver of the naive estimators and of the oracle."""
+        return self
+
+    @property
     def reads_features(self) -> bool:
         """Whether it needs nothing of a row but its features, so that a fold may hand it their table."""
         return False

@@ -1,6 +1,6 @@
 """Both bridges in closed form: on fixed features, or on those that networks learned by regression too."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -15,7 +15,7 @@ from poml.solvers.bayes.system import System, as_head
 from poml.solvers.context import Context
 from poml.solvers.features.containers import Features
 from poml.solvers.features.learned import with_networks
-from poml.solvers.settings import BridgeSettings, changed
+from poml.solvers.settings import changed
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.trainer import MINIMAX_SETTINGS, Trainer
 from poml.validation import Positive
@@ -32,9 +32,7 @@ class LinearSolver(BaseSolver):
     @staticmethod
     def like(solver: BaseSolver) -> "LinearSolver":
         """The closed form under another solver's settings."""
-        if isinstance(solver, LinearSolver):
-            return solver
-        return LinearSolver(**{each.name: getattr(solver, each.name) for each in fields(BridgeSettings)})
+        return solver if isinstance(solver, LinearSolver) else LinearSolver(**solver.shared)
 
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
         train, task = self.with_task(train, task)

@@ -22,7 +22,7 @@ from poml.sampling import Batch
 from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.callback import Convergence
-from poml.solvers.closed_form import LinearSolver
+from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
 from poml.solvers.context import Context
 from poml.solvers.features.containers import Features
 from poml.solvers.features.learned import trainable, with_networks
@@ -189,6 +189,15 @@ class NeuralSolver(BaseSolver):
     @property
     def has_prior(self) -> bool:
         return self.lam > 0 and self.adversary != "exact"
+
+    @property
+    def for_baselines(self) -> BaseSolver:
+        """Nobody watches them train, so they take the closed form that poml's own losses would converge to."""
+        if not self.reads_features:
+            return self
+        return DeepFeatureSolver(
+            **self.shared, network=self.network, weight_network=self.weight_network, trainer=self.trainer
+        )
 
     @property
     def reads_features(self) -> bool:

@@ -36,6 +36,11 @@ class BridgeSettings:
         validate(self, "solver.")
 
     @property
+    def shared(self) -> dict[str, Any]:
+        """These settings alone, to build another solver with."""
+        return {each.name: getattr(self, each.name) for each in fields(BridgeSettings)}
+
+    @property
     def has_prior(self) -> bool:
         """Whether the bridges are fitted under the prior. Only then does the interval allow for their error."""
         return self.lam > 0

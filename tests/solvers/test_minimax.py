@@ -140,7 +140,8 @@ def same_weight_loss(*parts):
 )
 def test_a_part_that_does_the_same_gives_the_same_numbers(log, change):
     solver = trained_by(QUICK, batch_size=200)
-    assert values(run(log, replace(solver, **change))) == values(run(log, solver))
+    rounding = 1e-6 if any("loss" in name for name in change) else 0  # a user's loss reads no table of features
+    assert values(run(log, replace(solver, **change))) == pytest.approx(values(run(log, solver)), rel=rounding, abs=0)
 
 
 def test_minibatches_that_are_not_kept_give_the_same_numbers(log, monkeypatch):

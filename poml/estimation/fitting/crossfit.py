@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -31,9 +32,7 @@ def cross_fit(study: Study, repeat: int, context: Context, curves: Mapping[str, 
     for of_policy in curves.values():
         of_policy.begin_repeat([float(mass[mask].sum() / mass.sum()) for mask in held_out])
 
-    folds = context.side_by_side(
-        lambda index: run_fold(study, repeat, index, held_out[index], context.within(index), curves), len(held_out)
-    )
+    folds = context.side_by_side(partial(run_fold, study, repeat, held_out, context, curves), len(held_out))
 
     fits = {}
     for name, roles in folds[0]:
@@ -47,11 +46,12 @@ def cross_fit(study: Study, repeat: int, context: Context, curves: Mapping[str, 
 
 
 def run_fold(
-    study: Study, repeat: int, index: int, held_out: Tensor, context: Context, curves: Mapping[str, TrainingCurves]
+    study: Study, repeat: int, masks: list[Tensor], context: Context, curves: Mapping[str, TrainingCurves], index: int
 ) -> dict[Job, FoldScores]:
-    """One fold, from top to bottom: its fixed features, and then each policy's warm-up, bridges and scores."""
+    """The fold that holds out `masks[index]`: its fixed features, and then each policy's warm-up, bridges and scores."""
+    context = context.within(index)
     encoders = study.fold_encoders[repeat][index] if study.fold_encoders else None
-    fixed = build_fold(study, study.settings.solver, context, held_out, encoders)
+    fixed = build_fold(study, study.settings.solver, context, masks[index], encoders)
     fixed_oracle = fixed.oracle(study, context) if ORACLE in study.roles else None
     has_future = bool(study.whole.discount.any())
 
@@ -66,24 +66,29 @@ def run_fold(
             folds[NAIVE] = folds[PROXIMAL].naive()
             if fixed_oracle is not None:
                 folds[ORACLE] = fixed_oracle.warmed_up(target, context.silent())
+
         for roles in study.roles:
+            context.stop_if_asked()
+            fold, is_watched = folds[roles], roles == PROXIMAL and name in curves
+            estimand = study.estimand(name, fold.batch)
+            estimators = _own_estimators(study, name) if roles == PROXIMAL else OwnEstimators()
             job_context = replace(context, name=f"{title}{roles}{context.name}.fold{index}")
-            drawn = FoldCurves(curves[name], index) if roles == PROXIMAL and name in curves else None
-            scores[name, roles] = _fit_and_score(study, name, folds[roles], job_context, drawn)
-        if name in curves and repeat == index == 0:
-            scored = scores[name, PROXIMAL]
-            leaned_on = reliance(study.estimand(name, fixed.columns), scored.bridges, fixed.layout)
-            scores[name, PROXIMAL] = replace(scored, reliance=leaned_on)
+            drawn = FoldCurves(curves[name], index) if is_watched else None
+
+            fitted = fit_bridges(estimand, fold, job_context, drawn, estimators)
+            scored = score_fold(study, estimand, fold, fitted, estimators)
+
+            if is_watched and repeat == 0:
+                scored = replace(scored, first_stage=fold.first_stage)
+            if is_watched and repeat == index == 0:
+                leaned_on = reliance(study.estimand(name, fold.columns), scored.bridges, fold.layout)
+                scored = replace(scored, reliance=leaned_on)
+            scores[name, roles] = scored
+            del fold, estimand, fitted  # they hold the tables too
     return scores
 
 
-def _fit_and_score(study: Study, name: str, fold: Fold, context: Context, curves: FoldCurves | None) -> FoldScores:
-    context.stop_if_asked()
-    estimand = study.estimand(name, fold.batch)
-    estimators = OwnEstimators()
-    if fold.roles == PROXIMAL:
-        target = study.targets[name]
-        estimators = replace(study.settings.own_estimators, measure=target.measure if target.choices == 1 else None)
-    fitted = fit_bridges(estimand, fold, context, curves, estimators)
-    scored = score_fold(study, estimand, fold, fitted, estimators)
-    return scored if curves is None else replace(scored, first_stage=fold.first_stage)
+def _own_estimators(study: Study, name: str) -> OwnEstimators:
+    """The user's, under the base measure of the policy `name`."""
+    target = study.targets[name]
+    return replace(study.settings.own_estimators, measure=target.measure if target.choices == 1 else None)

@@ -58,13 +58,14 @@ class Fold:
     def naive(self) -> "Fold":
         """The same fold, with the observation as its own proxy."""
         batch = as_observed(self.batch, self.batch.observation)
-        return replace(self, batch=batch, features=self.features.naive(), roles=NAIVE)
+        return replace(self, batch=batch, features=self.features.naive(), solver=self.solver.for_baselines, roles=NAIVE)
 
     def oracle(self, study: Study, context: Context) -> "Fold":
         """The same fold, with fixed features of the hidden state in both roles."""
         state = study.under(ORACLE)
         features = fixed_features(in_episodes(state, self.training), self.solver, len(state), context)
-        return replace(self, columns=state, features=features.naive(), batch=state, roles=ORACLE)
+        solver = self.solver.for_baselines
+        return replace(self, columns=state, features=features.naive(), batch=state, solver=solver, roles=ORACLE)
 
 
 def build_fold(

@@ -49,11 +49,12 @@ class Shapes:
         of_covariates = Beside([ramps, corners])
         of_readings = fit_ramps(scaled[:, :readings], actions, sample, least_gain)
 
-        both = Beside([of_readings, Chain([Columns(readings, None), of_covariates])])
+        found = [of_readings] if len(of_readings.columns) else []  # an empty module would cost time in every step
         curves = None
         if of_covariates(covariates[:1]).numel():
+            found.append(Chain([Columns(readings, None), of_covariates]))
             curves = _curves(Beside([of_covariates, spline, pair_spline]), covariates, targets, sample)
-        return cls(both if both(scaled[:1]).numel() else None, curves)
+        return cls(Beside(found) if found else None, curves)
 
     def added_to(self, side: SideSample) -> SideSample:
         """A side whose features have the curves as further covariates. Both sides know them without noise."""

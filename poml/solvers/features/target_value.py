@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from poml.bases.chunks import in_chunks
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
 from poml.sampling.summaries import times_base
@@ -47,8 +48,6 @@ class TargetValue(nn.Module):
     ) -> None:
         super().__init__()
         self.features_of = hidden.__call__
-        self.scaler = scaler
-        self.sample = sample
         self.firsts = subsample(train, FIRST_ROWS)
         self.forecasts = forecasts
         self.baseline = baseline
@@ -59,6 +58,14 @@ class TargetValue(nn.Module):
             self.codes = sample.action_features.codes
         self.head = nn.Parameter(self.codes.new_zeros(hidden(scaled[:2]).shape[1] + 1, self.codes.shape[1]))
 
+        def inputs_and_codes(rows: Tensor) -> tuple[Tensor, Tensor]:
+            """The network's inputs at some rows, and the mean code of the target's action there."""
+            probabilities = times_base(sample, sample.pi[rows], rows).float()
+            return in_chunks(lambda x: scaler(x).float(), sample.observation, rows=rows), probabilities @ self.codes
+
+        self.action = sample.action
+        self.at_next = inputs_and_codes(sample.next_row)
+        self.at_first = inputs_and_codes(self.firsts.start)
         guessed = sample.reward + sample.discount * baseline[sample.next_row] - baseline[sample.row]
         self.rewards = (guessed / unit).float()
         self.discounts = sample.discount.float()
@@ -73,30 +80,30 @@ class TargetValue(nn.Module):
         """[width, actions]: what each output of the network adds to each action's value, in `unit`s."""
         return self.head[:-1] @ self.codes.T
 
-    def forward(self, transitions: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """For some of the sample's `transitions` [b], where the network gives `features` [b, width].
+    def forward(self, transitions: Tensor, features: Tensor, at_forecasts: Tensor) -> tuple[Tensor, Tensor]:
+        """For some of the sample's `transitions` [b]. The network gives `features` [b, width] at O, and others at Ô.
 
         Returns:
             A loss [b] whose gradient is the step of TD, and δ [b] in `unit`s.
         """
-        action = self.sample.action[transitions, None]
-        values = self._action_values(features).gather(1, action)[:, 0]
-        at_forecast = self._action_values(self.features_of(self.forecasts[transitions])).gather(1, action)[:, 0]
+        codes = self.codes[self.action[transitions]]
         with torch.no_grad():
-            next_values = self._values_at(self.sample.next_row[transitions]).clamp(-LARGEST, LARGEST)
-            delta = self.rewards[transitions] + self.discounts[transitions] * next_values - values
-        return -2 * self.weights[transitions] * delta * values.lerp(at_forecast, self.share), delta
+            next_inputs, next_codes = (part[transitions] for part in self.at_next)
+            next_values = self._values(self.features_of(next_inputs), next_codes).clamp_(-LARGEST, LARGEST)
+            delta = (
+                self.rewards[transitions] + self.discounts[transitions] * next_values - self._values(features, codes)
+            )
+            factors = -2 * self.weights[transitions] * delta
+        return factors * self._values(features.lerp(at_forecasts, self.share), codes), delta  # Q is linear in them
 
     @torch.no_grad()
     def estimate(self) -> float:
         """The mean of Σₐ π(a|O₀) Q(O₀,a), in the rewards' own units."""
-        rows, weight = self.firsts.start, self.firsts.start_weight.to(self.baseline)
-        return float(weight @ (self.baseline[rows] + self.unit * self._values_at(rows)) / weight.sum())
+        inputs, codes = self.at_first
+        values = self.baseline[self.firsts.start] + self.unit * self._values(self.features_of(inputs), codes)
+        weight = self.firsts.start_weight.to(self.baseline)
+        return float(weight @ values / weight.sum())
 
-    def _action_values(self, features: Tensor) -> Tensor:
-        return torch.addmm(self.head[-1], features, self.head[:-1]) @ self.codes.T
-
-    def _values_at(self, rows: Tensor) -> Tensor:
-        probabilities = times_base(self.sample, self.sample.pi[rows], rows).float()
-        features = self.features_of(self.scaler(self.sample.observation.index_select(0, rows)))
-        return (probabilities * self._action_values(features)).sum(1)
+    def _values(self, features: Tensor, codes: Tensor) -> Tensor:
+        """[b]: what the head adds to the baseline, for the action that has these `codes` [b, ·]."""
+        return (torch.addmm(self.head[-1], features, self.head[:-1]) * codes).sum(1)

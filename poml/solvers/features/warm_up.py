@@ -21,7 +21,8 @@ from poml.solvers.features.target_value import TargetValue
 
 VALIDATION_BATCHES = 4  # held-out rows are predicted so many minibatches at a time
 LR_DECAY = 0.5  # after a round in which the held-out error did not fall
-POOL = 128  # rows among which each one of a minibatch is drawn
+POOL = 128  # adjacent rows among which each one of a minibatch is drawn
+POINTS = 15  # of the training curve, in each round
 LASSO = 0.3  # over √n, the weight of the group lasso
 
 
@@ -81,20 +82,21 @@ def regress(
     if not len(training_rows) or not len(validation_rows):
         steps = 0
 
-    chances = _chances(targets[training_rows])
+    pools = _Pools(_chances(targets[training_rows]))
 
-    def take_step() -> dict[str, float]:
-        draws, shares = _draw(chances, config.batch, generator)
-        rows = training_rows[draws]
-        features = hidden(inputs(rows)).flatten(1)
+    def take_step(rows: Tensor, shares: Tensor) -> dict[str, Tensor]:
+        if value is None:
+            features = hidden(inputs(rows)).flatten(1)
+        else:  # one pass over twice the rows is quicker than two
+            features, at_forecasts = hidden(torch.cat([inputs(rows), value.forecasts[rows]])).flatten(1).chunk(2)
         loss = (head(features) - targets[rows]).square().sum(1) @ shares
-        scalars = {"train": loss.item() / stopping.total_variance}
+        scalars = {"train": loss.detach() / stopping.total_variance}
         if value is not None:
-            losses, delta = value(rows, features)
+            losses, delta = value(rows, features, at_forecasts)
             loss = loss + losses @ shares
-            scalars["td_error"] = float(delta.square() @ shares)
+            scalars["td_error"] = delta.square() @ shares
         if penalised_weights is not None:
-            loss = loss + penalised_weights.norm(dim=0).sum() * LASSO / math.sqrt(len(training_rows))
+            loss = loss + penalised_weights.norm(dim=0).sum() * (LASSO / math.sqrt(len(training_rows)))
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
@@ -106,16 +108,20 @@ def regress(
             round_steps = min(config.round, steps - steps_done)
             network.train()
             mean = parameters_to_vector(parameters).detach()
-            for step in range(1, round_steps + 1):
-                context.report(steps_done + step, take_step())
-                mean.lerp_(parameters_to_vector(parameters).detach(), 2 / (step + 1))
+            draws, shares = pools.draw(round_steps, config.batch, generator)
+            for step, (rows, of_rows) in enumerate(zip(training_rows[draws], shares, strict=True), 1):
+                scalars = take_step(rows, of_rows)
+                if step % max(1, round_steps // POINTS) == 0:
+                    context.report(steps_done + step, {tag: float(number) for tag, number in scalars.items()})
+                with torch.no_grad():
+                    mean.lerp_(parameters_to_vector(parameters), 2 / (step + 1))
 
             with _set_to(mean, parameters):
                 predictions = _predict(network, inputs, validation_rows, VALIDATION_BATCHES * config.batch)
-                scalars = {"held_out": stopping.record(predictions)}
+                of_round = {"held_out": stopping.record(predictions)}
                 if value is not None:
-                    scalars["target_value"] = value.estimate()
-            context.report(steps_done + round_steps, scalars)
+                    of_round["target_value"] = value.estimate()
+            context.report(steps_done + round_steps, of_round)
             if stopping.rounds_without_gain > config.patience:
                 break
             if not stopping.has_fallen and stopping.best_error < 1:  # not before it has learned anything
@@ -135,17 +141,27 @@ def _chances(targets: Tensor) -> Tensor:
     return (1 + sizes / sizes.mean()) / 2
 
 
-def _draw(chances: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Sampling importance resampling: `count` rows, and weights under which their sum is an unbiased mean.
+class _Pools:
+    """Sampling importance resampling. A row is drawn by its `chances` [n], from a pool of `POOL` that is picked evenly.
 
-    Each is drawn by its chance from a small pool of its own. In one draw from all rows, the rounding of the chances
-    would change many picks. Here it changes hardly any, so another processor gives nearly the same result.
+    In one draw from all rows, the rounding of the chances would change many picks. Here it changes hardly any, so
+    another processor gives nearly the same result.
     """
-    pools = torch.randint(len(chances), (count, POOL), generator=generator).to(chances.device)
-    running = chances.take(pools).cumsum(1)
-    places = torch.rand(count, 1, generator=generator, dtype=torch.float32).to(running) * running[:, -1:]
-    rows = pools.gather(1, torch.searchsorted(running, places).clamp(max=POOL - 1))[:, 0]
-    return rows, running[:, -1] / (POOL * count * chances[rows])
+
+    def __init__(self, chances: Tensor) -> None:
+        self.chances = chances
+        running = nn.functional.pad(chances.double(), (0, -len(chances) % POOL)).view(-1, POOL).cumsum(1)
+        self.totals = running[:, -1]
+        # Pool j covers the numbers from j to j + 1, and each of its rows a part of that.
+        self.ends = (running / self.totals[:, None] + torch.arange(len(running)).to(running)[:, None]).flatten()
+
+    def draw(self, steps: int, batch: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Rows [steps, batch], and weights under which each step's sum over them is an unbiased mean."""
+        pools = len(self.totals)
+        places = torch.rand(steps, batch, generator=generator, dtype=torch.float64).to(self.ends.device) * pools
+        rows = torch.searchsorted(self.ends, places).clamp(max=len(self.chances) - 1)
+        shares = self.totals[rows // POOL] * pools / (len(self.chances) * batch * self.chances[rows])
+        return rows, shares.to(self.chances.dtype)
 
 
 @contextmanager

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from poml.errors import require
@@ -16,7 +16,7 @@ from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
 from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, anchor_and_draw
-from poml.solvers.training.optimizers import clip_hidden_gradient, shortened_hidden_steps
+from poml.solvers.training.optimizers import clip_hidden_gradient, scaled_step
 from poml.solvers.training.trainer import Trainer
 
 REMEDY = (
@@ -55,7 +55,8 @@ def minimax(
 
 def _leg(objectives: Sequence[Objective], legs: Legs, history: History, context: Context) -> bool:
     """One run through the schedule. If another leg may follow, it stops when a loss blows up, and returns True."""
-    trainer, scheduler = legs.trainer, legs.scheduler
+    trainer, optimizer, scheduler = legs.trainer, legs.optimizer, legs.scheduler
+    shortened = [] if trainer.full_batch else [objective.parameters for objective in objectives]  # L-BFGS searches
     for begin in range(history.step, legs.end, trainer.steps_per_epoch):
         # An epoch is the few steps that share an anchor. A step's adversary adds m_all − m_batch at that anchor to its
         # minibatch's moment: see exact_anchor.py, and `poml.anchoring` for any other loss. The paper's recipe has no
@@ -65,8 +66,10 @@ def _leg(objectives: Sequence[Objective], legs: Legs, history: History, context:
         for step in epoch:
             context.stop_if_asked()
             draws = [next(stream) for stream in streams]
-            with context.dropout(f"step {step}", objectives[0].device):
-                losses = _step(legs.optimizer, objectives, draws, trainer, step < (trainer.frozen_steps or 0))
+            tried: list[list[float]] = []  # the losses before the step, and at each point of any line search
+            with context.dropout(f"step {step}", objectives[0].device), scaled_step(optimizer, shortened):
+                optimizer.step(partial(_backward, objectives, draws, trainer, step, tried))  # type: ignore[arg-type]
+            losses = tried[0]
             if legs.may_go_on and history.blew_up(losses):
                 return True
             for objective, loss in zip(objectives, losses, strict=True):
@@ -82,27 +85,21 @@ def _leg(objectives: Sequence[Objective], legs: Legs, history: History, context:
     return False
 
 
-def _step(
-    optimizer: Optimizer, objectives: Sequence[Objective], draws: Sequence[Draw], trainer: Trainer, is_frozen: bool
-) -> list[float]:
-    """One step of the optimiser, which with `is_frozen` moves only the last layers. Returns each loss before it."""
-    evaluations = []  # L-BFGS calls the closure again for each point that its line search tries
-
-    @torch.enable_grad()
-    def closure() -> Tensor:
-        optimizer.zero_grad()
-        losses = []
-        for objective, draw in zip(objectives, draws, strict=True):
-            losses.append(objective.loss(draw.pair, draw.adversary) + objective.penalty())
-        total = sum(losses[1:], start=losses[0])
-        total.backward(inputs=[objective.parameters.last for objective in objectives] if is_frozen else None)
-        if trainer.optimizer is not None and not trainer.full_batch:
-            for objective in objectives:
-                clip_hidden_gradient(objective.parameters)
-        evaluations.append([loss.item() for loss in losses])
-        return total.detach()
-
-    # L-BFGS needs neither guard of the hidden layers, as it searches along each step.
-    with shortened_hidden_steps([] if trainer.full_batch else [objective.parameters for objective in objectives]):
-        optimizer.step(closure)  # type: ignore[arg-type]
-    return evaluations[0]
+@torch.enable_grad()
+def _backward(
+    objectives: Sequence[Objective], draws: Sequence[Draw], trainer: Trainer, step: int, tried: list[list[float]]
+) -> Tensor:
+    """The optimiser's closure. It backpropagates each bridge's loss plus its penalty, and adds those to `tried`."""
+    losses = []
+    for objective, draw in zip(objectives, draws, strict=True):
+        for parameter in objective.parameters.all:
+            parameter.grad = None
+        losses.append(objective.loss(draw.pair, draw.adversary) + objective.penalty())
+    total = sum(losses[1:], start=losses[0])
+    is_frozen = step < (trainer.frozen_steps or 0)
+    total.backward(inputs=[objective.parameters.last for objective in objectives] if is_frozen else None)
+    if trainer.optimizer is not None and not trainer.full_batch:  # L-BFGS needs no such guard
+        for objective in objectives:
+            clip_hidden_gradient(objective.parameters)
+    tried.append([loss.item() for loss in losses])
+    return total.detach()

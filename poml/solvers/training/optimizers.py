@@ -39,19 +39,6 @@ class BridgeParameters(NamedTuple):
         return [self.last, *self.hidden]
 
 
-class ScaledAdam(Adam):
-    """Adam, with each group's rate multiplied by its `factor`. So a scheduler may set one rate for all groups."""
-
-    def step(self, closure: Any = None) -> Any:
-        rates = [group["lr"] for group in self.param_groups]
-        for group in self.param_groups:
-            group["lr"] *= group.get("factor", 1.0)
-        loss = super().step(closure)
-        for group, rate in zip(self.param_groups, rates, strict=True):
-            group["lr"] = rate
-        return loss
-
-
 def build_optimizer(
     bridges: Sequence[BridgeParameters], factory: OptimizerFactory | None, lr: float | None
 ) -> Optimizer:
@@ -92,10 +79,17 @@ def build_scheduler(optimizer: Optimizer, factory: SchedulerFactory | None, sche
 
 
 @contextmanager
-def shortened_hidden_steps(bridges: Sequence[BridgeParameters]) -> Iterator[None]:
-    """Around a step of any optimiser. Takes each bridge's hidden layers back to their `hidden_share` of it."""
+def scaled_step(optimizer: Optimizer, bridges: Sequence[BridgeParameters]) -> Iterator[None]:
+    """Around a step of any optimiser. Each group's rate is multiplied by its `factor`, so that a scheduler may set one
+    rate for all. Then each bridge's hidden layers are taken back to their `hidden_share` of the step.
+    """
     before = [(part, part.detach().clone(), bridge.hidden_share) for bridge in bridges for part in bridge.hidden]
+    rates = [(group, group["lr"]) for group in optimizer.param_groups if "factor" in group]
+    for group, rate in rates:
+        group["lr"] = rate * group["factor"]
     yield
+    for group, rate in rates:
+        group["lr"] = rate
     with torch.no_grad():
         for parameter, values, share in before:
             parameter.lerp_(values, 1 - share)
@@ -116,7 +110,7 @@ def _default_optimizer(bridges: Sequence[BridgeParameters], lr: float) -> Optimi
             groups.append({"params": bridge.hidden})
         else:
             groups.append({"params": bridge.all})
-    return ScaledAdam(groups, lr, fused=True)
+    return Adam(groups, lr, fused=True)
 
 
 def _users_optimizer(factory: OptimizerFactory, parameters: list[nn.Parameter]) -> Optimizer:
