@@ -123,7 +123,7 @@ def solver_from(config: Config) -> BaseSolver:
     name = options.pop("name", None)
     require_choice("solver.name", name, tuple(SOLVERS))
     options["kernel"] = _kernel(config["kernel"])
-    if name != "linear":
+    if "network" in inspect.signature(SOLVERS[name]).parameters:
         optimizer = None if name == "deep_features" else _factory(config, "optimizer")
         trainer = make(Trainer, "trainer", config["trainer"] | {"optimizer": optimizer})
         options |= {"network": _network(config["network"]), "trainer": trainer}

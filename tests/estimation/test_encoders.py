@@ -183,7 +183,7 @@ def test_an_encoder_trains_on_through_its_bridges_minimax_loss(roles, monkeypatc
         [objective] = objectives
         everything = Pair(objective.data, objective.data)
         head, before = objective.bridge.head.detach().clone(), objective.loss(everything, objective.adversary).item()
-        yield from minimax(objectives, *rest)
+        minimax(objectives, *rest)
         objective.bridge.head.data = head
         found.append((objective.side, objective.loss(everything, objective.adversary).item() < before))
 
