@@ -22,7 +22,7 @@ GB = 1e9
 BYTES_PER_NUMBER = 8
 FEATURE_BYTES = 4  # features are in float32, and so are large matrices
 FIXED_BYTES = 0.35 * GB  # threads, libraries that load late, and gaps in the heap
-MOST_BYTES_FOR_WORKERS = 0.4 * GB  # that further workers may add unasked
+MOST_BYTES_FOR_WORKERS = GB  # that further workers may add unasked
 
 # How many copies of each array are alive at the peak. A copy in float32 counts as a half.
 # Arrays of [rows, actions]:

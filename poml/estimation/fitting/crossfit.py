@@ -48,7 +48,7 @@ def cross_fit(study: Study, repeat: int, context: Context, curves: Mapping[str, 
 def run_fold(
     study: Study, repeat: int, masks: list[Tensor], context: Context, curves: Mapping[str, TrainingCurves], index: int
 ) -> dict[Job, FoldScores]:
-    """The fold that holds out `masks[index]`: its fixed features, and then each policy's warm-up, bridges and scores."""
+    """The fold that holds out `masks[index]`: its fixed features, then each policy's warm-up, bridges and scores."""
     context = context.within(index)
     encoders = study.fold_encoders[repeat][index] if study.fold_encoders else None
     fixed = build_fold(study, study.settings.solver, context, masks[index], encoders)

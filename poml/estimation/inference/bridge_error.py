@@ -36,12 +36,13 @@ class BridgeError:
 
     fit: Gaussian  # the posterior of θ, whose gain is G
     moments: Tensor  # [BLOCKS, m]: m_B, what each block of training episodes adds to the value moments
-    prior_draws: Tensor  # [p, BLOCKS]: draws of ε ~ N(0, I), divided by √BLOCKS
+    prior_draws: Tensor  # [p, BLOCKS]: draws of ε, divided by √BLOCKS
 
     @classmethod
     def of(cls, posterior: Posterior, moments: Tensor) -> "BridgeError":
-        """The error of a posterior's mean."""
-        return cls(posterior.proximal, moments, _fixed_draws(posterior.groups).to(moments))
+        """The error of a posterior's mean, if the truth is drawn from the prior before its narrowing."""
+        draws = _fixed_draws(posterior.groups).to(moments) / posterior.narrowing[:, None]
+        return cls(posterior.proximal, moments, draws)
 
     def __call__(self, imbalance: Tensor) -> Errors:
         """The errors [estimates, BLOCKS] of some estimates, from their imbalances Δ [estimates, p].

@@ -1,4 +1,4 @@
-"""Steps 2 and 4 of the prior: empirical Bayes, by the evidence updates of MacKay ("Bayesian interpolation", 1992).
+"""Steps 2 to 4 of the prior: empirical Bayes, by the evidence updates of MacKay ("Bayesian interpolation", 1992).
 
 In a Bayesian regression, the likeliest prior variance of a group of coefficients is the sum of their squared posterior
 means, over the number of them that the data determine. Both depend on that variance, so the update is repeated.
@@ -23,7 +23,7 @@ LEAST_SQUARES = 1e-12
 CONSTANT_GROUP = 0  # the constant test functions, whose penalty is never raised
 
 
-def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor) -> Gaussian:
+def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor, count: float = PRIOR.stated_count) -> Gaussian:
     """Step 2: multiplies the prior's scales in each group by the τ that the data favour.
 
     Each τ starts at 1, and takes a few of MacKay's updates
@@ -36,6 +36,7 @@ def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor) -> Gauss
     Args:
         groups: The group of each of the p coefficients.
         only_rises: [p], a mask of those whose τ is at least 1.
+        count: n₀.
     """
     group = numbered(groups, fit.prior)
     gram = fit.design.T @ fit.design
@@ -46,9 +47,19 @@ def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor) -> Gauss
         epsilon = covariance @ (tau * right_side)
         moved = group.bincount(epsilon**2)[group]
         determined = group.bincount(1 - covariance.diagonal())[group]
-        tau = tau * ((moved + PRIOR.stated_count / tau) / (determined + PRIOR.stated_count * tau)).sqrt()
+        tau = tau * ((moved + count / tau) / (determined + count * tau)).sqrt()
         tau = torch.where(only_rises, tau.clamp(min=1), tau)
     return replace(fit, prior=fit.prior * tau)
+
+
+def narrowing_of(fit: Gaussian, is_free: Tensor) -> Tensor:
+    """Step 3: a factor [p] of at most 1 on the proximal prior. All but the free slopes share one τ of `rescale_prior`.
+
+    The stated prior allows for readings that are mostly noise. Where they are precise, a long log shows that the curves
+    lie near the naive ones. Weights that balanced all the room left over would be large, and add error of their own.
+    """
+    rescaled = rescale_prior(fit, [str(free) for free in is_free.tolist()], is_free, PRIOR.narrowing_count)
+    return (rescaled.prior / fit.prior).nan_to_num(1.0).clamp(max=1)
 
 
 def stated_test_penalties(tests: Inputs, problem: Batch, mu: float) -> Tensor:

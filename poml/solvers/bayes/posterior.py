@@ -14,6 +14,7 @@ from torch import Tensor
 from poml.sampling import Batch
 from poml.sampling.summaries import best_constant, effective_horizon, reward_spread
 from poml.solvers.bayes.evidence_updates import (
+    narrowing_of,
     penalise_useless_tests,
     penalty_groups,
     rescale_prior,
@@ -47,6 +48,7 @@ class Posterior:
     proximal: Gaussian  # under the value moments, with a prior around the naive posterior's mean
     dual: Gaussian  # gives the weight bridge: `proximal`, with the prior's covariance over solver.weight_penalty
     groups: list[str]  # of each coefficient, such as "factors, own"
+    narrowing: Tensor  # [p]: what the evidence multiplied the diagonal of P by. The interval does not rely on it
 
     @classmethod
     def of(cls, problem: Batch, features: Features, settings: BridgeSettings) -> "Posterior":
@@ -68,14 +70,17 @@ class Posterior:
         )
         naive = _with_ridge(naive, settings.ridge)
 
-        # 3. Say how far the true bridge may lie from it.
+        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for the curves.
         centre = _prior_centre(naive, scales, linear.form)
         prior = correction_scales(problem, groups, scales, centre, steps)
         penalties = stated_test_penalties(features.proxy, problem, settings.mu)
         whitener = whitener_of(proximal_system, penalties, settings.lam)
         proximal = Gaussian(proximal_system, whitener, centre, prior, max(proximal_system.noise(centre), least_noise))
+        narrowing = torch.ones_like(prior)
         if not problem.observed:
             proximal = proximal.with_fitted_noise(least_noise)
+            narrowing = narrowing_of(proximal, mask([group.is_free for group in groups], prior))
+            proximal = replace(proximal, prior=prior * narrowing)
         proximal = _with_ridge(proximal, settings.ridge)
 
         # 4. Penalise the test functions that fit only noise.
@@ -89,7 +94,7 @@ class Posterior:
         # What the weights leave unbalanced adds up over a horizon's steps, and their noise only as its root.
         weight_penalty = settings.weight_penalty / features.steps
         dual = proximal if weight_penalty == 1 else replace(proximal, prior=proximal.prior / weight_penalty**0.5)
-        return cls(linear, naive, proximal, dual, [str(group) for group in groups])
+        return cls(linear, naive, proximal, dual, [str(group) for group in groups], narrowing)
 
     @property
     def scales(self) -> dict[str, float]:
