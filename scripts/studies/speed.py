@@ -1,4 +1,4 @@
-"""Speed and memory, beside the paper's recipe in plain torch and beside an earlier release. Leave the machine idle.
+"""Speed and memory, beside the paper's recipe in plain torch. Leave the machine idle.
 
 A shared machine's speed drifts, so the contenders take turns, and each time is the median of its rounds.
 """
@@ -30,7 +30,6 @@ from scripts.studies.common import ROOT, Row, parse, parser, show_tables
 from tests.helpers import shaped_log
 from tests.plain_recipe import RECIPE, twins
 
-RELEASE = "f2f30e4"  # whose neural solver found its last layers in closed form
 ROUNDS = 3
 TIMED_STEPS = 80  # of the paper's recipe, in each round
 CARTPOLE = ("env=cartpole_noise", "env.rollouts=100")
@@ -58,22 +57,13 @@ class Timing:
         return cls(fit, process, max(timing.gigabytes for timing in rounds))
 
 
-@cache
-def release_source() -> Path:
-    source = FOLDER / RELEASE
-    source.mkdir()
-    archive = subprocess.check_output(["git", "archive", RELEASE, "poml", "configs"], cwd=ROOT)
-    subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-    return source
-
-
-def train(*settings: str, source: Path = ROOT) -> Timing:
+def train(*settings: str) -> Timing:
     """Times `poml train` in a process of its own."""
     run = Path(tempfile.mkdtemp(dir=FOLDER))
     job = [sys.executable, "-m", "poml", "train", *settings, "cache_dir=null", f"hydra.run.dir={run}"]
     began = time.perf_counter()
     kibibytes = subprocess.check_output(
-        [sys.executable, "-c", PARENT, *job], cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(source)}
+        [sys.executable, "-c", PARENT, *job], cwd=FOLDER, env=os.environ | {"PYTHONPATH": str(ROOT)}
     )
     process = time.perf_counter() - began
     fit = json.loads((run / "result.json").read_text())["seconds"]["fit"]
@@ -81,14 +71,12 @@ def train(*settings: str, source: Path = ROOT) -> Timing:
 
 
 @cache
-def beside_the_release(*settings: str) -> tuple[Timing, Timing]:
-    rounds = [(train(*settings), train(*settings, source=release_source())) for _ in range(ROUNDS)]
-    today, release = zip(*rounds, strict=True)
-    return Timing.median_of(list(today)), Timing.median_of(list(release))
+def repeated(*settings: str) -> Timing:
+    return Timing.median_of([train(*settings) for _ in range(ROUNDS)])
 
 
-def on_cartpole(solver: str) -> tuple[Timing, Timing]:
-    return beside_the_release(*CARTPOLE, f"solver={solver}", "baselines=false")
+def on_cartpole(solver: str) -> Timing:
+    return repeated(*CARTPOLE, f"solver={solver}", "baselines=false")
 
 
 # The paper's recipe, step for step
@@ -146,20 +134,15 @@ def cartpole_rows() -> Iterator[Row]:
     yield ["the paper's recipe in plain torch", f"{plain:.0f} s", "1"]
     yield ["`solver=paper`, for each of 3 folds", f"{three_folds:.0f} s", f"{plain / three_folds:.1f}"]
     yield ["`solver=paper folds=1 threads=2`", f"{one_fold:.0f} s", f"{plain / one_fold:.1f}"]
-    for solver in ("neural", "linear"):
-        today, release = on_cartpole(solver)
-        times = [f"{today.fit:.1f} s", f"{plain / today.fit:.0f}", f"{today.gigabytes:.2f} GB"]
-        yield [f"`solver={solver}`", *times, f"{release.fit:.1f} s"]
-    closed_form = train(*CARTPOLE, "solver=deep_features", "baselines=false")
-    times = [f"{closed_form.fit:.1f} s", f"{plain / closed_form.fit:.0f}", f"{closed_form.gigabytes:.2f} GB"]
-    yield ["`solver=deep_features`", *times]
+    for solver in ("neural", "deep_features", "linear"):
+        timing = on_cartpole(solver)
+        yield [f"`solver={solver}`", f"{timing.fit:.1f} s", f"{plain / timing.fit:.0f}", f"{timing.gigabytes:.2f} GB"]
 
 
 def job_rows() -> Iterator[Row]:
-    today, release = beside_the_release()
-    yield ["`poml train`", f"{today.process:.0f} s", f"{today.gigabytes:.2f} GB", f"{release.process:.0f} s"]
-    closed_form = train("solver=deep_features")
-    yield ["`poml train solver=deep_features`", f"{closed_form.process:.0f} s", f"{closed_form.gigabytes:.2f} GB"]
+    for settings in ([], ["solver=deep_features"]):
+        timing = repeated(*settings)
+        yield [f"`{' '.join(['poml train', *settings])}`", f"{timing.process:.0f} s", f"{timing.gigabytes:.2f} GB"]
 
 
 # Larger logs
@@ -173,7 +156,7 @@ def table_settings(name: str, **shape: int) -> list[str]:
 
 def size_rows() -> Iterator[Row]:
     for solver in ("neural", "linear"):
-        small, _ = on_cartpole(solver)
+        small = on_cartpole(solver)
         large = train(*CARTPOLE, "env.transitions=2000000", f"solver={solver}", "baselines=false")
         seconds = f"{large.fit:.0f} s, {large.fit / small.fit:.0f} times that of 200,000"
         yield ["CartPole, 2,000,000 transitions", solver, seconds, f"{large.gigabytes:.2f} GB"]
@@ -190,17 +173,11 @@ def size_rows() -> Iterator[Row]:
 
 
 def main() -> None:
-    header = [
-        "CartPole, 200,000 transitions",
-        "Time",
-        "Times as fast as plain torch",
-        "Peak memory",
-        f"Time of {RELEASE}",
-    ]
+    header = ["CartPole, 200,000 transitions", "Time", "Times as fast as plain torch", "Peak memory"]
     show_tables(
         parse(parser(__doc__, None)),
         speed_cartpole=(header, cartpole_rows()),
-        speed_job=(["The whole process", "Time", "Peak memory", f"Time of {RELEASE}"], job_rows()),
+        speed_job=(["The whole process", "Time", "Peak memory"], job_rows()),
         speed_sizes=(["Log", "Solver", "Time", "Peak memory"], size_rows()),
     )
 

@@ -18,7 +18,7 @@ from poml.solvers.features.regression import canonical_correlation
 from poml.solvers.sides import VALUE, WEIGHT, Side
 
 LINES = ("factors", "covariates", "tails")  # the kinds of features that are linear in the columns
-TABLE_BYTES = 1e9  # the most that a fold's tables of features may take
+TABLE_BYTES = 5e8  # the most that a fold's tables of features may take
 STRENGTH_ROWS = 4096  # transitions behind `Features.strength`
 MOST_SELECTED = 48  # columns that `Inputs.columns_of` gives, which keeps the regressions on them small
 
