@@ -15,6 +15,14 @@ Positive = Annotated[Number, Field(gt=0)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Field(strict=True, ge=0)]
 PositiveCount = Annotated[int, Field(strict=True, ge=1)]
+# In place of pydantic's words, by the type of its error.
+PLAINER = {
+    "int_type": "be a whole number, with no decimal point or exponent",
+    "float_type": "be a number",
+    "bool_type": "be true or false",
+    "bool_parsing": "be true or false",
+    "less_than": "be a share below 1",
+}
 
 
 def validate(settings: Any, prefix: str = "") -> None:
@@ -26,7 +34,8 @@ def validate(settings: Any, prefix: str = "") -> None:
         try:
             object.__setattr__(settings, name, adapter.validate_python(value))
         except ValidationError as error:
-            wanted = ", or ".join(dict.fromkeys(each["msg"].removeprefix("Input should ") for each in error.errors()))
+            wants = [PLAINER.get(each["type"], each["msg"].removeprefix("Input should ")) for each in error.errors()]
+            wanted = ", or ".join(dict.fromkeys(wants))
             hint = suggestion(value, re.findall(r"'(\w\S*?)'", wanted))
             raise PomlError(f"{prefix}{name} is {value!r}; it should {wanted}.{hint}") from None
 

@@ -63,7 +63,7 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 
 
 def unused_settings(config: Config) -> list[str]:
-    """What was changed in the groups that the chosen solver does not read. A slip in them is a slip all the same."""
+    """What was changed in groups that the solver does not read. It refuses a slip in `trainer` or `network`."""
     name = config["solver"].get("name")
     if name not in ("linear", "deep_features"):
         return []

@@ -1,6 +1,6 @@
 """Which columns each bridge reads, and their encoding as numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -38,13 +38,12 @@ class Proxy:
     skip: Count | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.fields, str):
-            object.__setattr__(self, "fields", tuple(self.fields))
-        elif self.fields != "auto":
-            object.__setattr__(self, "fields", (self.fields,))
-        validate(self, "proxy.")
+        if self.fields != "auto":
+            is_list = isinstance(self.fields, Iterable) and not isinstance(self.fields, str)
+            object.__setattr__(self, "fields", tuple(self.fields) if is_list else (self.fields,))
         for name in self.trusted_fields:
             require_choice("an entry of proxy.fields", name, FIELDS)
+        validate(self, "proxy.")
 
     @property
     def trusted_fields(self) -> tuple[str, ...]:

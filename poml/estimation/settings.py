@@ -57,6 +57,7 @@ class Settings:
         self._check_device()
 
     def _check_parts(self) -> None:
+        require(isinstance(self.proxy, Proxy), f"proxy is {self.proxy!r}; give a poml.Proxy.")
         require(isinstance(self.encoders or {}, Mapping), "`encoders` maps a column or a role to its encoder.")
         require(isinstance(self.trusted or (), Sequence), f"trusted is {self.trusted!r}; give a list of columns.")
         require(self.folds > 1 or not self.tune, "Tuning needs held-out episodes. Set folds to 2 or more.")
@@ -111,7 +112,7 @@ class Settings:
         """Notes for the user, on settings that do less than they seem to."""
         notes = self.own_estimators.notes() + unused_note(self.solver.unused(), self.solver)
         if self.tune and len(candidates(self.solver)) == 1:
-            notes.append("tune=true had nothing to choose, as this solver has neither a prior nor kernel features.")
+            notes.append("tune=true had nothing to choose, as neither the ridge nor the bandwidth acts on this solver.")
         if not self._can_use_threads and (self.workers or 1) > 1:
             notes.append(
                 f"workers={self.workers} was lowered to 1. Your own code may draw random numbers, and a device other "

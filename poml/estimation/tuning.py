@@ -12,10 +12,9 @@ BANDWIDTH_FACTORS = (1.0, 0.5, 2.0)
 
 def candidates(solver: BaseSolver) -> list[BaseSolver]:
     """The solver itself, and then its neighbours on a grid. A setting that cannot act on it is not varied."""
-    has_kernel = solver.features not in ("linear", "one_hot") or getattr(solver, "adversary", None) == "exact"
     solvers = []
-    for ridge_factor in RIDGE_FACTORS if solver.has_prior else [1.0]:
-        for bandwidth_factor in BANDWIDTH_FACTORS if has_kernel else [1.0]:
+    for ridge_factor in RIDGE_FACTORS if solver.has_prior and solver.ridge else [1.0]:
+        for bandwidth_factor in BANDWIDTH_FACTORS if solver.has_kernel else [1.0]:
             kernel = _widened(solver.kernel, bandwidth_factor)
             solvers.append(replace(solver, ridge=solver.ridge * ridge_factor, kernel=kernel))
     return solvers

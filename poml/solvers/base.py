@@ -21,6 +21,7 @@ from poml.solvers.features.fixed import fixed_features
 from poml.solvers.settings import BridgeSettings, changed
 from poml.solvers.sides import SIDES, Side
 from poml.solvers.solver import Solver
+from poml.solvers.training.trainer import Trainer
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,11 @@ class BaseSolver(BridgeSettings, Solver):
 
     @abstractmethod
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
-        """Fits the bridges. With no `task` it fits both, and they read the columns of `train` as they are."""
+        """Fits the bridges. With no `task` it fits both, and they read the columns of `train` as they are.
+
+        With one, the matrices of `train` are whatever `task.features` read. If the solver `reads_features`, they are
+        the tables of `Features.transform`, and not the log's columns.
+        """
 
     def warm_up(self, features: Features, train: Batch, context: Context) -> Features:
         """Adds the learned features, if the solver has any. They learn the value of the target that `train` has."""
@@ -82,6 +87,11 @@ class BaseSolver(BridgeSettings, Solver):
         return False
 
     @property
+    def has_kernel(self) -> bool:
+        """Whether the kernel and its bandwidth act on the bridges."""
+        return self.features not in ("linear", "one_hot")
+
+    @property
     def trains(self) -> bool:
         """Whether it takes minimax steps."""
         return False
@@ -94,10 +104,15 @@ class BaseSolver(BridgeSettings, Solver):
     def unused(self) -> list[str]:
         """The settings that were changed, but cannot act on this solver."""
         names = () if self.has_prior else ("mu", "ridge", "weight_penalty")
-        return [f"solver.{name}" for name in changed(self, *names)]
+        unused = [f"solver.{name}" for name in changed(self, *names)]
+        if not self.has_kernel:
+            of_kernel = changed(self.kernel, "name", "bandwidth", "value_bandwidth", "weight_bandwidth", "relative")
+            unused += [f"kernel.{name}" for name in of_kernel]
+        return unused
 
 
-def require_networks(network: Network, weight_network: Network | None) -> None:
+def require_parts(network: Network, weight_network: Network | None, trainer: Trainer) -> None:
+    require(isinstance(trainer, Trainer), f"trainer is {trainer!r}; give a poml.Trainer.")
     for name, given in (("network", network), ("weight_network", weight_network or network)):
         require(callable(given), f"{name} must be a torch.nn.Module, or a callable from a number of inputs to one.")
 

@@ -1,4 +1,4 @@
-"""How a training is watched, and what it says of itself. Watching decides nothing."""
+"""How a training is watched, and what it says of itself. Watching changes no bridge."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple

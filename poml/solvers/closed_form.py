@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from poml.errors import require
 from poml.networks import MLP, Network, ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
+from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
 from poml.solvers.bayes.gaussian import SINGULAR
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import System, as_head
@@ -96,7 +96,7 @@ class DeepFeatureSolver(LinearSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_networks(self.network, self.weight_network)
+        require_parts(self.network, self.weight_network, self.trainer)
 
     def warm_up(self, features: Features, train: Batch, context: Context) -> Features:
         networks = {VALUE: self.network, WEIGHT: self.weight_network}

@@ -47,7 +47,7 @@ class Context:
 
     seed: tuple[int, ...] = (0,)
     name: str = "fit"
-    step: int = 0  # of a finite horizon
+    step: int = 0  # of a finite horizon, and not of the optimiser
     monitor: Monitor = field(default_factory=Monitor)
     workers: int = 1  # how many folds run at once. No number depends on it
     stopping: threading.Event = field(default_factory=threading.Event)  # set when one of them has failed

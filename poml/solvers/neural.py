@@ -19,7 +19,7 @@ from poml.errors import require
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Bridge, Network
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
+from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.callback import Convergence
 from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
@@ -70,7 +70,7 @@ class NeuralSolver(BaseSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_networks(self.network, self.weight_network)
+        require_parts(self.network, self.weight_network, self.trainer)
         require_losses(self.value_loss, self.weight_loss)
         require(
             not (self.solve_last_layer and self.positive_weights),
@@ -86,6 +86,7 @@ class NeuralSolver(BaseSolver):
         return with_networks(features, train, self._networks, self.trainer, context) if self.has_prior else features
 
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
+        """Fits both bridges, and returns them as `value, weight`. Only poml's own folds pass a `task`."""
         train, task = self.with_task(train, task)
         objectives = self.objectives(train, task)
         bridges, convergence = minimax(objectives, self.full_trainer, task.context, task.callback)
@@ -216,9 +217,19 @@ class NeuralSolver(BaseSolver):
         """Whether neither a loss nor the adversary is the user's own."""
         return (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss) and isinstance(self.adversary, str)
 
+    @property
+    def has_kernel(self) -> bool:
+        return super().has_kernel or self.adversary == "exact"
+
     def unused(self) -> list[str]:
-        of_warm_up = [] if self.has_prior or self.trainer.warm_up == 0 else changed(self.trainer, *WARM_UP_SETTINGS)
-        return super().unused() + [f"trainer.{name}" for name in of_warm_up]
+        names = [] if callable(self.adversary) else ["max_rows"]
+        if self.trainer.warm_up == 0:
+            names.append("warm_up_lr")
+        elif not self.has_prior:
+            names += WARM_UP_SETTINGS
+        if self.trainer.anchor or (self.trainer.anchor is None and self.reads_features):
+            names.append("start_batch_size")
+        return super().unused() + [f"trainer.{name}" for name in changed(self.trainer, *names)]
 
     def to_dict(self, transitions: int) -> dict[str, Any]:
         own = {"solve_last_layer": bool(self.solve_last_layer), "trainer": self.full_trainer.to_dict()}

@@ -1,7 +1,6 @@
 """Adapts a user's `Solver`, whose `fit` takes the training transitions alone, and may yield as it trains."""
 
 import copy
-import inspect
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -26,8 +25,8 @@ FEWEST_POINTS = 5  # that can show whether an estimate has settled
 
 
 def runnable(solver: Solver) -> BaseSolver:
-    """A solver whose `fit` takes a task stays as it is, and any other goes inside an `OwnSolver`."""
-    if isinstance(solver, BaseSolver) and "task" in inspect.signature(solver.fit).parameters:
+    """poml's solvers as they are. Any other `fit`, that of a subclass too, is promised the log's own columns."""
+    if isinstance(solver, BaseSolver) and solver.fit.__module__.startswith("poml."):
         return solver
     return OwnSolver(solver=solver)
 

@@ -8,7 +8,7 @@ from poml.errors import require
 from poml.losses import Loss, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Network
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_networks
+from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
 from poml.solvers.settings import changed
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.batches import AnchoredBatches, Batches, independent_batches, minibatches_of
@@ -47,7 +47,7 @@ class PaperSolver(BaseSolver):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_networks(self.network, self.weight_network)
+        require_parts(self.network, self.weight_network, self.trainer)
         require_losses(self.value_loss, self.weight_loss)
         require(not self.trainer.full_batch, "The paper's recipe trains on minibatches, which L-BFGS cannot.")
         refused = changed(self, "features", "n_features", "lam", "mu", "ridge", "weight_penalty")

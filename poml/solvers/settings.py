@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from poml.errors import require
 from poml.kernels import Kernel
 from poml.sampling import Batch
 from poml.validation import NotNegative, Positive, PositiveCount, validate
@@ -34,6 +35,7 @@ class BridgeSettings:
 
     def __post_init__(self) -> None:
         validate(self, "solver.")
+        require(isinstance(self.kernel, Kernel), f"kernel is {self.kernel!r}; give a poml.Kernel.")
 
     @property
     def shared(self) -> dict[str, Any]:

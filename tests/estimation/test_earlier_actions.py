@@ -78,5 +78,5 @@ def test_a_long_past_is_read_as_its_last_actions_and_the_sum_of_the_rest():
 
 
 def test_a_bad_value_is_refused():
-    with pytest.raises(poml.PomlError, match="a valid integer, or be 'auto' or 'all'"):
+    with pytest.raises(poml.PomlError, match=r"a whole number.*'auto' or 'all'"):
         poml.evaluate(course(lambda doses, is_last: 0, episodes=10), BOTH, earlier_actions=True)

@@ -38,8 +38,9 @@ def test_a_small_run_has_thirty_new_points_on_each_curve_and_pictures(log, tmp_p
         assert len(set(curves[tag])) >= 30, tag
     for name in ESTIMATORS:
         line = result[None].curves["estimates"][name]
-        assert len(set(line)) == len(line)
-        assert curves[f"estimate/{name}"] == pytest.approx(line)
+        is_complete = name == "po_mql" and "horizon" in options  # its bridges train before the weight bridges
+        assert len(set(line)) == (1 if is_complete else len(line))
+        assert curves[f"estimate/{name}"][-len(line) if is_complete else 0 :] == pytest.approx(line)
     for role in ("observation", "proxy"):
         assert len(curves[f"warm_up/fold1/{role}/train"]) == 15 * len(curves[f"warm_up/fold1/{role}/held_out"]) > 0
     for side in ("value", "weight"):

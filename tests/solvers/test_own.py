@@ -210,3 +210,25 @@ def test_both_go_by_name_through_a_sweep_its_curves_and_its_report(cli):
     assert "halfway" in cli("report", "s")[1]
     assert "differ in solver (linear, Lines)." in " ".join(cli("report", "s/0_solver=linear", str(folder))[1].split())
     assert "<td>halfway</td>" in Path("s/report/report.html").read_text()
+
+
+def test_a_subclass_that_writes_fit_gets_the_logs_own_columns_whatever_its_signature(log):
+    seen = []
+
+    class Mine(poml.LinearSolver):
+        def fit(self, train, task=None):
+            seen.append((train.observation.shape[1], train.observation.dtype))
+            value, weight = super().fit(train, task)
+            return value, weight
+
+    assert run(log, Mine(), baselines=True).settings["solver"] == "Mine"
+    assert seen == [(1, torch.float64)] * 4
+
+
+def test_under_a_horizon_an_estimator_gets_no_weights_that_are_not_yet_fitted(log):
+    def normalised(value, weight, batch):
+        assert weight[batch.step == 0].any()
+        return po_dr(value, weight, batch)
+
+    result = run(log, QUICK, horizon=2, burn_in=1, estimators={"normalised": normalised})
+    assert result.estimates["normalised"].value == pytest.approx(result.estimates["po_dr"].value)

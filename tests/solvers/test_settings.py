@@ -38,6 +38,8 @@ def test_the_papers_solver_refuses_the_settings_of_a_prior(name):
         (poml.DeepFeatureSolver(trainer=poml.Trainer(warm_up=0, steps=5, lr=0.1)), "trainer.steps, trainer.lr"),
         (poml.LinearSolver(lam=0, ridge=5, cutoff=1e-6), "solver.ridge"),
         (poml.LinearSolver(ridge=5, cutoff=1e-6), "solver.cutoff"),
+        (poml.LinearSolver(features="linear", kernel=poml.Kernel("laplace", 5)), "kernel.name, kernel.bandwidth"),
+        (poml.NeuralSolver(trainer=poml.Trainer(steps=1, warm_up=0, warm_up_lr=0.5)), "trainer.warm_up_lr"),
         (poml.NeuralSolver(adversary="exact", trainer=poml.Trainer(warm_up=9, steps=1)), "trainer.warm_up"),
     ],
 )
@@ -92,3 +94,18 @@ def test_numpy_numbers_are_numbers():
 def test_the_papers_solver_keeps_what_was_asked(asked, taken):
     trainer = poml.PaperSolver(trainer=poml.Trainer(start_batch_size=asked[0], average_last=asked[1])).full_trainer
     assert (trainer.start_batch_size, trainer.average_last) == taken
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: poml.NeuralSolver(trainer=None), "give a poml.Trainer"),
+        (lambda: poml.LinearSolver(kernel="rbf"), "give a poml.Kernel"),
+        (lambda: poml.Proxy(fields=None), "proxy.fields is None; choose one of"),
+        (lambda: poml.Trainer(steps=1e3), "trainer.steps is 1000.0; it should be a whole number, with no decimal"),
+        (lambda: poml.LinearSolver(form="pig"), "Did you mean 'pi_g'"),
+    ],
+)
+def test_a_wrong_kind_of_value_is_refused_by_name(make, message):
+    with pytest.raises(poml.PomlError, match=message):
+        make()

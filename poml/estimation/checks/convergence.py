@@ -52,7 +52,7 @@ def _of_one_stage(trainings: list[Convergence], shares: list[float]) -> float:
 
     by_fold = []
     for training in trainings:
-        course = np.array([[estimates[tag] for tag in ESTIMATES] for estimates in training.course])
+        course = np.array([[estimates[tag] for tag in ESTIMATES if tag in estimates] for estimates in training.course])
         # Momentum makes a sound curve swing around its end for a while, so the middle is a mean.
         by_fold.append([course[0], course[1:-1].mean(0), course[-1]])
     first, middle, last = np.average(by_fold, axis=0, weights=shares)

@@ -118,15 +118,13 @@ class TrainingCurves:
         self._record("final", estimates)
 
     def _record(self, stage: str, scalars: dict[str, float]) -> None:
-        if "estimate/po_dr" in scalars:
-            estimates = self._with_earlier_repeats(scalars)
-            scalars = scalars | estimates
-            if all(map(math.isfinite, estimates.values())):
-                self.steps.append(self.position)
-                self.stages.append(stage)
-                for tag, value in estimates.items():
-                    self.lines.setdefault(tag, []).append(value)
-        self.monitor.record(self.name, self.position, scalars)
+        estimates = self._with_earlier_repeats(scalars)
+        if "estimate/po_dr" in estimates and all(map(math.isfinite, estimates.values())):
+            self.steps.append(self.position)
+            self.stages.append(stage)
+            for tag, value in estimates.items():
+                self.lines.setdefault(tag, []).append(value)
+        self.monitor.record(self.name, self.position, scalars | estimates)
 
 
 def _mean_over_folds(points: Sequence[Point], shares: Sequence[float]) -> dict[str, float]:

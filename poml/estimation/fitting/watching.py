@@ -72,13 +72,12 @@ class Watcher(Callback):
             places, compact_places = self._places[side]
             outputs[side].index_copy_(0, compact_places, self._watched.evaluate(side, bridge, places))
         batch = self._compact.whole
-        scores = {
-            "po_dr": po_dr(outputs[VALUE], outputs[WEIGHT], batch),
-            "po_mql": po_mql(outputs[VALUE], batch),
-            "po_mwl": po_mwl(outputs[WEIGHT], batch, self._baseline),
-        }
-        for name, unweighted in self.estimators.scores(self._watched, bridges, outputs).items():
-            scores[name] = population_scores(unweighted, batch.start_weight)
+        scores = {"po_mql": po_mql(outputs[VALUE], batch)}
+        if WEIGHT in self.sides:  # the others need all weight bridges
+            scores = {"po_dr": po_dr(outputs[VALUE], outputs[WEIGHT], batch), **scores}
+            scores["po_mwl"] = po_mwl(outputs[WEIGHT], batch, self._baseline)
+            for name, unweighted in self.estimators.scores(self._watched, bridges, outputs).items():
+                scores[name] = population_scores(unweighted, batch.start_weight)
         estimates = {f"estimate/{name}": float(of_episodes.mean()) for name, of_episodes in scores.items()}
         return estimates, self._picture() if with_picture else {}
 

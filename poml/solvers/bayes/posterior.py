@@ -48,7 +48,7 @@ class Posterior:
     proximal: Gaussian  # under the value moments, with a prior around the naive posterior's mean
     dual: Gaussian  # gives the weight bridge: `proximal`, with the prior's covariance over solver.weight_penalty
     groups: list[str]  # of each coefficient, such as "factors, own"
-    narrowing: Tensor  # [p]: what the evidence multiplied the diagonal of P by. The interval does not rely on it
+    narrowing: Tensor  # [p]: what the evidence multiplied the diagonal of P by
 
     @classmethod
     def of(cls, problem: Batch, features: Features, settings: BridgeSettings) -> "Posterior":
@@ -70,7 +70,7 @@ class Posterior:
         )
         naive = _with_ridge(naive, settings.ridge)
 
-        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for the curves.
+        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for all but the free slopes.
         centre = _prior_centre(naive, scales, linear.form)
         prior = correction_scales(problem, groups, scales, centre, steps)
         penalties = stated_test_penalties(features.proxy, problem, settings.mu)

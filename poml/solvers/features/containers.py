@@ -28,7 +28,7 @@ class Inputs:
     """The features of one side: φ of the observation, or ψ of the proxy."""
 
     scaler: Scaler  # standardises the log's columns; the basis begins with it
-    basis: Basis  # maps the log's columns to the features
+    basis: Basis  # maps the log's columns to the features, or after `transform` the rows of their table
     groups: list[str]  # the kind of each map of the basis: one of `LINES`, "curves", "forecast" or "learned"
     kernel: nn.Module  # the kernel behind the kernel features, which are the "curves"
     scaled_from: int = 0  # the maps read some reduced columns, and from this place on all the scaled ones

@@ -37,7 +37,7 @@ def minimax(
         objectives: One for each bridge, with its loss, adversary, penalty and batches. They have the same data.
         trainer: The optimiser, its schedule, and the number of steps in a leg: see legs.py.
         context: Where random numbers come from, and where checkpoints go.
-        callback: Gets the points of the curves. It decides nothing.
+        callback: Measures held-out estimates, for the curves and for `Convergence.course`. It changes no step.
 
     Returns:
         Frozen copies of the trained bridges, and how the training went.
