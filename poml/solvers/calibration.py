@@ -30,7 +30,7 @@ class PriorConfig:
     sizes: float = 3.0  # times √T
     half_rows: float = 6000.0  # transitions, on which those two are halved for all but the free slopes
     least_share: float = 0.15  # of those two, on the shortest log
-    narrowing_count: float = 8.0  # n₀ of the updates that narrow the result
+    narrowing_count: float = 20.0  # n₀ of the updates that narrow the result
     # Step 4: the diagonal of D before its updates.
     constant_test: float = 1e-4
     kernel_test: float = 1.0
