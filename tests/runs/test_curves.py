@@ -35,7 +35,10 @@ def test_a_small_run_has_thirty_new_points_on_each_curve_and_pictures(log, tmp_p
     main = [tag for tag in curves if tag.startswith("estimat")]
     assert len(main) == 7
     for tag in main:
-        assert len(set(curves[tag])) >= 30, tag
+        if tag == "estimate/po_mql" and "horizon" in options:  # one bridge, which settles to all digits of float32
+            assert (len(curves[tag]), len(set(curves[tag][:16]))) == (len(curves["estimate/po_dr"]) + 33, 16)
+        else:
+            assert len(set(curves[tag])) >= 30, tag
     for name in ESTIMATORS:
         line = result[None].curves["estimates"][name]
         is_complete = name == "po_mql" and "horizon" in options  # its bridges train before the weight bridges

@@ -174,12 +174,12 @@ def test_the_naive_system_is_the_same_under_every_form_of_the_bridge():
 
 
 @pytest.mark.parametrize(("spread", "low", "high"), [(0.1, 0.1, 0.4), (1.0, 0.8, 1.0), (5.0, 1.0, 1.0)])
-def test_the_evidence_only_narrows_the_prior_and_never_that_of_the_free_slopes(spread, low, high):
+def test_the_evidence_only_narrows_the_prior_and_never_that_of_the_lines(spread, low, high):
     """200 precise moments, one for each coefficient. The true ones have this `spread`, in units of the prior."""
     truth = spread * torch.randn(200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     identity = torch.eye(200, dtype=torch.float64)
     system = System(identity, truth, identity, torch.zeros(1, 201), size=1e6)
-    is_free = torch.arange(200) < 5
-    factors = narrowing_of(Gaussian(system, identity, 0 * truth, torch.ones_like(truth), 1.0), is_free)
-    assert factors[is_free].tolist() == [1] * 5
-    assert low <= factors[~is_free].min() == factors[~is_free].max() <= high
+    is_line = torch.arange(200) < 5
+    factors = narrowing_of(Gaussian(system, identity, 0 * truth, torch.ones_like(truth), 1.0), is_line)
+    assert factors[is_line].tolist() == [1] * 5
+    assert low <= factors[~is_line].min() == factors[~is_line].max() <= high

@@ -52,13 +52,14 @@ def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor, count: f
     return replace(fit, prior=fit.prior * tau)
 
 
-def narrowing_of(fit: Gaussian, is_free: Tensor) -> Tensor:
-    """Step 3: a factor [p] of at most 1 on the proximal prior. All but the free slopes share one τ of `rescale_prior`.
+def narrowing_of(fit: Gaussian, is_line: Tensor) -> Tensor:
+    """Step 3: a factor [p] of at most 1 on the proximal prior. The curves share one τ of `rescale_prior`.
 
     The stated prior allows for readings that are mostly noise. Where they are precise, a long log shows that the curves
     lie near the naive ones. Weights that balanced all the room left over would be large, and add error of their own.
+    The mask `is_line` [p] keeps constants and linear terms out of it, as useless covariates would pull τ down.
     """
-    rescaled = rescale_prior(fit, [str(free) for free in is_free.tolist()], is_free, PRIOR.narrowing_count)
+    rescaled = rescale_prior(fit, [str(flag) for flag in is_line.tolist()], is_line, PRIOR.narrowing_count)
     return (rescaled.prior / fit.prior).nan_to_num(1.0).clamp(max=1)
 
 

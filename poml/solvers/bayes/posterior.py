@@ -31,7 +31,7 @@ from poml.solvers.bayes.prior import (
     stated_scales,
 )
 from poml.solvers.bayes.system import Linear, System
-from poml.solvers.features.containers import Features
+from poml.solvers.features.containers import LINES, Features
 from poml.solvers.settings import USUAL_RIDGE, BridgeSettings
 
 LEAST_NOISE = 1e-6  # the residuals' variance σ² is at least this share of the rewards'
@@ -70,7 +70,7 @@ class Posterior:
         )
         naive = _with_ridge(naive, settings.ridge)
 
-        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for all but the free slopes.
+        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for kernel and learned features.
         centre = _prior_centre(naive, scales, linear.form)
         prior = correction_scales(problem, groups, scales, centre, steps)
         penalties = stated_test_penalties(features.proxy, problem, settings.mu)
@@ -79,7 +79,7 @@ class Posterior:
         narrowing = torch.ones_like(prior)
         if not problem.observed:
             proximal = proximal.with_fitted_noise(least_noise)
-            narrowing = narrowing_of(proximal, mask([group.is_free for group in groups], prior))
+            narrowing = narrowing_of(proximal, mask([group.feature in ("constant", *LINES) for group in groups], prior))
             proximal = replace(proximal, prior=prior * narrowing)
         proximal = _with_ridge(proximal, settings.ridge)
 
