@@ -70,7 +70,7 @@ class Posterior:
         )
         naive = _with_ridge(naive, settings.ridge)
 
-        # 3. Say how far the true bridge may lie from it, and let the evidence narrow that for kernel and learned features.
+        # 3. Say how far the true bridge may lie from it. Evidence may narrow that for all but the lines.
         centre = _prior_centre(naive, scales, linear.form)
         prior = correction_scales(problem, groups, scales, centre, steps)
         penalties = stated_test_penalties(features.proxy, problem, settings.mu)

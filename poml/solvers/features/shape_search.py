@@ -49,7 +49,8 @@ class Shapes:
         of_covariates = Beside([ramps, corners])
         of_readings = fit_ramps(scaled[:, :readings], actions, sample, least_gain)
 
-        found = [of_readings] if len(of_readings.columns) else []  # an empty module would cost time in every step
+        # An empty module would cost time in every step.
+        found: list[nn.Module] = [of_readings] if len(of_readings.columns) else []
         curves = None
         if of_covariates(covariates[:1]).numel():
             found.append(Chain([Columns(readings, None), of_covariates]))
