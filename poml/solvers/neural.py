@@ -107,18 +107,14 @@ class NeuralSolver(BaseSolver):
             batches = self._batches(side, train, own_adversary, minibatches)
             if self._is_plain_network(side):
                 objective = self._plain_objective(side, train, task, batches)
-            else:
-                objective = self._objective_under_the_prior(side, train, task, batches)
+            else:  # it trains on from the warm-up's network, which the other bridge's adversary keeps frozen
+                warmed_up, tests = task.features.of(side).basis, task.features.against(side).basis
+                loss, is_own = self._loss(side), own_adversary is not None
+                objective = under_the_prior(
+                    side, train, trainable(warmed_up), tests, loss, task.posterior(), batches, warmed_up, is_own
+                )
             objectives.append(objective if own_adversary is None else objective.against(own_adversary))
         return objectives
-
-    def _objective_under_the_prior(self, side: Side, train: Batch, task: Task, batches: Batches) -> Objective:
-        """poml's path. The bridge trains on from the warm-up's network, which the other's adversary keeps frozen."""
-        warmed_up, tests = task.features.of(side).basis, task.features.against(side).basis
-        loss, is_own = self._loss(side), callable(self.adversary)
-        return under_the_prior(
-            side, train, trainable(warmed_up), tests, loss, task.posterior(), batches, warmed_up, is_own
-        )
 
     def _plain_objective(self, side: Side, train: Batch, task: Task, batches: Batches) -> Objective:
         """The paper's path. The bridge is a new network, and it minimises its minimax loss alone."""
