@@ -119,7 +119,11 @@ class History:
             if is_on_course:
                 self.course.append(estimates)
             if is_drawn:
-                self.points.append(Point(self.step, self._losses_to_draw() | estimates, picture))
+                scalars = self._training_scalars()
+                if self.halves is not None:
+                    for each in self.objectives:
+                        scalars[f"estimator_loss/{each.side}/held_out"] = float(each.loss(self.halves, each.adversary))
+                self.points.append(Point(self.step, scalars | estimates, picture))
                 self.callback.draw(self.points[-1])
         if self.is_point_due():
             self.losses = []
@@ -167,18 +171,14 @@ class History:
             return self.bridges()
         return {objective.side: objective.normalised() for objective in self.objectives}
 
-    def _losses_to_draw(self) -> dict[str, float]:
-        """Each objective's mean loss since the last point, its last gradient's norm, and its held-out minimax loss."""
+    def _training_scalars(self) -> dict[str, float]:
+        """Each objective's mean loss since the last point, and the norm of its last gradient."""
         scalars = {}
         for objective, loss in zip(self.objectives, self.mean_losses(), strict=False):  # none before the first step
             gradients = [parameter.grad for parameter in objective.parameters.all]
             norms = [float(gradient.norm()) for gradient in gradients if gradient is not None]
             scalars[f"estimator_loss/{objective.side}/train"] = loss
             scalars[f"more/gradient_norm/{objective.side}"] = math.hypot(*norms)
-        if self.halves is not None:
-            for objective in self.objectives:
-                held_out_loss = objective.loss(self.halves, objective.adversary)
-                scalars[f"estimator_loss/{objective.side}/held_out"] = float(held_out_loss)
         return scalars
 
     def _is_picture_due(self) -> bool:
