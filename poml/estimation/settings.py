@@ -33,15 +33,15 @@ class Settings:
     proxy: Proxy  # what of the past makes up Z
     folds: PositiveCount  # how many parts the episodes are split into, for cross-fitting
     repeats: PositiveCount  # how many such splits are averaged
-    level: Annotated[Number, Field(gt=0, lt=1)]  # the confidence level of the intervals
-    null_value: Number | None  # a number that each policy's value is tested against
-    step_decay: Annotated[Number, Field(gt=0, le=1)] | Literal["auto"]  # step t weighs this to the power t
+    level: Annotated[Number, Field(ge=1e-6, lt=1 - 1e-12)]  # the confidence level of the intervals
+    null_value: Annotated[Number, Field(ge=-1e300, le=1e300)] | None  # each policy's value is tested against it
+    step_decay: Annotated[Number, Field(ge=1e-6, le=1)] | Literal["auto"]  # step t weighs this to the power t
     baselines: bool  # whether the naive estimators are fitted too
     tune: bool  # whether held-out moments choose the ridge and the bandwidth
     seed: Count
     device: str
     workers: PositiveCount | None = None  # how many fits run at once; None follows the cores and the memory
-    leftover: Annotated[Number, Field(ge=0, lt=1)] | None = None  # confounding to report bounds under
+    leftover: Annotated[Number, Field(ge=0, lt=1 - 1e-9)] | None = None  # confounding to report bounds under
     allowed: Allowed | None = None  # which actions may be taken in each row
     by: str | Sequence[str] | None = None  # the columns by whose subgroups the values are shown
     encoders: Encoders | None = None  # the user's encoders of images, text and other columns

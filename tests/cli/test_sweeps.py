@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import poml
 from poml.cli.help import CONFIGS
 from poml.runs.report.tidy import sweep_rows
 from poml.runs.sweep import Sweep
@@ -65,8 +64,7 @@ def test_jobs_share_logs_and_truths_by_what_they_depend_on(cli):
 def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
     assert cli("train", "-m", *SMALL, "seed=0,1", "env.sigma=-1,1", "hydra.sweep.dir=s")[0] == 1
     code, out, _ = cli("report", "s")
-    truth = poml.envs.true_value(poml.envs.Process1d(), poml.policies.Sigmoid()).value
-    errors = np.array([each["po_dr"]["value"] for each in estimates("s").values()]) / truth - 1
+    errors = np.array([each["po_dr"]["value"] for each in estimates("s").values()]) / 12.4975 - 1
     assert code == 0
     table, page = pd.read_csv("s/report/report.csv"), Path("s/report/report.html").read_text()
     assert table.groupby("state")["run"].nunique().to_dict() == {"failed": 2, "finished": 2}

@@ -108,6 +108,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     assert status["versions"]["poml"] == poml.__version__
     assert poml.Result.load("run").to_dict() == result
 
+    assert result["policies"]["target"]["curves"]["stages"] == ["minimax"] * 5
     events = EventAccumulator("run").Reload()
     assert [point.step for point in events.Scalars("estimator_loss/value/held_out")] == [0, 2, 4, 6, 8]
     for name, curve in result["policies"]["target"]["curves"]["estimates"].items():

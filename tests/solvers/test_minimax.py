@@ -138,10 +138,13 @@ def same_weight_loss(*parts):
     ],
     ids=lambda change: next(iter(change)),
 )
-def test_a_part_that_does_the_same_gives_the_same_numbers(log, change):
+def test_a_part_that_does_the_same_gives_the_same_numbers(log, change, monkeypatch):
     solver = trained_by(QUICK, batch_size=200)
     rounding = 1e-6 if any("loss" in name for name in change) else 0  # a user's loss reads no table of features
     assert values(run(log, replace(solver, **change))) == pytest.approx(values(run(log, solver)), rel=rounding, abs=0)
+    if rounding:
+        monkeypatch.setattr("poml.solvers.features.containers.TABLE_BYTES", 0)
+        assert values(run(log, replace(solver, **change))) == values(run(log, solver))
 
 
 def test_minibatches_that_are_not_kept_give_the_same_numbers(log, monkeypatch):

@@ -29,6 +29,7 @@ def test_a_map_keeps_its_order_and_fills_the_seats_but_no_more():
 
 def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
     workers, begun, stopped = Context(workers=2), threading.Event(), []
+    threads = set(threading.enumerate())
 
     def task(index):
         if index == 1:
@@ -47,6 +48,9 @@ def test_an_error_stops_the_other_tasks_and_is_the_one_raised():
     with pytest.raises(poml.PomlError, match="the cause"):
         workers.side_by_side(task, 2)
     assert stopped == [0]
+    for thread in set(threading.enumerate()) - threads:  # joblib's are idle by now, and end by themselves
+        thread.join(10)
+    assert set(threading.enumerate()) <= threads
 
 
 @pytest.mark.parametrize("solver", ["linear", QUICK, MINIBATCH], ids=["linear", "full batch", "minibatch"])
