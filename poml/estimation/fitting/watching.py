@@ -53,8 +53,10 @@ class Watcher(Callback):
         return self.curves is not None
 
     def held_out(self) -> Batch | None:
+        if not self.draws:
+            return None
         held_out = in_episodes(self.problem, self.fold.held_out)
-        if not self.draws or not len(held_out) or not len(held_out.start):  # late in a horizon, a fold may hold none
+        if not len(held_out) or not len(held_out.start):  # late in a horizon, a fold may hold none
             return None
         return subsample_episodes(held_out, HELD_OUT_ROWS)
 

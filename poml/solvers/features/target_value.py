@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from poml.bases.chunks import in_chunks
+from poml.bases.scaling import Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
 from poml.sampling.summaries import times_base
+from poml.solvers.features.fixed import scaled_rows
 
 LARGEST = 10.0  # spreads of the return. Holding a next value within this keeps off-policy TD from running away
 WEIGHT = 4.0  # of its loss, beside that of one of the regression's targets
@@ -38,7 +39,7 @@ class TargetValue(nn.Module):
     def __init__(
         self,
         hidden: nn.Module,
-        scaler: nn.Module,
+        scaler: Scaler,
         train: Batch,
         sample: Batch,
         scaled: Tensor,
@@ -61,7 +62,7 @@ class TargetValue(nn.Module):
         def inputs_and_codes(rows: Tensor) -> tuple[Tensor, Tensor]:
             """The network's inputs at some rows, and the mean code of the target's action there."""
             probabilities = times_base(sample, sample.pi[rows], rows).float()
-            return in_chunks(lambda x: scaler(x).float(), sample.observation, rows=rows), probabilities @ self.codes
+            return scaled_rows(scaler, sample.observation, rows), probabilities @ self.codes
 
         self.action = sample.action
         self.at_next = inputs_and_codes(sample.next_row)
