@@ -6,6 +6,7 @@ import pytest
 from scipy.special import expit
 
 import poml
+from poml import envs
 from poml.data.design import Design
 from poml.data.transitions import Transitions
 from poml.policies import Constant
@@ -57,6 +58,20 @@ def test_without_a_horizon_the_default_reads_as_many_as_act():
     found = result.difference("all", "none")
     assert abs(found.value - (1 + 0.5 + 0.25) / 0.5) < 3 * found.se < 0.5
     assert (result.warnings, result[None].diagnostics["roles"]["earlier_actions"]) == ([], 2)
+
+
+def test_reading_them_by_hand_allows_for_a_lasting_trait_that_they_only_show():
+    logs = [envs.collect(envs.FixedTrait(), episodes=400, steps=15, seed=seed) for seed in range(3)]
+    results = [poml.evaluate(log, Constant(1), gamma=0.9, earlier_actions="all", **PLAIN) for log in logs]
+    low, high = np.array([result.estimates["po_dr"].ci for result in results]).T
+    assert low.max() < 10 < high.min()
+    assert np.median(high - low) < 12
+
+
+def test_reading_them_by_hand_costs_no_width_where_they_clearly_act():
+    log = course(lambda doses, is_last: doses[:, -3:].sum(1), steps=10, episodes=700, ends=False)
+    found = poml.evaluate(log, Constant(1), gamma=0.5, earlier_actions=2, **PLAIN)[None]
+    assert found.diagnostics["slack"]["roles"] == {"below": 0, "above": 0}
 
 
 def test_a_learner_sees_that_an_early_dose_pays_at_the_end():

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from poml.data.roles import Lags
 from poml.data.transitions import Transitions
 from poml.errors import PomlError
-from poml.estimation.roles.downward import DownwardTest
+from poml.estimation.roles.downward import LEAST_REACH, DownwardTest, reach_of
 from poml.estimation.roles.overidentification import ALL, Overidentification, Roles
 from poml.estimation.settings import Settings
 from poml.estimation.study import Study
@@ -58,6 +58,7 @@ def choose_roles(study: Study) -> Choice:
     for rival, reach in found.rivals.items():
         if rival != chosen and _as_far_as_open(rival, settings) == rival and _is_identified(study, rival):
             rivals[rival] = reach
+    rivals |= _without_earlier_actions(test, chosen) if given.earlier_actions else {}
     of_actions = test.p_value(chosen, replace(chosen, earlier_actions=ALL))
     z = float(-ndtri(np.clip(of_actions, 1e-300, 0.5)))
     return Choice(chosen, rivals, _reasons(test, given, chosen, settings, CHANGED), doubts, z)
@@ -71,6 +72,18 @@ def under(study: Study, roles: Roles) -> Study:
     layout = Transitions.of(data.design, proxy, old.memory, old.memory_since == 0, earlier_actions=earlier).layout
     layout = layout.with_encoders(old.sources, old.shapes, old.encoded_width)
     return replace(study, data=replace(data, layout=layout))
+
+
+def _without_earlier_actions(test: Overidentification, chosen: Roles) -> dict[Roles, float]:
+    """The rival of earlier actions that were set by hand, unless the log shows that they have an effect.
+
+    They are also signs of a state that lasts, and the naive bridge credits them with what that state earns. Once they
+    are covariates, the proxy may be too weak to correct that. No effect at all is a case of the model that the user
+    asked for, so its interval must allow for that case.
+    """
+    rival = replace(chosen, earlier_actions=0)
+    reach = reach_of(test.p_value(rival, chosen))
+    return {rival: reach} if reach > LEAST_REACH else {}
 
 
 def _given(settings: Settings) -> Roles:

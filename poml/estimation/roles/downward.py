@@ -11,7 +11,7 @@ from poml.estimation.roles.overidentification import ALL, Overidentification, Ro
 from poml.solvers.calibration import THRESHOLDS
 
 MORE_SKIPS, EARLIER_ACTIONS = (1, 2), (1, 2, 4, ALL)  # that are tried
-PLAUSIBLE = 0.05  # the p-value of Hansen's test from which a rival mend counts in full
+PLAUSIBLE = 0.05  # the p-value from which a rival counts in full
 FADED = 0.6  # the share of the misfit that the largest skip may leave, if errors fade slowly
 LEAST_REACH = 0.2  # a rival that counts for less is not fitted
 
@@ -38,7 +38,7 @@ class DownwardTest:
         while better := self._better_than(self.chosen):
             best = min(better, key=lambda roles: test.misfit(roles).excess)
             # Where two mends both pass, the log cannot tell which is the right one.
-            reaches |= {roles: min(test.misfit(roles).p_value / PLAUSIBLE, 1) for roles in better}
+            reaches |= {roles: reach_of(test.misfit(roles).p_value) for roles in better}
             reaches[self.chosen] = _nearness(test.p_value(self.chosen, best))
             self.chosen = best
 
@@ -81,6 +81,11 @@ class DownwardTest:
         """A long log shows any flaw of the test's own features. So it is enough to mend nearly all of the misfit."""
         misfit, at_first = self.test.misfit(roles), self.test.misfit(self.given)
         return self._passes(roles) or (misfit.is_tested and misfit.excess < THRESHOLDS.misfit_left * at_first.excess)
+
+
+def reach_of(p_value: float) -> float:
+    """How far a rival counts that the log does not rule out, from the p-value of the test against it."""
+    return min(p_value / PLAUSIBLE, 1)
 
 
 def _changes(roles: Roles, cautious: Roles) -> int:
