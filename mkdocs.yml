@@ -32,6 +32,6 @@ nav:
   - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
   - diagnostics.md
   - roles.md
-  - Running: [sweeps.md, environments.md, settings.md]
+  - Running: [sweeps.md, experiments.md, environments.md, settings.md]
   - Method: [method.md, parts.md, research.md, paper.md, results.md]
   - Reference: [reference.md, api.md, contributing.md]

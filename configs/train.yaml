@@ -35,6 +35,8 @@ leftover: null # a strength of leftover confounding, from 0 to 1, to print bound
 allowed: null # which actions a row can get: a prefix of columns, a list of them, or a column for each action
 by: null # covariates, or a bandit's action, by whose subgroups the values are shown
 step_decay: auto # a transition at step t weighs step_decay^t
+bootstrap: 0 # refits on resampled episodes, to whose spread the interval widens
+truth: null # the true value if you know it, or one for each policy by name; null asks the simulator
 tune: false
 baselines: true
 oracle: false

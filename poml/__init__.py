@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from poml.learning.honest import Learning
     from poml.learning.policy import LearnedPolicy
     from poml.learning.saved_policy import load_policy
-    from poml.networks import MLP
+    from poml.networks import GRU, MLP, ResidualMLP
     from poml.runs.api import evaluate, learn
-    from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
+    from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver, TwoStageSolver
     from poml.solvers.neural import NeuralSolver
     from poml.solvers.paper import PaperSolver
     from poml.solvers.solver import Solver
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "GRU",
     "MLP",
     "DeepFeatureSolver",
     "Episodes",
@@ -37,9 +38,11 @@ __all__ = [
     "PaperSolver",
     "PomlError",
     "Proxy",
+    "ResidualMLP",
     "Result",
     "Solver",
     "Trainer",
+    "TwoStageSolver",
     "adversaries",
     "anchoring",
     "encoders",
@@ -65,7 +68,10 @@ _HOMES = {
     "Episodes": "data.episodes",
     "Kernel": "kernels",
     "LinearSolver": "solvers.closed_form",
+    "TwoStageSolver": "solvers.closed_form",
+    "GRU": "networks",
     "MLP": "networks",
+    "ResidualMLP": "networks",
     "NeuralSolver": "solvers.neural",
     "PaperSolver": "solvers.paper",
     "PomlError": "errors",

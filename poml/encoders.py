@@ -16,6 +16,7 @@ from zlib import crc32
 import torch
 from torch import Tensor, nn
 
+from poml.bases.training_modes import Frozen
 from poml.errors import require, require_count
 from poml.io.text_models import locate, pieces_of, sentence_model
 
@@ -128,18 +129,6 @@ class Pretrained(nn.Module):
             lengths = own.new_tensor([max(len(piece), 1) for piece in pieces])
             means.append(lengths / lengths.sum() @ own)
         return torch.stack(means)
-
-
-class Frozen(nn.Module):
-    """`module`, which poml then leaves as it is. A module with no trainable parameter needs no such wrapper."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, values: Any) -> Tensor:
-        """What `module` gives."""
-        return self.module(values)
 
 
 @lru_cache(1 << 16)

@@ -1,7 +1,6 @@
 """The two bridges, and the network inside them. A bridge is a linear last layer over learned and fixed features."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Self
 
 import torch
@@ -9,57 +8,21 @@ from torch import Tensor, nn
 
 from poml.bases.basis import Basis, output_widths
 from poml.bases.forms import FORMS, form_factors, form_parts, whitener
+from poml.bases.layers import GRU, MLP, Network, ResidualMLP, new_network
 from poml.bases.measure import Measure, relative
 from poml.bases.modules import Learned
 from poml.bases.scaling import SAMPLE, Scaler
 from poml.bases.tables import TableBasis
+from poml.data.past import Past
 from poml.errors import require_choice
-from poml.policies.activations import ACTIVATIONS
 from poml.sampling import Batch
 from poml.sampling.subsets import subsample
 from poml.sampling.summaries import best_constant, return_spread, second_moment
-from poml.validation import PositiveCount, validate
 
-__all__ = ["MLP", "Bridge", "ValueBridge", "WeightBridge"]
+__all__ = ["GRU", "MLP", "Bridge", "Network", "ResidualMLP", "ValueBridge", "WeightBridge"]
 
-Network = Callable[[int], nn.Module]  # makes hidden layers for so many inputs
 FAINTEST = 1e-3  # in whitening, features whose second moment is far below this are not stretched further
 LEAST_MEAN_PI = 0.01  # a floor on the mean of π, so that the weight bridge starts at a finite level
-
-
-class Layers(nn.Module):
-    """The module that an `MLP` makes: `depth` linear layers of one `width`, each followed by the activation."""
-
-    def __init__(self, inputs: int, width: int, depth: int, activation: str) -> None:
-        super().__init__()
-        self.inputs = inputs
-        self.width = width
-        self.depth = depth
-        self.activation = activation
-        self.stack = nn.Sequential()
-        for layer_inputs in [inputs] + [width] * (depth - 1):
-            self.stack.append(nn.Linear(layer_inputs, width, dtype=torch.float32))
-            self.stack.append(ACTIVATIONS[activation]())
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.stack(x)
-
-
-@dataclass(frozen=True)
-class MLP:
-    """The hidden layers of a bridge. Any callable from a number of inputs to a module can stand in for it."""
-
-    width: PositiveCount = 64  # of each hidden layer
-    depth: PositiveCount = 2  # how many there are
-    activation: str = "silu"  # or relu, tanh, gelu, elu
-
-    def __post_init__(self) -> None:
-        validate(self, "network.")
-        require_choice("network.activation", self.activation, tuple(ACTIVATIONS))
-
-    def __call__(self, inputs: int) -> nn.Module:
-        """A new module that maps [rows, inputs] to [rows, width]."""
-        return Layers(inputs, self.width, self.depth, self.activation)
 
 
 class Bridge(nn.Module):
@@ -132,7 +95,7 @@ class ValueBridge(Bridge):
 
         `skip` is fixed features of the observation, as from `kernel_features`, for the last layer to read as well.
         """
-        basis = _basis(data.observation, network, skip, scaler).over(data.action_features)
+        basis = _basis(data.observation, data.observation_past, network, skip, scaler).over(data.action_features)
         blocks, width = basis.blocks(data.actions)
         head = data.reward.new_zeros(blocks, form_parts(form), width, dtype=torch.float32)
         level = best_constant(data) if centred and form != "h" else 0.0
@@ -173,7 +136,7 @@ class WeightBridge(Bridge):
 
         `skip` is fixed features of the proxy, for the last layer to read as well.
         """
-        basis = _basis(data.proxy, network, skip, scaler).over(data.action_features)
+        basis = _basis(data.proxy, data.proxy_past, network, skip, scaler).over(data.action_features)
         stopping = data.weight * (1 - data.discount)
         stopping_under_pi = (stopping @ data.chosen).clamp(min=LEAST_MEAN_PI * float(stopping.sum()))  # E[π (1 − γc)]
         level = float(data.start_weight.sum() / stopping_under_pi)
@@ -259,7 +222,7 @@ def on_columns(bridge: nn.Module) -> nn.Module:
     return bridge
 
 
-def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: nn.Module | None) -> Basis:
+def _basis(inputs: Tensor, past: Past, network: Network, skip: Basis | None, scaler: nn.Module | None) -> Basis:
     """A new bridge's features of `inputs` [rows, d]: a constant, a new network's outputs, and any maps of `skip`."""
     if skip is not None:
         scaler = skip.scaler
@@ -267,7 +230,7 @@ def _basis(inputs: Tensor, network: Network, skip: Basis | None, scaler: nn.Modu
         scaler = Scaler.fit(inputs, clip=True)
     probe = scaler(inputs[:2])
     width = probe.shape[1]
-    maps: list[nn.Module] = [Learned(width, network(width)).to(inputs.device).eval()]
+    maps: list[nn.Module] = [Learned(width, new_network(network, width, past)).to(inputs.device).eval()]
     if skip is not None:
         maps.extend(skip.maps)
     with torch.no_grad():

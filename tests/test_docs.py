@@ -19,14 +19,22 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def run_page(cli):
-    shutil.copytree(ROOT / "docs", "docs")
-
+def run_commands(cli):
     def run(page):
         # A real shell splits the words. The commands then run in this process, which spares importing torch for each.
         script = "poml() { printf '%s\\0' \"$@\"; echo; }\n" + blocks(page, "bash")
         for line in subprocess.check_output(["bash", "-e", "-c", script], text=True).splitlines():
             assert cli(*line.split("\0")[:-1])[0] == 0
+
+    return run
+
+
+@pytest.fixture
+def run_page(run_commands):
+    shutil.copytree(ROOT / "docs", "docs")
+
+    def run(page):
+        run_commands(page)
         names = {}
         exec(blocks(page, "python"), names)
         return names["result"]
@@ -78,6 +86,22 @@ def test_the_actions_page(run_page):
 def test_the_encoders_page(run_page):
     effect = run_page("docs/encoders.md").difference("all", "none")
     assert abs(effect.value - 1) < 3 * effect.se < 1.2
+
+
+def test_the_experiments_page_shows_its_example_whole():
+    assert blocks("docs/experiments.md", "python") == (ROOT / "docs/examples/machine.py").read_text()
+
+
+@pytest.mark.long
+def test_the_experiments_page(run_commands, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "docs/examples")
+    run_commands("docs/experiments.md")
+    exact = -0.3 / 0.2 + 0.3 * 0.8 / (0.2 * (1 - 0.7 * 0.8))
+    truths = {json.loads(path.read_text())["truth"]["value"] for path in Path("outputs/machine").glob("*/result.json")}
+    assert max(abs(truth - exact) for truth in truths) < 0.15
+    rmse = pd.read_csv("outputs/machine/report/rmse_by_env_episodes.csv", index_col=[2, 0, 1])["rmse"]
+    assert rmse["po_dr", 2, 1000] < min(rmse["po_dr", 2, 100], rmse["dr", 2, 1000] / 2)
+    assert Path("outputs/machine/report/bias_by_env_logged_arguments_strength.pdf").is_file()
 
 
 @pytest.mark.long

@@ -6,5 +6,7 @@ defaults:
 
 folds: 1
 solver:
+  name: two_stage
+  form: pi_g
   features: linear
   lam: 0.0

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from poml.bases.training_modes import differentiable
+
 
 class Learned(nn.Module):
     """Runs a network of so many `inputs` in float32, whatever the default type or that of its inputs."""
@@ -23,7 +25,7 @@ class Learned(nn.Module):
             self.network.get_parameter(name).requires_grad_(True)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.network(x.float())
+        return differentiable(self.network, x.float())
 
 
 class Columns(nn.Module):

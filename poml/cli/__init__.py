@@ -2,13 +2,14 @@
 
 import io
 import os
+import re
 import sys
 from pathlib import Path
 
 import poml
 from poml.cli.help import COMMANDS, command_help, overview
 from poml.cli.output import ignore_output
-from poml.errors import PomlError, require, suggestion
+from poml.errors import PomlError, require, require_choice, suggestion
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -68,16 +69,23 @@ def _dispatch(command: str, rest: list[str]) -> int:
 
 
 def _report(words: list[str]) -> int:
-    outs = [word for word in words if word.startswith("out=") and not Path(word).is_dir()]
-    folders = [_folder(word) for word in words if word not in outs]
+    settings = [word for word in words if "=" in word and not Path(os.path.expanduser(word)).is_dir()]
+    options = dict(word.split("=", 1) for word in settings if "/" not in word.partition("=")[0])
+    for key in options:
+        require_choice("A setting of `poml report`", key, ("out", "x", "metric", "estimators"))
+    folders = [_folder(word) for word in words if word.partition("=")[0] not in options]
     require(folders, "Give one folder or more: poml report FOLDER [FOLDER ...] [out=FOLDER].")
-    out = folders[0] / ("report" if len(folders) == 1 else "comparison")
-    if outs:
-        out = Path(outs[-1].removeprefix("out=")).expanduser()
-    from poml.runs.report import build_report
+    out = Path(options.pop("out", folders[0] / ("report" if len(folders) == 1 else "comparison"))).expanduser()
+    from poml.runs.report import build_report, sources_of
+    from poml.runs.report.request import Request
+    from poml.runs.report.tidy import Runs
 
-    report = build_report(folders)
-    print(f"{report.text()}\n\nWrote {report.write(out)}")
+    if options:
+        request = Request(options.get("x"), options.get("metric"), re.findall(r"\w+", options.get("estimators", "")))
+        print(request.write(Runs.of(sources_of(folders)), out))
+    else:
+        report = build_report(folders)
+        print(f"{report.text()}\n\nWrote {report.write(out)}")
     return 0
 
 

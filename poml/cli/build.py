@@ -65,7 +65,7 @@ def make(kind: Callable[..., T], section: str, options: Mapping[str, Any]) -> T:
 def unused_settings(config: Config) -> list[str]:
     """What was changed in groups that the solver does not read. It refuses a slip in `trainer` or `network`."""
     name = config["solver"].get("name")
-    if name not in ("linear", "deep_features"):
+    if name not in ("linear", "two_stage", "deep_features"):
         return []
     groups = [group for group in ("optimizer", "scheduler") if (config.get(group) or {}).get("_target_")]
     if name == "deep_features":

@@ -61,7 +61,13 @@ usage: poml resume FOLDER
 """,
     "report": """Print the answer of a run or a sweep, and write report.html, report.csv and figures.
 
-usage: poml report FOLDER [FOLDER ...] [out=FOLDER]
+usage: poml report FOLDER [FOLDER ...] [out=FOLDER] [x=KEY] [metric=NAME] [estimators=[A,B]]
+
+  poml report outputs/sweep
+  poml report outputs/sweep x=env.episodes metric=rmse 'estimators=[po_dr,dr]'
+
+With x, metric or estimators, it writes one figure for a paper, and its table. The metrics are bias,
+rmse, log_bias, log_mse, coverage, width, estimate and held_out_score. Other swept keys become panels.
 
 Several runs or sweeps are compared on the same axes. The files go to FOLDER/report,
 or for several to the first one's FOLDER/comparison.
@@ -79,7 +85,7 @@ ENVIRONMENTS = {
     "the paper's experiments": ["process1d", "binary", "cartpole_noise", "cartpole_mask"],
     "exact answers for tests": ["noisy_obs", "time_varying", "bandit_tabular", "bandit_continuous"],
     "random processes for coverage": ["zoo", "stages", "neglect", "control"],
-    "everyday studies": ["jagged", "nie_wager", "past_spending", "zivich", "fixed_trait"],
+    "everyday studies": ["jagged", "nie_wager", "past_spending", "zivich", "fixed_trait", "slow_state"],
     "logs shaped like real ones": ["base", "small", "late", "greedy", "greedy_covariates", "triage", "retention"],
     "many columns": ["covariates_10", "covariates_40", "sensors_30", "icu", "tangle_16", "tangle_40"],
     "many actions and doses": ["actions_8", "actions_80", "dosing", "dosing_once", "demand", "demand_large"],

@@ -1,29 +1,24 @@
 """The log and the true values that a config asks for, through the cache."""
 
-import sys
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
-from importlib import metadata
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import gymnasium
-import numpy as np
-
 from poml.cli import build
-from poml.cli.help import PACKAGE
+from poml.cli.sources import cache_key, files_of, runs_own_code
 from poml.data.episodes import Array, Episodes
 from poml.data.readers.arrays import read_minari
 from poml.data.readers.columns import TableOptions
 from poml.data.readers.table import read_table
-from poml.envs import Simulator, true_value
-from poml.envs.rollouts import NO_BOUND, UnknownReturn, as_episodes, simulate
+from poml.envs import Simulator
+from poml.envs.rollouts import NO_BOUND, as_episodes, simulate
 from poml.errors import require, require_choice, require_count
 from poml.estimation.settings import Settings
-from poml.io.ownership import POLICY_FILE, file_hash
+from poml.io.ownership import file_hash
 from poml.learning.learner import LearnerConfig
-from poml.policies import Constant, Policy
+from poml.policies import Policy
 from poml.runs.cache import cached
+from poml.runs.truths import NO_TRUTH_TO_STATE, stated_truths
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +46,8 @@ class Inputs:
         require(isinstance(config["cache_dir"] or "", str), "cache_dir must be a folder, or null.")
         inputs, data, env = cls.of(config), config["data"], config["env"]
         build.unused_settings(config)  # refuses a slip in them
+        require(inputs.learner_config is None or config.get("truth") is None, NO_TRUTH_TO_STATE)
+        stated_truths(config.get("truth"), list(inputs.policies))
         if inputs.simulator is None:
             build.make(TableOptions, "data", inputs._table_options)
             path = Path(str(data["path"])).expanduser()
@@ -77,106 +74,32 @@ class Inputs:
             ), None
         steps = env.get("steps")
         size = (env.get("episodes"), settings.horizon or steps, env.get("transitions"), settings.burn_in, data["seed"])
-        key = [self._key(self._process), size]
-        rows = cached(self._cache(self._process), "log", key, lambda: simulate(simulator, *size))
+        key = [cache_key(self.process), size]
+        rows = cached(self.cache_for(self.process), "log", key, lambda: simulate(simulator, *size))
         return as_episodes(simulator, rows), simulator.restored(rows["state"]) if self.config["oracle"] else None
-
-    def truth(self, name: str) -> dict[str, float] | None:
-        return _if_known(lambda: self._true_value(self.policies[name], build.policy_specs(self.config)[name]))
-
-    def learned_truth(self, policy: Policy) -> dict[str, float] | None:
-        """No config describes it, so it is not cached. A simulator knows nothing of costs."""
-        if self.simulator is None or (self.learner_config and self.learner_config.cost is not None):
-            return None
-        simulator = self.simulator
-        return _if_known(lambda: asdict(true_value(simulator, policy, **self._task)))
-
-    @property
-    def _task(self) -> dict[str, Any]:
-        task = {key: getattr(self.settings, key) for key in ("gamma", "horizon", "burn_in")}
-        return task | {"rollouts": self.config["env"].get("rollouts", 20_000)}
-
-    def true_curve(self) -> dict[str, list[float]] | None:
-        """Of a bandit with doses, where the simulator says to score it."""
-        doses = [float(dose) for dose in getattr(self.simulator, "curve_doses", ())]
-        values = [found["value"] for dose in doses if (found := self._true_value(Constant(dose), {"dose": dose}))]
-        return {"doses": doses, "values": values} if doses else None
-
-    def _true_value(self, policy: Policy, spec: build.Config) -> dict[str, float] | None:
-        simulator = self.simulator
-        if simulator is None:
-            return None
-        task = self._task
-        key = self._key([self._process, spec, task])
-        found = cached(
-            self._cache([self._process, spec]),
-            "truth",
-            key,
-            lambda: {part: np.array(value) for part, value in asdict(true_value(simulator, policy, **task)).items()},
-        )
-        return {part: float(value) for part, value in found.items()}
 
     def file_hashes(self) -> dict[str, str]:
         return {str(path): file_hash(path) for path in self.files()}
 
     def files(self) -> list[Path]:
         """Every file and user's module that the config names."""
-        named = [self.config["data"], build.policy_specs(self.config), self._process if self.simulator else {}]
+        named = [self.config["data"], build.policy_specs(self.config), self.process if self.simulator else {}]
         named += [
             self.config[section] for section in ("solver", "network", "kernel", "encoder") if section in self.config
         ]
         named += [{"function": each} for each in (self.config.get("estimators") or {}).values()]
-        return list(_files(named))
+        return list(files_of(named))
 
     @property
     def _table_options(self) -> build.Config:
         return {key: value for key, value in self.config["data"].items() if key not in ("source", "path", "burn_in")}
 
-    def _cache(self, settings: Any) -> Path | None:
-        """What a user's own code makes is never kept: no key can hold all that it imports or reads."""
+    def cache_for(self, settings: Any) -> Path | None:
+        """What a user's own code makes is not kept there: no key can hold all that it imports or reads."""
         folder = self.config["cache_dir"]
-        return Path(folder).expanduser() if folder and not _runs_own_code(settings) else None
+        return Path(folder).expanduser() if folder and not runs_own_code(settings) else None
 
     @property
-    def _process(self) -> build.Config:
+    def process(self) -> build.Config:
+        """The keys of `env` that make the simulator."""
         return {key: value for key, value in self.config["env"].items() if key not in build.SIZE_KEYS}
-
-    def _key(self, settings: Any) -> list[Any]:
-        """Settings, the files that they name, the code that simulates, and the libraries that draw its numbers."""
-        paths = [*(PACKAGE / "envs").rglob("*"), *(PACKAGE / "policies").rglob("*")]
-        own = sorted(path for path in paths if path.suffix in (".py", ".safetensors"))
-        versions = [metadata.version(name) for name in ("numpy", "gymnasium", "torch")]
-        return [settings, [file_hash(path) for path in (*own, *_files(settings))], versions]
-
-
-def _if_known(truth: Callable[[], dict[str, float] | None]) -> dict[str, float] | None:
-    """An estimate needs no true value, so a job goes on without one."""
-    try:
-        return truth()
-    except UnknownReturn as error:
-        print(f"poml: There is no true value. {error}", file=sys.stderr)
-        return None
-
-
-def _runs_own_code(settings: Any, key: str = "") -> bool:
-    if isinstance(settings, dict | list):
-        parts = settings.items() if isinstance(settings, dict) else enumerate(settings)
-        return any(_runs_own_code(value, str(name)) for name, value in parts)
-    if key == "id":
-        entry = getattr(gymnasium.registry.get(settings), "entry_point", None)
-        return not str(entry).startswith(("gymnasium.", "poml."))
-    return key in ("_target_", "function", "logged") and bool(settings) and not str(settings).startswith("poml.")
-
-
-def _files(settings: Any, key: str = "") -> Iterator[Path]:
-    if isinstance(settings, dict | list):
-        for name, value in settings.items() if isinstance(settings, dict) else enumerate(settings):
-            yield from _files(value, str(name))
-    elif key in ("_target_", "function", "logged", *build.OWN_PARTS) and settings:
-        module = sys.modules.get(settings.partition(":")[0]) or sys.modules.get(settings.rpartition(".")[0])
-        if module and module.__name__.partition(".")[0] not in ("poml", "torch") and getattr(module, "__file__", None):
-            yield Path(str(module.__file__))
-    elif isinstance(settings, str) and len(settings) < 250 and ("." in settings or key == "path"):
-        path = Path(settings).expanduser()
-        parts = sorted([*path.rglob("*.parq*"), *path.glob(POLICY_FILE)]) if key == "path" and path.is_dir() else [path]
-        yield from (part for part in parts if part.is_file())

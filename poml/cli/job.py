@@ -7,30 +7,32 @@ from typing import Any
 
 import yaml
 
-from poml.cli.build import Config, unused_settings
+from poml.cli.build import Config, solver_from, unused_settings
 from poml.cli.inputs import Inputs
 from poml.cli.sweeps import mixed_settings
+from poml.cli.true_values import TrueValues, rough_truths
 from poml.cli.words import unquoted
 from poml.errors import require
 from poml.estimation.pipeline import estimate
 from poml.estimation.results.result import Result
 from poml.estimation.settings import unused_note
 from poml.io.ownership import POLICY_FILE
-from poml.io.summary import learning_text
+from poml.io.summary import brief_text, learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.legacy.runs import REFITTED, SOLVERS_SINCE
 from poml.runs.board import open_board
-from poml.runs.folder import NEXT, Run, setting_of, sole_use
-from poml.runs.speed import prepare_process, release_memory
+from poml.runs.folder import NEXT, Run, setting_of, sole_use, typed
+from poml.runs.speed import prepare_process
 from poml.runs.sweep import Sweep
+from poml.runs.truths import with_truths
+from poml.solvers.base import BaseSolver
 
-ALWAYS_SHOWN = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")
+SHOWN_ALONE = ("solver.name", "solver.ridge", "kernel.bandwidth", "gamma", "seed")  # in HParams, if nothing varies
 
 
-def run_job(
-    config: Config, run: Run, overrides: list[str], resuming: bool = False, plan: dict[str, Any] | None = None
-) -> str:
-    """Returns what to print: the tables, or one line for a job of a sweep, which is what `plan` marks."""
+def run_job(config: Config, run: Run, overrides: list[str], resuming: bool = False, sweep: Sweep | None = None) -> str:
+    """Returns what to print: the tables, or one line for a job of a `sweep`."""
+    plan = sweep.plan if sweep else None
     varied = plan["varied"] if plan else None
     # In a sweep, the launcher shares out the cores.
     inputs = Inputs.checked(config | ({"workers": 1} if plan and config.get("workers") is None else {}))
@@ -53,12 +55,7 @@ def run_job(
             run.successor.remove()
             working.begin(stored, overrides, seeds, (plan or {}).get("id"))
         try:
-            result = _evaluate(
-                inputs,
-                working,
-                _hyperparameters(config, overrides, varied or []) | {"solver.name": inputs.settings.solver.name},
-                f"Job {run.path.name[:30]}" if plan else "Fitting",
-            )
+            result = _evaluate(inputs, working, _hyperparameters(inputs, overrides, varied or []), sweep)
         except Exception as error:
             working.fail(error)
             if working != run and working.was_refused:
@@ -66,44 +63,41 @@ def run_job(
             raise
         run.settle()
     if varied is None:
-        return f"{learning_text(result.to_dict()) if inputs.learner_config else result}\n\nSaved in {run.path}"
+        text = (learning_text if inputs.learner_config else brief_text)(result.to_dict())
+        return f"{text}\nSaved in {run.path}\nFor the rest: poml report {typed(run.path)}"
     return "; ".join(
         f"PO-DR {each.estimates['po_dr']}" + "".join(f" {w.code}" for w in each.warnings)
         for each in result.policies.values()
     )
 
 
-def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: str) -> Result:
+def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], sweep: Sweep | None) -> Result:
     prepare_process(inputs.config["threads"])
     began = time.perf_counter()
     log, state = inputs.read()
     run.pin_inputs(inputs.file_hashes() | {"The log": log.digest()})
-    release_memory()
     read = time.perf_counter()
-    truths = (
-        dict.fromkeys([LEARNED, NAIVE])
-        if inputs.learner_config
-        else {name: inputs.truth(name) for name in inputs.policies}
-    )
-    seconds = {"data": read - began, "truth": time.perf_counter() - read}
-    with open_board(run, {name: truth["value"] if truth else None for name, truth in truths.items()}, title) as board:
+    true_values = TrueValues(inputs, sweep.shared if sweep else None)
+    truths = dict.fromkeys([LEARNED, NAIVE]) if inputs.learner_config else true_values.known_beforehand()
+    with open_board(run, truths, f"Job {run.path.name[:30]}" if sweep else "Fitting") as board:
         if inputs.learner_config:
             found = learn_and_value(log, inputs.learner_config, inputs.settings, board)
-            own = {LEARNED: found.policy, NAIVE: found.naive}
-            result, truths = found.result, {name: each and inputs.learned_truth(each) for name, each in own.items()}
+            result = found.result
+            truths = true_values.of_learned({LEARNED: found.policy, NAIVE: found.naive}, result)
         else:
-            result = estimate(log, inputs.policies, inputs.settings, board, state)
-        if "population" in result.data:  # a true value is that of everyone
-            truths = dict.fromkeys(truths)
-        policies = {name: replace(each, truth=truths[name]) for name, each in result.policies.items()}
-        result = replace(result, policies=policies, seconds=seconds | result.seconds)
-        result.data["notes"] += unused_note(unused_settings(inputs.config), inputs.settings.solver)
+            result = estimate(log, inputs.policies, inputs.settings, board, state, rival=_rival_of(inputs, sweep))
+            truths = true_values.beside(result)
+        if result.curve and "population" not in result.data:
+            result = replace(result, curve=result.curve | {"truth": true_values.curve()})
+        seconds = {"data": read - began, "truth": time.perf_counter() - read - result.seconds["fit"]}
+        result = replace(with_truths(result, truths), seconds=seconds | result.seconds)
+        result.data["notes"] += rough_truths(result) + unused_note(
+            unused_settings(inputs.config), inputs.settings.solver
+        )
         if run.status["format"] < SOLVERS_SINCE:
             board.say(REFITTED)
             result.data["notes"].append(REFITTED)
-        if result.curve and "population" not in result.data:
-            result = replace(result, curve=result.curve | {"truth": inputs.true_curve()})
-        board.conclude(result.to_dict(), hyperparameters)
+        board.conclude(result.to_dict(), hyperparameters, is_of_a_sweep=sweep is not None)
     if inputs.learner_config:
         replace(found, result=result).save(run.path, overwrite=True)  # the folder is this run's own by now
     else:
@@ -112,17 +106,22 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], title: 
     return result
 
 
-def _hyperparameters(config: Config, overrides: list[str], varied: list[str]) -> dict[str, Any]:
+def _rival_of(inputs: Inputs, sweep: Sweep | None) -> BaseSolver | None:
+    """In a search, the solver as it would be without one."""
+    default = sweep.plan.get("default") if sweep else None
+    return solver_from(inputs.config | default) if default else None
+
+
+def _hyperparameters(inputs: Inputs, overrides: list[str], varied: list[str]) -> dict[str, Any]:
     """Flat, plain, and with the same keys and types in every job of a sweep, as TensorBoard's table needs."""
+    config = inputs.config | {"solver": inputs.config["solver"] | {"name": inputs.settings.solver.name}}
     given = {setting_of(key): unquoted(value) for key, _, value in (override.partition("=") for override in overrides)}
     shown, mixed = {}, mixed_settings(varied)
-    for key in dict.fromkeys([*varied, *ALWAYS_SHOWN]):
+    for key in varied or SHOWN_ALONE:
         value: Any = config
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None
         if not isinstance(value, int | float | str):
             value = given.get(key, str(value))
-        # Another choice of a swept group may lack the key, or give it a word.
-        follows_group = key not in varied and key.partition(".")[0] in varied
-        shown[key] = str(value) if key in mixed or follows_group else value
+        shown[key] = str(value) if key in mixed else value
     return shown

@@ -26,7 +26,7 @@ from poml.cli.words import for_hydra, is_sweep, plain_message
 from poml.errors import PomlError, require
 from poml.legacy.runs import stored_arguments, stored_config
 from poml.runs.folder import CONFIG_FILE, NEXT, Run, describe, is_requeued, sole_use, typed
-from poml.runs.search import held_out_score
+from poml.runs.search import best_trial, held_out_score
 from poml.runs.sweep import Sweep
 
 # At import, as a launcher's worker names the folder before it calls the job.
@@ -128,6 +128,7 @@ class PlanSweep(Callback):
             launch.sweep, launch.on_slurm = open_sweep(config, launch.held), uses_slurm(config)
         except Exception as error:
             raise Refusal from error
+        launch.sweep.drop_shared()  # the user's code may have changed since an earlier launch
         say(f"A sweep of {launch.sweep.plan['jobs']} jobs, in {launch.sweep.path}")
         say(f"Watch it with: tensorboard --logdir {typed(launch.sweep.path)}")
 
@@ -160,14 +161,15 @@ def _job(config: DictConfig) -> float | None:
         return None
     from poml.cli.job import run_job
 
-    plan, status = Sweep(Path(settings.sweep.dir)).plan, run.latest.status
+    sweep = Sweep(Path(settings.sweep.dir))
+    plan, status = sweep.plan, run.latest.status
     # A job that the scheduler starts again finds its own folder, and goes on.
     again = "id" in plan and status.get("sweep") == plan["id"] and _same(status.get("overrides", []), overrides)
     resuming = "cwd" in status and (again or "id" not in plan)
     try:
         if not (resuming and run.latest.state == "finished"):
             own = _stored(run.latest) if resuming else stored_config(plain(config), plan["format"], overrides)
-            say(f"{run.path.name}: {run_job(own, run, overrides, resuming, plan)}")
+            say(f"{run.path.name}: {run_job(own, run, overrides, resuming, sweep)}")
     except Exception as error:  # the other jobs go on
         if run.state == "new":  # its config did not even resolve
             run.fail(error, overrides=overrides, sweep=plan.get("id"))
@@ -209,6 +211,7 @@ def _stored(run: Run) -> dict[str, Any]:
 
 
 def _close(sweep: Sweep) -> int:
+    sweep.drop_shared()
     tally = sweep.tally()
     unfinished = f", {tally['unfinished']} unfinished" if tally["unfinished"] else ""
     problems = tally["failed"] + tally["unfinished"]
@@ -222,6 +225,8 @@ def _close(sweep: Sweep) -> int:
         with sole_use(folder):
             Sweep(folder).take_over(sweep)
     say(f"{tally['finished']} finished, {tally['failed']} failed{unfinished}. See: poml report {typed(folder)}")
+    if Sweep(folder).plan.get("search"):
+        say("\n".join(best_trial(Sweep(folder))))
     if folder.name == NEXT:
         say(f"The earlier sweep stays in {folder.parent} until all jobs of this one have finished.")
     return problems

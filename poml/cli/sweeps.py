@@ -20,7 +20,7 @@ from poml.cli.help import FITTING
 from poml.cli.words import for_hydra, plain_message, restored, unquoted
 from poml.errors import PomlError, require
 from poml.runs.folder import is_requeued, setting_of, sole_use
-from poml.runs.sweep import Sweep
+from poml.runs.sweep import SOLVER_GROUPS, Sweep
 
 RESUMING = "POML_RESUMING"
 SHORT_NAMES_SINCE = 6  # the format of a sweep
@@ -46,7 +46,7 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     )
     values = {setting_of(each.get_key_element()): list(_choices(each)) for each in parsed}
     is_grid = search and settings.sweeper.sampler._target_.endswith("GridSampler")
-    if is_grid and not settings.sweeper.get("search_space"):  # that deprecated key is left to the sweeper's own grid
+    if is_grid:
         values = _prepare_grid(settings, parsed)
     sweep = Sweep(Path(settings.sweep.dir).resolve())
     latest = sweep.successor if sweep.successor.exists else sweep
@@ -64,8 +64,19 @@ def open_sweep(config: DictConfig, held: ExitStack) -> Sweep:
     jobs = math.prod(map(len, values.values()))
     if search:  # a grid sampler ends with its grid
         jobs = min(settings.sweeper.n_trials, jobs) if is_grid else settings.sweeper.n_trials
-    sweep.begin(settings.job.config_name, arguments, [key for key, own in values.items() if len(own) > 1], jobs, search)
+    varied = [key for key, own in values.items() if len(own) > 1]
+    default = _solver_without(varied, config, values) if search else None
+    sweep.begin(settings.job.config_name, arguments, varied, jobs, default)
     return sweep
+
+
+def _solver_without(varied: list[str], config: DictConfig, values: dict[str, list[str]]) -> dict[str, Any]:
+    """The solver's groups as they would be with no search. It is empty if a key that is left needs a searched one."""
+    try:
+        job = _job_config(config, [own[0] for key, own in values.items() if key not in varied])
+    except (HydraException, OmegaConfBaseException):
+        return {}
+    return {group: job[group] for group in SOLVER_GROUPS}
 
 
 def _working_in(sweep: Sweep, config: DictConfig, held: ExitStack) -> Sweep:
@@ -175,6 +186,7 @@ def _prepare_grid(settings: DictConfig, parsed: list[Override]) -> dict[str, lis
             continue
         key, choices = override.get_key_element(), _grid_values(override)
         values[setting] = [f"{key}={choice}" for choice in choices]
+        choices = ["'null'" if choice == "null" else choice for choice in choices]  # `choice` refuses a bare one
         words.append(f"{key}=choice({','.join(choices)})")
         sizes[key] = len(choices)
     trials = min(sweeper.n_trials, math.prod(sizes.values()))
@@ -213,18 +225,22 @@ def _check_jobs(config: DictConfig, values: list[list[str]]) -> None:
         print(f"poml: Some jobs will fail. {message}", file=sys.stderr, flush=True)
 
 
+def _job_config(config: DictConfig, overrides: list[str]) -> dict[str, Any]:
+    job = GlobalHydra.instance().config_loader().load_sweep_config(config, overrides)
+    with flag_override(job, ["readonly", "struct"], False):
+        job.hydra.job.num, job.hydra.job.id, job.hydra.runtime.output_dir = 0, "0", job.hydra.sweep.dir
+        HydraConfig.instance().set_config(job)
+        settings = job.copy()
+        del settings["hydra"]
+    return plain(settings)
+
+
 def _error(config: DictConfig, overrides: list[str]) -> str | None:
     from poml.cli.inputs import Inputs
 
     try:
-        job = GlobalHydra.instance().config_loader().load_sweep_config(config, overrides)
-        with flag_override(job, ["readonly", "struct"], False):
-            job.hydra.job.num, job.hydra.job.id, job.hydra.runtime.output_dir = 0, "0", job.hydra.sweep.dir
-            HydraConfig.instance().set_config(job)
-            settings = job.copy()
-            del settings["hydra"]
         # The jobs may run where there are other devices.
-        Inputs.checked(plain(settings) | ({"device": "cpu"} if uses_slurm(config) else {}))
+        Inputs.checked(_job_config(config, overrides) | ({"device": "cpu"} if uses_slurm(config) else {}))
     except PomlError as error:
         return str(error)
     except (HydraException, OmegaConfBaseException) as error:

@@ -73,12 +73,18 @@ class Source:
     rows: Array | None = None
     decimal: str | None = None  # the decimal mark, if the user or the file settles it
     delimiter: str = ","
+    parts: tuple[tuple[str, int], ...] = ()  # of a folder: each file, and the number of the last row before it
 
     def number(self, row: int) -> int:
         return row + 1 if self.rows is None else int(self.rows[row])
 
     def at(self, row: int, column: object = None) -> str:
-        return f"{self.name}, row {self.number(row)}" + ("" if column is None else f", column {column!r}")
+        name, before = self.parts[self.part_of(self.number(row))] if self.parts else (self.name, 0)
+        return f"{name}, row {self.number(row) - before}" + ("" if column is None else f", column {column!r}")
+
+    def part_of(self, numbers: Any) -> Any:
+        """The place among `parts` of the file that holds each row number."""
+        return np.searchsorted([before for _, before in self.parts], numbers) - 1
 
     def refuse(self, where: Array, column: object, problem: str) -> None:
         """An error at the first of some rows, if there are any."""
@@ -165,6 +171,7 @@ class Episodes:
     unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added, and hides from the policies
     staff: Array | None = None  # [rows]: a choice of the staff to show a policy in place of the logged action
     decided_once: bool = False  # whether an episode's later rows only repeat its first action, beside later outcomes
+    is_unordered: bool = False  # whether it is a bandit's table with no ids, whose rows are still in the table's order
     drop_out_doubts: tuple[str, ...] = ()  # reasons to think that episodes which count as censored have ended
     file: FileFacts = field(default_factory=FileFacts)  # the file's reading options, units and value labels
 
@@ -296,6 +303,23 @@ class Episodes:
             changes |= {} if (values := getattr(self, name)) is None else {name: values[kept]}
         return replace(self, **changes)
 
+    def in_fixed_order(self) -> "Episodes":
+        """Sorted by content if it `is_unordered`, so that the folds do not depend on the order of a file's rows."""
+        if not self.is_unordered:
+            return self
+        columns = [
+            column for frame in (self.observations, self.proxies, self.covariates) for _, column in frame.items()
+        ]
+        columns = [pd.Series(fingerprints(column)) if column.dtype == object else column for column in columns]
+        keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
+        keys += [pd.Series(self.chosen), pd.Series(self.reward)]
+        enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
+        order = np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])
+        log = self.take(order)  # its episodes keep their numbers
+        of_episodes: dict[str, Any] = {name: getattr(log, name) for name in ("names", "cluster", "weight")}
+        of_episodes = {name: values[log.episode] for name, values in of_episodes.items() if values is not None}
+        return replace(log, episode=np.arange(len(log)), is_unordered=False, **of_episodes)
+
     def earlier(self, lag: int, since: int = 0) -> Array:
         """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
         rows, before = np.arange(-lag, len(self) - lag), slice(0, max(len(self) - lag, 0))
@@ -305,6 +329,8 @@ class Episodes:
 
     def digest(self) -> str:
         """A hash of everything that an estimator reads."""
+        if self.is_unordered:
+            return self.in_fixed_order().digest()
         digest = hashlib.sha256(repr(self.actions).encode())
         for array in (self.episode, self.step, self.action, np.nan_to_num(self.reward), self.terminated):
             digest.update(array.astype(np.float64).tobytes())

@@ -10,6 +10,7 @@ import pandas as pd
 from poml.data import embeddings
 from poml.data.blocks import Block, lagged, moving_average, side_by_side, total_before
 from poml.data.episodes import Array, Episodes, label
+from poml.data.past import Past
 from poml.data.readers.cells import yes_no
 from poml.errors import PomlError, require, require_choice
 from poml.validation import Count, validate
@@ -20,6 +21,7 @@ ROUNDED_CELLS = 6_000_000  # of both matrices together; beyond that they may be 
 MAX_CELLS = 1_500_000_000
 EARLIER_COLUMNS = 16  # for all earlier actions
 FEW_ACTIONS = 8  # labels that need not share features
+PAST = "past"  # names an encoder of the past steps, unless a column has that name
 ACTION = ""  # its name among the embedded columns, which no column has
 
 
@@ -157,6 +159,12 @@ class Layout:
         tables = {name: each.table.tolist() for name, each in fitted.items()}
         return replace(layout, embedded=tables), {name: each.rows for name, each in fitted.items()}
 
+    def with_encoded_past(self, width: int) -> "Layout":
+        """With `width` numbers from an encoder of the past, as the proxy's first columns."""
+        sources: dict[str, list[str]] = {**self.sources, PAST: []}
+        shapes = self.shapes | {PAST: list(self.pasts()[1].shape)}
+        return replace(self, proxies=[PAST, *self.proxies], sources=sources, shapes=shapes, encoded_width=width)
+
     def taken(self, log: Episodes, own: Mapping[str, Array]) -> Array:
         """[rows, d]: the action as numbers."""
         if self.doses is not None:
@@ -211,8 +219,7 @@ class Layout:
 
     def names(self) -> tuple[list[str], list[str]]:
         """For each column of the two matrices, the log's column that it comes from. A flag of no history has none."""
-        seen, context = self.encoded(self.observations), self.encoded(self.covariates)
-        width = 1 if self.doses else len(self.embedded[ACTION][0] if ACTION in self.embedded else self.actions)
+        seen, context, width = self.encoded(self.observations), self.encoded(self.covariates), self._action_width
         past = {"observation": seen, "action": ["action"] * width, "reward": ["reward"]}
 
         def at_lag(names: list[str], lag: int) -> list[str]:
@@ -229,6 +236,25 @@ class Layout:
             proxy += at_lag([name for field in self._fields_at(lag) for name in past[field]], lag)
         proxy += [f"{name}_older" for field in self._older_fields for name in past[field]] * self.older
         return seen + shared, proxy + seen * (self.unconfounded_step is not None) + shared
+
+    def pasts(self) -> tuple[Past, Past]:
+        """Where each of the two matrices has its past steps. The observation's are those that a policy remembers."""
+        seen, context, action = (
+            len(self.encoded(self.observations)),
+            len(self.encoded(self.covariates)),
+            self._action_width,
+        )
+        remembered = {"observation": seen, "covariates": context, "action": action}
+        widths = {"observation": seen, "action": action, "reward": 1}
+        by_lag = [self._fields_at(lag) for lag in range(1, self.lags + 1)]
+        return (
+            Past.of(seen + context, remembered, [list(remembered)] * self.memory),
+            Past.of(len(self.encoded(self.proxies)), {name: widths[name] for name in self.fields}, by_lag),
+        )
+
+    @property
+    def _action_width(self) -> int:
+        return 1 if self.doses else len(self.embedded[ACTION][0] if ACTION in self.embedded else self.actions)
 
     def _fields_at(self, lag: int) -> list[str]:
         held = lag <= self.memory and self.memory_since == 0  # already there as a covariate

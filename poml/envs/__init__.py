@@ -12,7 +12,7 @@ from poml.envs.processes.clinic import Clinic, Tangle
 from poml.envs.processes.continuous import ContinuousBandit, Process1d
 from poml.envs.processes.control import Control
 from poml.envs.processes.dosing import Demand, Dosing
-from poml.envs.processes.everyday import FixedTrait, Jagged, NieWager, PastSpending
+from poml.envs.processes.everyday import FixedTrait, Jagged, NieWager, PastSpending, SlowState
 from poml.envs.processes.messy import Retention, Triage
 from poml.envs.processes.published import Cui, MiaoQiZhang, Zivich
 from poml.envs.processes.random_processes import zoo
@@ -21,7 +21,7 @@ from poml.envs.processes.stages import Neglect, Stages
 from poml.envs.processes.tabular import Tabular, binary, noisy_obs, tabular_bandit, time_varying
 from poml.envs.processes.therapy import Regimes, Therapy
 from poml.envs.rollouts import Truth, collect, true_value
-from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator
+from poml.envs.simulator import DoseSimulator, HiddenStateEnv, Outcome, Simulator, Task
 
 __all__ = [
     "Clinic",
@@ -46,9 +46,11 @@ __all__ = [
     "Retention",
     "Scans",
     "Simulator",
+    "SlowState",
     "Stages",
     "Tabular",
     "Tangle",
+    "Task",
     "Therapy",
     "Triage",
     "Truth",

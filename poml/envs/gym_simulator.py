@@ -1,8 +1,10 @@
 """Any Gymnasium environment with discrete actions, as a simulator."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
@@ -16,8 +18,8 @@ from poml.data.embeddings import MANY
 from poml.data.episodes import Array
 from poml.data.media import is_image_shape
 from poml.envs.confounding import Blur, flat_space, flatten, softmax_policy
-from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator
-from poml.errors import PomlError, require, require_count
+from poml.envs.simulator import HiddenStateEnv, Outcome, Simulator, asks_for_the_observation
+from poml.errors import PomlError, blaming, require, require_count, suggestion
 from poml.policies.q_network import load_q_network
 
 USUAL_NOISE = 0.1  # on an environment that hides nothing by itself
@@ -46,7 +48,7 @@ class GymSimulator(Simulator):
         id: str,
         noise: float | None,
         mask: Sequence[int],
-        logged: Callable[[Array], Array] | None,
+        logged: Callable[..., Array] | None,
         arguments: Mapping[str, Any],
         pixels: int | None,
     ) -> None:
@@ -128,10 +130,12 @@ class GymSimulator(Simulator):
     def visible_state(self, state: Array) -> Array:
         return state[:, :-1]
 
-    def logged_policy(self, state: Array, t: int) -> Array:
+    def logged_policy(self, state: Array, t: int, observation: Array | None = None) -> Array:
         if self.logged is None:
             return np.full((len(state), self.n_actions), 1 / self.n_actions)
-        found = np.asarray(self.logged(self.visible_state(state)), float)
+        asked = {"observation": observation} if asks_for_the_observation(self.logged) else {}
+        with blaming("logged policy"):
+            found = np.asarray(self.logged(self.visible_state(state), **asked), float)
         if found.shape == (len(state),):
             found = 1.0 * (found[:, None] == np.arange(self.n_actions) + self.first_action)
         require(
@@ -146,7 +150,8 @@ class GymSimulator(Simulator):
             env = gym.make(self.id, **self.arguments)
         except (gym.error.Error, ImportError, TypeError) as error:
             raise PomlError(f"env.id={self.id} cannot be made: {error}") from error
-        layer, innermost_limit = env, None
+        layer = env = _without_autoreset(env)
+        innermost_limit = None
         while isinstance(layer, gym.Wrapper):
             if isinstance(layer, gym.wrappers.TimeLimit):
                 innermost_limit = layer
@@ -246,23 +251,35 @@ class GymSimulator(Simulator):
         return np.stack([before, frame])
 
 
+def _without_autoreset(env: gym.Env[Any, Any]) -> gym.Env[Any, Any]:
+    """That wrapper would begin a new episode where a true value steps on past a time limit."""
+    if isinstance(env, gym.wrappers.Autoreset):
+        return _without_autoreset(env.env)
+    if isinstance(env, gym.Wrapper):
+        env.env = _without_autoreset(env.env)
+    return env
+
+
 def gymnasium_env(
     id: str,
     noise: float | None = 0.0,
     mask: Sequence[int] = (),
     weights: str | None = None,
     temperature: float = 1.0,
-    logged: str | Callable[[Array], Array] | None = None,
+    logged: str | Callable[..., Array] | None = None,
     arguments: Mapping[str, Any] | None = None,
     pixels: int | None = None,
+    logged_arguments: Mapping[str, Any] | None = None,
     **more: Any,
 ) -> GymSimulator:
     """A simulator of the environment `id`, made with `arguments` and with any others that are given.
 
-    `logged` maps hidden states [episodes, d] to actions or probabilities, and may be named as module:name. Without it
-    the logged policy is a softmax of the Q-network in `weights`, or else uniform. With `pixels`, the observation is
-    the last two rendered frames, at that many pixels a side. `noise=None` adds noise of 0.1 to the observation, or
-    none if the environment hides its own state or shows images.
+    `logged` maps hidden states [episodes, d] to actions or probabilities, and may be named as module:name. It also
+    gets `logged_arguments`, and the observations if it has an argument named `observation`. Without it the logged
+    policy is a softmax of the Q-network in `weights`, or else uniform.
+
+    With `pixels`, the observation is the last two rendered frames, at that many pixels a side. `noise=None` adds noise
+    of 0.1 to the observation, or none if the environment hides its own state or shows images.
     """
     require(not (logged and weights), "There is one logged policy. Set env.logged or env.weights.")
     if pixels is not None:
@@ -271,5 +288,22 @@ def gymnasium_env(
         policy = resolve_name(logged) if isinstance(logged, str) else logged
     except (ImportError, AttributeError, ValueError) as error:
         raise PomlError(f"env.logged={logged} cannot be imported ({error}). Give it as module:name.") from error
+    if logged_arguments:
+        policy = _with_arguments(policy, logged_arguments)
     policy = softmax_policy(load_q_network(weights), temperature) if weights else policy
     return GymSimulator(id, noise, mask, policy, {**(arguments or {}), **more}, pixels)
+
+
+def _with_arguments(policy: Callable[..., Array] | None, arguments: Mapping[str, Any]) -> Callable[..., Array]:
+    if policy is None:
+        raise PomlError("env.logged_arguments are those of a logged policy. Name one with env.logged=module:name.")
+    signature = inspect.signature(policy)
+    names = list(signature.parameters)[1:]
+    for name in arguments:
+        try:
+            signature.bind_partial(None, **{name: None})
+        except TypeError:
+            raise PomlError(
+                f"env.logged takes no argument {name!r}.{suggestion(name, names)} It takes {names}."
+            ) from None
+    return partial(policy, **arguments)

@@ -2,13 +2,14 @@
 
 from collections import defaultdict, deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from poml.data.episodes import Array, Episodes, Source
 from poml.envs.processes.tabular import Tabular
-from poml.envs.simulator import DoseSimulator, Simulator, Task, Told, draw
+from poml.envs.simulator import DoseSimulator, Simulator, Task, Told, asks_for_the_observation, draw
 from poml.errors import PomlError, require, require_count
 from poml.policies import Constant, Policy
 
@@ -105,7 +106,8 @@ def _run(
     state, cut = simulator.start(len(episode), rng), np.zeros(len(episode), bool)
     for t in range(unlogged + burn_in + steps + 1):
         acting = ~cut & (t < unlogged + burn_in + steps)
-        seen = {"observation": simulator.stored(simulator.observe(state, t, rng)), "proxy": simulator.proxy(state, rng)}
+        observation = simulator.observe(state, t, rng)
+        seen = {"observation": simulator.stored(observation), "proxy": simulator.proxy(state, rng)}
         action, reward, ended = np.full(len(state), np.nan), np.full(len(state), np.nan), np.zeros(len(state), bool)
         if t >= unlogged:
             seen |= {
@@ -117,7 +119,7 @@ def _run(
                 columns[name].append(values)
         if not acting.any():
             return
-        action[acting] = taken = simulator.logged_action(state[acting], t, rng)
+        action[acting] = taken = _logged_action(simulator, state[acting], observation[acting], t, rng)
         outcome = simulator.advance(state[acting], taken, t, rng)
         reward[acting], ended[acting] = outcome.reward, outcome.terminated
         alive = ~ended[acting]
@@ -125,6 +127,14 @@ def _run(
             return
         state, episode = outcome.state[alive], episode[acting][alive]
         cut = np.broadcast_to(outcome.truncated, alive.shape)[alive]
+
+
+def _logged_action(simulator: Simulator, state: Array, observation: Array, t: int, rng: Generator) -> Array:
+    """A logged policy gets the observation too, if it asks for it."""
+    policy: Any = simulator.logged_policy
+    if asks_for_the_observation(policy):
+        return draw(policy(state, t, observation=observation), rng)
+    return simulator.logged_action(state, t, rng)
 
 
 def true_value(
@@ -135,6 +145,7 @@ def true_value(
     horizon: int | None = None,
     burn_in: int = 0,
     rollouts: int = 20_000,
+    seed: int = 0,
 ) -> Truth:
     """A policy's true value: exact if the simulator can compute it, and else by Monte Carlo.
 
@@ -145,17 +156,18 @@ def true_value(
         horizon: A number of steps. None is an infinite horizon.
         burn_in: Steps of the logged policy before the target takes over.
         rollouts: Episodes behind a Monte Carlo value.
+        seed: Of those episodes.
     """
     require(horizon or gamma < 1, NO_BOUND)
     task = Task(gamma, horizon, burn_in)
     plain = isinstance(simulator, Tabular) or not policy.reads_action  # as a user's own `exact_value` expects
     exact = simulator.exact_value(policy, task) if plain and not policy.reads_proxy else None
-    return monte_carlo(simulator, policy, task, rollouts) if exact is None else Truth(exact)
+    return monte_carlo(simulator, policy, task, rollouts, seed) if exact is None else Truth(float(exact))
 
 
-def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int) -> Truth:
+def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int, seed: int = 0) -> Truth:
     require_count("env.rollouts", rollouts, 2)
-    rng = np.random.default_rng([0, 2])
+    rng = np.random.default_rng([seed, 2])
     lead, depth = max(simulator.warm_up, task.burn_in), policy.depth(task.burn_in, task.horizon)
     steps = task.horizon or int(np.log(NEGLIGIBLE) / np.log(max(task.gamma, NEGLIGIBLE))) + 1
     state, alive = simulator.start(rollouts, rng), np.arange(rollouts)
@@ -166,15 +178,15 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
     if is_fixed:
         shares = simulator.target(policy, task, 0, simulator.observe(state[:1], 0, rng)[:, None], np.empty((1, 0)))
     for t in range(lead + steps):
-        seen = state if is_fixed else simulator.observe(state, t, rng)  # an image is slow to draw
+        seen = state if is_fixed and t >= lead else simulator.observe(state, t, rng)  # an image is slow to draw
         if t < lead:
-            action = simulator.logged_action(state, t, rng)
+            action = _logged_action(simulator, state, seen, t, rng)
         elif is_fixed:
             action = draw(shares.repeat(len(state), 0), rng)
         else:
             taken = np.array([action for _, action in past]).reshape(len(past), len(state)).T
             recent = np.stack([*(o for o, _ in past), seen], 1)
-            staff = simulator.logged_action(state, t, rng) if policy.reads_action else None
+            staff = _logged_action(simulator, state, seen, t, rng) if policy.reads_action else None
             proxies = simulator.frame(simulator.proxy(state, rng), "proxy") if policy.reads_proxy else None
             told = policy if staff is None and proxies is None else Told(policy, staff, proxies)
             action = simulator.target_action(told, task, t - lead, recent, taken, rng)
@@ -182,7 +194,7 @@ def monte_carlo(simulator: Simulator, policy: Policy, task: Task, rollouts: int)
         outcome = simulator.advance(state, action, t, rng)
         if t >= lead:
             returns[alive] += task.gamma ** (t - lead) * outcome.reward
-        if t >= lead - task.burn_in:
+        if t >= lead - task.burn_in and not is_fixed:
             past.append((seen, action))
         # A time limit cuts a log off, not the process, so only termination ends a rollout.
         going = ~np.broadcast_to(outcome.terminated, alive.shape)

@@ -1,6 +1,8 @@
 """A process with a hidden state, stepped for many episodes at once."""
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -85,7 +87,10 @@ class Simulator(ABC):
 
     @abstractmethod
     def logged_policy(self, state: Array, t: int) -> Array:
-        """[episodes, actions] probabilities, which read the hidden state."""
+        """[episodes, actions] probabilities, which read the hidden state.
+
+        With a further argument named `observation`, it gets that too. That breaks poml's assumptions on purpose.
+        """
 
     def logged_action(self, state: Array, t: int, rng: Generator) -> Array:
         """[episodes]: a draw from the logged policy."""
@@ -123,7 +128,10 @@ class Simulator(ABC):
         return state
 
     def exact_value(self, policy: Policy, task: Task) -> float | None:
-        """The true value, if it is known without rollouts."""
+        """The expected return of `policy`, if you can work it out. With None, poml rolls the policy out.
+
+        `task` has `gamma`, `horizon` and `burn_in`. Return None for whatever your formula does not cover.
+        """
         return None
 
     def own_target(self) -> Policy:
@@ -195,6 +203,10 @@ class DoseSimulator(Simulator):
             return {"action": np.where(np.isnan(action), NO_ACTION, 0), "actions": ("0",), "dose": action}
         grid = on_grid(action, Source("the simulated log"))
         return {"action": grid.codes.astype(int), "actions": tuple(grid.categories), "dose": action}
+
+
+def asks_for_the_observation(logged_policy: Callable[..., Array]) -> bool:
+    return "observation" in inspect.signature(logged_policy).parameters
 
 
 def draw(probabilities: Array, rng: Generator) -> Array:

@@ -3,25 +3,28 @@
 import time
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
-import torch
 
+from poml.bases.training_modes import plain_torch
 from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
 from poml.data.row_status import LEFT_OUT, STATUSES
 from poml.data.transitions import Transitions
+from poml.estimation.bootstrap import with_bootstrap
+from poml.estimation.checks.contest import standings
 from poml.estimation.checks.evidence import LogFaults
-from poml.estimation.checks.held_out import held_out_score
+from poml.estimation.checks.held_out import violation
 from poml.estimation.checks.overlap import Coverage, Overlap
 from poml.estimation.fitting.crossfit import cross_fit
 from poml.estimation.fitting.curves import TrainingCurves
 from poml.estimation.fitting.fold_encoders import FoldEncoders, fit_fold_encoders
 from poml.estimation.fitting.held_out_fit import CrossFit
+from poml.estimation.fitting.two_stage import two_stage_fits
 from poml.estimation.inference.logged import logged_returns
 from poml.estimation.memory import affordable_workers
 from poml.estimation.preparation import completed, needs_next_action, prepare
@@ -32,13 +35,16 @@ from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.roles.allowance import slack_for_rivals
 from poml.estimation.roles.choice import Choice
 from poml.estimation.settings import Settings
-from poml.estimation.study import PROXIMAL, Study
+from poml.estimation.study import PROXIMAL, TWO_STAGE, Study
 from poml.estimation.trimming import trimmed
-from poml.estimation.tuning import candidates, tuning_table
+from poml.estimation.tuning import candidates, varied_settings
 from poml.policies import Constant
 from poml.policies.base import Policy
 from poml.policies.reads import Choices
-from poml.solvers.context import Context, Monitor
+from poml.solvers.base import BaseSolver
+from poml.solvers.context import Context
+from poml.solvers.monitor import Monitor
+from poml.solvers.sides import SIDES
 
 FEW_CLUSTERS = 20
 WARM_UP = "warm_up"
@@ -47,8 +53,7 @@ DOSE_CURVE = LOGGED  # names the fit behind a dose–response curve, as no polic
 Fits = dict[str, dict[str, list[CrossFit]]]  # by the policy's name, by the roles, and by the repeat
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@plain_torch()
 def estimate(
     log: Episodes,
     policies: Mapping[str, Policy],
@@ -56,12 +61,14 @@ def estimate(
     monitor: Monitor | None = None,
     oracle_state: Array | None = None,
     roles: Choice | None = None,
+    rival: BaseSolver | None = None,
 ) -> Result:
     """Evaluates each policy.
 
     Args:
         oracle_state: A simulator's hidden state at each row, which only the oracle reads.
         roles: A choice of them that was made on other episodes. By default it is made on these.
+        rival: The solver that a search began from. It is fitted too, to say whether this one is clearly better.
     """
     began = time.perf_counter()
     log, settings = as_asked(log, settings)
@@ -101,11 +108,18 @@ def estimate(
             fits, curves, tuning = _tuned(study, study_context)
         else:
             (fits, curves), tuning = _fit_policies(study, study_context), {}
+        against = _against(rival, study, fits, context.workers) if rival else {}
+        if settings.baselines:
+            plain_fits, why_not = two_stage_fits(study, context)
+            notes += why_not
+            for name, fit in plain_fits.items():
+                fits[name][TWO_STAGE] = [fit]
 
         for name, target in study.targets.items():
             coverage = coverages.get(name, Coverage())
+            choosing = {"tuning": tuning.get(name), "against_default": against.get(name)}
             evaluations[name] = Evaluation.of(
-                study, name, fits[name], curves[name], tuning.get(name), faults, coverage, for_rivals[name]
+                study, name, fits[name], curves[name], choosing, faults, coverage, for_rivals[name]
             )
             trainings = [training for repeats in fits[name].values() for fit in repeats for training in fit.trainings]
             notes += [training.note for training in trainings if training.note]
@@ -117,17 +131,28 @@ def estimate(
         facts["population"] = population
     design = first_data.design
     episodes = design.log.episode[design.first]
-    return Result(
+    result = Result(
         policies={name: evaluations[name] for name in policies},
         episodes=episodes if log.names is None else log.names[episodes],
         logged_returns=_logged_returns(first_data, next(iter(policies.values())), settings),
         settings=settings.to_dict(),
         data=facts,
-        seconds={"fit": time.perf_counter() - began},
         cluster=design.cluster,
         curve=dose_curve,
         subgroups=subgroups,
     )
+    if settings.bootstrap:
+        monitor = context.monitor
+        monitor.expect(settings.bootstrap * _bridges_in(settings, len(policies)))
+
+        def refit(resample: Episodes, of_resample: Settings) -> Result:
+            # The copies of an episode would pass for evidence against the roles.
+            again = estimate(resample, policies, of_resample, roles=replace(choice, rivals={}))
+            monitor.advance(_bridges_in(settings, len(policies)))
+            return again
+
+        result = with_bootstrap(result, log, settings, refit)
+    return replace(result, seconds={"fit": time.perf_counter() - began})
 
 
 def _fit_policies(study: Study, context: Context) -> tuple[Fits, dict[str, TrainingCurves]]:
@@ -142,37 +167,62 @@ def _fit_policies(study: Study, context: Context) -> tuple[Fits, dict[str, Train
 
 
 def _tuned(study: Study, context: Context) -> tuple[Fits, dict[str, TrainingCurves], dict[str, Any]]:
-    """`_fit_policies` with each candidate solver. It keeps the fits whose held-out score is lowest.
+    """`_fit_policies` with each candidate solver. It keeps the first, unless another is clearly better.
 
     Returns:
         The fits, the curves, and for each policy the table of what was tried.
     """
     solvers = candidates(study.settings.solver)
-    best: Fits = defaultdict(dict)
-    best_curves = {}
-    scores: dict[tuple[str, str], list[float]] = defaultdict(list)
+    tried = []
     for attempt, solver in enumerate(solvers):
         attempt_context = replace(context if attempt == 0 else context.silent(), name=f".try{attempt}")
-        fits, curves = _fit_policies(replace(study, settings=replace(study.settings, solver=solver)), attempt_context)
-        for name, roles in product(study.targets, study.roles):
-            score = held_out_score(study, fits[name][roles][0])
-            if all(score < earlier for earlier in scores[name, roles]):
-                best[name][roles] = fits[name][roles]
-                if roles == PROXIMAL:
-                    best_curves[name] = curves[name]
-            scores[name, roles].append(score)
-    return best, best_curves, {name: tuning_table(solvers, scores[name, PROXIMAL]) for name in study.targets}
+        tried.append(_fit_policies(replace(study, settings=replace(study.settings, solver=solver)), attempt_context))
+
+    best: Fits = defaultdict(dict)
+    best_curves, tables = {}, {}
+    for name, roles in product(study.targets, study.roles):
+        first_repeats = [fits[name][roles][0] for fits, _ in tried]
+        found = standings(study, first_repeats)
+        chosen = int(np.argmin([standing.margin for standing in found]))
+        fits, curves = tried[chosen]
+        best[name][roles] = fits[name][roles]
+        if roles == PROXIMAL:
+            best_curves[name] = curves[name]
+            tables[name] = [
+                varied_settings(solver)
+                | asdict(standing)
+                | {"po_dr": float(fit.scores["dr"].mean()), "chosen": at == chosen}
+                for at, (solver, standing, fit) in enumerate(zip(solvers, found, first_repeats, strict=True))
+            ]
+    return best, best_curves, tables
+
+
+def _against(rival: BaseSolver, study: Study, fits: Fits, workers: int) -> dict[str, dict[str, float]]:
+    """How each policy's fit stands against that of another solver, and that one's own held-out score."""
+    of_rival = replace(study.for_solver(rival), past_encoder=study.past_encoder)
+    context = Context(seed=(study.settings.seed, 0), workers=workers)
+    found = {}
+    for (name, _), fit in cross_fit(of_rival, 0, context, curves={}).items():
+        _, standing = standings(study, [fit, fits[name][PROXIMAL][0]])
+        found[name] = asdict(standing) | {
+            "default_score": sum(violation(study, fit, side).score.value for side in SIDES)
+        }
+    return found
 
 
 def _context_for(study: Study, policies: int, monitor: Monitor) -> Context:
     """Chooses the number of workers, and tells the monitor how many bridges will be fitted."""
     settings = study.settings
     attempts = len(candidates(settings.solver)) if settings.tune else 1
-    cross_fits = policies * len(study.roles) * settings.repeats * attempts
-    monitor.expect(2 * cross_fits * settings.folds * (settings.horizon or 1))
+    monitor.expect(_bridges_in(settings, policies) * len(study.roles) * attempts)
     workers = affordable_workers(study.data.design.log, policies, settings, study.data.layout)
     context = Context(name="", monitor=monitor, workers=workers, report=partial(monitor.record, WARM_UP))
     return context.reporting_as(WARM_UP)
+
+
+def _bridges_in(settings: Settings, policies: int) -> int:
+    """How many bridges so many policies take, under one choice of roles."""
+    return 2 * policies * settings.repeats * settings.folds * (settings.horizon or 1)
 
 
 def _context_of_repeat(context: Context, settings: Settings, repeat: int) -> Context:
@@ -183,6 +233,8 @@ def _context_of_repeat(context: Context, settings: Settings, repeat: int) -> Con
 
 def _fit_encoders(study: Study, context: Context) -> list[list[FoldEncoders]]:
     """Fits the encoders of images and text in each fold of each repeat. They serve all studies."""
+    if not study.encoders and study.past_encoder is None:
+        return []
     by_repeat = []
     for repeat, fold_of_episode in enumerate(study.folds):
         repeat_context = _context_of_repeat(context, study.settings, repeat)

@@ -9,6 +9,7 @@ import torch
 from poml.data.allowed import with_allowed
 from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
+from poml.data.roles import PAST
 from poml.data.row_status import rows_needing_a_target
 from poml.data.transitions import Transitions
 from poml.errors import require
@@ -49,6 +50,12 @@ def prepare(
     encoders = encoders_for(log, settings.encoders, settings.encoder_steps, torch.device(settings.device))
     sources = {name: encoder.columns for name, encoder in encoders.items()}
     shapes = {name: encoder.shape for name, encoder in encoders.items()}
+    is_a_column = any(PAST in frame for frame in (log.observations, log.proxies, log.covariates))
+    past_encoder = None if is_a_column else (settings.encoders or {}).get(PAST)
+    require(
+        not (settings.bootstrap and design.in_pieces),
+        "The bootstrap resamples episodes, and this log has too few. Set bootstrap=0.",
+    )
     folds = []
     for repeat in range(settings.repeats):
         folds.append(design.folds(settings.folds, settings.seed + REPEAT_STRIDE * repeat))
@@ -62,7 +69,8 @@ def prepare(
         data = replace(data, layout=data.layout.with_encoders(sources, shapes, FEATURES))
         require_memory(log, len(policies), settings, data.layout)
         study = replace(Study.of(data, settings), folds=folds, subgroups=subgroups, encoders=encoders, state=state)
-        studies.append(replace(study, policies={name: choices[name] for name in names}, titles=titles))
+        own_choices = {name: choices[name] for name in names}
+        studies.append(replace(study, policies=own_choices, titles=titles, past_encoder=past_encoder))
     return studies
 
 

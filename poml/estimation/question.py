@@ -15,6 +15,7 @@ from poml.estimation.settings import Settings
 
 def as_asked(log: Episodes, settings: Settings) -> tuple[Episodes, Settings]:
     """A log of single decisions has horizon 1 without being told, also where outcomes follow over time."""
+    log = log.in_fixed_order()
     if log.decided_once:
         return _as_bandit(log, settings), replace(settings, horizon=1)
     if settings.horizon is None and log.is_bandit:

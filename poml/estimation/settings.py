@@ -37,7 +37,7 @@ class Settings:
     null_value: Annotated[Number, Field(ge=-1e300, le=1e300)] | None  # each policy's value is tested against it
     step_decay: Annotated[Number, Field(ge=1e-6, le=1)] | Literal["auto"]  # step t weighs this to the power t
     baselines: bool  # whether the naive estimators are fitted too
-    tune: bool  # whether held-out moments choose the ridge and the bandwidth
+    tune: bool  # whether held-out moments choose the ridge, the bandwidth and the width
     seed: Count
     device: str
     workers: PositiveCount | None = None  # how many fits run at once; None follows the cores and the memory
@@ -48,11 +48,13 @@ class Settings:
     encoder_steps: Count = 0  # steps of minimax training for each encoder, after its regression
     estimators: Mapping[str, Estimator] | None = None  # the user's own estimators, by name
     earlier_actions: Count | Literal["auto", "all"] = "auto"  # how many earlier actions the bridges read
+    bootstrap: Count = 0  # how many resamples of the log are fitted, for the interval
     trim: bool = False  # whether a bandit's rows without overlap are left out
     trusted: str | Sequence[str] | None = None  # columns that are meant to have their role, however they look
 
     def __post_init__(self) -> None:
         validate(self)
+        require(self.bootstrap != 1, "bootstrap=1 has no spread. Give 0, or a number of refits such as 30.")
         self._check_parts()
         self._check_device()
 
@@ -110,7 +112,8 @@ class Settings:
 
     def notes(self) -> list[str]:
         """Notes for the user, on settings that do less than they seem to."""
-        notes = self.own_estimators.notes() + unused_note(self.solver.unused(), self.solver)
+        notes = [] if self.bootstrap else self.own_estimators.notes()
+        notes += unused_note(self.solver.unused(), self.solver)
         if self.tune and len(candidates(self.solver)) == 1:
             notes.append("tune=true had nothing to choose, as neither the ridge nor the bandwidth acts on this solver.")
         if not self._can_use_threads and (self.workers or 1) > 1:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,11 +23,14 @@ from poml.policies.reads import Choices
 from poml.sampling import Batch
 from poml.sampling.building import as_observed, as_tensor, batch_of, with_columns
 from poml.sampling.subsets import in_episodes
+from poml.solvers.base import BaseSolver
 
-# A baseline is the same method with other columns in the roles of the observation and the proxy. The naive one has
-# the observation in both roles, and the oracle has the hidden state in both.
-PROXIMAL, NAIVE, ORACLE = "proximal", "naive", "oracle"
-PREFIXES = {PROXIMAL: "po_", NAIVE: "", ORACLE: "oracle_"}  # of the estimators' names
+# A baseline is the same method with other columns in the roles of the observation and the proxy. The naive one has the
+# observation in both roles, the oracle has the hidden state, and "history" has the observation and the proxy together.
+PROXIMAL, NAIVE, ORACLE, HISTORY = "proximal", "naive", "oracle", "history"
+TWO_STAGE = "two_stage"  # the proximal roles, under a plain solver
+PREFIXES = {PROXIMAL: "po_", NAIVE: "", ORACLE: "oracle_"}  # of those that give all three estimators
+DR_NAMES = {roles: f"{prefix}dr" for roles, prefix in PREFIXES.items()} | {HISTORY: "history_dr", TWO_STAGE: TWO_STAGE}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +49,7 @@ class Study:
 
     folds: list[Array] = field(default_factory=list)  # for each repeat, the fold of each episode
     encoders: dict[str, ColumnEncoder] = field(default_factory=dict)  # of images and text, as the user gave them
+    past_encoder: Any = None  # that of the past steps, which is fitted once the roles are chosen
     fold_encoders: list[list[FoldEncoders]] = field(default_factory=list)  # those, as fitted in each repeat and fold
 
     subgroups: Subgroups | None = None
@@ -85,6 +90,11 @@ class Study:
         targets = {name: Target.of(choices, self.whole, covariates) for name, choices in policies.items()}
         return replace(self, targets=self.targets | targets)
 
+    def for_solver(self, solver: BaseSolver) -> "Study":
+        """The same study for a side fit: by another solver, with no baselines and none of the user's own parts."""
+        settings = replace(self.settings, solver=solver, estimators=None, tune=False, baselines=False)
+        return replace(self, settings=settings, state=None, past_encoder=None)
+
     @property
     def device(self) -> torch.device:
         return self.whole.row.device
@@ -94,7 +104,7 @@ class Study:
         """The choices of roles under which each policy is fitted."""
         roles = [PROXIMAL]
         if self.settings.baselines:
-            roles.append(NAIVE)
+            roles += [NAIVE, HISTORY]
         if self.state is not None:
             roles.append(ORACLE)
         return roles
@@ -126,7 +136,7 @@ class Study:
         """All transitions, with the matrices that a choice of roles reads."""
         if roles == PROXIMAL:
             return self.whole
-        if roles == NAIVE:
+        if roles in (NAIVE, HISTORY):  # each fold stacks its own history
             return as_observed(self.whole, self.whole.observation)
         assert self.state is not None
         state = as_tensor(self.state, self.device).double()

@@ -1,13 +1,16 @@
-"""Choosing the ridge and the bandwidth by the held-out score under the common adversary."""
+"""The candidates among which `tune=true` chooses. checks/contest.py scores them."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from poml.kernels import Kernel
+from poml.networks import MLP
 from poml.solvers.base import BaseSolver
 
 RIDGE_FACTORS = (1.0, 0.1, 10.0)
 BANDWIDTH_FACTORS = (1.0, 0.5, 2.0)
+WIDTH_FACTORS = (0.25, 4.0)
 
 
 def candidates(solver: BaseSolver) -> list[BaseSolver]:
@@ -17,7 +20,17 @@ def candidates(solver: BaseSolver) -> list[BaseSolver]:
         for bandwidth_factor in BANDWIDTH_FACTORS if solver.has_kernel else [1.0]:
             kernel = _widened(solver.kernel, bandwidth_factor)
             solvers.append(replace(solver, ridge=solver.ridge * ridge_factor, kernel=kernel))
+    if width := _width_of(solver):
+        for other in sorted({math.ceil(width * factor) for factor in WIDTH_FACTORS} - {width}):
+            with_networks: Any = solver
+            solvers.append(replace(with_networks, network=replace(with_networks.network, width=other)))
     return solvers
+
+
+def _width_of(solver: BaseSolver) -> int | None:
+    """None unless it has one of poml's networks."""
+    network = getattr(solver, "network", None)
+    return network.width if isinstance(network, MLP) else None
 
 
 def _widened(kernel: Kernel, factor: float) -> Kernel:
@@ -29,9 +42,6 @@ def _widened(kernel: Kernel, factor: float) -> Kernel:
     return kernel
 
 
-def tuning_table(solvers: list[BaseSolver], scores: list[float]) -> list[dict[str, Any]]:
-    best = scores.index(min(scores))
-    return [
-        {"ridge": solver.ridge, "bandwidth": solver.kernel.bandwidth, "score": score, "chosen": at == best}
-        for at, (solver, score) in enumerate(zip(solvers, scores, strict=True))
-    ]
+def varied_settings(solver: BaseSolver) -> dict[str, Any]:
+    """What tells a candidate from the others."""
+    return {"ridge": solver.ridge, "bandwidth": solver.kernel.bandwidth, "width": _width_of(solver)}

@@ -1,4 +1,4 @@
-"""The check of overlap in result.json, as tables. Results of earlier releases have none."""
+"""The check of overlap in result.json, as tables."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ def overlap_rows(diagnostics: dict[str, dict[str, Any]]) -> list[dict[str, Any]]
     """Of all policies, from each one's diagnostics."""
     rows = []
     for name, each in diagnostics.items():
-        rows += [{"policy": name} | row for row in each.get("overlap", {}).get("table", ())]
+        rows += [{"policy": name} | row for row in each["overlap"]["table"]]
     return rows
 
 
@@ -38,7 +38,5 @@ def overlap_grids(result: dict[str, Any]) -> list[Grid]:
 
 def doses_without_overlap(curve: dict[str, Any], doses: ArrayLike) -> NDArray[np.bool_]:
     """For each dose, whether some kind of row never got one near it."""
-    if "overlap" not in curve:
-        return np.zeros(np.shape(doses), bool)
     bands = np.searchsorted(curve["overlap"]["edges"][1:-1], doses)
     return ~np.array(curve["overlap"]["supported"])[bands]

@@ -17,7 +17,8 @@ from poml.io.overlap import thinnest_rows
 from poml.io.summary import TITLES, title_of
 
 COLOURS = {"dr": "#0072b2", "mql": "#009e73", "mwl": "#d55e00"}
-OWN_COLOURS = ("#cc79a7", "#e69f00", "#56b4e9", "#7b3294", "#8c510a")
+BASELINE_COLOURS = {"dr": "#666666", "history_dr": "#e69f00", "two_stage": "#cc79a7"}
+OWN_COLOURS = ("#56b4e9", "#7b3294", "#8c510a", "#b2182b", "#4d9221")
 LETTERS_PER_INCH = 13  # of a legend
 DASHES = {"po": "-", "": "--", "oracle": ":"}
 EARLY = ("metric", "warm_up")  # the stages before there are bridges
@@ -31,6 +32,8 @@ def style(estimator: str) -> dict[str, Any]:
             "linestyle": "-.",
             "label": estimator,
         }
+    if estimator in BASELINE_COLOURS:
+        return {"color": BASELINE_COLOURS[estimator], "linestyle": "--", "label": TITLES[estimator]}
     family, _, kind = estimator.rpartition("_")
     return {"color": COLOURS[kind], "linestyle": DASHES[family], "label": TITLES[estimator]}
 
@@ -47,7 +50,7 @@ def add_legend(figure: Figure) -> None:
         label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     columns = 3 if len(figure.axes) == 1 or len(handles) == 9 else 7
-    letters = LETTERS_PER_INCH * figure.get_figwidth()
+    letters = LETTERS_PER_INCH * figure.get_figwidth() * 10 / matplotlib.rcParams["font.size"]
     columns = max(1, min(columns, int(letters / (max(map(len, handles), default=0) + 7))))
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=columns, frameon=False)
 
@@ -55,7 +58,7 @@ def add_legend(figure: Figure) -> None:
 @contextmanager
 def plain_text() -> Iterator[None]:
     """Users' labels are text, never mathematics. A letter that the font lacks is no cause for a warning."""
-    settings: Any = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False}
+    settings: Any = {"text.parse_math": False, "pdf.fonttype": 42, "axes.spines.top": False, "axes.spines.right": False}
     with matplotlib.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         yield
@@ -73,8 +76,9 @@ def estimates_figure(result: dict[str, Any]) -> Figure:
                     estimate["value"], at, "o", color=colour, markerfacecolor=colour if key[:3] == "po_" else "white"
                 )
             axes.axvline(result["logged"]["value"], color="grey", linestyle="--", linewidth=1, label="logged policy")
-            if each["truth"]:
-                axes.axvline(each["truth"]["value"], color="black", linewidth=1, label="true value")
+            if truth := each["truth"]:
+                axes.axvline(truth["value"], color="black", linewidth=1, label="true value")
+                axes.axvspan(*(truth["value"] + side * 2 * truth["se"] for side in (-1, 1)), color="0.85", zorder=0)
             axes.set_yticks(range(len(each["estimates"])), [title_of(key) for key in each["estimates"]])
             axes.set(title=name, xlabel=f"value, with {100 * result['settings']['level']:g}% intervals")
             axes.invert_yaxis()
@@ -97,9 +101,7 @@ def curves_figure(result: dict[str, Any]) -> Figure:
                 axes.axhline(each["estimates"]["dr"]["value"], **style("dr"))
             if truth:
                 axes.axhline(truth["value"], color="black", linewidth=1, label="true value")
-            early = [
-                step for step, stage in zip(curves["steps"], curves.get("stages", ()), strict=False) if stage in EARLY
-            ]
+            early = [step for step, stage in zip(curves["steps"], curves["stages"], strict=False) if stage in EARLY]
             if early:
                 axes.axvspan(0, early[-1], color="0.93", label="metric and warm-up")
             axes.set(title=name, xlabel=curves["axis"], ylabel="estimate")
@@ -146,7 +148,7 @@ def dose_response_figure(result: dict[str, Any]) -> Figure:
             axes.plot(curve["doses"], [each["value"] for each in curve[key]], **look)
             low, high = zip(*(each["ci"] for each in curve[key]), strict=True)
             axes.fill_between(curve["doses"], low, high, color=look["color"], alpha=0.15, linewidth=0)
-        bands = curve.get("overlap", {"edges": [], "supported": []})
+        bands = curve["overlap"]
         for (low, high), is_supported in zip(itertools.pairwise(bands["edges"]), bands["supported"], strict=True):
             if not is_supported:
                 axes.axvspan(low, high, color=COLOURS["mwl"], alpha=0.12, linewidth=0, label="no overlap")

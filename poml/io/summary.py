@@ -16,6 +16,8 @@ TITLES = {
     "dr": "naive DR",
     "mql": "naive MQL",
     "mwl": "naive MWL",
+    "history_dr": "history DR",
+    "two_stage": "two-stage LS",
     "oracle_dr": "oracle DR",
     "oracle_mql": "oracle MQL",
     "oracle_mwl": "oracle MWL",
@@ -29,9 +31,9 @@ def title_of(estimator: str) -> str:
     return TITLES.get(estimator, estimator)
 
 
-def truth_text(value: float) -> str:
-    """With the same digits wherever it stands."""
-    return f"{value:.5g}"
+def truth_text(value: float, se: float = 0.0) -> str:
+    """With the same digits wherever it stands, and with its error if it is by Monte Carlo."""
+    return f"{digits(value, se)} ± {digits(se, se)}" if se else f"{value:.5g}"
 
 
 def headline(result: dict[str, Any]) -> str:
@@ -57,75 +59,96 @@ def whom(result: dict[str, Any]) -> str:
 
 
 def grids(result: dict[str, Any]) -> list[Grid]:
-    interval = f"{100 * result['settings']['level']:g}% interval"
-    policies, found, contrasts = result["policies"], [], []
+    """All tables, of which the first are each policy's and then the ranking."""
+    found = [_estimates(result, name, list(result["policies"][name]["estimates"])) for name in result["ranking"]]
+    found += [_ranking(result), _differences(result), *breakdowns(result), *_identification(result)]
+    return found + overlap_grids(result) + _bounds(result) + _leaned_on(result)
+
+
+def brief_grids(result: dict[str, Any]) -> list[Grid]:
+    """The answer, and what the user asked for beside it. Of a plain run, they fit one screen."""
+    if len(result["policies"]) > 1:
+        found = [_ranking(result), _differences(result, with_confounding=False)]
+    else:
+        [(name, each)] = result["policies"].items()
+        shown = [key for key, estimate in each["estimates"].items() if key.startswith("po_") or "ci" in estimate]
+        found = [_estimates(result, name, shown), _differences(result, is_brief=True)]
+    return found + breakdowns(result) + overlap_grids(result) + _bounds(result)
+
+
+def _interval(result: dict[str, Any]) -> str:
+    return f"{100 * result['settings']['level']:g}% interval"
+
+
+def _estimates(result: dict[str, Any], name: str, estimators: list[str]) -> Grid:
+    estimates, truth = result["policies"][name]["estimates"], result["policies"][name]["truth"]
+    rows = [[title_of(key), *_cells(estimates[key], _error_of_its_dr(key, estimates))] for key in estimators]
+    header = ["Estimator", "Value", "s.e.", _interval(result)]
+    if truth:
+        header.append("Error")
+        for row, key in zip(rows, estimators, strict=True):
+            gap = estimates[key]["value"] - truth["value"]
+            row.append(f"{gap / abs(truth['value']):+.1%}" if truth["value"] else "")
+        error = digits(truth["se"], truth["se"]) if truth["se"] else "exact"
+        rows.append(["true value", digits(truth["value"], truth["se"]), error, "", ""])
+    return Grid(f"Policy: {name}", header, rows)
+
+
+def _contrasts(result: dict[str, Any], with_confounding: bool = True) -> list[tuple[str, dict[str, Any]]]:
+    contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]]
     for name in result["ranking"]:
-        each, truth = policies[name], policies[name]["truth"]
-        rows = [
-            [title_of(key), *_cells(estimate, _error_of_its_dr(key, each["estimates"]))]
-            for key, estimate in each["estimates"].items()
-        ]
-        header = ["Estimator", "Value", "s.e.", interval]
-        if truth:
-            header.append("Error")
-            for row, estimate in zip(rows, each["estimates"].values(), strict=True):
-                row.append(
-                    f"{(estimate['value'] - truth['value']) / abs(truth['value']):+.1%}" if truth["value"] else ""
-                )
-            rows.append(
-                [
-                    "true value",
-                    truth_text(truth["value"]),
-                    digits(truth["se"], truth["se"]) if truth["se"] else "exact",
-                    "",
-                    "",
-                ]
-            )
-        found.append(Grid(f"Policy: {name}", header, rows))
+        each = result["policies"][name]
         contrasts.append((f"{name} minus logged", each["tests"]["logged"]))
         if "null_value" in each["tests"]:
             contrasts.append((f"{name} minus {result['settings']['null_value']:g}", each["tests"]["null_value"]))
-        if each["confounding"]:
+        if each["confounding"] and with_confounding:
             contrasts.append((f"{name}: bias from ignoring the hidden state", each["confounding"]))
-    contrasts = [(f"{pair['first']} minus {pair['second']}", pair) for pair in result["differences"]] + contrasts
-    header = ["Difference", "Value", "s.e.", interval, "p", "Sign", "Robustness"]
-    found += [_ranking(result, interval), Grid("Paired differences", header, [_contrast(*each) for each in contrasts])]
-    found += [*breakdowns(result), *_identification(result), *overlap_grids(result)]
-    bounded = [(name, each) for name, each in [*policies.items(), *contrasts] if "bounds" in each]
-    if bounded:
-        rows = [
-            [name, _span(each["bounds"], each["se"] if "se" in each else each["estimates"]["po_dr"]["se"])]
-            for name, each in bounded
-        ]
-        found.append(
-            Grid(f"With leftover confounding of strength {result['settings']['leftover']:g}", ["", interval], rows)
-        )
-    leaned = [
-        [
-            name,
-            role,
-            ", ".join(f"{column} {share:.0%}" for column, share in [*shares.items()][:LEANED_ON] if share >= 0.02),
-        ]
-        for name, each in policies.items()
-        for role, shares in each["diagnostics"].get("reliance", {}).items()
+    return contrasts
+
+
+def _differences(result: dict[str, Any], with_confounding: bool = True, is_brief: bool = False) -> Grid:
+    header = ["Difference", "Value", "s.e.", _interval(result), "p", "Sign", "Robustness"]
+    rows = [_contrast(*each) for each in _contrasts(result, with_confounding)]
+    if is_brief:
+        header, *rows = [[row[at] for at in (0, 1, 3, 5)] for row in (header, *rows)]
+    return Grid("Paired differences", header, rows)
+
+
+def _bounds(result: dict[str, Any]) -> list[Grid]:
+    rows = [
+        [name, _span(each["bounds"], each["se"] if "se" in each else each["estimates"]["po_dr"]["se"])]
+        for name, each in [*result["policies"].items(), *_contrasts(result)]
+        if "bounds" in each
     ]
-    return found + [Grid("Columns that the fit leaned on", ["Policy", "As", "Share"], leaned)] * bool(leaned)
+    if not rows:
+        return []
+    title = f"With leftover confounding of strength {result['settings']['leftover']:g}"
+    return [Grid(title, ["", _interval(result)], rows)]
+
+
+def _leaned_on(result: dict[str, Any]) -> list[Grid]:
+    rows = []
+    for name, each in result["policies"].items():
+        for role, shares in each["diagnostics"]["reliance"].items():
+            leading = [f"{column} {share:.0%}" for column, share in [*shares.items()][:LEANED_ON] if share >= 0.02]
+            rows.append([name, role, ", ".join(leading)])
+    return [Grid("Columns that the fit leaned on", ["Policy", "As", "Share"], rows)] if rows else []
 
 
 def breakdowns(result: dict[str, Any]) -> list[Grid]:
     """The value by dose, and by each column's subgroups."""
-    interval = f"{100 * result['settings']['level']:g}% interval"
+    interval = _interval(result)
     found = [_dose_response(result["dose_response"], interval)] if "dose_response" in result else []
-    for name, rows in result.get("by", {}).items():
+    for name, rows in result["by"].items():
         found += [_subgroups(name, rows, interval), *_about_subgroups(name, rows)]
     return found
 
 
 def _identification(result: dict[str, Any]) -> list[Grid]:
-    """Earlier releases and solvers with no prior have none."""
+    """A solver with no prior has none."""
     rows = []
     for name in result["ranking"]:
-        if found := result["policies"][name]["diagnostics"].get("identification", {}).get("po_dr"):
+        if found := result["policies"][name]["diagnostics"]["identification"].get("po_dr"):
             rows.append([name, f"{found['f_statistic']:,.0f}", f"{found['slope']:.2f}", f"{found['widening']:.2f}"])
     header = ["Policy", "First-stage F", "First-stage slope", "Interval widened by"]
     return [Grid("How well the log identifies the value", header, rows)] if rows else []
@@ -137,7 +160,7 @@ def _error_of_its_dr(estimator: str, estimates: dict[str, Any]) -> float:
     return estimates.get(f"{family}dr", estimates["po_dr"])["se"]
 
 
-def _ranking(result: dict[str, Any], interval: str) -> Grid:
+def _ranking(result: dict[str, Any]) -> Grid:
     """Its title names a winner only if the log settles every one of its differences."""
     policies, ranking = result["policies"], result["ranking"]
     rows = [
@@ -149,18 +172,16 @@ def _ranking(result: dict[str, Any], interval: str) -> Grid:
         ]
         for rank, name in enumerate(ranking, 1)
     ]
-    leads = [pair.get("settled") for pair in result["differences"] if pair["first"] == ranking[0]]
+    leads = [pair["settled"] for pair in result["differences"] if pair["first"] == ranking[0]]
     logged, verdict = policies[ranking[0]]["tests"]["logged"], "the log does not settle which is best"
-    if logged.get("settled") and logged["value"] < 0:
+    if logged["settled"] and logged["value"] < 0:
         verdict = "the logged policy beats them all"
     elif all(leads):
         verdict = (
-            f"{ranking[0]} is best"
-            if logged.get("settled")
-            else f"{ranking[0]} leads, but may not beat the logged policy"
+            f"{ranking[0]} is best" if logged["settled"] else f"{ranking[0]} leads, but may not beat the logged policy"
         )
     title = "Ranking by PO-DR" + (f": {verdict}" if leads and None not in leads else "")
-    header = ["Rank", "Policy", "Value", "s.e.", interval, "Warnings"]
+    header = ["Rank", "Policy", "Value", "s.e.", _interval(result), "Warnings"]
     return Grid(title, header, [*rows, ["", "logged", *_cells(result["logged"]), ""]])
 
 
@@ -186,9 +207,9 @@ def _contrast_name(row: dict[str, Any]) -> str:
 
 
 def _about_subgroups(column: str, rows: list[dict[str, Any]]) -> list[Grid]:
-    """Whether they differ, and why some are in doubt. Earlier releases told neither."""
-    tests = {_contrast_name(row): row["p_differ"] for row in rows if row.get("p_differ") is not None}
-    doubts = dict.fromkeys((row["group"], row["doubt"]) for row in rows if row.get("doubt"))
+    """Whether they differ, and why some are in doubt."""
+    tests = {_contrast_name(row): row["p_differ"] for row in rows if row["p_differ"] is not None}
+    doubts = dict.fromkeys((row["group"], row["doubt"]) for row in rows if row["doubt"])
     grids = [
         Grid(f"Whether the groups of {column} differ", ["Policy", "p"], [[name, _p(p)] for name, p in tests.items()]),
         Grid(f"Why groups of {column} are in doubt", ["Group", "Reason"], [list(each) for each in doubts], 2),
@@ -212,11 +233,10 @@ def _dose_response(curve: dict[str, Any], interval: str) -> Grid:
 
 
 def _contrast(name: str, each: dict[str, Any]) -> list[str]:
-    """Older results have neither a verdict nor a robustness value."""
-    if each.get("in_doubt"):
+    if each["in_doubt"]:
         return [name, *_cells(each), "", "in doubt", ""]
-    sign = {True: "settled", False: "too close", None: ""}[each.get("settled")]
-    p_value, robustness = _p(each["p_value"]), each.get("robustness")
+    sign = {True: "settled", False: "too close", None: ""}[each["settled"]]
+    p_value, robustness = _p(each["p_value"]), each["robustness"]
     return [name, *_cells(each), p_value, sign, "" if robustness is None else f"{robustness:.1%}"]
 
 
@@ -237,17 +257,17 @@ def verdict(result: dict[str, Any]) -> str:
 
 
 def broken_budgets(learning: dict[str, Any]) -> list[str]:
-    """A sentence on each. Earlier releases did not tell."""
+    """A sentence on each."""
     return [
         f"The budget of {each['limit']:.3g} for {each['action']} does not hold: {each['share']:.2%} of the log's rows "
         f"get it, as {each['broken']}."
-        for each in learning.get("budgets", ())
+        for each in learning["budgets"]
         if each["broken"]
     ]
 
 
 def learning_grids(result: dict[str, Any]) -> list[Grid]:
-    facts, interval = result["data"]["learning"], f"{100 * result['settings']['level']:g}% interval"
+    facts, interval = result["data"]["learning"], _interval(result)
     rows = [
         [
             name,
@@ -258,7 +278,7 @@ def learning_grids(result: dict[str, Any]) -> list[Grid]:
         for name, each in result["policies"].items()
     ]
     title = f"Values{' after costs' * facts['net_of_costs']}, on {facts['held_out']:,} episodes not used for learning"
-    budgets = [[each["action"], f"{each['limit']:.1%}", f"{each['share']:.1%}"] for each in facts.get("budgets", ())]
+    budgets = [[each["action"], f"{each['limit']:.1%}", f"{each['share']:.1%}"] for each in facts["budgets"]]
     found = [
         Grid(
             title,
@@ -287,7 +307,7 @@ def learning_grids(result: dict[str, Any]) -> list[Grid]:
 
 def _gain(gain: dict[str, Any]) -> list[str]:
     value, _, interval = _cells(gain)
-    return [value, "in doubt" if gain.get("in_doubt") else interval]
+    return [value, "in doubt" if gain["in_doubt"] else interval]
 
 
 def rule_lines(result: dict[str, Any]) -> list[str]:
@@ -319,6 +339,11 @@ def warning_lines(result: dict[str, Any]) -> list[str]:
 
 def as_text(result: dict[str, Any]) -> str:
     return "\n\n".join([wrapped(headline(result)), *(grid.text() for grid in grids(result)), wrapped(_closing(result))])
+
+
+def brief_text(result: dict[str, Any]) -> str:
+    parts = [wrapped(headline(result)), *(grid.text() for grid in brief_grids(result)), wrapped(_closing(result))]
+    return "\n\n".join(parts)
 
 
 def _closing(result: dict[str, Any]) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from poml.bases.chunks import in_chunks
 from poml.bases.curves import Curves
 from poml.bases.modules import Affine, Beside, Chain
+from poml.data.past import Past
 from poml.kernels import RBF, median_distance
 from poml.networks import Network
 from poml.solvers.context import Context
@@ -62,7 +63,7 @@ def fit_network(
     held_out = episode % 5 == 0
     training = ~held_out
 
-    layers = hidden_layers({VALUE: hidden}, VALUE, x, context)
+    layers = hidden_layers({VALUE: hidden}, VALUE, Past(), x, context)
     scale = residuals.square().mean().sqrt().clamp(min=1e-12)
     regress(layers, x.__getitem__, residuals / scale, held_out, REGRESSION, context)
     with torch.no_grad():

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
+from poml.bases.training_modes import plain_torch
 from poml.data.allowed import with_allowed
 from poml.data.design import Design
 from poml.data.episodes import FEWEST_PIECES, SHORTEST_PIECE, Episodes
@@ -28,7 +28,7 @@ from poml.learning.learner import LearnerConfig
 from poml.learning.policy import LearnedPolicy
 from poml.learning.setup import learners
 from poml.networks import Network
-from poml.solvers.context import Monitor
+from poml.solvers.monitor import Monitor
 
 LEARNED, NAIVE = "learned", "naive"
 
@@ -82,8 +82,7 @@ class Learning:
         return as_html(self.result.to_dict())
 
 
-@torch.inference_mode(False)
-@torch.enable_grad()
+@plain_torch()
 def learn_and_value(log: Episodes, config: LearnerConfig, settings: Settings, monitor: Monitor) -> Learning:
     """Learns on the training episodes, and evaluates on the held-out ones, so that the value is not optimistic."""
     began = time.perf_counter()

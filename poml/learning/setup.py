@@ -27,7 +27,8 @@ from poml.learning.scores import Scorer
 from poml.learning.tree import Tree
 from poml.policies import Constant
 from poml.solvers.closed_form import LinearSolver
-from poml.solvers.context import Context, Monitor
+from poml.solvers.context import Context
+from poml.solvers.monitor import Monitor
 
 
 def learners(
@@ -107,8 +108,10 @@ def learners(
 
 def _bridge_fold(study: Study, context: Context) -> tuple[Study, Fold, Choice]:
     """Completes the study, and builds one fold of all its episodes. Each turn's bridges are closed forms on that."""
-    encoders = fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)
-    study, roles = completed(replace(study, policies={}), [encoders])
+    encoders = []
+    if study.encoders:
+        encoders = [fit_fold_encoders(study.encoders, study.data, study.whole, study.folds[0], context)]
+    study, roles = completed(replace(study, policies={}), encoders)
     fold = build_fold(study, study.settings.solver, context).warmed_up(None, context)
     return study, replace(fold, solver=LinearSolver.like(fold.solver)), roles
 

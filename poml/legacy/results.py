@@ -17,11 +17,38 @@ from poml.estimation.inference.scores import BLOCKS
 
 # What a stored module means if it was written before an argument existed, where that is not today's default.
 EARLIER_ARGUMENTS: dict[str, dict[str, Any]] = {"Pretrained": {"whole": False}}
+LATER_DIAGNOSTICS: dict[str, Any] = {
+    **{key: {} for key in ("identification", "overlap", "reliance", "slack", "bootstrap", "calibration")},
+    **dict.fromkeys(("confounding_scale", "held_out_score_se", "against_default")),
+}
 
 
 def is_of_earlier_solvers(diagnostics: dict[str, Any]) -> bool:
     """Whether a policy's result is from before format 7, whose prior was the first to take out the moments' noise."""
-    return "noise_share" not in diagnostics.get("calibration", {}).get("prior", {})
+    return "noise_share" not in diagnostics["calibration"].get("prior", {})
+
+
+def as_current_result(stored: dict[str, Any]) -> dict[str, Any]:
+    """The content of result.json, with an empty or neutral entry for all that its release did not yet work out."""
+    result: dict[str, Any] = {"by": {}, **stored}
+    result["settings"] = {"by": [], "leftover": None, "bootstrap": 0} | result["settings"]
+    differences = list(result["differences"])
+    for policy in (result, *result["policies"].values()):
+        diagnostics = policy["diagnostics"] = LATER_DIAGNOSTICS | policy["diagnostics"]
+        diagnostics["overlap"] = {"table": [], "subgroups": {}, "subgroup_shares": {}} | diagnostics["overlap"]
+        differences += [*policy["tests"].values(), *filter(None, [policy["confounding"]])]
+    for policy in result["policies"].values():
+        policy["curves"].setdefault("stages", [])
+    for row in [row for rows in result["by"].values() for row in rows]:
+        row.update({"p_differ": None, "doubt": ""} | row)
+    if learning := result["data"].get("learning"):
+        learning.setdefault("budgets", [])
+        differences += [leaf["gain"] for leaf in learning["leaves"] if "gain" in leaf]
+    for difference in differences:
+        difference.update({"settled": None, "in_doubt": False, "robustness": None} | difference)
+    if curve := result.get("dose_response"):
+        curve.setdefault("overlap", {"edges": [curve["doses"][0], curve["doses"][-1]], "supported": [True]})
+    return result
 
 
 def with_all_arguments(class_name: str, arguments: dict[str, Any]) -> dict[str, Any]:

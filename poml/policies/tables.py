@@ -12,7 +12,8 @@ import pandas as pd
 from poml.data.episodes import JOINT, MAX_ACTIONS, Array, Episodes, Source, folded, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header
-from poml.data.readers.file_types.files import Table, table_of
+from poml.data.readers.file_types.files import table_of
+from poml.data.readers.file_types.tables import Table
 from poml.errors import PomlError, require
 from poml.policies.base import Policy, as_tuples, certain, require_no_spread
 

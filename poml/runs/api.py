@@ -29,13 +29,14 @@ from poml.policies.formulas import Constant
 from poml.policies.functions import Function
 from poml.policies.tables import Probabilities
 from poml.runs.progress import Bar, progress_bar
-from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
+from poml.runs.truths import NO_TRUTH_TO_STATE, Truths, stated_truths, with_truths
+from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver, TwoStageSolver
 from poml.solvers.neural import NeuralSolver
 from poml.solvers.own import runnable
 from poml.solvers.paper import PaperSolver
 from poml.solvers.solver import Solver
 
-SOLVERS = {"neural": NeuralSolver, "linear": LinearSolver, "deep_features": DeepFeatureSolver, "paper": PaperSolver}
+SOLVERS = {kind.name: kind for kind in (NeuralSolver, LinearSolver, DeepFeatureSolver, TwoStageSolver, PaperSolver)}
 Target = Policy | Callable[[Any], Any] | str | Path
 
 
@@ -46,7 +47,7 @@ def evaluate(
     gamma: float = 0.95,
     horizon: int | None = None,
     burn_in: int = 0,
-    solver: Solver | Literal["neural", "linear", "deep_features", "paper"] = "neural",
+    solver: Solver | Literal["neural", "linear", "deep_features", "two_stage", "paper"] = "neural",
     proxy: Proxy = Proxy(),
     folds: int = 3,
     repeats: int = 1,
@@ -67,6 +68,8 @@ def evaluate(
     earlier_actions: int | Literal["auto", "all"] = "auto",
     trim: bool = False,
     trusted: str | Sequence[str] | None = None,
+    bootstrap: int = 0,
+    truth: float | Mapping[str, float] | None = None,
     tensorboard: str | Path | None = None,
     progress: bool = False,
     **table_options: Any,
@@ -80,7 +83,7 @@ def evaluate(
         gamma: The discount factor.
         horizon: The number of steps in the return. None is an infinite horizon.
         burn_in: How many first rows of each episode serve only as history.
-        solver: `neural`, `linear`, `deep_features` or `paper`; or a `Solver`, such as a `NeuralSolver` or your own.
+        solver: `neural`, `linear`, `deep_features`, `two_stage` or `paper`; or a `Solver`, such as your own.
         proxy: Which past steps and fields form the proxy.
         folds: The number of cross-fitting folds; 1 turns cross-fitting off.
         repeats: The number of random splits into folds. Their scores are averaged.
@@ -88,8 +91,8 @@ def evaluate(
         null_value: A value to test each estimate against.
         step_decay: A transition at step t has the weight `step_decay ** t`. `auto` is 1, or `gamma` if the residuals
             drift with the step.
-        baselines: Whether to run the naive estimators too, which assume that nothing is hidden.
-        tune: Whether to choose the ridge and the bandwidth by the held-out score.
+        baselines: Whether to fit the naive estimators too, DR on the history, and two-stage least squares.
+        tune: Whether to choose the ridge, the bandwidth and the width by the held-out score.
         seed: The seed of the folds and of all training.
         device: A torch device that supports float64.
         workers: How many folds are fitted at a time. The result does not depend on it.
@@ -105,6 +108,8 @@ def evaluate(
             They become covariates. `auto` leaves that to a test of the log.
         trim: Whether to leave out a bandit's rows in which some policy lacks overlap.
         trusted: Columns that are meant to have their role, though they look like copies of the outcome or the proxy.
+        bootstrap: How many resamples of the episodes are fitted anew. The intervals widen to their spread.
+        truth: The true value if you know it, or each policy's by name. It is shown beside the estimates.
         tensorboard: A folder to write the training curves to, as the fit runs.
         progress: Whether to show a progress bar.
         **table_options: Arguments of `read_table`, if `data` is a table or a path.
@@ -117,8 +122,9 @@ def evaluate(
     default = Probabilities() if log.dose is None else Constant()
     named = policy if isinstance(policy, Mapping) else {"target": default if policy is None else policy}
     policies = {str(name): _as_policy(name, each) for name, each in named.items()}
-    with watching(list(policies), tensorboard, progress) as monitor:
-        result = estimate(log, policies, settings, monitor)
+    truths = stated_truths(truth, list(policies))
+    with watching(truths, tensorboard, progress) as monitor:
+        result = with_truths(estimate(log, policies, settings, monitor), truths)
         monitor.finish(result)
     return result
 
@@ -160,10 +166,13 @@ def learn(
     given = locals()
     learner_config = LearnerConfig(**{field.name: given[field.name] for field in fields(LearnerConfig)})
     require("policy" not in options, "`learn` takes no policy. Compare it afterwards, with `evaluate`.")
+    require(options.get("truth") is None, NO_TRUTH_TO_STATE)
     bound = inspect.signature(evaluate).bind(data, **options)
     bound.apply_defaults()
     settings, log = _settings(bound.arguments), log_of(data, bound.arguments["table_options"])
-    with watching([LEARNED, NAIVE], bound.arguments["tensorboard"], bound.arguments["progress"]) as monitor:
+    with watching(
+        dict.fromkeys([LEARNED, NAIVE]), bound.arguments["tensorboard"], bound.arguments["progress"]
+    ) as monitor:
         found = learn_and_value(log, learner_config, settings, monitor)
         monitor.finish(found.result)
     return found
@@ -188,7 +197,7 @@ def log_of(data: Any, table_options: dict[str, Any]) -> Episodes:
 
 
 @contextmanager
-def watching(names: list[str], tensorboard: str | Path | None, progress: bool) -> Iterator[Bar]:
+def watching(truths: Truths, tensorboard: str | Path | None, progress: bool) -> Iterator[Bar]:
     """A progress bar and a TensorBoard writer, as far as they are asked for."""
     with progress_bar(not progress, progress) as bar:
         if tensorboard is None:
@@ -196,8 +205,8 @@ def watching(names: list[str], tensorboard: str | Path | None, progress: bool) -
             return
         from poml.runs.board import Board  # slow to import
 
-        board = Board(Path(tensorboard).expanduser(), bar, dict.fromkeys(names))
-        with closing(board.writer):
+        board = Board(Path(tensorboard).expanduser(), bar, truths)
+        with closing(board):
             yield board
 
 

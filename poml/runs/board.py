@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,14 +14,15 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from poml.estimation.checks.warnings import CHECKS
 from poml.estimation.results.result import Result
 from poml.io.summary import as_text
 from poml.runs.checkpoints import Checkpoints, NotPlainData
 from poml.runs.folder import Run
 from poml.runs.progress import Bar, progress_bar
-from poml.solvers.context import State
+from poml.runs.truths import Truths
+from poml.solvers.monitor import State
 
+OPENING = "answer/estimate"  # TensorBoard opens on the tag that sorts first
 FIT = re.compile(r"(?:policy(?P<policy>\d+)\.)?proximal(?:\.try(?P<candidate>\d+))?")
 
 
@@ -30,14 +31,16 @@ class Board(Bar):
         self,
         folder: Path,
         progress: Progress,
-        truths: dict[str, float | None],
+        truths: Truths,
         checkpoints: Checkpoints | None = None,
         title: str = "Fitting",
     ) -> None:
-        """`truths` has each policy's true value, if known. It is only drawn: no fit can read it."""
+        """`truths` has each policy's true value, if it is known already. It is only drawn: no fit can read it."""
         super().__init__(progress, title)
-        self.writer: Any = SummaryWriter(str(folder), purge_step=0, flush_secs=1, filename_suffix=".poml")
+        self.folder = folder
+        self.writers: dict[str, Any] = {}  # by their folders within that one
         self.checkpoints, self.truths = checkpoints, list(truths.values())
+        self.estimates: dict[int, dict[int, float]] = defaultdict(dict)  # each policy's PO-DR by step
         # What each policy's candidates would draw. The main charts wait for the one that tuning chooses.
         self.waiting: dict[tuple[int, int], list[Callable[[], None]]] = defaultdict(list)
         self.notes: list[str] = []
@@ -46,6 +49,14 @@ class Board(Bar):
         warm_ups = {role: ["Multiline", [f"^warm_up/.+/{role}/(train|held_out)"]] for role in ("observation", "proxy")}
         warm_ups["target's value"] = ["Multiline", ["^warm_up/.+/target_value"]]
         self.writer.add_custom_scalars({"Estimates": charts, "Losses": losses, "Warm-up": warm_ups})
+
+    @property
+    def writer(self) -> Any:
+        return self._writer_in("")
+
+    def close(self) -> None:
+        for writer in self.writers.values():
+            writer.close()
 
     def record(self, fit: str, step: int, scalars: dict[str, float]) -> None:
         if not (found := FIT.fullmatch(fit)):  # of a warm-up, or of a learner's turns
@@ -91,24 +102,21 @@ class Board(Bar):
     def finish(self, result: Result) -> None:
         self.conclude(result.to_dict(), {key: result.settings[key] for key in ("solver", "gamma", "seed")})
 
-    def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any]) -> None:
+    def conclude(self, result: dict[str, Any], hyperparameters: dict[str, Any], is_of_a_sweep: bool = False) -> None:
         for number, each in enumerate(result["policies"].values()):
             self._conclude_policy(number, each)
         if "dose_response" in result:
             self._draw_dose_response(result)
         self.writer.add_text("summary", "\n".join(f"    {line}" for line in as_text(result).splitlines()), 0)
+
         truth, dr = result["truth"], result["estimates"]["po_dr"]
-        metrics = {name: estimate["value"] for name, estimate in result["estimates"].items()}
-        metrics = {
-            f"final/{name}": value
-            for name, value in (metrics | {"se": dr["se"], "seconds": result["seconds"]["fit"]}).items()
-        }
-        # TensorBoard sorts the table's columns by name, so these come first.
-        answer = {"held_out_score": result["diagnostics"]["held_out_score"], "warnings": len(result["warnings"])}
-        answer |= {"absolute_error": abs(dr["value"] - truth["value"])} if truth else {}
-        metrics |= {f"{group}/{name}": value for name, value in answer.items() for group in ("answer", "final")}
-        # With no summary of the experiment, TensorBoard takes the keys of all runs, and not only the first's.
-        for summary in hparams(hyperparameters, metrics)[1:]:
+        metrics = {"po_dr": dr["value"], "se": dr["se"]}
+        if truth:
+            metrics["absolute_error"] = abs(dr["value"] - truth["value"])
+        metrics |= {"held_out_score": result["diagnostics"]["held_out_score"], "warnings": len(result["warnings"])}
+        metrics = {f"final/{name}": value for name, value in (metrics | {"seconds": result["seconds"]["fit"]}).items()}
+        # The first summary chooses the table's columns for all runs. A single run leaves that to any sweep beside it.
+        for summary in hparams(hyperparameters, metrics)[0 if is_of_a_sweep else 1 :]:
             self.writer.file_writer.add_summary(summary)
         self._write(0, next(iter(result["policies"].values()))["curves"]["steps"][-1], metrics)
 
@@ -143,10 +151,12 @@ class Board(Bar):
                 for draw in self.waiting[number, candidate]:
                     draw()
                 break
-        last, fired = each["curves"]["steps"][-1], {found["code"] for found in each["warnings"]}
-        numbers = {name: value for name, value in each["diagnostics"].items() if isinstance(value, float)}
-        self._write(number, last, {f"more/diagnostics/{name}": value for name, value in numbers.items()})
-        self._write(number, last, {f"warnings/{check.__name__}": check.__name__ in fired for check in CHECKS})
+        for step, estimate in self.estimates[number].items():
+            if each["truth"] and not self.truths[number]:
+                self._draw_truth(number, step, estimate, each["truth"]["value"])
+            if "dr" in each["estimates"]:
+                self._draw_reference("naive", number, step, each["estimates"]["dr"]["value"])
+        last = each["curves"]["steps"][-1]
         edges, counts = np.array(each["weights"]["edges"]), np.array(each["weights"]["counts"])
         middles = (edges[1:] + edges[:-1]) / 2
         self.writer.add_histogram_raw(
@@ -155,16 +165,31 @@ class Board(Bar):
         )  # fmt: skip
 
     def _draw(self, policy: int, step: int, scalars: dict[str, float]) -> None:
-        truth = self.truths[policy]
-        self._write(
-            policy,
-            step,
-            scalars if truth is None or "estimate/po_dr" not in scalars else scalars | {"estimate/truth": truth},
-        )
+        self._write(policy, step, scalars)
+        if "estimate/po_dr" in scalars:
+            estimate = self.estimates[policy][step] = scalars["estimate/po_dr"]
+            self._write(policy, step, {OPENING: estimate})
+            if truth := self.truths[policy]:
+                self._draw_truth(policy, step, estimate, truth["value"])
+
+    def _draw_truth(self, policy: int, step: int, estimate: float, truth: float) -> None:
+        self._draw_reference("truth", policy, step, truth)
+        self._write(policy, step, {f"{OPENING}_error": abs(estimate - truth)})
+
+    def _draw_reference(self, name: str, policy: int, step: int, value: float) -> None:
+        """A point of a level line: on the opening chart, and beside the three estimates in Custom Scalars."""
+        self._writer_in(name).add_scalar(OPENING + _suffix(policy), value, step)
+        self._write(policy, step, {f"estimate/{name}": value})
 
     def _write(self, policy: int, step: int, scalars: dict[str, float]) -> None:
         for tag, value in scalars.items():
             self.writer.add_scalar(tag + _suffix(policy), value, step)
+
+    def _writer_in(self, name: str) -> Any:
+        if name not in self.writers:
+            folder = str(self.folder / name)
+            self.writers[name] = SummaryWriter(folder, purge_step=0, flush_secs=1, filename_suffix=".poml")
+        return self.writers[name]
 
 
 def _suffix(policy: int) -> str:
@@ -172,11 +197,10 @@ def _suffix(policy: int) -> str:
 
 
 @contextmanager
-def open_board(run: Run, truths: dict[str, float | None], title: str) -> Iterator[Board]:
-    run.drop_events()  # a resumed run replays its curves from the checkpoints, so older points would be doubles
-    with progress_bar() as progress:
-        board = Board(run.path, progress, truths, Checkpoints(run.checkpoints), title)
-        try:
-            yield board
-        finally:
-            board.writer.close()
+def open_board(run: Run, truths: Truths, title: str) -> Iterator[Board]:
+    run.empty_events()  # a resumed run replays its curves from the checkpoints, so older points would be doubles
+    with (
+        progress_bar() as progress,
+        closing(Board(run.path, progress, truths, Checkpoints(run.checkpoints), title)) as board,
+    ):
+        yield board

@@ -17,12 +17,15 @@ from poml.io.storage import write_atomically
 FORMAT = 1
 
 
+def digest_of(key: object) -> str:
+    return hashlib.sha256(json.dumps([FORMAT, key], sort_keys=True).encode()).hexdigest()[:32]
+
+
 def cached(folder: Path | None, kind: str, key: object, compute: Callable[[], dict[str, Array]]) -> dict[str, Array]:
     """`key` must hold all that the arrays depend on. A cache that cannot be written only costs time."""
     if folder is None:
         return compute()
-    name = hashlib.sha256(json.dumps([FORMAT, key], sort_keys=True).encode()).hexdigest()[:32]
-    path = folder / f"{kind}-{name}.npz"
+    path = folder / f"{kind}-{digest_of(key)}.npz"
     lock = FileLock(path.with_suffix(".lock"))
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -17,7 +17,7 @@ from safetensors.torch import save
 from torch import Tensor, uint8, zeros
 
 from poml.io.storage import check_format, write_atomically
-from poml.solvers.context import State
+from poml.solvers.monitor import State
 
 FORMAT = 6
 KEPT = 2

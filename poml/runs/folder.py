@@ -36,6 +36,7 @@ CHECKPOINT = re.compile(
     r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
 )
 EVENTS = "events.out.tfevents.*.poml"
+REFERENCE_LINES = ("truth", "naive")  # folders: TensorBoard draws only different runs on one chart
 PACKAGES = ("torch", "numpy", "pandas", "pyarrow", "scipy", "gymnasium", "hydra-core")
 NEXT = ".poml-next"  # in which a run or a sweep works, until it has finished and replaces the one in the folder
 LOCK_FILE = ".poml.lock"
@@ -83,8 +84,10 @@ class Run:
             self.require_own()
             self.discard()
         others = [name for name in RUN_FILES if name not in (STATUS_FILE, RESULT_FILE)]
-        for name in (STATUS_FILE, *others, *(events.name for events in finished.path.glob(EVENTS)), RESULT_FILE):
+        events = [str(path.relative_to(finished.path)) for path in finished.events]
+        for name in (STATUS_FILE, *others, *events, RESULT_FILE):
             if (finished.path / name).exists():
+                (self.path / name).parent.mkdir(exist_ok=True)
                 (finished.path / name).replace(self.path / name)
         finished.remove()
 
@@ -96,7 +99,10 @@ class Run:
     def remove(self) -> None:
         """Discards the run, and its folder too if nothing else is there."""
         self.discard()
-        remove_if_empty(self.path)
+        for path in self.events:
+            path.unlink()
+        for folder in (*REFERENCE_LINES, ""):
+            remove_if_empty(self.path / folder)
 
     def require_own(self) -> None:
         """That nothing of the user's lies where a run writes."""
@@ -128,11 +134,17 @@ class Run:
         """Removes what makes the folder a run, and nothing that a user put there."""
         remove_ours(self.path / name for name in RUN_FILES)
         self._drop_checkpoints()
-        self.drop_events()
+        self.empty_events()
 
-    def drop_events(self) -> None:
-        for events in self.path.glob(EVENTS):
-            events.unlink()
+    @property
+    def events(self) -> list[Path]:
+        """TensorBoard's files, with those of the reference lines."""
+        return sorted(path for folder in (".", *REFERENCE_LINES) for path in (self.path / folder).glob(EVENTS))
+
+    def empty_events(self) -> None:
+        """An open TensorBoard waits for ever on a file that is gone, but it moves on from an empty one."""
+        for path in self.events:
+            path.write_bytes(b"")
 
     def begin(self, config: str, overrides: list[str], seeds: dict[str, int], sweep: str | None) -> None:
         """`sweep` is the id of the sweep that it is a job of."""

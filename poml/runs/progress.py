@@ -7,7 +7,7 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from poml.estimation.results.result import Result
-from poml.solvers.context import Monitor
+from poml.solvers.monitor import Monitor
 
 
 class Bar(Monitor):

@@ -1,6 +1,7 @@
 """A sweep's folder: its plan and its jobs. Needs no torch."""
 
 import uuid
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from poml.io.storage import read_json, write_json
 from poml.io.summary import RESULT_FILE
 from poml.runs.folder import FORMAT, NEXT, STATUS_FILE, SWEEP_FILE, Run, origin, remove_if_empty, sole_use
 
+SOLVER_GROUPS = ("solver", "network", "kernel", "trainer", "optimizer", "scheduler")  # of a config
 SWEEP_FILES = ("multirun.yaml", "optimization_results.yaml", SWEEP_FILE)
 
 
@@ -30,12 +32,22 @@ class Sweep:
     def successor(self) -> "Sweep":
         return Sweep(self.path / NEXT)
 
+    @property
+    def shared(self) -> Path:
+        """Where the jobs of one launch keep the true values that they share."""
+        return self.path / ".poml-shared"
+
+    def drop_shared(self) -> None:
+        for path in self.shared.glob("*truth-*"):
+            path.unlink(missing_ok=True)
+        remove_if_empty(self.shared)
+
     def take_over(self, finished: "Sweep") -> None:
         """Puts a finished sweep in this one's place. Other runs below the folder stay."""
         places = {job: Run(self.path / job.path.relative_to(finished.path)) for job in finished.runs}
         for place in places.values():
             place.require_own()
-        self.discard_jobs()
+        self.discard_jobs(but=[*places.values()])  # an open TensorBoard may be reading those
         for job, place in places.items():
             place.take_over(job)
         remove_ours(self.path / name for name in SWEEP_FILES if name != SWEEP_FILE)
@@ -56,10 +68,14 @@ class Sweep:
             with sole_use(run.path):
                 pass
 
-    def discard_jobs(self) -> None:
+    def discard_jobs(self, but: Sequence[Run] = ()) -> None:
         self.require_idle()
+        self.drop_shared()
         for run in self._own_jobs():
-            run.remove()
+            if run in but:
+                run.discard()
+            else:
+                run.remove()
 
     def _own_jobs(self) -> list[Run]:
         """Earlier formats did not mark a sweep's jobs, which then are the runs right below it."""
@@ -74,8 +90,13 @@ class Sweep:
             f"{self.path} already holds {held}. Use `poml resume`, another folder, or overwrite=true.",
         )
 
-    def begin(self, command: str, arguments: list[str], varied: list[str], jobs: int, search: bool) -> None:
-        """Replaces the jobs of the sweep that was here. Other runs below the folder stay."""
+    def begin(
+        self, command: str, arguments: list[str], varied: list[str], jobs: int, search: dict[str, Any] | None
+    ) -> None:
+        """Replaces the jobs of the sweep that was here. Other runs below the folder stay.
+
+        `search` is None for a plain sweep, and else the config that a search must beat.
+        """
         self.discard_jobs()
         remove_ours(self.path / name for name in SWEEP_FILES)
         plan = {
@@ -83,7 +104,8 @@ class Sweep:
             "arguments": arguments,
             "varied": varied,
             "jobs": jobs,
-            "search": search,
+            "search": search is not None,
+            "default": search,
             "command": command,
         }
         write_json(self.path / SWEEP_FILE, origin() | plan)

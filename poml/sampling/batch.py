@@ -1,6 +1,6 @@
 """A log's transitions as tensors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
 from poml.data.episodes import Episodes
+from poml.data.past import Past
 from poml.data.roles import Proxy
 from poml.errors import require_count
 from poml.policies.base import Policy
@@ -51,6 +52,8 @@ class Batch:
     base: Tensor | None = None  # [actions] or [rows, actions]: the measure over the actions
     constant: bool = False  # whether `pi` is 1 throughout, so that the target policy is `base` itself
     logged: Tensor | None = None  # [rows]: the action that was logged in each row, or -1
+    observation_past: Past = field(default_factory=Past)  # where the matrix has the steps that a policy remembers
+    proxy_past: Past = field(default_factory=Past)  # and where the proxy has its past steps
 
     @classmethod
     def from_log(

@@ -10,6 +10,7 @@ from poml.bases.action_terms import ActionFeatures
 from poml.bases.measure import Measure, relative
 from poml.data.design import Design
 from poml.data.episodes import Array, Episodes
+from poml.data.past import Past
 from poml.data.roles import Layout, Proxy
 from poml.data.row_status import rows_needing_a_target
 from poml.data.transitions import Transitions
@@ -73,14 +74,15 @@ def with_columns(batch: Batch, observation: Array, proxy: Array, layout: Layout)
     """Adds the two matrices that `layout` made of the log."""
     device = batch.row.device
     covariates = observation.shape[1] - len(layout.encoded(layout.observations))
-    return replace(
-        batch, observation=as_tensor(observation, device), proxy=as_tensor(proxy, device), covariates=covariates
-    )
+    batch = replace(batch, observation=as_tensor(observation, device), proxy=as_tensor(proxy, device))
+    observation_past, proxy_past = layout.pasts()
+    return replace(batch, covariates=covariates, observation_past=observation_past, proxy_past=proxy_past)
 
 
 def as_observed(batch: Batch, state: Tensor) -> Batch:
     """Puts one matrix in the place of both the observation and the proxy, as if nothing were hidden."""
-    return replace(batch, observation=state, proxy=state, observed=True)
+    past = batch.observation_past if state is batch.observation else Past()
+    return replace(batch, observation=state, proxy=state, observed=True, observation_past=past, proxy_past=past)
 
 
 def with_target(batch: Batch, probabilities: Tensor, measure: Measure) -> Batch:

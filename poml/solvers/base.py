@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from poml.errors import require
-from poml.networks import MLP, Network
+from poml.networks import GRU, MLP, Network, ResidualMLP
 from poml.sampling import Batch
 from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
@@ -117,5 +117,5 @@ def require_parts(network: Network, weight_network: Network | None, trainer: Tra
         require(callable(given), f"{name} must be a torch.nn.Module, or a callable from a number of inputs to one.")
 
 
-def are_mlps(network: Network, weight_network: Network | None) -> bool:
-    return type(network) is MLP and type(weight_network or network) is MLP
+def are_built_in(network: Network, weight_network: Network | None) -> bool:
+    return {type(network), type(weight_network or network)} <= {MLP, ResidualMLP, GRU}

@@ -1,24 +1,25 @@
 """Both bridges in closed form: on fixed features, or on those that networks learned by regression too."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor, nn
 
+from poml.bases.training_modes import plain_torch
 from poml.errors import require
 from poml.networks import MLP, Network, ValueBridge, WeightBridge
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
+from poml.solvers.base import BaseSolver, Fit, Task, are_built_in, require_parts
 from poml.solvers.bayes.gaussian import SINGULAR
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.bayes.system import System, as_head
 from poml.solvers.context import Context
 from poml.solvers.features.containers import Features
 from poml.solvers.features.learned import with_networks
-from poml.solvers.settings import changed
+from poml.solvers.settings import FeatureKind, Form, changed
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.trainer import MINIMAX_SETTINGS, Trainer
-from poml.validation import Positive
+from poml.validation import NotNegative, Positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +35,7 @@ class LinearSolver(BaseSolver):
         """The closed form under another solver's settings."""
         return solver if isinstance(solver, LinearSolver) else LinearSolver(**solver.shared)
 
+    @plain_torch()
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
         train, task = self.with_task(train, task)
         task.context.monitor.advance(len(task.sides))
@@ -80,6 +82,24 @@ class LinearSolver(BaseSolver):
 
 
 @dataclass(frozen=True, kw_only=True)
+class TwoStageSolver(LinearSolver):
+    """Plain proximal two-stage least squares: linear in the columns for each action, with no prior."""
+
+    name = "two_stage"
+
+    features: FeatureKind = "linear"
+    form: Form = "pi_g"
+    lam: NotNegative = 0.0
+
+    def _pseudo_inverse(self, system: System) -> Tensor:
+        """(MᵀΣ⁺M)⁺ MᵀΣ⁺ [p, m]. Weighting the moments by Σ⁺ is the first stage."""
+        variances, axes = torch.linalg.eigh(system.gram)
+        is_kept = variances > self.cutoff * variances[-1]
+        whitener = (axes[:, is_kept] / variances[is_kept].sqrt()).T
+        return super()._pseudo_inverse(replace(system, cross=whitener @ system.cross)) @ whitener
+
+
+@dataclass(frozen=True, kw_only=True)
 class DeepFeatureSolver(LinearSolver):
     """Warms a network up on each side, freezes it, and solves both last layers in closed form.
 
@@ -104,7 +124,7 @@ class DeepFeatureSolver(LinearSolver):
 
     @property
     def is_built_in(self) -> bool:
-        return super().is_built_in and are_mlps(self.network, self.weight_network)
+        return super().is_built_in and are_built_in(self.network, self.weight_network)
 
     def unused(self) -> list[str]:
         return super().unused() + [f"trainer.{name}" for name in changed(self.trainer, *MINIMAX_SETTINGS)]

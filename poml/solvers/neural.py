@@ -15,11 +15,12 @@ from torch import nn
 
 from poml.adversaries import FeatureAdversary
 from poml.anchoring import Minibatches
+from poml.bases.training_modes import plain_torch
 from poml.errors import require
 from poml.losses import Adversary, Loss, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Bridge, Network
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
+from poml.solvers.base import BaseSolver, Fit, Task, are_built_in, require_parts
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.callback import Convergence
 from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver
@@ -85,6 +86,7 @@ class NeuralSolver(BaseSolver):
     def warm_up(self, features: Features, train: Batch, context: Context) -> Features:
         return with_networks(features, train, self._networks, self.trainer, context) if self.has_prior else features
 
+    @plain_torch()
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
         """Fits both bridges, and returns them as `value, weight`. Only poml's own folds pass a `task`."""
         train, task = self.with_task(train, task)
@@ -206,7 +208,7 @@ class NeuralSolver(BaseSolver):
 
     @property
     def is_built_in(self) -> bool:
-        return super().is_built_in and self._has_pomls_game and are_mlps(self.network, self.weight_network)
+        return super().is_built_in and self._has_pomls_game and are_built_in(self.network, self.weight_network)
 
     @property
     def _has_pomls_game(self) -> bool:

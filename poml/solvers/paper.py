@@ -2,14 +2,15 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
+from poml.bases.training_modes import plain_torch
 from poml.errors import require
 from poml.losses import Loss, po_mql_loss, po_mwl_loss
 from poml.networks import MLP, Network
 from poml.sampling import Batch
-from poml.solvers.base import BaseSolver, Fit, Task, are_mlps, require_parts
-from poml.solvers.settings import changed
+from poml.solvers.base import BaseSolver, Fit, Task, are_built_in, require_parts
+from poml.solvers.settings import Form, changed
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.batches import AnchoredBatches, Batches, independent_batches, minibatches_of
 from poml.solvers.training.minimax import minimax
@@ -39,7 +40,7 @@ class PaperSolver(BaseSolver):
     network: Network = field(default_factory=lambda: MLP(256, 2, "relu"))
     weight_network: Network | None = None
     trainer: Trainer = field(default_factory=Trainer)
-    form: Literal["pi_g+h", "pi_g", "h"] = "pi_g"
+    form: Form = "pi_g"
     intercept: bool = False
     positive_weights: bool = True
     value_loss: Loss = po_mql_loss
@@ -57,6 +58,7 @@ class PaperSolver(BaseSolver):
             "features. Leave that out, or use solver=neural.",
         )
 
+    @plain_torch()
     def fit(self, train: Batch, task: Task | None = None) -> Fit:
         train, task = self.with_task(train, task)
         objectives = [self._objective(side, train, task) for side in task.sides]
@@ -99,7 +101,7 @@ class PaperSolver(BaseSolver):
     @property
     def is_built_in(self) -> bool:
         has_pomls_losses = (self.value_loss, self.weight_loss) == (po_mql_loss, po_mwl_loss)
-        return super().is_built_in and has_pomls_losses and are_mlps(self.network, self.weight_network)
+        return super().is_built_in and has_pomls_losses and are_built_in(self.network, self.weight_network)
 
     def unused(self) -> list[str]:
         return [f"trainer.{name}" for name in changed(self.trainer, *WARM_UP_SETTINGS)]

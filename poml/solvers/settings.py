@@ -9,6 +9,8 @@ from poml.kernels import Kernel
 from poml.sampling import Batch
 from poml.validation import NotNegative, Positive, PositiveCount, validate
 
+FeatureKind = Literal["auto", "one_hot", "linear", "fourier", "nystrom"]
+Form = Literal["pi_g+h", "pi_g", "h"]
 USUAL_RIDGE = 0.1  # the `ridge` at which the prior is as calibration.py states it
 # By default there is one kernel feature for so many transitions, within these limits.
 ROWS_PER_FEATURE = 100
@@ -21,9 +23,9 @@ class BridgeSettings:
     """What all of poml's solvers share."""
 
     kernel: Kernel = field(default_factory=Kernel)  # behind the features of the bridges and the adversaries
-    features: Literal["auto", "one_hot", "linear", "fourier", "nystrom"] = "auto"
+    features: FeatureKind = "auto"
     n_features: PositiveCount | None = None  # None follows the amount of data
-    form: Literal["pi_g+h", "pi_g", "h"] = "pi_g+h"  # of the value bridge
+    form: Form = "pi_g+h"  # of the value bridge
     lam: NotNegative = 1.0  # the adversary's penalty on E[f²]; 0 also turns the prior off
     mu: Positive = 30.0  # the adversary's penalty on its norm
     ridge: NotNegative = USUAL_RIDGE  # the precision of the prior

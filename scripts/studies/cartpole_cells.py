@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import poml
+from poml.cli.true_values import TrueValues
 from scripts.studies.common import Row, covers, kept, paper_networks, parse, parser, seeds, show_tables
 from scripts.studies.zoo import inputs_from
 
@@ -25,7 +26,7 @@ def fit(env: str, temperature: int, seed: int) -> dict:
     inputs = inputs_from([*settings, f"policy.temperature={temperature}", f"seed={seed}"])
     [(name, policy)] = inputs.policies.items()
     result = poml.evaluate(inputs.read()[0], policy, gamma=inputs.settings.gamma, baselines=False, workers=1)
-    found, truth = result.estimates["po_dr"], inputs.truth(name)["value"]
+    found, truth = result.estimates["po_dr"], TrueValues(inputs).of(name)["value"]
     return {
         "error": found.value / truth - 1,
         "half_width": (found.ci[1] - found.ci[0]) / 2 / truth,

@@ -7,6 +7,7 @@ Choose defaults on numbers under 1000, and leave the others for reports.
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import poml
 import poml.cli.launch  # it registers the configs' resolvers
 from poml.cli.help import CONFIGS
 from poml.cli.inputs import Inputs
+from poml.cli.true_values import TrueValues
 from poml.policies import Chosen
 from scripts.studies.common import (
     SIMULATIONS,
@@ -86,7 +88,7 @@ def store_log(problem: str, number: int) -> dict:
         going_on = settings.gamma * (1 - log.terminated[log.action >= 0].mean())
         effective_horizon = settings.horizon or 1 / (1 - going_on)
         unit = float(np.nanstd(log.reward) * effective_horizon)
-    return {"options": options, "truth": inputs.truth(name)["value"], "unit": unit}
+    return {"options": options, "truth": TrueValues(inputs).of(name)["value"], "unit": unit}
 
 
 def cluttered(log: pd.DataFrame, number: int) -> pd.DataFrame:
@@ -98,20 +100,23 @@ def cluttered(log: pd.DataFrame, number: int) -> pd.DataFrame:
     return log.join(pd.DataFrame(noise[episode]).add_prefix("cov_useless_"))
 
 
-@kept
-def fit(problem: str, number: int, solver: str) -> dict:
-    """Fits one log. `solver` is Python text, such as `LinearSolver(ridge=1)`. Each estimator's entry is its error."""
+def evaluated(problem: str, number: int, **options: Any) -> tuple[poml.Result, float, float]:
+    """Returns one log's result under some options of `evaluate`, its true value, and the error's unit."""
     plain_problem = problem.removesuffix(CLUTTERED)
     facts = store_log(plain_problem, number)
     log = pd.read_parquet(log_path(plain_problem, number))
     if problem.endswith(CLUTTERED):
         log = cluttered(log, number)
     policy = Chosen("advice", spread="spread") if "action_kind" in facts["options"] else None
-    public_names = {name: getattr(poml, name) for name in poml.__all__}
-    built_solver = eval(solver, public_names)
-    result = poml.evaluate(log, policy, solver=built_solver, baselines=False, workers=1, **facts["options"])
+    result = poml.evaluate(log, policy, **{"baselines": False, "workers": 1} | facts["options"] | options)
+    return result, facts["truth"], facts["unit"]
 
-    truth, unit = facts["truth"], facts["unit"]
+
+@kept
+def fit(problem: str, number: int, solver: str) -> dict:
+    """Fits one log. `solver` is Python text, such as `LinearSolver(ridge=1)`. Each estimator's entry is its error."""
+    public_names = {name: getattr(poml, name) for name in poml.__all__}
+    result, truth, unit = evaluated(problem, number, solver=eval(solver, public_names))
     low, high = result.estimates["po_dr"].ci
     errors = {name: (estimate.value - truth) / unit for name, estimate in result.estimates.items()}
     return errors | {

@@ -36,7 +36,7 @@ def test_a_grid_search_ends_with_its_grid(cli):
 
 @pytest.mark.parametrize("words", [["hydra.run.dir=my run"], ["-m", "seed=0,1", "hydra.sweep.dir=my run"]])
 def test_ctrl_c_prints_the_command_that_resumes(cli, monkeypatch, words):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("poml.cli.job.estimate", interrupt)

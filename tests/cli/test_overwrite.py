@@ -15,7 +15,7 @@ SWEEP = ["train", "-m", *TABLE, "policy=constant", "hydra.sweep.dir=out"]
 
 
 def stored():
-    paths = [path for path in Path("out").rglob("*") if path.is_file() and path.name != ".poml.lock"]
+    paths = [path for path in Path("out").rglob("*") if path.is_file() and path.stat().st_size]
     return {path: path.read_bytes() for path in paths if NEXT not in path.parts}
 
 

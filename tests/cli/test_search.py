@@ -68,6 +68,6 @@ def test_a_setting_with_words_and_numbers_is_text_in_every_job(cli):
     for path in sorted(Path("s").glob("*/config.yaml")):
         content = EventAccumulator(str(path.parent)).Reload().PluginTagToContent("hparams")
         table = metadata.parse_session_start_info_plugin_data(content[metadata.SESSION_START_INFO_TAG]).hparams
-        assert table["gamma"].number_value == yaml.safe_load(path.read_text())["gamma"]
+        assert list(table) == ["step_decay"]
         shown.append(table["step_decay"].string_value)
     assert shown == ["auto", "0.9"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from poml.cli.help import CONFIGS
-from poml.runs.report.tidy import sweep_rows
+from poml.runs.report.tidy import Runs
 from poml.runs.sweep import Sweep
 
 SMALL = ["solver=linear", "env.episodes=60", "env.steps=10"]
@@ -73,12 +73,8 @@ def test_a_sweeps_report_is_right_and_lists_failed_jobs(cli):
     assert "Jobs with no result" in out
     assert page.count("env.sigma is -1") == 2
     assert set(re.findall(r'(?:src|href)="(\w+)', page)) == {"data"}, "self-contained"
-    assert {path.stem for path in Path("s/report").glob("*.png")} == {
-        "answer",
-        "relative_bias",
-        "relative_mse",
-        "held_out_score",
-    }
+    figures = {path.stem for path in Path("s/report").glob("*.png")}
+    assert figures == {"answer", "relative_bias", "relative_mse"}, "no held-out scores, as the logs differ"
 
 
 def test_users_labels_stay_text(cli):
@@ -103,7 +99,7 @@ def test_users_labels_stay_text(cli):
 @pytest.mark.long
 def test_each_reproduction_has_a_small_preset(cli, experiment):
     assert cli("train", f"experiment={experiment}", "baselines=false", "oracle=false", "hydra.sweep.dir=s")[0] == 0
-    rows = sweep_rows({"s": Sweep(Path("s"))})[0].query("estimator == 'po_dr'")
+    rows = Runs.of({"s": Sweep(Path("s"))}).table.query("estimator == 'po_dr'")
     assert len(rows) == json.loads(Path("s/sweep.json").read_text())["jobs"] > 1
     assert (rows["value"] / rows["truth"] - 1).abs().median() < 0.25
 

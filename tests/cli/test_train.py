@@ -58,7 +58,7 @@ def test_the_command_line_and_python_have_the_same_defaults():
     assert Inputs.of(composed("solver=paper")).settings.solver == poml.PaperSolver()
     for name, parameter in signature(poml.evaluate).parameters.items():
         assert (
-            name in ("data", "policy", "solver", "encoders", "tensorboard", "progress", "table_options")
+            name in ("data", "policy", "solver", "encoders", "truth", "tensorboard", "progress", "table_options")
             or getattr(settings, name) == parameter.default
         )
     data = composed("data=table", "data.path=x")["data"]
@@ -96,7 +96,7 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
     assert digits(*(result["estimates"]["po_dr"][key] for key in ("value", "se"))) in out
     assert set(result["estimates"]) == {
         f"{kind}{name}" for kind in ("po_", "", "oracle_") for name in ("dr", "mql", "mwl")
-    }
+    } | {"history_dr", "two_stage"}
     assert (result["format"], result["truth"]) == (1, {"value": pytest.approx(12.498, abs=1e-3), "se": 0})
     assert min(result["seconds"]["data"], result["seconds"]["fit"]) > 0
     status = json.loads(Path("run/status.json").read_text())
@@ -115,7 +115,15 @@ def test_a_run_fills_its_folder_and_is_not_overwritten(cli):
         assert [point.value for point in events.Scalars(f"estimate/{name}")] == pytest.approx(curve)
         assert curve[-1] == pytest.approx(result["estimates"][name]["value"])
     assert [point.value for point in events.Scalars("estimate/truth")] == pytest.approx([result["truth"]["value"]] * 5)
-    assert {"more/gradient_norm/weight", "final/held_out_score", "warnings/misfit"} <= set(events.Tags()["scalars"])
+    assert {"more/gradient_norm/weight", "final/held_out_score"} <= set(events.Tags()["scalars"])
+    assert {tag.split("/")[0] for tag in events.Tags()["scalars"] if len(events.Scalars(tag)) == 1} <= {
+        "final",
+        "warm_up",
+    }
+    opening = min(tag for kind in ("scalars", "images") for tag in events.Tags()[kind])
+    for folder, last in (("run", "po_dr"), ("run/naive", "dr"), ("run/truth", None)):
+        line = [point.value for point in EventAccumulator(folder).Reload().Scalars(opening)]
+        assert (len(line), line[-1]) == (5, pytest.approx(result["estimates"].get(last, result["truth"])["value"]))
     assert events.Histograms("weights")[0].histogram_value.num == 1800
     assert events.PluginTagToContent("hparams")
 
@@ -274,7 +282,7 @@ def test_each_bridge_takes_a_network_by_name(cli):
     assert cli("train", "-m", *sweep, *job)[0] == 0
     [bridges] = poml.load_bridges("s/0_weight_network=thin").values()
     widths = [
-        {part.width for part in side.modules() if isinstance(part, poml.networks.Layers)}
+        {part.width for part in side.modules() if isinstance(part, poml.bases.layers.Layers)}
         for side in (bridges.value, bridges.weight)
     ]
     assert widths == [{16}, {5, 16}]  # the weight bridge reads the value bridge's network too

@@ -88,7 +88,6 @@ def test_old_sas_transport_files_keep_their_zeros(tmp_path):
 @pytest.mark.parametrize(
     ("name", "layout"),
     [
-        ("log.json", {}),
         ("log.JSON", {"orient": "records", "indent": 2}),
         ("log.jsonl", {"orient": "records", "lines": True}),
         ("log.ndjson.gz", {"orient": "records", "lines": True}),
@@ -96,14 +95,17 @@ def test_old_sas_transport_files_keep_their_zeros(tmp_path):
         ("log", {"orient": "records"}),
     ],
 )
-def test_json_is_refused_with_a_mend_that_works(tmp_path, name, layout):
+def test_json_is_read_with_its_labels_as_they_are(tmp_path, name, layout):
     table = plain()
     table["episode"] = "1." + (table["episode"] + 1).astype(str)  # "1.1" and "1.10" are two episodes
     table.to_json(tmp_path / name, **layout)
-    with pytest.raises(poml.PomlError, match=r"is JSON\. Save it as CSV") as refusal:
-        poml.read_table(tmp_path / name)
-    advice = str(refusal.value).split("`")[1]
-    assert meaning(eval(advice, {"pandas": pd, "path": tmp_path / name})) == meaning(table)
+    assert meaning(tmp_path / name) == meaning(table)
+
+
+def test_json_by_columns_is_refused_with_the_mend(tmp_path):
+    plain().to_json(tmp_path / "log.json")
+    with pytest.raises(poml.PomlError, match="orient='records'"):
+        poml.read_table(tmp_path / "log.json")
 
 
 @pytest.mark.parametrize(("name", "lines"), [("log.json", False), ("log.jsonl", True), ("log.txt", True)])

@@ -111,3 +111,26 @@ def test_minari_spaces_with_two_axes_give_a_column_for_each_cell(tmp_path, monke
     assert (log.observations.dtypes == "category").all()
     assert (log.observations.astype(int).to_numpy()[:20] == boards.reshape(21, 64)[:20]).all()
     assert len(log.actions) == 4
+
+
+class Counter(gym.Env):
+    """The reward at step t is t + 1."""
+
+    observation_space, action_space = gym.spaces.Box(0, np.inf, (1,)), gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.steps = 0
+        super().reset(seed=seed)
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        self.steps += 1
+        return np.full(1, self.steps, np.float32), float(self.steps), False, False, {}
+
+
+def test_a_true_value_does_not_run_across_an_automatic_reset(monkeypatch):
+    wrappers = (gym.wrappers.Autoreset.wrapper_spec(),)
+    spec = gym.envs.registration.EnvSpec("Counter-v0", Counter, max_episode_steps=5, additional_wrappers=wrappers)
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    truth = envs.true_value(envs.gymnasium_env(spec.id), Constant(0), gamma=0.5, rollouts=2)
+    assert truth.value == pytest.approx(4, rel=1e-3)

@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import pytest
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import poml
 from poml import envs
 from poml.policies import Constant, Sigmoid
+from poml.runs.board import open_board
+from poml.runs.folder import Run
 from tests.helpers import QUICK
 
 ESTIMATORS = ("po_dr", "po_mql", "po_mwl")
@@ -97,3 +100,14 @@ def test_only_an_observation_of_one_or_two_columns_is_drawn(tmp_path, number, co
     solver = replace(QUICK, trainer=poml.Trainer(steps=1, warm_up=0))
     poml.evaluate(log, Constant(0), solver=solver, baselines=False, folds=2, tensorboard=tmp_path)
     assert len(events_in(tmp_path).Tags()["images"]) == pictures
+
+
+def test_an_open_tensorboard_follows_a_resumed_run(tmp_path):
+    reader = plugin_event_accumulator.EventAccumulator(str(tmp_path))
+    for value in (1.0, 2.0):
+        with open_board(Run(tmp_path), {"target": None}, "") as board:
+            board.record("proximal", 0, {"estimate/po_dr": value})
+        for number, path in enumerate(sorted(tmp_path.iterdir(), key=lambda path: path.stat().st_size)):
+            path.rename(tmp_path / f"events.out.tfevents.{number}.poml")  # real names go by the second
+        reader.Reload()
+    assert [event.tensor_proto.float_val for event in reader.Tensors("estimate/po_dr")] == [[2.0]]

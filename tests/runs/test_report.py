@@ -2,10 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
-from poml.runs.report.answer import what_mattered
+import poml
+from poml.io.grid import Grid
+from poml.runs.folder import Run
+from poml.runs.report.metrics import METRICS, with_errors
+from poml.runs.report.page import as_latex
+from poml.runs.report.paired import comparisons, ranking_grids, verdicts
+from poml.runs.report.tidy import _overrides
 
 JOB = ["solver=linear", "env.episodes=40", "env.steps=6", "folds=2", "baselines=false"]
 
@@ -45,16 +53,90 @@ def test_a_large_sweep_prints_one_screen_and_names_its_jobs_briefly(cli):
     assert Path("s/report/report.html").read_text().count("<td>12.497</td>") == 4 + 4 * 3
 
 
-@pytest.mark.parametrize("truth", [None, 10.0])
-def test_two_policies_that_move_apart_do_not_cancel(truth):
-    cells = pd.DataFrame({"ridge": [1, 1, 2, 2], "policy": ["a", "b", "a", "b"], "value": [10.0, 10.0, 13.0, 7.0]})
-    cells = cells.assign(truth=truth, ci_low=cells["value"] - 1, ci_high=cells["value"] + 1)
-    moved, verdict = what_mattered(cells, ["ridge", "policy"])
-    assert "ridge by up to 3" in moved
-    assert "ridge mattered" in verdict
+def sweep_of(errors, widths, seeds=6, truth=10.0, truth_se=0.0):
+    """PO-DR's rows for each `ridge`, with errors of those sizes. Each seed's sign and size is the same in all cells."""
+    draws = np.random.default_rng(0).uniform(0.5, 1.5, seeds) * (-1) ** np.arange(seeds)
+    cells = [
+        pd.DataFrame({"ridge": ridge, "seed": range(seeds), "value": 10 + error * draws, "se": width / 4})
+        for ridge, (error, width) in enumerate(zip(errors, widths, strict=True))
+    ]
+    runs = pd.concat(cells, ignore_index=True).assign(estimator="po_dr", warnings="", level=0.95)
+    runs = runs.assign(ci_low=runs["value"] - 2 * runs["se"], ci_high=runs["value"] + 2 * runs["se"])
+    return with_errors(runs.assign(truth=truth, truth_se=truth_se))
+
+
+def verdict_on(runs, factors=("ridge",), known=True):
+    return " ".join(verdicts(comparisons(runs, [*factors], known), [*factors], known))
+
+
+def test_a_verdict_follows_the_paired_errors_and_widths():
+    said = verdict_on(sweep_of([0.1, 0.4], [10, 100]))
+    assert said.startswith("ridge mattered")
+    assert ("RMSE is 4 times" in said, "10 times as wide" in said, "chance" in said) == (True, True, False)
+    assert verdict_on(sweep_of([0.1, 0.1], [1, 3])).startswith("ridge mattered")
+    assert "do not show whether" in verdict_on(sweep_of([0.1, 0.1], [1, 1]))
+    one_seed = verdict_on(sweep_of([0.1, 0.4], [1, 1], seeds=1))
+    assert ("do not show whether" in one_seed, "4 times as large, which may be chance" in one_seed) == (True, True)
+
+
+def test_a_paired_interval_is_students():
+    runs = sweep_of([0.1, 0.4], [1, 1])
+    [found] = comparisons(runs, ["ridge"], known=True)
+    first, second = (cell["gap"].abs().to_numpy() for _, cell in runs.groupby("ridge"))
+    assert found.error[1:] == pytest.approx(tuple(stats.ttest_rel(second, first).confidence_interval()))
+
+
+def test_two_policies_that_move_apart_do_not_cancel():
+    runs = sweep_of([0.1, 0.1], [1, 1], truth=np.nan)
+    moved = [runs.assign(policy=name, value=runs["value"] + by * runs["ridge"]) for name, by in (("a", 3), ("b", -3))]
+    assert "ridge mattered" in verdict_on(pd.concat(moved), ["ridge", "policy"], known=False)
 
 
 def test_cells_that_differ_in_two_things_at_once_get_no_verdict():
-    cells = pd.DataFrame({"source": ["a", "b"], "policy": ["mine", "ours"], "value": [11.0, -3.0], "truth": None})
-    [line] = what_mattered(cells.assign(ci_low=0.0, ci_high=1.0), ["source", "policy"])
-    assert "No two cells differ in source or in policy alone" in line
+    runs = sweep_of([0.1, 0.4], [1, 1])
+    assert "No two cells differ in ridge alone" in verdict_on(runs.assign(mu=runs["ridge"]), ["ridge", "mu"])
+
+
+def test_the_error_of_a_true_value_reaches_the_bands_and_the_coverage():
+    exact, rough = (sweep_of([0.01], [0.2], truth=10.3, truth_se=se) for se in (0, 0.2))
+    assert [METRICS["coverage"].of(runs)[0] for runs in (exact, rough)] == [0, 1]
+    assert METRICS["bias"].of(exact)[2] < 0 < METRICS["bias"].of(rough)[2]
+    assert METRICS["rmse"].of(rough)[0] == METRICS["rmse"].of(exact)[0] == pytest.approx(0.3, abs=0.01)
+    assert METRICS["rmse"].of(rough)[2] > 0.45 > 0.32 > METRICS["rmse"].of(exact)[2]
+
+
+def test_rank_correlation_and_regret():
+    runs = pd.DataFrame({"truth": [1.0, 2.0, 5.0], "value": [0.0, 9.0, 3.0], "se": 1, "estimator": "po_dr", "run": ""})
+    [grid] = ranking_grids(runs, [])
+    assert grid.rows == [["PO-DR", "1", "0.5", "3"]]
+
+
+def test_a_label_stays_text_in_latex():
+    text = as_latex(Grid("", ["a_b", "c"], [["[50%]", r"\input{x} & <"]])).decode()
+    assert r"{}[50\%] & \textbackslash input\{x\} \& \textless{}" in text
+
+
+def test_one_figure_with_its_table_and_the_errors_of_a_bad_request(cli):
+    sweep = ["env.episodes=20,40", "seed=0,1", "hydra.sweep.dir=s"]
+    assert cli("train", "-m", *JOB[:1], *JOB[2:4], *sweep)[0] == 0
+    assert cli("report", "s", "x=env.episodes", "metric=rmse", "estimators=[po_dr,two_stage]")[0] == 0
+    assert {path.suffix for path in Path("s/report").glob("rmse_by_env_episodes.*")} == {".png", ".pdf", ".csv", ".tex"}
+    results = [poml.Result.load(folder)[None] for folder in Path("s").glob("*episodes=40*")]
+    errors = [each.estimates["two_stage"].value - each.truth["value"] for each in results]
+    table = pd.read_csv("s/report/rmse_by_env_episodes.csv").set_index(["env.episodes", "estimator"])
+    assert (len(table), table["rmse"][40, "two_stage"]) == (4, pytest.approx(np.sqrt(np.mean(np.square(errors)))))
+    for words, valid in (
+        (["x=episodes"], "choose one of env.episodes"),
+        (["metric=mae"], "bias, rmse, log_bias"),
+        (["metric=width", "estimators=[po_mql]"], "po_dr, dr, history_dr, two_stage"),
+        (["metric=held_out_score"], "no setting of the solver"),
+        (["y=rmse"], "out, x, metric, estimators"),
+    ):
+        code, _, error = cli("report", "s", *words)
+        assert (code, valid in error) == (1, True), error
+
+
+def test_a_label_has_none_of_hydras_backslashes(tmp_path):
+    run = Run(tmp_path)
+    run.update(state="running", overrides=[r"env.logged=hq\:k0", r"policy.action='it\'s'"], versions={"poml": "0"})
+    assert _overrides(run) == {"env.logged": "hq:k0", "policy.action": "it's"}

@@ -20,6 +20,14 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
     final = ~idle & (last | np.append(idle[1:], False))
     reward, early = log.reward, ~idle & ~final
+    outcomes = _outcome_rows(log, marks) if "episode" in single else np.zeros(len(log), bool)
+    decisive = np.roll(outcomes, -1)  # the last actions, which those outcomes follow
+    if outcomes.any():
+        reward = np.where(decisive, np.nan_to_num(reward) + np.roll(reward, -1), np.where(outcomes, np.nan, reward))
+        marks = marks if marks is None else np.where(decisive, 1, marks)
+        notes.append(
+            f"{outcomes.sum():,} episode(s) end with an outcome and no action. It counts as their last action's."
+        )
     if early.any() and np.isnan(reward[early]).all() and not np.isnan(reward[final]).all():
         reward = np.where(early, 0, reward)
         marks = marks if marks is None else np.where(early & np.isnan(marks), 0, marks)
@@ -37,10 +45,25 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     if "episode" not in single:
         terminated = ~idle
     elif marks is None:
-        terminated = _unmarked(log, final & ~censored, how, notes)
+        terminated = _unmarked(log, final & ~censored, how, notes) | decisive
     else:
         terminated = _marked(log, marks, single["terminated"])
     return replace(log, terminated=terminated, notes=tuple(notes))
+
+
+def _outcome_rows(log: Episodes, marks: Array | None) -> Array:
+    """Last rows that hold an episode's final outcome, and no action.
+
+    The outcome must be all that an episode earns, or be marked as an ending. Otherwise the action may be missing, or
+    each row may hold the reward of the row before, and `_check_decisions` refuses it.
+    """
+    idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
+    found = idle & last & ~np.isnan(log.reward) & np.roll(log.has_next & ~idle, 1)
+    earned = np.nan_to_num(log.reward) != 0
+    if not earned[~last].any():
+        return found if marks is None else found & ((marks != 0) | (np.roll(marks, 1) == 1))
+    may_be_shifted = not earned[np.roll(last, 1)].any()
+    return found & (marks == 1) & (not may_be_shifted)
 
 
 def unexplained_stops(log: Episodes) -> Episodes:

@@ -14,7 +14,8 @@ from poml.data.episodes import Source, folded, label
 from poml.data.readers import cells, shapes
 from poml.data.readers.columns import Header, TableOptions
 from poml.data.readers.file_types import images
-from poml.data.readers.file_types.files import Table, table_of
+from poml.data.readers.file_types.files import table_of
+from poml.data.readers.file_types.tables import Table
 from poml.data.readers.file_types.value_labels import labelled
 from poml.data.readers.reading import Reading, Unmatched
 from poml.errors import PomlError, require, require_choice
@@ -54,7 +55,7 @@ class NewRows:
         skipped = [f"Skipped row {table.source.number(at)}, which holds {what}." for at, what in margins.items()]
         if margins:
             kept = np.delete(np.arange(len(table.frame)), list(margins))
-            table = Table(table.frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [])
+            table = Table(table.frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [], table.labels)
         index = given.index if isinstance(given, pd.DataFrame) else pd.RangeIndex(len(table.frame))
         return cls(reading, table, Path(given).expanduser().parent if is_file else Path(), index, skipped)
 
@@ -70,7 +71,7 @@ class NewRows:
         values = self._cells(name)
         if values is None:
             self.source.refuse_columns([name])
-        own = self.table.frame.attrs.get("value_labels", {}).get(values.name)
+        own = self.table.labels.get(str(values.name))
         column = self.reading.columns.get(name)
         if own and not (column and column.by_codes):
             values = labelled(values, own)

@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from poml.data.episodes import Array, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header, TableOptions
-from poml.data.readers.file_types.files import Table
+from poml.data.readers.file_types.tables import Table
 from poml.errors import PomlError
 
 TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"
@@ -57,6 +59,27 @@ def _is_no_action(column: cells.Column) -> bool:
     return not (column.iloc[:-1] == column.iloc[-1]).any() or str(column.iloc[-1]).strip() == ""
 
 
+def with_an_episode_for_each_file(table: Table, how: TableOptions) -> Table:
+    """In a folder whose tables name no episodes, each file is one, if its steps are distinct."""
+    source, header = table.source, Header(list(table.frame.columns), table.source.name)
+    if not source.parts or how.episode != "episode" or header.find("episode"):
+        return table
+    part = source.part_of(source.rows)
+    step = how.step and header.find(how.step)
+    are_cut_anywhere = ".parq" in source.parts[0][0]  # as Spark and Arrow write a table in parts
+    if step:
+        steps = table.frame[step]
+        is_each_one = not pd.DataFrame({"part": part, "step": steps}).duplicated().any()
+        is_each_one &= not (are_cut_anywhere and steps.is_unique)
+    else:
+        is_each_one = how.step is None and not are_cut_anywhere
+    if not is_each_one:
+        return table
+    names = np.array([str(Path(name).relative_to(source.name)) for name, _ in source.parts])
+    note = "There is no episode column, so each file is one episode."
+    return replace(table, frame=table.frame.assign(episode=names[part]), notes=[*table.notes, note])
+
+
 def with_vectors_spread(table: Table) -> tuple[Table, dict[str, list[str]]]:
     """A column `state` with a vector in each cell becomes state_0, state_1, …. Also returns those names."""
     parts, spread = [], {}
@@ -73,12 +96,12 @@ def with_vectors_spread(table: Table) -> tuple[Table, dict[str, list[str]]]:
 def _vectors(column: cells.Column, table: Table) -> Array | None:
     if pd.api.types.is_numeric_dtype(column):
         return None
-    head = [cell for cell in column.iloc[:20].dropna() if not (isinstance(cell, str) and not cell.strip())]
+    head = [_bare(cell) for cell in column.iloc[:20].dropna() if not (isinstance(cell, str) and not cell.strip())]
     written = all(isinstance(cell, str) and re.fullmatch(VECTOR, cell) and _has_two_ends(cell) for cell in head)
     if not head or not (written or all(isinstance(cell, list | tuple | np.ndarray) for cell in head)):
         return None
     rows = []
-    for at, cell in enumerate(column):
+    for at, cell in enumerate(map(_bare, column)):
         entries = re.findall(r"[^\s,\[\]()]+", cell) if isinstance(cell, str) else cell if np.ndim(cell) else []
         try:
             rows.append(np.hstack([[], *entries], dtype=float, casting="unsafe"))
@@ -88,6 +111,11 @@ def _vectors(column: cells.Column, table: Table) -> Array | None:
     if (odd := (lengths > 0) & (lengths != lengths[lengths > 0][0] if lengths.any() else False)).any():
         raise PomlError(f"{table.source.at(int(odd.argmax()), column.name)}: this vector's length differs. Pad it.")
     return np.array([row if len(row) else np.full(lengths.max(), np.nan) for row in rows]) if lengths.any() else None
+
+
+def _bare(cell: Any) -> Any:
+    """Without the types that NumPy 2 writes around each number of a list, as in np.float32(0.5)."""
+    return re.sub(r"\bnp\.\w+\(([^()]*)\)", r"\1", cell) if isinstance(cell, str) and "np." in cell else cell
 
 
 def _has_two_ends(cell: str) -> bool:

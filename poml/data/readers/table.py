@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Array, Episodes, Source
-from poml.data.media import fingerprints
 from poml.data.readers import actions, cells, clock, shapes
 from poml.data.readers.columns import Header, TableOptions, assign_roles
 from poml.data.readers.endings import unexplained_stops, with_endings
 from poml.data.readers.file_types import images
 from poml.data.readers.file_types.files import table_of
 from poml.data.readers.file_types.value_labels import with_value_labels
+from poml.data.readers.missing import with_missing_checked
 from poml.data.readers.reading import ROLES
 from poml.data.readers.wide_tables import wide
 from poml.errors import PomlError, require, suggestion
@@ -38,9 +38,11 @@ def read_table(table: Any, **options: Any) -> Episodes:
     how = TableOptions(**options)
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
     read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
-    folder = Path(table).expanduser().parent if isinstance(table, str | Path) else Path()
+    path = Path(table).expanduser() if isinstance(table, str | Path) else Path()
+    folder = path if any(name.endswith((".csv", ".jsonl")) for name, _ in read.source.parts) else path.parent
     read, file = with_value_labels(read, how)
     read, units = shapes.without_margins(read, how)
+    read = shapes.with_an_episode_for_each_file(read, how)
     read, how, facts = wide.as_long(read, how)
     read, vectors = shapes.with_vectors_spread(read)
     decimal = how.decimal_mark or read.source.decimal or cells.decimal_mark(column for _, column in read.frame.items())
@@ -53,9 +55,13 @@ def read_table(table: Any, **options: Any) -> Episodes:
             return column.astype(object).fillna("").map(str).astype(object)
         if column.name not in declared and images.holds_images(column):
             return images.read(column, arrays, folder, source)
-        return _feature(column, source, column.name in declared, how, read.notes)
+        values = cells.feature(column, source, column.name in declared, read.notes)
+        if isinstance(values, np.ndarray):
+            source.refuse(np.isinf(values), column.name, "the value is infinite. Correct it, or leave the cell empty.")
+        return values
 
-    log = unexplained_stops(_episodes(read.frame, header, source, how, read.notes, feature))
+    log = _episodes(read.frame, header, source, how, read.notes, feature)
+    log = unexplained_stops(with_missing_checked(log, how.missing == "impute"))
     doubts = facts.doubts or log.drop_out_doubts
     of_file = {"encoding": how.encoding, "delimiter": how.delimiter, "decimal": decimal, "sheet": how.sheet}
     of_file["found_delimiter"] = source.delimiter
@@ -105,6 +111,10 @@ def _episodes(
     for name in header.each(how.endings[1:], "terminated") if "terminated" in single else ():
         flags["terminated"] = np.fmax(flags["terminated"], cells.flags(frame[name], source))
         roles.setdefault(name, "terminated")
+    if len(how.endings) > 1 and single["reward"] in header.each(how.endings, "terminated"):
+        reward = np.where(
+            np.isnan(reward) & (flags["terminated"] == 1) & (action.codes >= 0), 0, reward
+        )  # the other came first
     if "episode" in single:
         labels = (
             cells.categories(frame[single["episode"]], keep_decimals=True)
@@ -115,8 +125,8 @@ def _episodes(
         )
         order, episode, step, names = _sequence(frame, labels, single, source, how, notes)
     else:
-        order = _by_content([*features.values(), pd.DataFrame({"action": action, "reward": reward})])
-        episode, step, names = np.arange(len(order)), np.zeros(len(order), int), np.asarray(source.rows)[order]
+        order = episode = np.arange(len(frame))
+        step, names = np.zeros(len(order), int), np.asarray(source.rows)
         notes.append("There is no episode column, so each row is one decision (a bandit).")
 
     def ordered(part: pd.DataFrame) -> pd.DataFrame:
@@ -135,6 +145,7 @@ def _episodes(
         actions=tuple(action.categories),
         others=ordered(frame.loc[:, [name not in roles or name in unparsed for name in frame]]),
         names=names,
+        is_unordered="episode" not in single,
         source=source.take(order),
         roles={name: roles.get(name, "other") for name in header.names},
         notes=tuple(notes),
@@ -142,8 +153,12 @@ def _episodes(
         action_columns=tuple(str(column.name) for column in chosen) if len(chosen) > 1 else (),
     )
     log = _with_design(log, {role: frame[single[role]].iloc[order] for role in ("cluster", "weight") if role in single})
-    log = with_endings(log, flags["terminated"][order] if "terminated" in flags else None, single, how)
-    return _with_cuts(log, flags["truncated"][order] == 1, single) if "truncated" in flags else log
+    marks = flags["terminated"][order] if "terminated" in flags else None
+    log = with_endings(log, marks, single, how)
+    log = _with_cuts(log, flags["truncated"][order] == 1, single) if "truncated" in flags else log
+    # Nothing reads the row of a final outcome, so its readings may be blank.
+    is_outcome = (log.action < 0) & ~np.isnan(reward[order])
+    return log.take(np.flatnonzero(~is_outcome)) if is_outcome.any() else log
 
 
 def _with_closing_proxies(frame: pd.DataFrame, single: dict[str, str], proxies: list[str]) -> pd.DataFrame:
@@ -209,20 +224,6 @@ def _labels_from_flags(
     return cells.categories(pd.Series(np.cumsum(np.append(0, (ends | breaks)[:-1]))))
 
 
-def _feature(
-    column: cells.Column, source: Source, declared: bool, how: TableOptions, notes: list[str]
-) -> Array | pd.Categorical:
-    values = cells.feature(column, source, declared, notes)
-    if isinstance(values, np.ndarray):
-        source.refuse(np.isinf(values), column.name, "the value is infinite. Correct it, or leave the cell empty.")
-    absent = np.asarray(pd.isna(values))
-    if how.missing == "error":
-        source.refuse(absent, column.name, "the value is missing. Fill it in, or set `missing` to impute.")
-    elif absent.any():
-        notes.append(f"Column {column.name!r}: {absent.sum():,} missing value(s) are imputed at the mean and flagged.")
-    return values
-
-
 def _sequence(
     frame: pd.DataFrame,
     labels: pd.Categorical,
@@ -250,12 +251,3 @@ def _sequence(
             f"{source.number(order[at - 1])} too. Remove the duplicate, or give the episodes distinct labels."
         )
     return order, episode, clock.count_steps(times, first, timed, how.max_gap, notes), labels.categories.to_numpy()
-
-
-def _by_content(frames: list[pd.DataFrame]) -> Array:
-    """An order that does not depend on the file's, so that neither do the folds."""
-    columns = [column for frame in frames for _, column in frame.items()]
-    columns = [pd.Series(fingerprints(column)) if column.dtype == object else column for column in columns]
-    keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
-    enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
-    return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])

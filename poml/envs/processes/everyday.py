@@ -161,3 +161,31 @@ class FixedTrait(Simulator):
 
     def own_target(self) -> Policy:
         return Constant(1)
+
+
+class SlowState(Simulator):
+    """A hidden state of 0 or 1 lasts about 20 steps. Each step's reading, action and reward show it only faintly.
+
+    Treating costs a little, and makes a move from 0 to 1 four times as likely. The staff treat more often in state 0.
+    """
+
+    TO_ONE = np.array([[0.02, 0.08], [0.96, 0.96]])  # the chance that the next state is 1, by the state and the action
+    MEAN_REWARDS = np.array([[0, -0.1], [1, 0.9]])
+    NOISE = 1.0  # of the observation and the reward
+    observation_space = Box(-np.inf, np.inf, (1,), np.float64)
+
+    def start(self, count: int, rng: Generator) -> Array:
+        return rng.integers(2, size=(count, 1))
+
+    def advance(self, state: Array, action: Array, t: int, rng: Generator) -> Outcome:
+        following = rng.random(len(state)) < self.TO_ONE[state[:, 0], action]
+        return Outcome(following[:, None].astype(int), rng.normal(self.MEAN_REWARDS[state[:, 0], action], self.NOISE))
+
+    def observe(self, state: Array, t: int, rng: Generator) -> Array:
+        return rng.normal(state, self.NOISE)
+
+    def logged_policy(self, state: Array, t: int) -> Array:
+        return np.where(state == [1, 0], 0.7, 0.3)
+
+    def own_target(self) -> Policy:
+        return Constant(1)

@@ -136,10 +136,12 @@ class Evidence:
 
     def summary(self) -> dict[str, Any]:
         """What a result stores of it, in `diagnostics`."""
+        score = self.value.score + self.weight.score
         return {
-            "held_out_score": self.value.score + self.weight.score,
-            "value_score": self.value.score,
-            "weight_score": self.weight.score,
+            "held_out_score": score.value,
+            "held_out_score_se": score.se,
+            "value_score": self.value.score.value,
+            "weight_score": self.weight.score.value,
             "value_moment_z": self.value.z,
             "weight_moment_z": self.weight.z,
             "earlier_actions_z": self.log.choice.earlier_actions_z,

@@ -23,7 +23,7 @@ from poml.sampling.subsets import draw, subsample_episodes
 from poml.sampling.summaries import reward_spread
 from poml.solvers.bayes.gaussian import cholesky, inverse_root
 from poml.solvers.bayes.system import Linear, terms_of, value_moments
-from poml.solvers.sides import SIDES, VALUE, WEIGHT, Side
+from poml.solvers.sides import VALUE, WEIGHT, Side
 
 ROWS = 40_000  # transitions behind a moment
 FEATURE_ROWS = 2048  # transitions behind the adversary's features
@@ -33,12 +33,39 @@ FORM = "pi_g+h"
 SMOOTHING = 1e-3  # μ: test functions rougher than this count for little
 
 
+@dataclass(frozen=True, eq=False)
+class Score:
+    """A squared moment of each fold's own bridge, so that its estimation error counts. Scores of one log subtract."""
+
+    value: float = 0.0
+    errors: Tensor | float = 0.0  # [groups]: the jackknife's deviation for each. Their length is the standard error
+
+    @classmethod
+    def of(cls, moments: Tensor) -> "Score":
+        """From whitened moments [folds, groups, m], which sum to the log's."""
+        value = sum(_unbiased_square(of_fold) for of_fold in moments)
+        return cls(value, torch.cat([_jackknife(of_fold) for of_fold in moments])) * len(moments)
+
+    def __add__(self, other: "Score") -> "Score":
+        return Score(self.value + other.value, self.errors + other.errors)
+
+    def __sub__(self, other: "Score") -> "Score":
+        return self + other * -1.0
+
+    def __mul__(self, factor: float) -> "Score":
+        return Score(self.value * factor, self.errors * factor)
+
+    @property
+    def se(self) -> float:
+        return float(torch.as_tensor(self.errors).norm())
+
+
 @dataclass(frozen=True)
 class Violation:
     """How far a moment is from 0. Sizes are squared, unit-free and unbiased, so they can be negative."""
 
-    score: float  # the size for each fold's own bridge, so that its estimation error counts
-    size: float  # the size for all folds together, where that error largely cancels
+    score: Score
+    size: float  # the size for all folds together, where the bridges' estimation error largely cancels
     noise: float  # the standard deviation of `size` if the moment holds
 
     @property
@@ -46,9 +73,10 @@ class Violation:
         return self.size / self.noise if self.noise else 0.0
 
 
-def held_out_score(study: Study, fit: CrossFit) -> float:
-    """What tuning minimises: the sum of both moments' scores."""
-    return sum(violation(study, fit, side).score for side in SIDES)
+def groups_of(study: Study, fit: CrossFit) -> tuple[Tensor, int]:
+    """The group [episodes] of each episode, and how many groups a fold has. No cluster is split within a fold."""
+    per_fold = GROUPS if len(fit.folds) > 1 else 3 * GROUPS
+    return fit.fold * per_fold + as_tensor(study.data.design.units, study.device) % per_fold, per_fold
 
 
 @torch.no_grad()
@@ -67,11 +95,8 @@ def violation(study: Study, fit: CrossFit, side: Side) -> Violation:
     basis, whitener = _adversary(sample, side)
 
     folds = len(fit.folds)
-    per_fold = GROUPS if folds > 1 else 3 * GROUPS
-    unit = as_tensor(study.data.design.units, study.device)
-    group = fit.fold * per_fold + unit % per_fold  # of each episode. No cluster is split within a fold
-
-    score = size = variance = 0.0
+    group, per_fold = groups_of(study, fit)
+    score, size, variance = Score(), 0.0, 0.0
     for t, problem in problems.items():
         members = estimand.members[t]
         if side is VALUE:
@@ -80,10 +105,10 @@ def violation(study: Study, fit: CrossFit, side: Side) -> Violation:
             masks = group[:, None] == torch.arange(folds * per_fold, device=group.device)
             moments = Linear(problem, basis, FORM, 0.0).imbalance(weights[members], masks)
         moments = moments @ whitener.T / problem.weight.sum()
-        score += folds * sum(_unbiased_square(of_fold) for of_fold in moments.split(per_fold))
+        score += Score.of(moments.view(folds, per_fold, -1))
         size += _unbiased_square(moments)
         variance += _null_variance(moments)
-    return Violation(score / steps, size / steps, math.sqrt(variance) / steps)
+    return Violation(score * (1 / steps), size / steps, math.sqrt(variance) / steps)
 
 
 def _adversary(whole: Batch, side: Side) -> tuple[Basis, Tensor]:
@@ -112,6 +137,17 @@ def _unbiased_square(moments: Tensor) -> float:
         return 0.0
     off_diagonal = float(moments.sum(0).square().sum() - moments.square().sum())
     return off_diagonal * count / (count - 1)
+
+
+def _jackknife(moments: Tensor) -> Tensor:
+    """[groups]: how `_unbiased_square` moves without each group, scaled so that the squares sum to its variance."""
+    is_used = moments.any(1)
+    count = int(is_used.sum())
+    if count < 3:
+        return torch.zeros_like(moments[:, 0])
+    with_others = (moments @ moments.T).fill_diagonal_(0).sum(1) / (count - 1)
+    deviations = (with_others - with_others.sum() / count) * is_used
+    return deviations * 2 * count**2 / (count - 2) * math.sqrt((count - 1) / count)
 
 
 def _null_variance(moments: Tensor) -> float:

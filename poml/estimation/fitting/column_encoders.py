@@ -18,10 +18,12 @@ import torch
 from torch import Tensor, nn
 
 from poml.bases.modules import Affine, Chain, Columns
+from poml.bases.training_modes import ready_to_train
 from poml.data.episodes import Episodes, folded
 from poml.data.media import kind_of
 from poml.data.readers.reading import ROLES
-from poml.encoders import CNN, Frozen, Words
+from poml.data.roles import PAST
+from poml.encoders import CNN, Words
 from poml.errors import PomlError, require, suggestion
 from poml.sampling import Batch
 from poml.sampling.summaries import logged_returns
@@ -61,10 +63,12 @@ class ColumnEncoder:
         shape = list(sample.shape[1:]) if isinstance(sample, Tensor) else []
         try:
             with Context().seeded("encoder", device), torch.no_grad():
-                module = _new_module(given, shape).to(device).eval()
+                module = new_module(given, shape).to(device).eval()
                 module(sample).flatten(1).view(len(sample), -1)
         except (RuntimeError, TypeError, AttributeError, IndexError) as error:
             values = f"a float tensor [rows, {', '.join(map(str, shape))}]" if shape else "a list of strings"
+            if name == PAST:
+                values = "the past [rows, lags, fields] and its mask [rows, lags]"
             raise PomlError(
                 f"The encoder of {name!r} fails ({error}). Give a torch.nn.Module, or a function that makes one. It "
                 f"must map {values} to [rows, features]."
@@ -108,7 +112,7 @@ def _encoders_by_columns(
             by_columns[(column,)] = given.get(kind, DEFAULT_ENCODERS[kind])
 
     for key, encoder in given.items():
-        if key in DEFAULT_ENCODERS and key not in roles:  # it names a kind, and no column
+        if key in (*DEFAULT_ENCODERS, PAST) and key not in roles:  # it names no column
             continue
         columns = _columns_named(key, roles)
         require(columns, f"`encoders` names {key!r}, which is no role and no column with one.{suggestion(key, roles)}")
@@ -131,19 +135,20 @@ def maker_of(
     """For loading: a function that makes the user's own encoder of some columns, or None if `given` has none."""
     keys = [key for key in given if list(_columns_named(key, roles)) == columns]
     kind = "image" if shape else "text"
-    key = keys[0] if keys else kind
+    key = PAST if not columns else keys[0] if keys else kind
     if key not in given:
         return None
-    return lambda _inputs: _new_module(given[key], shape)
+    return lambda _inputs: new_module(given[key], shape)
 
 
-def fit_encoder(encoder: ColumnEncoder, log: Episodes, train: Batch, context: Context) -> tuple[nn.Module, Tensor]:
+def fit_encoder(
+    encoder: ColumnEncoder, frame: pd.DataFrame, train: Batch, context: Context
+) -> tuple[nn.Module, Tensor]:
     """Fits an encoder to predict `_targets`, and reduces its predictions to their leading principal components.
 
     Returns:
-        A module from raw values to `FEATURES` numbers, and those numbers [rows, FEATURES] for every row of the log.
+        A module from raw values to `FEATURES` numbers, and those numbers [rows, FEATURES] for each row of `frame`.
     """
-    frame = getattr(log, encoder.role)[encoder.columns]
     targets = _targets(train)
     if encoder.frozen is None:
         module = _trained_module(encoder, frame, targets, train, context)
@@ -160,7 +165,7 @@ def _trained_module(
     """A new copy of an encoder, trained by regression on the targets."""
     device = train.row.device
     with context.seeded("encoder", device):
-        module = _new_module(encoder.given, encoder.shape).to(device)
+        module = new_module(encoder.given, encoder.shape).to(device)
     _, episode = train.episode.unique(return_inverse=True)
     held_out = episode % HELD_OUT_EVERY == 0
     cells = cells_of(frame)[train.row.cpu().numpy()]
@@ -238,7 +243,7 @@ def _columns_named(key: str | tuple[str, ...], roles: dict[str, str]) -> tuple[s
     return tuple(columns)
 
 
-def _new_module(encoder: Any, shape: list[int]) -> nn.Module:
+def new_module(encoder: Any, shape: list[int]) -> nn.Module:
     """A module to fit, from a module or from a function that may take the shape of one row's values."""
     if isinstance(encoder, nn.Module):
         module = copy.deepcopy(encoder)  # the user's own stays as it is
@@ -251,9 +256,7 @@ def _new_module(encoder: Any, shape: list[int]) -> nn.Module:
         module = CNN(shape, module.width)
     elif type(module) is Words and _is_blank(module):  # its first weights come from the seed
         module = Words(module.width, module.buckets)
-    if isinstance(module, Frozen):
-        module.requires_grad_(False)
-    return module.float()
+    return ready_to_train(module)
 
 
 def _is_blank(words: Words) -> bool:

@@ -14,7 +14,7 @@ from poml.estimation.fitting.held_out_fit import CrossFit, FoldScores
 from poml.estimation.fitting.own_estimators import OwnEstimators
 from poml.estimation.fitting.scoring import score_fold
 from poml.estimation.fitting.watching import FoldCurves
-from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.study import HISTORY, NAIVE, ORACLE, PROXIMAL, Study
 from poml.sampling.building import as_tensor
 from poml.solvers.context import Context
 
@@ -64,6 +64,8 @@ def run_fold(
             warm_up_context = context.reporting_as(f"{title if has_future else ''}fold{index}")
             folds[PROXIMAL] = fixed.warmed_up(target, warm_up_context)
             folds[NAIVE] = folds[PROXIMAL].naive()
+            if HISTORY in study.roles:
+                folds[HISTORY] = folds[PROXIMAL].with_history(context)
             if fixed_oracle is not None:
                 folds[ORACLE] = fixed_oracle.warmed_up(target, context.silent())
 

@@ -9,7 +9,7 @@ from statistics import fmean
 from typing import Any
 
 from poml.solvers.callback import Point
-from poml.solvers.context import Monitor
+from poml.solvers.monitor import Monitor
 
 _ONE_WRITER = threading.Lock()  # folds report from their own threads, and matplotlib draws one picture at a time
 

@@ -13,6 +13,7 @@ from poml.anchoring import Minibatches
 from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
 from poml.bases.modules import Chain, Columns
+from poml.bases.training_modes import differentiable
 from poml.data.episodes import Array
 from poml.data.transitions import Transitions
 from poml.estimation.fitting.column_encoders import ColumnEncoder, cells_of, chunks_of, features_of, raw_values
@@ -23,8 +24,9 @@ from poml.sampling.subsets import normalised
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.callback import Callback, Point
 from poml.solvers.closed_form import LinearSolver
-from poml.solvers.context import Context, Monitor
+from poml.solvers.context import Context
 from poml.solvers.features.fixed import fixed_features
+from poml.solvers.monitor import Monitor
 from poml.solvers.sides import VALUE, WEIGHT, Side
 from poml.solvers.training.batches import AnchoredBatches
 from poml.solvers.training.minimax import minimax
@@ -45,7 +47,7 @@ class LiveFeatures(nn.Module):
         """Maps the numbered matrix [n, d + 1] to the matrix with the encoder's features [n, d]."""
         rows = numbered[:, -1].long().cpu().numpy()
         matrix = numbered[:, :-1].clone()
-        matrix[:, self.columns] = self.encoder(raw_values(self.cells[rows], matrix.device)).to(matrix)
+        matrix[:, self.columns] = differentiable(self.encoder, raw_values(self.cells[rows], matrix.device)).to(matrix)
         return matrix
 
 

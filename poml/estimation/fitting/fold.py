@@ -8,20 +8,24 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from poml.bases.chunks import in_chunks
 from poml.data.episodes import Array
-from poml.data.roles import ACTION, Layout
+from poml.data.roles import ACTION, PAST, Layout
 from poml.estimation.checks.first_stage import first_stage
 from poml.estimation.fitting.fold_encoders import FoldEncoders
-from poml.estimation.study import NAIVE, ORACLE, PROXIMAL, Study
+from poml.estimation.fitting.past_encoder import with_encoded_past
+from poml.estimation.study import HISTORY, NAIVE, ORACLE, PROXIMAL, Study
 from poml.estimation.target import Target
 from poml.sampling import Batch
 from poml.sampling.building import as_observed, with_columns
 from poml.sampling.subsets import in_episodes
 from poml.solvers.base import BaseSolver
+from poml.solvers.closed_form import LinearSolver
 from poml.solvers.context import Context
 from poml.solvers.features.containers import Features
 from poml.solvers.features.fixed import fixed_features
 
+HISTORY_FEATURES = 8  # learned ones, that the baseline on the history reads
 _ONE_READER = threading.Lock()  # making a fold's matrices takes several times their size, so folds take turns
 
 
@@ -60,6 +64,26 @@ class Fold:
         batch = as_observed(self.batch, self.batch.observation)
         return replace(self, batch=batch, features=self.features.naive(), solver=self.solver.for_baselines, roles=NAIVE)
 
+    def with_history(self, context: Context) -> "Fold":
+        """The same fold, with the proxy stacked into the state, in both roles.
+
+        It needs no warm-up of its own, as the state also holds the strongest features that this fold has learned.
+        """
+        columns, phi = self.columns, self.features.observation
+
+        @torch.no_grad()
+        def strongest(rows: Tensor) -> Tensor:
+            return phi.columns_of(phi.basis(rows), "learned")[:, -HISTORY_FEATURES:].clone()
+
+        learned = in_chunks(strongest, self.batch.observation)
+        past = columns.proxy[:, : columns.proxy.shape[1] - columns.covariates]
+        state = as_observed(columns, torch.cat([past, columns.observation, learned], 1))
+        state = replace(state, covariates=columns.covariates + learned.shape[1])
+        solver = LinearSolver()
+        features = fixed_features(in_episodes(state, self.training), solver, len(state), context)
+        features, tables = features.naive().transform(state, with_scaled=False)
+        return replace(self, columns=state, features=features, batch=tables, solver=solver, roles=HISTORY)
+
     def oracle(self, study: Study, context: Context) -> "Fold":
         """The same fold, with fixed features of the hidden state in both roles."""
         state = study.under(ORACLE)
@@ -88,16 +112,26 @@ def build_fold(
     if encoders.learned_from is not None:
         training = training & ~encoders.learned_from
 
+    modules = encoders.modules
     if held_out is None:
         held_out, layout, columns = training, study.layout, study.whole
     else:
         layout, columns = _columns_of_fold(study, training, encoders.features)
+        if study.past_encoder is not None and encoders.learned_from is not None:
+            columns, layout, module = with_encoded_past(
+                study.past_encoder,
+                columns,
+                layout,
+                encoders.learned_from,
+                context.reporting_as(f"fold{context.seed[-1]}/{PAST}"),
+            )
+            modules = modules | {PAST: module}
     return Fold(
         held_out=held_out,
         training=training,
         columns=columns,
         layout=layout,
-        encoders=encoders.modules,
+        encoders=modules,
         features=fixed_features(in_episodes(columns, training), solver, len(columns), context),
         batch=columns,
         solver=solver,

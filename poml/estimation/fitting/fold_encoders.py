@@ -29,9 +29,6 @@ def fit_fold_encoders(
     encoders: dict[str, ColumnEncoder], data: Transitions, whole: Batch, fold_of_episode: Array, context: Context
 ) -> list[FoldEncoders]:
     """Fits the encoders in each fold, on half of its training episodes."""
-    folds = range(fold_of_episode.max() + 1)
-    if not encoders:
-        return [FoldEncoders() for _ in folds]
 
     def fit_in(index: int) -> FoldEncoders:
         learned_from = as_tensor(_half_of_training(data.design, fold_of_episode, index), whole.row.device)
@@ -40,7 +37,8 @@ def fit_fold_encoders(
         modules, features = {}, {}
         for number, (name, encoder) in enumerate(encoders.items()):
             encoder_context = fold_context.within(number).reporting_as(name)
-            modules[name], of_rows = fit_encoder(encoder, data.design.log, train, encoder_context)
+            frame = getattr(data.design.log, encoder.role)[encoder.columns]
+            modules[name], of_rows = fit_encoder(encoder, frame, train, encoder_context)
             features[name] = of_rows.cpu().numpy()
         for name, encoder in encoders.items():
             if encoder.steps:
@@ -48,7 +46,7 @@ def fit_fold_encoders(
                 features[name] = train_on(encoder, modules[name], features, data, train, encoder_context)
         return FoldEncoders(modules, features, learned_from)
 
-    return context.side_by_side(fit_in, len(folds))
+    return context.side_by_side(fit_in, int(fold_of_episode.max()) + 1)
 
 
 def _half_of_training(design: Design, fold_of_episode: Array, index: int) -> Array:

@@ -20,7 +20,7 @@ from poml.solvers.sides import VALUE, WEIGHT, Side
 Estimator = Callable[[Any, Any, Batch], Tensor]  # (value bridge, weight bridge, batch) -> [episodes]
 LEAST_BASE = 1e-9  # stands for 0, so that b_W π keeps its value at an action that the target never takes
 # An estimator's name becomes a tag in TensorBoard, where these are taken.
-RESERVED = (*TITLES, "truth", "se", "seconds", "warnings", "held_out_score", "absolute_error")
+RESERVED = (*TITLES, "truth", "naive")
 
 
 @dataclass(frozen=True, eq=False)

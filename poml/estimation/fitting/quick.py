@@ -1,13 +1,10 @@
 """Quick linear fits, by which the checks try an assumption. They go through the same folds as any other fit."""
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from poml.estimation.estimand import Estimand
 from poml.estimation.fitting.bridges import fit_bridges
 from poml.estimation.fitting.fold import build_fold
-from poml.estimation.settings import Settings
 from poml.estimation.study import Study
 from poml.losses import residual
 from poml.sampling import Batch
@@ -17,11 +14,6 @@ from poml.solvers.context import Context
 from poml.solvers.sides import VALUE
 
 QUICK_SOLVER = LinearSolver(n_features=16)
-
-
-def quick_settings(settings: Settings) -> Settings:
-    """For the quick solver, and with none of the user's own parts."""
-    return replace(settings, solver=QUICK_SOLVER, estimators=None, tune=False, baselines=False)
 
 
 def under_the_logged_mix(study: Study) -> Batch:

@@ -91,11 +91,12 @@ class Variance:
     prior: float  # V_prior, from what the prior holds back
     rare: float  # V_rare, from rare rewards that have not yet met a large weight
     identification: float = 0.0  # V_identification, from a weak proxy
+    bootstrap: float = 0.0  # how far the variance of a bootstrap's refits exceeds all of those
 
     @property
     def beyond_the_scores(self) -> float:
         """All that is added to V_scores. Its root is reported as `bridge_se`."""
-        return max(self.sampling + self.prior + self.rare, 0.0) + self.identification
+        return max(self.sampling + self.prior + self.rare, 0.0) + self.identification + self.bootstrap
 
     @property
     def total(self) -> float:
@@ -116,6 +117,7 @@ class Scores:
     fixed_degrees: int | None = None  # overrides `degrees_of_freedom`, for a subgroup that has only some of the units
     widening: float = 1.0  # multiplies the standard error, for weak identification: see identification.py
     slack: Slack = Slack()  # is added to the ends of an interval
+    refits: Array | None = None  # the estimate on each resample of a bootstrap
 
     def __sub__(self, other: "Scores | float") -> "Scores":
         if not isinstance(other, Scores):
@@ -123,7 +125,8 @@ class Scores:
         minuend = self.widened()
         subtrahend = other.widened()
         values, errors = minuend.values - subtrahend.values, minuend.errors - subtrahend.errors
-        return replace(minuend, values=values, errors=errors, slack=self.slack - other.slack)
+        refits = None if self.refits is None or other.refits is None else self.refits - other.refits
+        return replace(minuend, values=values, errors=errors, slack=self.slack - other.slack, refits=refits)
 
     def widened(self) -> "Scores":
         """Scores with the same estimate and standard error, whose widening is multiplied into the values and errors.
@@ -138,12 +141,11 @@ class Scores:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """The degrees of freedom of Student's t: the number of independent units, less 1."""
+        """The degrees of freedom of Student's t: the number of independent units or of refits, less 1."""
         if self.fixed_degrees:
             return self.fixed_degrees
-        if self.cluster is None:
-            return len(self.values) - 1
-        return int(self.cluster.max())
+        units = len(self.values) if self.cluster is None else int(self.cluster.max()) + 1
+        return (units if self.refits is None else min(units, len(self.refits))) - 1
 
     def influences(self) -> Array:
         """[units]: how far each unit moves the estimate. That is (Y_e − Ĵ) / N, summed over the unit's episodes."""
@@ -171,7 +173,11 @@ class Scores:
             prior=float(errors.prior @ errors.prior),
             rare=float(errors.rare @ errors.rare),
         )
-        return replace(unwidened, identification=(self.widening**2 - 1) * unwidened.total)
+        variance = replace(unwidened, identification=(self.widening**2 - 1) * unwidened.total)
+        if self.refits is None:
+            return variance
+        # A bootstrap cannot see what the prior holds back, so it never narrows an interval.
+        return replace(variance, bootstrap=max(float(self.refits.var(ddof=1)) - variance.total, 0.0))
 
 
 def covariance(family: Sequence[Scores]) -> Array:

@@ -21,8 +21,8 @@ def dose_response(
     design = study.data.design
     counts = np.bincount(design.log.action[design.log.action >= 0])
     curve: dict[str, Any] = {"doses": design.log.grid[: len(counts)].tolist(), "rows": counts.tolist(), "truth": None}
-    for roles, repeats in fits.items():
-        variations = repeats[0].variations
+    for roles in [roles for roles in PREFIXES if roles in fits]:
+        variations = fits[roles][0].variations
         assert variations is not None
         estimator = f"{PREFIXES[roles]}dr"
         of_target = evaluation.scores_of(estimator, design.cluster)  # each dose takes over its widening

@@ -24,7 +24,7 @@ from poml.estimation.inference.unknown import (
     slack_for_share,
 )
 from poml.estimation.results.saved_bridges import Bridges
-from poml.estimation.study import PREFIXES, PROXIMAL, Study
+from poml.estimation.study import DR_NAMES, PREFIXES, PROXIMAL, Study
 from poml.solvers.calibration import calibration
 from poml.solvers.sides import SIDES
 
@@ -47,15 +47,22 @@ class Evaluation:
     by_action: Array | None = None  # [episodes, actions], for a bandit: see `Variations`
 
     def scores_of(self, estimator: str, cluster: Array | None) -> Scores:
-        """An estimator's scores with all of their error. Results of earlier releases have no widening."""
-        widening = self.diagnostics.get("identification", {}).get(estimator, {}).get("widening", 1.0)
+        """An estimator's scores with all of their error."""
+        widening = self.diagnostics["identification"].get(estimator, {}).get("widening", 1.0)
         errors = Errors.from_row(self.errors[estimator][0])
         slack = self.slack() if estimator == "po_dr" else Slack()
-        return Scores(self.scores[estimator], cluster, errors, widening=widening, slack=slack)
+        return Scores(
+            self.scores[estimator], cluster, errors, widening=widening, slack=slack, refits=self.refits(estimator)
+        )
+
+    def refits(self, estimator: str) -> Array | None:
+        """Its value on each resample of the bootstrap, if there was one."""
+        values = self.diagnostics["bootstrap"].get(estimator)
+        return None if values is None else np.array(values)
 
     def slack(self, without: str = "") -> Slack:
         """All that PO-DR's interval is widened by, or all but one cause of it."""
-        causes = self.diagnostics.get("slack", {})
+        causes = self.diagnostics["slack"]
         return sum((Slack(**slack) for cause, slack in causes.items() if cause != without), Slack())
 
     @classmethod
@@ -65,12 +72,17 @@ class Evaluation:
         name: str,
         fits: dict[str, list[CrossFit]],
         curves: TrainingCurves,
-        tuning: list[dict[str, Any]] | None,
+        choosing: dict[str, Any],
         faults: LogFaults,
         coverage: Coverage,
         for_rivals: Slack,
     ) -> "Evaluation":
-        """Works out the intervals, and runs the checks. `fits` has the repeats under each choice of roles."""
+        """Works out the intervals, and runs the checks.
+
+        Args:
+            fits: The repeats under each choice of roles.
+            choosing: The diagnostics of how this solver compares with other candidates.
+        """
         cluster, level = study.data.design.cluster, study.settings.level
         repeats = fits[PROXIMAL]
         first_repeat = repeats[0]  # the diagnostics read only this one
@@ -83,8 +95,7 @@ class Evaluation:
         errors: dict[str, Array] = {}
         identifications: dict[str, Identification] = {}
         for roles, of_roles in fits.items():
-            prefix = PREFIXES[roles]
-            dr = f"{prefix}dr"
+            dr = DR_NAMES[roles]
             errors[dr] = Errors.mean_of([fit.errors for fit in of_roles]).to_rows()
             scores[dr] = Scores(_mean_scores(of_roles, "dr"), cluster, Errors.from_row(errors[dr][0]))
             if of_roles[0].solver.has_prior:  # without a posterior, there is no weak direction to go by
@@ -95,8 +106,8 @@ class Evaluation:
             estimates[dr] = Estimate.of(scores[dr], level)
             if not first_repeat.estimand.is_constant:
                 estimates[dr] = estimates[dr].within(*possible_range)
-            for estimator in ("mql", "mwl"):
-                estimates[prefix + estimator] = Estimate(float(_mean_scores(of_roles, estimator).mean()))
+            for estimator in ("mql", "mwl") if roles in PREFIXES else ():
+                estimates[PREFIXES[roles] + estimator] = Estimate(float(_mean_scores(of_roles, estimator).mean()))
             for estimator in of_roles[0].own_scores:
                 scores[estimator] = Scores(_mean([fit.own_scores[estimator] for fit in of_roles]), cluster)
                 errors[estimator] = Errors().to_rows()
@@ -118,7 +129,8 @@ class Evaluation:
             "roles": _roles_of(study.layout),
             "calibration": calibration(),
             "step_decay": study.step_decay,
-            "tuning": tuning,
+            "bootstrap": {},
+            **choosing,
         }
         return cls(
             estimates=estimates,

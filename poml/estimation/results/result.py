@@ -206,7 +206,7 @@ class Result:
                 {"first": first, "second": second, **self._difference_dict(first, second)}
                 for first, second in itertools.combinations(self.ranking, 2)
             ],
-            "by": {column: self._subgroup_rows(column) for column in self.settings.get("by", ())},
+            "by": {column: self._subgroup_rows(column) for column in self.settings["by"]},
             "settings": self.settings,
             "data": self.data,
             "policies": policies,
@@ -250,7 +250,7 @@ class Result:
     def _scores(self, name: str, estimator: str = "po_dr") -> Scores:
         """The scores of a target policy, or of the logged one."""
         if name == LOGGED:
-            return Scores(self.logged_returns, self.cluster)
+            return Scores(self.logged_returns, self.cluster, refits=self[None].refits(LOGGED))
         return self[name].scores_of(estimator, self.cluster)
 
     def _evaluations_behind(self, first: str, second: str | float) -> list[Evaluation]:
@@ -285,15 +285,15 @@ class Result:
             # Each subgroup has its own check of overlap, so another's lack of it casts no doubt.
             codes = [warning.code for warning in evaluation.warnings if warning.code != "missing_overlap"]
             policies[name] = PolicyScores(
-                scores=replace(self._scores(name), slack=evaluation.slack(without="overlap")),
+                scores=replace(self._scores(name), slack=evaluation.slack(without="overlap"), refits=None),
                 errors=evaluation.errors["po_dr"],
                 by_action=evaluation.by_action,
                 doubt=f"warned of: {', '.join(codes)}" if codes else "",
-                lacking=evaluation.diagnostics.get("overlap", {}).get("subgroups", {}).get(column),
-                unsupported=evaluation.diagnostics.get("overlap", {}).get("subgroup_shares", {}).get(column),
-                possible=evaluation.diagnostics.get("possible_range", (0.0, 0.0)),
+                lacking=evaluation.diagnostics["overlap"]["subgroups"].get(column),
+                unsupported=evaluation.diagnostics["overlap"]["subgroup_shares"].get(column),
+                possible=evaluation.diagnostics["possible_range"],
             )
-        policies[LOGGED] = PolicyScores(self._scores(LOGGED))
+        policies[LOGGED] = PolicyScores(Scores(self.logged_returns, self.cluster))
         return subgroup_table(self.subgroups, column, policies, self.settings["level"])
 
     def _policy_dict(self, name: str) -> dict[str, Any]:
@@ -320,7 +320,7 @@ class Result:
 
     def _bounds_dict(self, first: str, second: str | float = 0.0) -> dict[str, Any]:
         """The entry "bounds", if the setting `leftover` asks for it."""
-        strength = self.settings.get("leftover")
+        strength = self.settings["leftover"]
         if strength is None:
             return {}
         return {"bounds": list(self.bounds(strength, first, second))}
@@ -336,7 +336,7 @@ def _confounding_scale(evaluations: list[Evaluation]) -> float | None:
 
     One unseen cause may push two estimates apart, so their scales add.
     """
-    scales = [evaluation.diagnostics.get("confounding_scale") for evaluation in evaluations]
+    scales = [evaluation.diagnostics["confounding_scale"] for evaluation in evaluations]
     if None in scales:
         return None
     return sum(scale or 0.0 for scale in scales)

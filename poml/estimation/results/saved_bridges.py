@@ -1,7 +1,7 @@
 """A policy's fitted bridges as one module, and the file that stores them."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -108,21 +108,24 @@ class Bridges(nn.Module):
         observations = []
         proxies = []
         for layout, encoders in zip(self.layouts, self.encoders, strict=True):
-            observation, proxy = layout.matrices(log, self._encoded_columns(table, layout, encoders, device))
+            observation, proxy = layout.matrices(log, self._encoded_columns(log, table, layout, encoders, device))
             observations.append(torch.as_tensor(observation, device=device))
             proxies.append(torch.as_tensor(proxy, device=device))
         return torch.cat(observations, 1), torch.cat(proxies, 1)
 
     def _encoded_columns(
-        self, table: pd.DataFrame, layout: Layout, encoders: nn.Module, device: torch.device
+        self, log: Episodes, table: pd.DataFrame, layout: Layout, encoders: nn.Module, device: torch.device
     ) -> dict[str, Array]:
         """The features that one fold's encoders give, by the name that stands for each encoder's columns."""
-        features = {}
+        features: dict[str, Array] = {}
         for (name, sources), encoder in zip(layout.sources.items(), encoders.children(), strict=True):
             require(set(sources) <= set(table), f"The bridges read column {name!r}, which this log lacks. Add it.")
-            cells = table[sources]
-            if self.reading:
-                cells = self.reading.with_known_levels(cells)
+            if not sources:  # the encoder of the past comes last, and reads the rest of the proxy
+                cells = pd.DataFrame(replace(layout, proxies=layout.proxies[1:]).proxy_matrix(log, features))
+            elif self.reading:
+                cells = self.reading.with_known_levels(table[sources])
+            else:
+                cells = table[sources]
             features[name] = features_of(encoder, cells, device).cpu().numpy()
         return features
 

@@ -10,6 +10,7 @@ import inspect
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,21 +22,23 @@ from poml.bases.action_terms import ActionFeatures
 from poml.bases.basis import Basis
 from poml.bases.curves import Curves
 from poml.bases.feature_maps import Fourier, Nystrom, OneHot, Raw
+from poml.bases.layers import Layers, Recurrent, ResidualLayers, WithPast
 from poml.bases.measure import Measure
 from poml.bases.modules import Affine, AtForecast, Beside, Chain, Columns, Learned
 from poml.bases.scaling import Scaler
 from poml.bases.shapes import Corners, Ramps, Uncompressed
+from poml.data.past import Past
 from poml.encoders import CNN, Pretrained, Words
 from poml.errors import PomlError
 from poml.io.storage import check_format
 from poml.kernels import RBF, Laplace, Matern
 from poml.legacy.bridges import Projected, Truncated
 from poml.legacy.results import with_all_arguments
-from poml.networks import Blind, Counted, Encoded, Layers, Mean, ValueBridge, WeightBridge
+from poml.networks import Blind, Counted, Encoded, Mean, ValueBridge, WeightBridge
 from poml.plain_bridges import OwnBridge
 
 # These class names and their constructors' arguments are the stored format.
-TRAINED = (Layers, CNN, Words)  # the classes that have weights beyond their arguments
+TRAINED = (Layers, ResidualLayers, Recurrent, CNN, Words)  # the classes that have weights beyond their arguments
 PARTS: tuple[type[nn.Module], ...] = (
     *TRAINED,
     ActionFeatures,
@@ -67,10 +70,11 @@ PARTS: tuple[type[nn.Module], ...] = (
     Uncompressed,
     ValueBridge,
     WeightBridge,
+    WithPast,
 )
 PARTS_BY_NAME = {part.__name__: part for part in PARTS}
 
-Maker = Callable[[int], nn.Module] | None  # makes a user's own module, from its number of inputs
+Maker = Callable[..., nn.Module] | None  # makes a user's own module, from its number of inputs
 
 
 class Unknown(nn.Module):
@@ -113,7 +117,7 @@ class ModuleFile:
             return {"type": None, "weights": self._describe_weights(module)}
 
         # Each of these classes keeps its constructor's arguments as attributes of the same names.
-        names = inspect.signature(kind).parameters if "__init__" in vars(kind) else ()
+        names = inspect.signature(kind).parameters if kind.__init__ is not nn.Module.__init__ else ()
         arguments = {name: self.describe(getattr(module, name)) for name in names}
         description = {"type": kind.__name__, "arguments": arguments}
         if kind in TRAINED:
@@ -122,7 +126,10 @@ class ModuleFile:
 
     def _describe_weights(self, module: nn.Module) -> dict[str, Any]:
         weights = module.weights if isinstance(module, Unknown) else module.state_dict()
-        return {name: self.describe(tensor) for name, tensor in weights.items()}
+        # A module's extra state may be any plain value.
+        return {
+            name: self.describe(each) if isinstance(each, Tensor) else {"plain": each} for name, each in weights.items()
+        }
 
     def build(self, part: Any, maker: Maker = None, role: str = "network", inputs: int = 0) -> Any:
         """The inverse of `describe`.
@@ -139,6 +146,8 @@ class ModuleFile:
             return part
         if "tensor" in part:
             return self.tensors[part["tensor"]]
+        if "plain" in part:
+            return part["plain"]
 
         weights = {name: self.build(tensor) for name, tensor in part.get("weights", {}).items()}
         given = self.kernel if role == "kernel" else maker
@@ -164,6 +173,8 @@ class ModuleFile:
         stored = with_all_arguments(description["type"], description["arguments"])
         if kind is AtForecast:
             maker = self.value_network
+        elif kind is WithPast and stored["inputs"] is not None and maker and not isinstance(maker, nn.Module):
+            maker = partial(maker, fields=Past(stored["columns"], stored["flags"]).shape[1])
         arguments = {}
         for name, argument in stored.items():
             argument_role = "kernel" if name == "kernel" else role

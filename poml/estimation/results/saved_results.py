@@ -28,10 +28,11 @@ from poml.estimation.inference.estimates import Estimate
 from poml.estimation.inference.subgroups import Subgroups
 from poml.estimation.results import saved_bridges
 from poml.estimation.results.evaluation import Evaluation
+from poml.estimation.results.result_file import read_result
 from poml.estimation.results.saved_bridges import Bridges
 from poml.io.ownership import require_replaceable
-from poml.io.storage import as_json, check_format, read_json, write_together
-from poml.io.summary import RESULT_FILE, RESULT_FORMAT
+from poml.io.storage import as_json, check_format, write_together
+from poml.io.summary import RESULT_FILE
 from poml.legacy.results import as_current_errors
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ def _decoded(rows: int, text: str) -> Array:
 
 def load(folder: Path, **parts: Any) -> dict[str, Any]:
     """The fields of the `Result` in a folder. `parts` are a user's own modules: see `load_bridges`."""
-    stored = read_json(folder / RESULT_FILE, RESULT_FORMAT)
+    stored = read_result(folder)
     columns, metadata = _read_scores_file(folder / SCORES_FILE)
     bridges = saved_bridges.load_bridges(folder, **parts)
     errors = {key: _decoded(*encoded) for key, encoded in json.loads(metadata.get("errors", "{}")).items()}

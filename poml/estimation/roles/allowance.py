@@ -3,10 +3,8 @@
 At the test's own level it reaches all the way, from either side. So it does not jump where the choice does.
 """
 
-from dataclasses import replace
-
 from poml.estimation.fitting.crossfit import cross_fit
-from poml.estimation.fitting.quick import quick_settings
+from poml.estimation.fitting.quick import QUICK_SOLVER
 from poml.estimation.inference.scores import Slack
 from poml.estimation.roles.choice import Choice, under
 from poml.estimation.roles.overidentification import Roles
@@ -20,7 +18,7 @@ def slack_for_rivals(study: Study, choice: Choice, workers: int) -> dict[str, Sl
         return dict.fromkeys(study.targets, Slack())
 
     def estimates_under(roles: Roles) -> dict[str, float]:
-        quick = replace(under(study, roles), settings=quick_settings(study.settings), state=None).with_columns()
+        quick = under(study, roles).for_solver(QUICK_SOLVER).with_columns()
         fits = cross_fit(quick, 0, Context(workers=workers), curves={})
         return {name: float(fit.scores["dr"].mean()) for (name, _), fit in fits.items()}
 

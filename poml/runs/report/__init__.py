@@ -1,23 +1,23 @@
 """`poml report`: runs and sweeps in tables and figures."""
 
-import math
-from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from poml.errors import require
+from poml.estimation.results.result_file import read_result
 from poml.io import plots, summary
-from poml.io.grid import Grid, digits
+from poml.io.grid import Grid
 from poml.io.overlap import thinnest_rows
-from poml.io.storage import read_json
 from poml.runs.folder import Run, typed
-from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, warned_of, what_mattered
-from poml.runs.report.figures import measure_figure, setting_text, training_figure
+from poml.runs.report.answer import answer_figure, answer_grid, answers, explained_warnings, warned_of
+from poml.runs.report.cells import cell_grids
+from poml.runs.report.figures import metric_figure, training_figure
+from poml.runs.report.metrics import metric_table, with_errors
 from poml.runs.report.page import Report
-from poml.runs.report.tidy import SEEDS, SOURCE, cell_statistics, differences, result_rows, sweep_rows, trust_statistics
+from poml.runs.report.paired import comparisons, paired_grid, ranking_grids, verdicts
+from poml.runs.report.tidy import SOURCE, Runs, differences, is_of_the_solver, result_rows
 from poml.runs.report.tree import tree_figure
 from poml.runs.search import best_trial
 from poml.runs.sweep import Sweep
@@ -28,6 +28,14 @@ NAMED_SETTINGS = 4
 def build_report(folders: Path | list[Path]) -> Report:
     """Of one run, of one sweep, or of several of either on the same axes."""
     folders = [folders] if isinstance(folders, Path) else folders
+    sources = sources_of(folders)
+    if len(folders) == 1 and Run(folders[0]).state == "finished":
+        return _run_report(folders[0])
+    return _sweep_report(sources)
+
+
+def sources_of(folders: list[Path]) -> dict[str, Sweep]:
+    """The folders by their short names. Each must hold a finished run, or a sweep."""
     for folder in folders:
         state = Run(folder).state
         require(
@@ -35,9 +43,7 @@ def build_report(folders: Path | list[Path]) -> Report:
             f"The run in {folder} has no result ({state}). Finish it with `poml resume {typed(folder)}`.",
         )
         require(Sweep(folder).runs, f"There is no run in {folder}. Give a folder that `poml train` wrote.")
-    if len(folders) == 1 and Run(folders[0]).state == "finished":
-        return _run_report(folders[0])
-    return _sweep_report(dict(zip(_short_names(folders), map(Sweep, folders), strict=True)))
+    return dict(zip(_short_names(folders), map(Sweep, folders), strict=True))
 
 
 def _short_names(folders: list[Path]) -> list[str]:
@@ -51,7 +57,7 @@ def _short_names(folders: list[Path]) -> list[str]:
 
 
 def _run_report(folder: Path) -> Report:
-    result = read_json(folder / summary.RESULT_FILE, summary.RESULT_FORMAT)
+    result = read_result(folder)
     codes = dict.fromkeys(warning["code"] for each in result["policies"].values() for warning in each["warnings"])
     brief = [f"Warnings: {', '.join(codes)}." if codes else "No warnings."]
     if notes := result["data"]["notes"]:
@@ -73,6 +79,8 @@ def _run_report(folder: Path) -> Report:
         grids = further + grids
         if learning["leaves"]:
             figures = {"tree": tree_figure(learning["leaves"])} | figures
+    table = pd.DataFrame(result_rows(result))
+    grids += ranking_grids(with_errors(table).assign(run=""), [])
     printed = [answer, *summary.breakdowns(result)[:1]]
     return Report(
         title=f"poml run: {folder.resolve().name}",
@@ -82,48 +90,31 @@ def _run_report(folder: Path) -> Report:
         warnings=summary.warning_lines(result),
         notes=notes,
         grids=[grid for grid in grids if grid not in printed],
-        table=pd.DataFrame(result_rows(result)),
+        table=table,
         figures=figures,
     )
 
 
 def _sweep_report(sources: dict[str, Sweep]) -> Report:
-    table, varied = sweep_rows(sources)
-    finished, stopped = table[table["state"] == "finished"], table[table["state"] != "finished"]
-    factors = [key for key in varied if key not in SEEDS]
-    if len(sources) > 1:
-        factors.insert(0, SOURCE)
-    if finished["policy"].nunique() > 1:
-        factors.append("policy")
-
-    tally: Counter[str] = Counter()
-    for sweep in sources.values():
-        tally.update(sweep.tally())
-    counts = ", ".join(f"{count} {state}" for state, count in tally.items())
-    lines = [f"Jobs: {counts}. Varied: {', '.join(varied) or 'nothing'}.", *_differing(sources)]
+    runs = Runs.of(sources)
+    finished, factors, stopped = runs.finished, runs.factors, runs.table[runs.table["state"] != "finished"]
+    counts = ", ".join(f"{count} {state}" for state, count in runs.tally.items())
+    lines = [f"Jobs: {counts}. Varied: {', '.join(runs.varied) or 'nothing'}.", *_differing(sources)]
     [first, *others] = sources.values()
     is_search = not others and first.exists and first.plan.get("search")
     if is_search:
         lines += best_trial(first)
 
-    cautions = []
-    if tally.total() > tally["finished"]:
-        cautions.append("Some jobs have no result. The means cover finished jobs only.")
-    if finished["earlier_release"].nunique() > 1:
-        cautions.append(
-            "This sweep mixes releases: an earlier one fitted some jobs, with other solvers. report.csv marks them."
-        )
     answer, grids, figures = [], [], {}
     if len(finished):
-        found, cells = answers(finished, factors), cell_statistics(finished, factors)
-        known = bool(cells["mse"].notna().any())
+        found, known = answers(finished, factors), bool(finished["truth"].notna().all())
+        answer += [answer_grid(found, factors), *ranking_grids(finished, factors)]
+        figures = {"answer": answer_figure(found, factors)} | _sweep_figures(finished, factors)
+        grids = cell_grids(finished, factors)
         if not is_search:  # a search's answer is its best trial
-            lines = what_mattered(found, factors) + lines
-        answer.append(answer_grid(found, factors))
-        figures = {"answer": answer_figure(found, factors)} | _sweep_figures(finished, cells, factors, known)
-        grids = _cell_grids(cells, factors, known)
-        if known:
-            grids.append(_trust_grid(trust_statistics(finished[finished["truth"].notna()], factors), factors))
+            compared = comparisons(finished, factors, known)
+            lines = verdicts(compared, factors, known) + lines
+            grids = [paired_grid(compared, known)] * bool(compared) + grids
     if len(stopped):
         rows = stopped[["run", "state", "error"]].to_numpy().tolist()
         answer.append(Grid("Jobs with no result", ["Job", "State", "Cause"], rows))
@@ -131,11 +122,11 @@ def _sweep_report(sources: dict[str, Sweep]) -> Report:
         title=f"poml {'comparison' if others else 'sweep'}: {', '.join(sources)}",
         lines=lines,
         answer=answer,
-        brief=cautions + warned_of(finished),
-        warnings=cautions + explained_warnings(finished),
+        brief=runs.cautions + warned_of(finished),
+        warnings=runs.cautions + explained_warnings(finished),
         notes=[],
         grids=grids,
-        table=table,
+        table=runs.table,
         figures=figures,
     )
 
@@ -149,63 +140,23 @@ def _differing(sources: dict[str, Sweep]) -> list[str]:
     return [f"{' and '.join(sources)} differ in {', '.join(found[:NAMED_SETTINGS])}{more}."]
 
 
-def _sweep_figures(finished: pd.DataFrame, cells: pd.DataFrame, factors: list[str], known: bool) -> dict[str, Figure]:
-    measures = {"relative_bias": "bias", "relative_mse": "mse"} if known else {"estimates": "value"}
-    measures["held_out_score"] = "held_out_score"
-    figures = {name: measure_figure(cells, factors, measure) for name, measure in measures.items()}
-    trained = finished[(finished["estimator"] == "po_dr") & finished["curve"].map(bool)]
-    if len(trained):
+def _sweep_figures(finished: pd.DataFrame, factors: list[str]) -> dict[str, Figure]:
+    def against_the_last(keys: list[str], metric: str, runs: pd.DataFrame) -> Figure:
+        x = keys[-1] if keys else None
+        others = [key for key in factors if key != x]
+        return metric_figure(metric_table(runs, factors, metric), metric, x, others, runs["level"].iloc[0])
+
+    metrics = {"estimates": "estimate"}
+    if finished["truth"].fillna(0).any():
+        metrics = {"relative_bias": "log_bias", "relative_mse": "log_mse"}
+    # Each source takes a colour, which leaves room for only two estimators.
+    shown = finished[finished["estimator"].isin(["po_dr", "dr"])] if SOURCE in factors else finished
+    settings = [key for key in factors if key != SOURCE]
+    figures = {name: against_the_last(settings, metric, shown) for name, metric in metrics.items()}
+
+    own = finished[finished["estimator"] == "po_dr"]
+    if of_the_solver := [key for key in factors if is_of_the_solver(key)]:  # only those leave the log as it is
+        figures["held_out_score"] = against_the_last(of_the_solver, "held_out_score", own)
+    if len(trained := own[own["curve"].map(bool)]):
         figures["curves"] = training_figure(trained, factors)
     return figures
-
-
-def _cell_grids(cells: pd.DataFrame, factors: list[str], known: bool) -> list[Grid]:
-    def number(value: Any, form: str) -> str:
-        return "" if pd.isna(value) else format(value, form)
-
-    def log(value: float) -> float:
-        return math.log(abs(value)) if value else -math.inf
-
-    header = [*factors, "Estimator", "Runs", "Mean", "Mean s.e."]
-    header += ["Truth", "Log bias", "Log MSE", "Covered"] * known + ["Warned", "Held-out score"]
-    rows = []
-    # An estimator with no error of its own follows the DR that is listed before it.
-    for cell in cells.assign(scale=cells["se"].ffill()).to_dict("records"):
-        row = [*(setting_text(cell[key]) for key in factors), summary.title_of(cell["estimator"]), str(cell["runs"])]
-        error = cell["value_se"] if cell["value_se"] > 0 else cell["scale"]  # of the mean, or of the one run
-        row += [digits(cell["value"], error), number(cell["se"], ".2g")]
-        if known:
-            row += [
-                "" if pd.isna(cell["truth"]) else summary.truth_text(cell["truth"]),
-                number(log(cell["bias"]), ".2f"),
-                number(log(cell["mse"]), ".2f"),
-            ]
-            row.append(number(cell["covered"], ".0%"))
-        own = cell["estimator"] == "po_dr"
-        rows.append(row + ([number(cell["warned"], ".0%"), number(cell["held_out_score"], ".2g")] if own else ["", ""]))
-    grids = [Grid("Each cell, over its seeds", header, rows, len(factors) + 1)]
-    if known and factors:
-        means = cells["mse"].map(log).groupby(cells["estimator"], sort=False).mean()
-        overall = [[summary.title_of(str(name)), f"{mean:.2f}"] for name, mean in means.items()]
-        grids.append(Grid("Mean over the cells", ["Estimator", "Log relative MSE"], overall))
-    return grids
-
-
-def _trust_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
-    columns = {
-        "Runs": ("runs", "d"),
-        "Bias": ("gap", "+.2g"),
-        "RMSE": ("rmse", ".3g"),
-        "Naive RMSE": ("naive_rmse", ".3g"),
-        "Covered": ("covered", ".0%"),
-        "Half-width": ("half_width", ".3g"),
-        "Warned": ("warned", ".0%"),
-        "Unwarned misses": ("unwarned_miss", ".0%"),
-        "Seconds": ("seconds", ".1f"),
-    } | ({"Median curve MSE": ("curve_mse", ".3g")} if cells["curve_mse"].notna().any() else {})
-    rows = [
-        [setting_text(cell[key]) for key in factors]
-        + ["" if pd.isna(cell[key]) else format(cell[key], form) for key, form in columns.values()]
-        for cell in cells.to_dict("records")
-    ]
-    return Grid("PO-DR's intervals and warnings", [*factors, *columns], rows, len(factors))

@@ -1,4 +1,4 @@
-"""What a sweep found: each cell's estimate against the truth or the logged return, and which setting mattered."""
+"""What a sweep found: each cell's estimate against the truth or the logged return."""
 
 from collections import Counter
 
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from poml.io.grid import Grid, digits
 from poml.io.plots import add_legend, plain_text, style
 from poml.io.summary import TITLES, truth_text
-from poml.runs.report.figures import setting_text
+from poml.runs.report.tidy import setting_text
 
 MOST_DRAWN = 60
 OWN = "estimator "  # begins the column of a user's own
@@ -16,9 +16,9 @@ OWN = "estimator "  # begins the column of a user's own
 
 def answers(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
     """One row a cell. The interval is that of a typical run: its ends are means over the cell's seeds."""
-    runs = finished.assign(all="all runs").astype(dict.fromkeys(("se", "ci_low", "ci_high"), float))
+    runs = finished.assign(all="all runs")
     own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
-    cells = own[["value", "se", "ci_low", "ci_high", "truth", "logged"]].mean()
+    cells = own[["value", "se", "ci_low", "ci_high", "truth", "truth_se", "logged"]].mean()
     codes = own["warnings"].agg(lambda each: " ".join(sorted({code for run in each for code in run.split()})))
     for name in _own_estimators(runs):
         of_name = runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False)
@@ -40,7 +40,7 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
             if pd.isna(cell["ci_low"])
             else " to ".join(digits(cell[end], cell["se"]) for end in ("ci_low", "ci_high")),
             *("" if pd.isna(cell[column]) else digits(cell[column], cell["se"]) for column in own),
-            truth_text(cell[against]) if against == "truth" else digits(cell[against], cell["se"]),
+            truth_text(cell[against], cell["truth_se"]) if against == "truth" else digits(cell[against], cell["se"]),
             cell["warnings"],
         ]
         for cell in cells.to_dict("records")
@@ -58,40 +58,6 @@ def answer_grid(cells: pd.DataFrame, factors: list[str]) -> Grid:
         rows,
         len(factors),
     )
-
-
-def what_mattered(cells: pd.DataFrame, factors: list[str]) -> list[str]:
-    """How far each setting moves the estimate, the farthest first. With a true value, how far it moves the error."""
-    known = _reference(cells) == "truth"
-    measure, half_width = cells["value"] - (cells["truth"] if known else 0), (cells["ci_high"] - cells["ci_low"]) / 2
-    sizes = {key: _largest_movement(measure, cells[factors], key) for key in factors}
-    ranges = sorted(((size, key) for key, size in sizes.items() if size is not None), reverse=True)
-    tangled = [key for key, size in sizes.items() if size is None]
-    lines = [f"No two cells differ in {' or in '.join(tangled)} alone, so compare those by eye."] if tangled else []
-    if not ranges:
-        return lines
-    moves = ", ".join(f"{key} by up to {size:.2g}" for size, key in ranges)
-    lines.append(f"What moved the {'error' if known else 'estimate'}: {moves}.")
-    if half_width.notna().any():
-        matter = [key for size, key in ranges if size > half_width.median()]
-        lines.append(
-            f"A typical interval is ±{half_width.median():.2g}, so "
-            + (
-                f"{' and '.join(matter)} mattered."
-                if matter
-                else f"{'none of these' if tangled else 'no setting'} mattered much."
-            )
-        )
-    return lines
-
-
-def _largest_movement(measure: pd.Series, settings: pd.DataFrame, key: str) -> float | None:
-    """Among cells that differ in `key` alone, if any do. A mean over the others would let opposite movements cancel."""
-    others = [settings[other] for other in settings if other != key]
-    groups = measure.groupby(others or (lambda _: "all"), dropna=False)
-    if groups.size().max() < 2:
-        return None
-    return float((groups.max() - groups.min()).max())
 
 
 def warned_of(finished: pd.DataFrame) -> list[str]:
@@ -131,6 +97,9 @@ def answer_figure(cells: pd.DataFrame, factors: list[str]) -> Figure:
             axes.plot(shown["naive"], rows, "o", color="0.45", markerfacecolor="white", label="naive DR")
         label = "true value" if against == "truth" else "logged policy"
         axes.plot(shown[against], rows, "|", color="black", markersize=16, markeredgewidth=1.5, label=label)
+        if against == "truth":
+            margin = 2 * shown["truth_se"]
+            axes.hlines(rows, shown["truth"] - margin, shown["truth"] + margin, color="0.8", linewidth=12, zorder=0)
         warned = [" (warned)" * bool(codes) for codes in shown["warnings"]]
         axes.set_yticks(rows, [(name[:70] or "all runs") + mark for name, mark in zip(names, warned, strict=True)])
         axes.set(xlabel="value", ylim=(len(shown) - 0.5, -0.5))

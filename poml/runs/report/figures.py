@@ -1,67 +1,96 @@
-"""A sweep's figures: one measure against the setting that was swept last, with a panel for each of the others."""
+"""A sweep's figures: one metric against one setting, with a panel for each value of the others."""
 
 import textwrap
 from typing import Any
 
+import matplotlib
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from poml.io.plots import add_legend, panels, plain_text, style
-from poml.runs.report.tidy import SOURCE
+from poml.runs.report.metrics import METRICS
+from poml.runs.report.tidy import SOURCE, setting_text
 
 MOST_PANELS, MOST_LEVEL_TICKS, TITLE_WIDTH = 24, 6, 45
 MOST_CURVES = 10
-LABELS = {
-    "bias": "log relative bias",
-    "mse": "log relative MSE",
-    "value": "estimate",
-    "held_out_score": "held-out score",
-}
+COLUMN, PAGE = 3.3, 6.8  # inches: a column of a paper, and both
+PRINT: Any = {"font.size": 8, "axes.titlesize": 8, "lines.linewidth": 1.2, "legend.fontsize": 7.5}
+WIDE_RANGE = 8  # a ratio of the largest number to the smallest, from which an axis is logarithmic
+MARKERS = "osD^vPX*h"  # so that the lines differ in grey too
 
 
-def measure_figure(cells: pd.DataFrame, factors: list[str], measure: str) -> Figure:
-    """Bands are two standard errors of the mean over a cell's runs."""
-    cells = cells[cells["estimator"] == "po_dr"] if measure == "held_out_score" else cells
-    sources = list(dict.fromkeys(cells[SOURCE])) if SOURCE in factors else []
-    if sources:  # each gets a colour, which leaves room only for the estimators that have an interval
-        cells = cells[cells["se"].notna() & (cells["estimator"] != "oracle_dr")]
-    *others, across = [key for key in factors if key != SOURCE] or [""]
-    groups: list[Any] = list(cells.groupby(others, dropna=False)) if others else [((), cells)]
-    with plain_text():
-        figure, all_axes = panels(min(len(groups), MOST_PANELS))
-        for axes, (values, part) in zip(all_axes, groups, strict=False):
-            ticks = list(dict.fromkeys(part[across])) if across else ["all runs"]
+def metric_figure(table: pd.DataFrame, metric: str, x: str | None, others: list[str], level: float) -> Figure:
+    """Of a `metric_table`. One panel fits a paper's column, and several its page. Sources share their panels."""
+    is_score = metric == "held_out_score"  # those of different logs are on different scales
+    sources = list(dict.fromkeys(table[SOURCE])) if SOURCE in others and not is_score else []
+    others = [key for key in others if key != SOURCE or not sources]
+    groups: list[Any] = list(table.groupby(others, dropna=False, sort=False)) if others else [((), table)]
+    count = min(len(groups), MOST_PANELS)
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    estimators = list(dict.fromkeys(table["estimator"]))
+    ideal = level if metric == "coverage" else METRICS[metric].ideal
+
+    with plain_text(), matplotlib.rc_context(PRINT):
+        figure = Figure(figsize=(COLUMN if count == 1 else PAGE, 2.1 * rows + 0.5), layout="constrained")
+        for at, (values, part) in enumerate(groups[:count]):
+            shared = figure.axes[0] if at and not is_score else None
+            axes = figure.add_subplot(rows, columns, at + 1, sharey=shared)
+            places = _lay_out_x(axes, part[x] if x else pd.Series(["all runs"]))
             for _, line in part.groupby([SOURCE, "estimator"] if sources else "estimator", sort=False):
-                drawn = style(line["estimator"].iloc[0])
+                estimator = line["estimator"].iloc[0]
+                drawn = style(estimator) | {"marker": MARKERS[estimators.index(estimator) % len(MARKERS)]}
                 if sources:
                     source = line[SOURCE].iloc[0]
                     drawn |= {"color": f"C{sources.index(source)}", "label": f"{source}: {drawn['label']}"}
-                x = np.array([ticks.index(value) for value in line[across]] if across else [0])
-                middle, margin = line[measure].to_numpy(float), 2 * line[f"{measure}_se"].fillna(0).to_numpy(float)
-                low, high = middle - margin, middle + margin
-                if measure in ("bias", "mse"):
-                    size = np.abs(middle) + 1e-300  # a band that reaches 0 is cut a factor e² below the line
-                    middle, low, high = np.log([size, np.maximum(size - margin, size / np.e**2), size + margin])
-                axes.plot(x, middle, marker="o", markersize=3.5, **drawn)
-                reach = x if len(x) > 1 else x + np.array([-0.05, 0.05])
-                axes.fill_between(reach, low, high, color=drawn["color"], alpha=0.1, linewidth=0)
-            axes.set_xticks(
-                range(len(ticks)),
-                [setting_text(tick, 4) for tick in ticks],
-                rotation=90 * (len(ticks) > MOST_LEVEL_TICKS),
-            )
-            title = ", ".join(f"{name} = {setting_text(value)}" for name, value in zip(others, values, strict=True))
-            axes.set(xlabel=across, ylabel=LABELS[measure], xlim=(-0.3, len(ticks) - 0.7))
+                _draw_line(axes, [places[value] for value in line[x]] if x else [0], line, metric, drawn)
+            if ideal is not None:
+                axes.axhline(ideal, color="black", linewidth=0.6)
+            axes.set(xlabel=x or "", ylabel=METRICS[metric].label if at % columns == 0 else "")
             # Matplotlib's own wrapping reads dollar signs as mathematics.
-            axes.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium")
-        for axes in all_axes[1:]:
-            axes.sharey(all_axes[0])
-            axes.autoscale(axis="y")
+            titles = [f"{name} = {setting_text(value)}" for name, value in zip(others, values, strict=True)]
+            axes.set_title("\n".join(textwrap.fill(title, TITLE_WIDTH) for title in titles))
+        if metric in ("rmse", "width") and _is_wide(table[metric].dropna()):
+            figure.axes[0].set_yscale("log")
+            figure.axes[0].yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+            if table[metric].max() < WIDE_RANGE**3 * table[metric].min():
+                figure.axes[0].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         if len(groups) > MOST_PANELS:
             figure.suptitle(f"The first {MOST_PANELS} of {len(groups)} panels; the table has all")
         add_legend(figure)
     return figure
+
+
+def _lay_out_x(axes: Axes, values: pd.Series) -> dict[Any, float]:
+    """Puts a tick at each value, and returns their places. Numbers keep their distances."""
+    ticks = list(dict.fromkeys(values))
+    is_numeric = pd.api.types.is_numeric_dtype(values)
+    places = dict(zip(ticks, ticks if is_numeric else range(len(ticks)), strict=True))
+    if is_numeric and _is_wide(values):
+        axes.set_xscale("log")
+        axes.xaxis.set_ticks([], minor=True)
+    elif not is_numeric:
+        axes.set_xlim(-0.3, len(ticks) - 0.7)
+    labels = [setting_text(tick, 4) for tick in ticks]
+    axes.set_xticks(list(places.values()), labels, rotation=90 * (len(ticks) > MOST_LEVEL_TICKS))
+    return places
+
+
+def _is_wide(numbers: pd.Series) -> bool:
+    return bool(numbers.min() > 0 and numbers.max() >= WIDE_RANGE * numbers.min())
+
+
+def _draw_line(axes: Axes, places: list[float], line: pd.DataFrame, metric: str, drawn: dict[str, Any]) -> None:
+    order = np.argsort(places)
+    across, (middle, low, high) = np.array(places)[order], line[[metric, "low", "high"]].to_numpy(float)[order].T
+    axes.plot(across, middle, markersize=3.5, **drawn)
+    if len(across) > 1:
+        axes.fill_between(across, low, high, color=drawn["color"], alpha=0.12, linewidth=0)
+    else:
+        axes.vlines(across, low, high, color=drawn["color"])
 
 
 def training_figure(trained: pd.DataFrame, factors: list[str]) -> Figure:
@@ -84,7 +113,3 @@ def training_figure(trained: pd.DataFrame, factors: list[str]) -> Figure:
             axes.set_title(f"The first {MOST_CURVES} of {len(cells)} cells")
         add_legend(figure)
     return figure
-
-
-def setting_text(value: object, digits: int = 10) -> str:
-    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)

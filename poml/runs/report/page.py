@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from dataclasses import dataclass, field, replace
 from html import escape
 from pathlib import Path
@@ -51,7 +52,7 @@ class Report:
 
     def write(self, folder: Path) -> Path:
         files = {
-            f"{name}.{kind}": _drawn(figure, kind) for name, figure in self.figures.items() for kind in ("pdf", "png")
+            f"{name}.{kind}": drawn(figure, kind) for name, figure in self.figures.items() for kind in ("pdf", "png")
         }
         body = [f"<h1>{escape(self.title)}</h1>", *(f"<p>{escape(line)}</p>" for line in self.lines)]
         pictures = [_picture(figure, name, files[f"{name}.png"]) for name, figure in self.figures.items()]
@@ -61,9 +62,14 @@ class Report:
         body += [f"<p>{escape(note)}</p>" for note in self.notes]
         body += [f"<section>{''.join(pictures[1:])}</section>", *grids[1:]]
         head = f"{OPENING}{escape(self.title)}</title><style>{STYLE}</style>"
-        files["report.csv"] = (
-            self.table.drop(columns=NOT_IN_THE_CSV).rename(columns=inert).map(inert).to_csv(index=False).encode()
-        )
+        files["report.csv"] = as_csv(self.table.drop(columns=NOT_IN_THE_CSV))
+        for grid in (*self.answer, *self.grids):
+            name = "table_" + "_".join(re.findall(r"[a-z0-9]+", grid.title.partition(": the")[0].lower()))[:60]
+            name += "_" * sum(other.startswith(name) and other.endswith(".tex") for other in files)
+            files |= {
+                f"{name}.csv": as_csv(pd.DataFrame(grid.rows, columns=grid.header)),
+                f"{name}.tex": as_latex(grid),
+            }
         files["report.html"] = "\n".join([head, *body]).encode()
         write_recorded(folder, files, _unrecorded(folder))
         return folder / "report.html"
@@ -93,14 +99,27 @@ def _unrecorded(folder: Path) -> list[str]:
     return [page.name, *[table.name] * is_tidy, *(f"{name}.{kind}" for name in pictures for kind in ("png", "pdf"))]
 
 
-def _drawn(figure: Figure, kind: str) -> bytes:
+def as_csv(table: pd.DataFrame) -> bytes:
+    return table.rename(columns=inert).map(inert).to_csv(index=False).encode()
+
+
+def as_latex(grid: Grid) -> bytes:
+    """A `tabular` that needs the package booktabs."""
+    table = pd.DataFrame(grid.rows, columns=grid.header)
+    alignment = "l" * grid.keys + "r" * (len(grid.header) - grid.keys)
+    text = table.to_latex(index=False, escape=True, column_format=alignment)
+    text = re.sub(r"^([\[*])", r"{}\1", text, flags=re.MULTILINE)  # after a line's end, these would be its options
+    return text.replace("<", r"\textless{}").replace(">", r"\textgreater{}").replace("±", r"$\pm$").encode()
+
+
+def drawn(figure: Figure, kind: str, dpi: int = 160) -> bytes:
     stream = io.BytesIO()
     with plain_text():
-        figure.savefig(stream, format=kind, dpi=140)
+        figure.savefig(stream, format=kind, dpi=dpi)
     return stream.getvalue()
 
 
 def _picture(figure: Figure, name: str, content: bytes) -> str:
     title = name.replace("_", " ").capitalize().replace("mse", "MSE")
-    source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 80)
+    source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 110)
     return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'

@@ -1,17 +1,19 @@
 """Runs on disk -> one row for each run, policy and estimator. Configs are read as plain data, never built."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import yaml
 
-from poml.io.storage import read_json
-from poml.io.summary import RESULT_FILE, RESULT_FORMAT
+from poml.estimation.results.result_file import read_result
 from poml.legacy.results import is_of_earlier_solvers
 from poml.runs.folder import CONFIG_FILE, Run, setting_of
-from poml.runs.sweep import Sweep
+from poml.runs.report.metrics import with_errors
+from poml.runs.sweep import SOLVER_GROUPS, Sweep
 
 SEEDS = ("seed", "data.seed")  # runs that differ only in these are repeats of one cell
 FIELDS = [
@@ -24,19 +26,73 @@ FIELDS = [
     "ci_low",
     "ci_high",
     "truth",
+    "truth_se",
     "held_out_score",
+    "held_out_score_se",
     "warnings",
     "error",
     "seconds",
     "curve_mse",
     "earlier_release",
     "logged",
+    "level",
+    "truth_id",
     "messages",
     "curve",
 ]
-NOT_IN_THE_CSV = ["messages", "curve"]
-OF_THE_SOLVER = ("solver.", "network.", "kernel.", "trainer.", "optimizer.", "scheduler.")
+WORKED_OUT = ("gap", "width", "covered", "warned")  # by `with_errors`
+NOT_IN_THE_CSV = ["truth_id", "messages", "curve"]
 SOURCE = "source"  # the column that says which of several folders a run is from
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The jobs of some folders."""
+
+    table: pd.DataFrame  # all rows
+    finished: pd.DataFrame  # those of the jobs with a result, `with_errors`
+    varied: list[str]  # the columns of the settings that varied within a folder
+    factors: list[str]  # the columns that tell the cells apart
+    tally: Counter[str]  # the number of jobs in each state
+
+    @classmethod
+    def of(cls, sources: dict[str, Sweep]) -> "Runs":
+        table, varied = _sweep_rows(sources)
+        table = _with_best_truths(table)
+        finished = with_errors(table[table["state"] == "finished"])
+        factors = [SOURCE] * (len(sources) > 1) + [key for key in varied if key not in SEEDS]
+        if finished["policy"].nunique() > 1:
+            factors.append("policy")
+        tally: Counter[str] = Counter()
+        for sweep in sources.values():
+            tally.update(sweep.tally())
+        return cls(table, finished, varied, factors, tally)
+
+    @property
+    def cautions(self) -> list[str]:
+        cautions = []
+        if self.tally.total() > self.tally["finished"]:
+            cautions.append("Some jobs have no result. The means cover finished jobs only.")
+        if self.finished["earlier_release"].nunique() > 1:
+            cautions.append(
+                "This sweep mixes releases: an earlier one fitted some jobs, with other solvers. report.csv marks them."
+            )
+        return cautions
+
+
+def _with_best_truths(table: pd.DataFrame) -> pd.DataFrame:
+    """A job rolls out only as long as its own estimate needs. All jobs of one true value get the most precise."""
+    best = table.dropna(subset="truth_id").sort_values("truth_se").drop_duplicates("truth_id").set_index("truth_id")
+    columns = {name: table["truth_id"].map(best[name]).astype(float) for name in ("truth", "truth_se")}
+    return table.assign(**{name: column.fillna(table[name].astype(float)) for name, column in columns.items()})
+
+
+def is_of_the_solver(key: str) -> bool:
+    return key.partition(".")[0] in SOLVER_GROUPS
+
+
+def setting_text(value: object, digits: int = 10) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 
 def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
@@ -48,6 +104,10 @@ def result_rows(result: dict[str, Any]) -> list[dict[str, Any]]:
             "se": estimate.get("se"),
             **dict(zip(("ci_low", "ci_high"), estimate.get("ci", (None, None)), strict=True)),
             "truth": each["truth"] and each["truth"]["value"],
+            "truth_se": each["truth"] and each["truth"]["se"],
+            "truth_id": each["truth"] and each["truth"].get("id"),
+            "level": result["settings"]["level"],
+            "held_out_score_se": each["diagnostics"]["held_out_score_se"],
             "held_out_score": each["diagnostics"]["held_out_score"],
             "warnings": " ".join(warning["code"] for warning in each["warnings"]),
             "seconds": result["seconds"]["fit"],
@@ -77,13 +137,13 @@ def _curve_error(curve: dict[str, Any] | None, estimator: str) -> float | None:
     return float(np.mean((found - curve["truth"]["values"]) ** 2))
 
 
-def sweep_rows(sources: dict[str, Sweep]) -> tuple[pd.DataFrame, list[str]]:
+def _sweep_rows(sources: dict[str, Sweep]) -> tuple[pd.DataFrame, list[str]]:
     """The rows of some folders by name, and the columns of the settings that varied within any of them.
 
     A job with no result has one row. Several folders also get the column `SOURCE`.
     """
     varied = dict.fromkeys(key for sweep in sources.values() for key in _varied(sweep))
-    columns = {key: f"config.{key}" if key in (*FIELDS, SOURCE) else key for key in varied}
+    columns = {key: f"config.{key}" if key in (*FIELDS, SOURCE, *WORKED_OUT) else key for key in varied}
     rows = []
     for name, sweep in sources.items():
         for run in sweep.runs:
@@ -91,7 +151,7 @@ def sweep_rows(sources: dict[str, Sweep]) -> tuple[pd.DataFrame, list[str]]:
             shared = {SOURCE: name, "run": run.path.relative_to(sweep.path).as_posix(), "state": run.state}
             shared |= {column: str(settings.get(key)) for key, column in columns.items()}
             if run.state == "finished":
-                rows += [shared | row for row in result_rows(read_json(run.path / RESULT_FILE, RESULT_FORMAT))]
+                rows += [shared | row for row in result_rows(read_result(run.path))]
             else:
                 rows.append(shared | {"error": run.status.get("error", "it was stopped, or is still running")})
     first = [SOURCE, *FIELDS[:2]] if len(sources) > 1 else FIELDS[:2]
@@ -111,7 +171,7 @@ def differences(sources: dict[str, Sweep]) -> dict[str, list[str]]:
         if all(len(own) == 1 for own in values) and len(set.union(*values)) > 1:
             found[key] = [own.pop() for own in values]
     if "solver" in found:  # they do not read the same keys
-        return {key: values for key, values in found.items() if not key.startswith(OF_THE_SOLVER)}
+        return {key: values for key, values in found.items() if not (is_of_the_solver(key) and "." in key)}
     return found
 
 
@@ -119,7 +179,7 @@ def _headline_settings(run: Run) -> dict[str, Any]:
     """From the result, which a folder that was saved from Python has too."""
     if run.state != "finished":
         return {}
-    settings = read_json(run.path / RESULT_FILE, RESULT_FORMAT)["settings"]
+    settings = read_result(run.path)["settings"]
     return {key: settings.get(key) for key in ("solver", "gamma", "horizon", "folds")}
 
 
@@ -139,46 +199,15 @@ def _settings(run: Run) -> dict[str, Any]:
     return groups | _flat(config) | _overrides(run)
 
 
-def cell_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
-    """For each cell and estimator: means over its runs with their standard errors, and coverage."""
-    error = finished["value"] / finished["truth"].replace(0, np.nan) - 1
-    covered = (finished["ci_low"] <= finished["truth"]) & (finished["truth"] <= finished["ci_high"])
-    measures = finished.assign(
-        bias=error,
-        mse=error**2,
-        covered=covered.astype(float).where(finished["ci_low"].notna() & finished["truth"].notna()),
-        warned=finished["warnings"] != "",
-    ).groupby([*factors, "estimator"], sort=False, dropna=False)
-    spread = measures[["value", "bias", "mse", "held_out_score"]].sem().add_suffix("_se")
-    means = measures[["value", "se", "truth", "bias", "mse", "held_out_score", "covered", "warned"]].mean()
-    cells = means.join(spread).assign(runs=measures.size()).reset_index()
-    return cells.sort_values(factors, kind="stable") if factors else cells
-
-
-def trust_statistics(finished: pd.DataFrame, factors: list[str]) -> pd.DataFrame:
-    """For each cell, how PO-DR's intervals and warnings did, in the value's own units."""
-    runs = finished.assign(gap=finished["value"] - finished["truth"], warned=finished["warnings"] != "", all="")
-    runs = runs.assign(
-        curve_mse=runs["curve_mse"].astype(float),
-        square=runs["gap"] ** 2,
-        covered=(runs["ci_low"] <= runs["truth"]) & (runs["truth"] <= runs["ci_high"]),
-        half_width=(runs["ci_high"] - runs["ci_low"]) / 2,
-    )
-    runs["unwarned_miss"] = ~runs["covered"] & ~runs["warned"]
-    own, naive = (runs[runs["estimator"] == name].groupby(factors or ["all"], dropna=False) for name in ("po_dr", "dr"))
-    cells = own[["gap", "covered", "warned", "unwarned_miss", "seconds"]].mean()
-    errors = {"rmse": own["square"].mean() ** 0.5, "naive_rmse": naive["square"].mean() ** 0.5}
-    errors["curve_mse"] = own["curve_mse"].median()
-    return cells.assign(runs=own.size(), half_width=own["half_width"].median(), **errors).reset_index()
-
-
 def _overrides(run: Run) -> dict[str, str]:
-    pairs = (override.partition("=") for override in run.status.get("overrides", []))
-    quoted = re.compile(r"^(['\"])(.*)\1$", re.DOTALL)
-    return {
-        setting_of(key): quoted.sub(lambda found: found[2].replace("\\" + found[1], found[1]), value)
-        for key, _, value in pairs
-    }
+    """Without the quotes and the backslashes that Hydra's grammar needs."""
+    values = {}
+    for key, _, value in (override.partition("=") for override in run.status.get("overrides", [])):
+        if quoted := re.fullmatch(r"(['\"])(.*)\1", value, re.DOTALL):
+            values[setting_of(key)] = quoted[2].replace("\\" + quoted[1], quoted[1])
+        else:
+            values[setting_of(key)] = re.sub(r"\\([\\()\[\]{}:=, \t])", r"\1", value)
+    return values
 
 
 def _config(run: Run) -> dict[str, Any]:

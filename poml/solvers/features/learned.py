@@ -128,7 +128,7 @@ class _WarmUp:
         """Trains the value bridge's network. Its features are the components of its heads and of its last layer."""
         side, sample = self.observation, self.sample
         targets, config = _Targets.of(side, self.train), self._config(LEAST_GAIN)
-        hidden = hidden_layers(self.networks, VALUE, side.scaled, context, shapes)
+        hidden = hidden_layers(self.networks, VALUE, sample.observation_past, side.scaled, context, shapes)
         value = self._target_value(hidden, targets.to_returns, targets.unit)
         head, gains = regress(
             hidden, side.scaled.__getitem__, targets.values, self._is_held_out(), config, context, value
@@ -169,7 +169,7 @@ class _WarmUp:
         config = self._config(LEAST_FORECAST_GAIN)
         if learned.best_gain < WORTH_FORECASTING and config.steps != 0:
             config = replace(config, steps=min(config.steps or SHORTEST_ROUND, SHORTEST_ROUND))
-        hidden = hidden_layers(self.networks, WEIGHT, side.scaled, context)
+        hidden = hidden_layers(self.networks, WEIGHT, self.sample.proxy_past, side.scaled, context)
         head, gains = regress(hidden, side.scaled.__getitem__, targets, self._is_held_out(), config, context)
         new = side.beyond_lines(Chain([side.to_scaled, hidden]))
         slopes = head.matrix[:-1].double()

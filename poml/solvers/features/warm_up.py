@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from poml.bases.modules import Affine
+from poml.bases.training_modes import start_training
 from poml.solvers.context import Context
 from poml.solvers.features.target_value import TargetValue
 
@@ -106,7 +107,7 @@ def regress(
         for steps_done in range(0, steps, config.round):
             context.stop_if_asked()
             round_steps = min(config.round, steps - steps_done)
-            network.train()
+            start_training(network)
             mean = parameters_to_vector(parameters).detach()
             draws, shares = pools.draw(round_steps, config.batch, generator)
             for step, (rows, of_rows) in enumerate(zip(training_rows[draws], shares, strict=True), 1):

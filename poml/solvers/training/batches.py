@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from poml.anchoring import Minibatches
+from poml.bases.training_modes import start_training
 from poml.losses import Adversary, Loss, po_mql_loss
 from poml.sampling import Batch, Pair, Sampler
 from poml.sampling.subsets import select, subsample
@@ -87,10 +88,12 @@ class IndependentBatches:
     def draws(self, bridge: nn.Module, adversary: Adversary, steps: range, context: Context) -> Iterator[Draw]:
         """Each step's two batches, with the one adversary. It puts the bridge in training mode."""
         generator = context.generator(f"batches {steps[0]}")
+        start_training(bridge)
         for pair in Sampler(self.data, len(steps), self.batch_size, self.start_batch_size, generator):
             if not self.needs_starts:
                 pair = Pair(_without_starts(pair.first), _without_starts(pair.second))
-            bridge.train()
+            if not bridge.training:  # watching it turns that off
+                start_training(bridge)
             yield Draw(pair, adversary)
 
 

@@ -7,7 +7,7 @@ follow one another until the last layers have no gradient left. A leg that diver
 from collections.abc import Sequence
 
 from poml.solvers.calibration import THRESHOLDS
-from poml.solvers.context import State
+from poml.solvers.monitor import State
 from poml.solvers.sides import Side
 from poml.solvers.training.objectives import Objective, gradients_left
 from poml.solvers.training.optimizers import LEARNING_RATE, build_optimizer, build_scheduler

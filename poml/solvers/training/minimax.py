@@ -16,7 +16,7 @@ from poml.solvers.training.batches import Draw
 from poml.solvers.training.history import History
 from poml.solvers.training.legs import Legs
 from poml.solvers.training.objectives import Objective, anchor_and_draw
-from poml.solvers.training.optimizers import clip_hidden_gradient, scaled_step
+from poml.solvers.training.optimizers import advance, clip_hidden_gradient, scaled_step
 from poml.solvers.training.trainer import Trainer
 
 REMEDY = (
@@ -77,7 +77,7 @@ def _leg(objectives: Sequence[Objective], legs: Legs, history: History, context:
             history.add_step(losses)
 
             if not isinstance(scheduler, ReduceLROnPlateau):
-                scheduler.step()
+                advance(scheduler, trainer.leg)
             elif history.is_point_due():
                 scheduler.step(sum(history.mean_losses()))
             history.watch()

@@ -83,7 +83,7 @@ class Objective:
     def snapshot(self) -> Snapshot:
         """A copy of all that training changes: the last layer, and the state of each module that trains."""
         state = self.bridge.state_dict()
-        return {name: state[name].clone() for name in self._trained_names}
+        return {name: copy.deepcopy(state[name]) for name in self._trained_names}
 
     def restore(self, snapshot: Snapshot) -> None:
         self.bridge.load_state_dict(snapshot, strict=False)

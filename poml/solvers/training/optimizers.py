@@ -78,6 +78,14 @@ def build_scheduler(optimizer: Optimizer, factory: SchedulerFactory | None, sche
     return LambdaLR(optimizer, lambda step: _cosine_with_ramp(step, steps))
 
 
+def advance(scheduler: LRScheduler, steps: int) -> None:
+    """One of a training's `steps` of the schedule."""
+    try:
+        scheduler.step()
+    except ValueError as error:
+        raise PomlError(f"The scheduler fails ({error}). It must last for trainer.steps, which is {steps}.") from error
+
+
 @contextmanager
 def scaled_step(optimizer: Optimizer, bridges: Sequence[BridgeParameters]) -> Iterator[None]:
     """Around a step of any optimiser. Each group's rate is multiplied by its `factor`, so that a scheduler may set one

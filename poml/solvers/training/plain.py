@@ -23,8 +23,8 @@ def plain_bridge(
 ) -> Bridge:
     """An untrained network of the scaled columns, with no fixed features. `positive` is for a weight bridge."""
     scaler = task.features.of(side).scaler
-    columns = data.observation if side is VALUE else data.proxy
-    hidden = hidden_layers(networks, side, scaler(columns[:2]), task.context.within(SIDES.index(side)))
+    columns, past = (data.observation, data.observation_past) if side is VALUE else (data.proxy, data.proxy_past)
+    hidden = hidden_layers(networks, side, past, scaler(columns[:2]), task.context.within(SIDES.index(side)))
     if side is WEIGHT:
         return WeightBridge.for_data(data, lambda _: hidden.network, scaler=scaler, positive=positive)
     form = settings.form_for(data)

@@ -8,7 +8,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,31 +19,20 @@ import pyarrow.csv
 
 from poml.data.episodes import Source, folded
 from poml.data.readers.cells import TEXT
-from poml.data.readers.file_types import formats
+from poml.data.readers.file_types import folders, formats
+from poml.data.readers.file_types.tables import NOT_UTF8, Table
 from poml.errors import PomlError, require
 
 DELIMITERS = ",;\t|"
 MAX_FILE_COLUMNS = 10_000
 HEAD_LINES, HEAD_BYTES = 100, 1 << 22  # where the header is looked for
 LONG_DECIMAL = re.compile(r"-?\d{1,6}\.\d{4,}(e[-+]?\d+)?")
-NOT_UTF8 = "The file is not UTF-8, and was read as Windows-1252. If labels look wrong, set encoding."
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Table:
-    frame: pd.DataFrame
-    source: Source
-    notes: list[str]
-
-    @property
-    def guessed_encoding(self) -> bool:
-        return NOT_UTF8 in self.notes
 
 
 def table_of(
@@ -80,18 +69,24 @@ def _read_file(
 ) -> Table:
     """`expected` names columns by which the header is known. Cells of a text file that may be labels stay text."""
     path, notes = Path(path).expanduser(), list[str]()
-    partitioned = path.is_dir() and any(path.rglob("*.parq*"))
-    require(path.is_file() or partitioned, f"No file at {path}. Check the path.")
-    raw = b"" if partitioned else path.read_bytes()
+    require(path.exists(), f"No file at {path}. Check the path.")
+    if path.is_dir() and any(path.rglob("*.parq*")):
+        frame, parts = formats.undamaged(path, lambda: formats.parquet_parts(path))
+        table = _from_frame(frame, str(path))
+        return replace(table, source=replace(table.source, parts=parts))
+    if path.is_dir():
+        return folders.joined(path, lambda part: _read_file(part, expected, encoding, delimiter, sheet))
+    raw = path.read_bytes()
     if raw.startswith(b"\x1f\x8b"):
         raw = formats.undamaged(path, lambda: gzip.decompress(raw))
     if raw.startswith(b"PK\x03\x04"):
         return _text_table(formats.workbook_as_text(path, raw, sheet, notes), path, expected, "utf-8", ",", notes)
     require(sheet is None, f"`sheet` is for an Excel workbook, which {path} is not. Remove it.")
     frame = formats.read_binary(path, raw)
-    return (
-        _text_table(raw, path, expected, encoding, delimiter, notes) if frame is None else _from_frame(frame, str(path))
-    )
+    if frame is None:
+        return _text_table(raw, path, expected, encoding, delimiter, notes)
+    labels = frame.attrs.pop("value_labels", {})  # pandas would copy them in every operation
+    return replace(_from_frame(frame, str(path)), labels=labels)
 
 
 def _text_table(
@@ -100,7 +95,8 @@ def _text_table(
     text = _utf8(raw, encoding, path, notes)
     require(re.search(rb"[^\s,;]", text), f"{path} is empty. Give a table with a header and one row a step.")
     require(b"\0" not in text, f"{path} is not a text table. Save it as CSV or Parquet, or set encoding.")
-    formats.refuse_json(path, text)
+    if (records := formats.read_json(path, text)) is not None:
+        return replace(_from_frame(records, str(path)), notes=notes)
     if b"\n" not in text[:HEAD_BYTES]:
         text = text.replace(b"\r", b"\n")
     if text.endswith((b"\n\n", b"\n\r\n")):  # empty lines at the end are no rows
@@ -138,7 +134,7 @@ def _from_frame(frame: pd.DataFrame, name: str = "the DataFrame") -> Table:
 
 def _tidy(table: Table) -> Table:
     frame = table.frame.set_axis([str(name).strip().strip("\ufeff\u200b") for name in table.frame.columns], axis=1)
-    return Table(frame.loc[:, frame.columns != ""], table.source, table.notes)
+    return replace(table, frame=frame.loc[:, frame.columns != ""])
 
 
 def _without_blank_rows(table: Table) -> Table:
@@ -152,7 +148,7 @@ def _without_blank_rows(table: Table) -> Table:
         return table
     kept = np.delete(np.arange(len(frame)), blank)
     note = f"Skipped {len(blank):,} blank row(s): {table.source.listing(blank[:20])}{', …' * (len(blank) > 20)}."
-    return Table(frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [*table.notes, note])
+    return Table(frame.iloc[kept].reset_index(drop=True), table.source.take(kept), [*table.notes, note], table.labels)
 
 
 def _utf8(raw: bytes, encoding: str | None, path: Path, notes: list[str]) -> bytes:

@@ -7,7 +7,9 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from importlib import import_module
+from itertools import accumulate
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -15,6 +17,7 @@ import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet
 
+from poml.data.readers.file_types.folders import by_numbers
 from poml.errors import PomlError, require
 
 SAS_MARK = bytes(12) + b"\xc2\xea\x81\x60"
@@ -34,7 +37,6 @@ def read_binary(path: Path, raw: bytes) -> pd.DataFrame | None:
         require(not raw.startswith(mark), f"{path} is {kind}.")
     old_stata = path.suffix.lower() == ".dta" and raw[1:3] in (b"\x01\x01", b"\x02\x01")
     readers: list[tuple[bool, Callable[[], pd.DataFrame]]] = [
-        (path.is_dir(), lambda: _parquet_parts(path)),
         (raw.startswith(b"PAR1"), lambda: from_arrow(pyarrow.parquet.read_table(pa.BufferReader(raw)))),
         (raw.startswith(b"ARROW1"), lambda: from_arrow(pa.ipc.open_file(pa.BufferReader(raw)).read_all())),
         (raw.startswith(b"<stata_dta>") or old_stata, lambda: _stata(raw)),
@@ -82,15 +84,13 @@ def undamaged(path: Path, read: Callable[[], Any]) -> Any:
         raise PomlError(f"{path} is damaged ({' '.join(str(error).split())[:200]}). Export it again.") from error
 
 
-def _parquet_parts(folder: Path) -> pd.DataFrame:
-    """In the order of their numbers, as a flat log's episodes run on from one part to the next."""
-
-    def by_numbers(name: str) -> list[str]:
-        return [part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
-
+def parquet_parts(folder: Path) -> tuple[pd.DataFrame, tuple[tuple[str, int], ...]]:
+    """In the order of their numbers, as a flat log's episodes run on from one part to the next. See `Source.parts`."""
     parts = pyarrow.dataset.dataset(folder, format="parquet", partitioning="hive")
     fragments = sorted(parts.get_fragments(), key=lambda fragment: by_numbers(fragment.path))
-    return _plain(from_arrow(pa.concat_tables(fragment.to_table(schema=parts.schema) for fragment in fragments)))
+    tables = [fragment.to_table(schema=parts.schema) for fragment in fragments]
+    starts = zip((fragment.path for fragment in fragments), accumulate(map(len, tables), initial=0), strict=False)
+    return _plain(from_arrow(pa.concat_tables(tables))), tuple(starts)
 
 
 def _stata(raw: bytes) -> pd.DataFrame:
@@ -127,11 +127,12 @@ def _decoded(cell: Any) -> Any:
 
 def _by_readstat(path: Path, raw: bytes) -> pd.DataFrame:
     readstat = _extra("pyreadstat", path, "spss")
-    if raw.startswith(b"$FL"):
-        frame, about = readstat.read_sav(str(path))
-        frame.attrs["value_labels"] = about.variable_value_labels
-        return frame
-    return _plain(readstat.read_xport(str(path))[0])
+    with TemporaryDirectory() as folder:  # it reads only from a path, and that may be of a gzip
+        unpacked = Path(folder, "table")
+        unpacked.write_bytes(raw)
+        frame, about = (readstat.read_sav if raw.startswith(b"$FL") else readstat.read_xport)(str(unpacked))
+    frame.attrs["value_labels"] = about.variable_value_labels
+    return frame
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
@@ -147,24 +148,26 @@ def _extra(module: str, path: Path, extra: str) -> Any:
         raise PomlError(f"Reading {path} needs an extra: install poml-ope[{extra}].") from None
 
 
-def refuse_json(path: Path, text: bytes) -> None:
-    """JSON is known by its content, or if damaged by its name. A bracket is not enough: a title may begin with one."""
+def read_json(path: Path, text: bytes) -> pd.DataFrame | None:
+    """JSON Lines, or a list of rows; None for other text. A bracket is not enough: a title may begin with one."""
     if not re.match(rb"\s*[\[{]", text):
-        return
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    lines = text.strip().splitlines()
-    begins_with_json_lines = len(lines) > 1 and all(line.startswith(b"{") and _is_json(line) for line in lines[:2])
-    if suffix in (".jsonl", ".ndjson") or begins_with_json_lines:
-        options = "lines=True, "
-    elif suffix == ".json" or _is_json(text):
-        options = ""
-    else:
-        return
-    # Without dtype=False, pandas reads the labels "1.1" and "1.10" as one number.
-    raise PomlError(
-        f"{path} is JSON. Save it as CSV or Parquet, or give a DataFrame. For a list of rows in plain UTF-8, that is "
-        f"`pandas.read_json(path, {options}dtype=False)`."
+        return None
+    is_named_so = re.search(r"\.(json|jsonl|ndjson)(\.gz)?$", path.name, re.IGNORECASE)
+    lines = [line for line in text.splitlines() if line.strip()]
+    has_lines = len(lines) > 1 and all(line.startswith(b"{") and _is_json(line) for line in lines[:2])
+    if not (has_lines or is_named_so or _is_json(text)):
+        return None
+    try:  # pandas' own reader would take the labels "1.1" and "1.10" for one number, and round the others
+        rows = [*map(json.loads, lines)] if has_lines else json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise PomlError(f"{path} is JSON, but damaged ({error}). Export it again.") from error
+    rows = (
+        [rows] if isinstance(rows, dict) and not any(isinstance(part, dict | list) for part in rows.values()) else rows
     )
+    is_a_list_of_rows = isinstance(rows, list) and all(isinstance(row, dict) for row in rows)
+    require(is_a_list_of_rows, f"{path} is JSON, but no list of rows. Save it with orient='records', or as CSV.")
+    frame = pd.json_normalize(rows, sep="_")
+    return frame.mask(frame.isna()).infer_objects()  # null is None
 
 
 def _is_json(text: bytes) -> bool:

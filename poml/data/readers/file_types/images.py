@@ -12,7 +12,7 @@ import pandas as pd
 from poml.data.episodes import Array, Source
 from poml.data.media import as_cells, is_image_shape
 from poml.data.readers import cells
-from poml.data.readers.file_types.files import Table
+from poml.data.readers.file_types.tables import Table
 from poml.errors import PomlError
 
 if TYPE_CHECKING:
@@ -98,6 +98,8 @@ def _in_one_mode(images: list[Array]) -> list[Array]:
 
 def _array(cell: Any) -> Any:
     """Parquet gives an array of arrays, and a Python list may be ragged."""
+    if hasattr(cell, "getpalette"):  # a picture of Pillow's, whose array may hold places in a palette
+        return _pixels(cell)
     if isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.dtype == object):
         parts = [_array(part) for part in cell]
         return np.array(parts) if len({np.shape(part) for part in parts}) == 1 else None

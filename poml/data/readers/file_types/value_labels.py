@@ -12,17 +12,16 @@ import pandas as pd
 from poml.data.episodes import FileFacts, folded, label
 from poml.data.readers import cells
 from poml.data.readers.columns import TableOptions
-from poml.data.readers.file_types.files import Table
+from poml.data.readers.file_types.tables import Table
 from poml.data.readers.wide_tables.wide import NUMBERED
 
 
 def with_value_labels(table: Table, how: TableOptions) -> tuple[Table, FileFacts]:
-    """Also returns what it decided. The file's reader leaves each column's {code: label} in the frame's `attrs`."""
-    of_columns = table.frame.attrs.get("value_labels")
+    """Also returns what it decided."""
+    of_columns = table.labels
     if not of_columns:
         return table, FileFacts()
     frame, notes, labels, by_codes = table.frame.copy(), list(table.notes), dict[str, dict[str, str]](), []
-    frame.attrs = {}
     numbers = [how.reward, how.step, *how.endings, how.truncated, how.weight]
     numbers += how.actions * (how.action_kind == "continuous")
     categories = [*how.actions, *([how.categorical] if isinstance(how.categorical, str) else how.categorical)]

@@ -10,8 +10,9 @@ import pandas as pd
 from poml.data.episodes import Array, folded
 from poml.data.readers import cells
 from poml.data.readers.columns import PREFIXES, Header, TableOptions
-from poml.data.readers.file_types.files import Table
+from poml.data.readers.file_types.tables import Table
 from poml.data.readers.wide_tables.follow_up import Visits
+from poml.data.readers.wide_tables.numbering import at_their_action, at_their_visits, is_numbered_one_lower
 from poml.errors import require
 
 NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1
@@ -48,14 +49,24 @@ def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions, Facts
     flag = flag or _censoring_flag(varying, frame, how)
     reward = _stem_named(how.reward, varying)
     endings = [stem for name in how.endings if (stem := _stem_named(name, varying))]
-    for stem in filter(None, (reward, *endings, flag)):
-        varying[stem] = _at_their_action(stems[stem], sorted(stems[action]))
+    notes: list[str] = []
+    for stem, names in varying.items():
+        if stem in (reward, *endings, flag):
+            varying[stem] = at_their_action(names, stems[action])
+        elif _has_a_role(stem, how) or is_numbered_one_lower(names, stems[action]):
+            names = {
+                time: name
+                for time, name in names.items()
+                if time >= min(stems[action]) or folded(name) not in _named(how)
+            }
+            varying[stem] = at_their_visits(names, stems[action], header.names, notes)
     times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
     spread = {names[time] for names in varying.values() for time in times if time in names}
     fixed = [name for name in header.names if name not in spread]
     for stem in varying:
         require(stem not in fixed, f"{header.source} has both {stem!r} and numbered columns of it. Rename one.")
-    times, notes = _whole_visits(times, varying, max(stems[action]), how)
+    times, unused = _whole_visits(times, varying, max(stems[action]), how)
+    notes += unused
 
     # One row for each person and visit.
     blank = pd.Series(np.nan, frame.index, object)
@@ -129,6 +140,10 @@ def _whole_visits(times: list[int], varying: Stems, last_action: int, how: Table
     return times[:-1], [f"Visit {times[-1]} comes after the last action and has no {lacking[0]!r}, so it is not used."]
 
 
+def _has_a_role(stem: str, how: TableOptions) -> bool:
+    return _is_read_at_the_end(stem, how) or folded(stem) in _named(how) or folded(stem).startswith(PREFIXES["proxies"])
+
+
 def _is_read_at_the_end(stem: str, how: TableOptions) -> bool:
     """Whether a stem is an observation or a covariate."""
     for group in ("observations", "covariates"):
@@ -178,10 +193,11 @@ def _named(how: TableOptions) -> set[str]:
 
 
 def _stems(names: list[str], how: TableOptions) -> Stems:
-    """A column that the user named in full is no visit's."""
+    """A column that the user named in full is no visit's, and nor is one that they ignore."""
     stems: Stems = defaultdict(dict)
     named = _named(how)
-    for name in names:
+    ignored = set(map(folded, np.atleast_1d(how.ignore)))
+    for name in [name for name in names if folded(name) not in ignored]:
         if (found := NUMBERED.fullmatch(name)) and (folded(name) not in named or folded(found[1]) in named):
             stems[found[1]][int(found[2])] = name
     return dict(stems)
@@ -197,11 +213,14 @@ def _varying(stems: Stems, action: str, names: list[str], how: TableOptions) -> 
     places = sorted(names.index(name) for name in stems[action].values())
     in_time_order = places[-1] - places[0] >= len(places)  # as ltmle asks, with the baseline first
 
-    def varies(own: dict[int, str]) -> bool:
+    def varies(stem: str, own: dict[int, str]) -> bool:
+        is_a_reading = folded(stem).startswith((PREFIXES["observations"], PREFIXES["proxies"]))
+        if is_a_reading and is_numbered_one_lower(own, stems[action]):
+            return True
         leads = in_time_order and max(map(names.index, own.values())) < places[0]
         return len(own.keys() & times) > 1 and sum(time > max(times) for time in own) <= 1 and not leads
 
-    return {stem: own for stem, own in stems.items() if folded(stem) in named or varies(own)}
+    return {stem: own for stem, own in stems.items() if folded(stem) in named or varies(stem, own)}
 
 
 def _censoring_flag(varying: Stems, frame: pd.DataFrame, how: TableOptions) -> str | None:
@@ -221,10 +240,3 @@ def _ends_rows(codes: Array, frame: pd.DataFrame) -> bool:
     """Whether all who have the rarer mark have blank cells, as a flag that merely has such a name would not."""
     rarer = (codes == np.bincount(codes[codes >= 0], minlength=2).argmin()).any(1)
     return bool(frame[rarer].apply(cells.is_missing).to_numpy().any(1).all())
-
-
-def _at_their_action(names: dict[int, str], times: list[int]) -> dict[int, str]:
-    """What follows an action may be numbered by the visit at which it was seen, one later."""
-    own = sorted(time for time in names if time > times[0])
-    is_later = own[:-1] == times[1:] and own[-1] > times[-1]
-    return dict(zip(times, (names[time] for time in own), strict=True)) if is_later else names

@@ -1,0 +1,4 @@
+_target_: poml.GRU
+width: 32
+depth: 2
+activation: silu

@@ -1,0 +1,4 @@
+_target_: poml.ResidualMLP
+width: 64
+depth: 4
+activation: silu
