@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from poml.cli.help import FITTING
 from poml.cli.words import for_hydra, plain_message, restored, unquoted
 from poml.errors import PomlError, require
-from poml.runs.folder import is_requeued, setting_of, sole_use
+from poml.runs.folder import is_requeued, setting_of, short_key, sole_use
 from poml.runs.sweep import SOLVER_GROUPS, Sweep
 
 RESUMING = "POML_RESUMING"
@@ -142,12 +142,7 @@ def job_name(folder: str, number: int, overrides: list[str]) -> str:
 
 def _shortened(varied: dict[str, str]) -> dict[str, str]:
     """TensorBoard cuts a long name off. So a key keeps only its last part, if no other has it, and seeds go last."""
-    endings = [key.rpartition(".")[2] for key in varied]
-    short = {}
-    for key in sorted(varied, key=lambda key: key.endswith("seed")):
-        ending = key.rpartition(".")[2]
-        short[ending if endings.count(ending) == 1 else key] = varied[key]
-    return short
+    return {short_key(key, varied): varied[key] for key in sorted(varied, key=lambda key: key.endswith("seed"))}
 
 
 def _choices(override: Override) -> Iterator[str]:

@@ -110,10 +110,14 @@ class Board(Bar):
         self.writer.add_text("summary", "\n".join(f"    {line}" for line in as_text(result).splitlines()), 0)
 
         truth, dr = result["truth"], result["estimates"]["po_dr"]
-        metrics = {"po_dr": dr["value"], "se": dr["se"]}
+        metrics = {"po_dr": dr["value"]}
         if truth:
             metrics["absolute_error"] = abs(dr["value"] - truth["value"])
-        metrics |= {"held_out_score": result["diagnostics"]["held_out_score"], "warnings": len(result["warnings"])}
+        metrics |= {
+            "se": dr["se"],
+            "held_out_score": result["diagnostics"]["held_out_score"],
+            "warnings": len(result["warnings"]),
+        }
         metrics = {f"final/{name}": value for name, value in (metrics | {"seconds": result["seconds"]["fit"]}).items()}
         # The first summary chooses the table's columns for all runs. A single run leaves that to any sweep beside it.
         for summary in hparams(hyperparameters, metrics)[0 if is_of_a_sweep else 1 :]:

@@ -6,7 +6,7 @@ import re
 import shlex
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
@@ -217,6 +217,12 @@ def is_requeued(record: dict[str, Any]) -> bool:
 def setting_of(key: str) -> str:
     """The setting that an override's key names. `+network@solver.weight_network` names `solver.weight_network`."""
     return key.lstrip("+~").rpartition("@")[2]
+
+
+def short_key(key: str, keys: Iterable[str]) -> str:
+    """Its last part, such as `width` for `network.width`, unless another of `keys` ends so too."""
+    ending = key.rpartition(".")[2]
+    return ending if [other.rpartition(".")[2] for other in keys].count(ending) == 1 else key
 
 
 def typed(path: Path | str) -> str:

@@ -1,9 +1,9 @@
 """The figures of docs/experiments.md, by that page's own commands."""
 
-import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from scripts.studies.common import DOCS, image_path, parse, parser
@@ -17,5 +17,5 @@ if __name__ == "__main__":
         shutil.copy(DOCS / "examples/machine.py", folder)
         subprocess.run(["bash", "-e", "-c", commands], cwd=folder, check=True)
         for name, published in FIGURES.items():
-            figure = os.path.join(folder, f"outputs/machine/report/{name}.png")
+            figure = Path(folder, f"outputs/machine/report/{name}.png")
             print(shutil.copy(figure, image_path(arguments, f"{published}.png")))

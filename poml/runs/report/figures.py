@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from poml.io.plots import add_legend, panels, plain_text, style
+from poml.runs.folder import short_key
 from poml.runs.report.metrics import METRICS
 from poml.runs.report.tidy import SOURCE, setting_text
 
@@ -28,6 +29,7 @@ def metric_figure(table: pd.DataFrame, metric: str, x: str | None, others: list[
     sources = list(dict.fromkeys(table[SOURCE])) if SOURCE in others and not is_score else []
     others = [key for key in others if key != SOURCE or not sources]
     groups: list[Any] = list(table.groupby(others, dropna=False, sort=False)) if others else [((), table)]
+    keys = [*others, x or ""]
     count = min(len(groups), MOST_PANELS)
     columns = min(count, 2 if count == 4 else 3)
     rows = -(-count // columns)
@@ -49,9 +51,11 @@ def metric_figure(table: pd.DataFrame, metric: str, x: str | None, others: list[
                 _draw_line(axes, [places[value] for value in line[x]] if x else [0], line, metric, drawn)
             if ideal is not None:
                 axes.axhline(ideal, color="black", linewidth=0.6)
-            axes.set(xlabel=x or "", ylabel=METRICS[metric].label if at % columns == 0 else "")
+            axes.set(xlabel=short_key(x, keys) if x else "", ylabel=METRICS[metric].label if at % columns == 0 else "")
             # Matplotlib's own wrapping reads dollar signs as mathematics.
-            titles = [f"{name} = {setting_text(value)}" for name, value in zip(others, values, strict=True)]
+            titles = [
+                f"{short_key(name, keys)} = {setting_text(value)}" for name, value in zip(others, values, strict=True)
+            ]
             axes.set_title("\n".join(textwrap.fill(title, TITLE_WIDTH) for title in titles))
         if metric in ("rmse", "width") and _is_wide(table[metric].dropna()):
             figure.axes[0].set_yscale("log")

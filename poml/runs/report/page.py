@@ -64,7 +64,10 @@ class Report:
         head = f"{OPENING}{escape(self.title)}</title><style>{STYLE}</style>"
         files["report.csv"] = as_csv(self.table.drop(columns=NOT_IN_THE_CSV))
         for grid in (*self.answer, *self.grids):
-            name = "table_" + "_".join(re.findall(r"[a-z0-9]+", grid.title.partition(": the")[0].lower()))[:60]
+            name = (
+                "table_"
+                + "_".join(re.findall(r"[a-z0-9]+", grid.title.partition(": the")[0].lower().replace("'", "")))[:60]
+            )
             name += "_" * sum(other.startswith(name) and other.endswith(".tex") for other in files)
             files |= {
                 f"{name}.csv": as_csv(pd.DataFrame(grid.rows, columns=grid.header)),
@@ -121,5 +124,6 @@ def drawn(figure: Figure, kind: str, dpi: int = 160) -> bytes:
 
 def _picture(figure: Figure, name: str, content: bytes) -> str:
     title = name.replace("_", " ").capitalize().replace("mse", "MSE")
-    source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 110)
+    letters = float(figure.axes[0].xaxis.label.get_fontsize())  # all figures show theirs at one size
+    source, width = base64.b64encode(content).decode(), round(figure.get_figwidth() * 1000 / letters)
     return f'<div><h2>{title}</h2><img alt="{title}" width="{width}" src="data:image/png;base64,{source}"></div>'

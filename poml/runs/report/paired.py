@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from poml.io.grid import Grid, digits
 from poml.io.summary import title_of
+from poml.runs.folder import short_key
 from poml.runs.report.metrics import Band
 from poml.runs.report.tidy import SEEDS, setting_text
 
@@ -42,7 +43,8 @@ def comparisons(runs: pd.DataFrame, factors: list[str], known: bool) -> list[Com
         others = [other for other in factors if other != key]
         pairs = []
         for values, part in own.groupby(others, dropna=False, sort=False) if others else [((), own)]:
-            where = ", ".join(f"{name}={setting_text(value)}" for name, value in zip(others, values, strict=True))
+            named = zip(others, values, strict=True)
+            where = ", ".join(f"{short_key(name, factors)}={setting_text(value)}" for name, value in named)
             pairs += [(where, *pair) for pair in _pairs_of(part, key)]
         found += [_compared(key, *pair, known, CHANCE / len(pairs)) for pair in pairs]
     return found
@@ -92,7 +94,7 @@ def paired_grid(found: list[Comparison], known: bool) -> Grid:
         rows.append(row + cells((ratio, low, high), np.nan_to_num(ratio) / 10))
     change = "Change of absolute error" if known else "Change of estimate"
     header = ["Setting", "From", "To", "Where", "Seeds", change, "Interval", "Width ratio", "Its interval"]
-    return Grid("PO-DR's paired differences, on the same seeds", header, rows, 4)
+    return Grid("Paired differences: the same seeds, and PO-DR", header, rows, 4)
 
 
 def verdicts(found: list[Comparison], factors: list[str], known: bool) -> list[str]:
