@@ -171,7 +171,7 @@ class Episodes:
     unseen_by_policies: tuple[str, ...] = ()  # covariates that poml added, and hides from the policies
     staff: Array | None = None  # [rows]: a choice of the staff to show a policy in place of the logged action
     decided_once: bool = False  # whether an episode's later rows only repeat its first action, beside later outcomes
-    is_unordered: bool = False  # whether it is a bandit's table with no ids, whose rows are still in the table's order
+    rank: Array | None = None  # [rows]: of a bandit's table with no ids, each row's place when sorted by content
     drop_out_doubts: tuple[str, ...] = ()  # reasons to think that episodes which count as censored have ended
     file: FileFacts = field(default_factory=FileFacts)  # the file's reading options, units and value labels
 
@@ -294,7 +294,7 @@ class Episodes:
         """The log of the given rows, in their order. The episodes that are left are numbered anew."""
         kept, episode = np.unique(self.episode[rows], return_inverse=True)
         changes: dict[str, Any] = {"episode": episode, "source": self.source.take(rows), "names": kept}
-        for name in ("step", "action", "reward", "terminated", "dose", "unrewarded", "allowed", "staff"):
+        for name in ("step", "action", "reward", "terminated", "dose", "unrewarded", "allowed", "staff", "rank"):
             changes[name] = None if (values := getattr(self, name)) is None else values[rows]
         for name in ("observations", "proxies", "covariates", "others"):
             frame = getattr(self, name)
@@ -304,21 +304,13 @@ class Episodes:
         return replace(self, **changes)
 
     def in_fixed_order(self) -> "Episodes":
-        """Sorted by content if it `is_unordered`, so that the folds do not depend on the order of a file's rows."""
-        if not self.is_unordered:
+        """Sorted by `rank` if it has one, so that the folds do not depend on the order of a file's rows."""
+        if self.rank is None:
             return self
-        columns = [
-            column for frame in (self.observations, self.proxies, self.covariates) for _, column in frame.items()
-        ]
-        columns = [pd.Series(fingerprints(column)) if column.dtype == object else column for column in columns]
-        keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
-        keys += [pd.Series(self.chosen), pd.Series(self.reward)]
-        enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
-        order = np.lexsort([key.to_numpy() for key in reversed(keys[:enough])])
-        log = self.take(order)  # its episodes keep their numbers
+        log = self.take(self.rank.argsort())  # its episodes keep their numbers
         of_episodes: dict[str, Any] = {name: getattr(log, name) for name in ("names", "cluster", "weight")}
         of_episodes = {name: values[log.episode] for name, values in of_episodes.items() if values is not None}
-        return replace(log, episode=np.arange(len(log)), is_unordered=False, **of_episodes)
+        return replace(log, episode=np.arange(len(log)), rank=None, **of_episodes)
 
     def earlier(self, lag: int, since: int = 0) -> Array:
         """For each row, the row `lag` steps before it; -1 across a gap or before step `since`."""
@@ -329,7 +321,7 @@ class Episodes:
 
     def digest(self) -> str:
         """A hash of everything that an estimator reads."""
-        if self.is_unordered:
+        if self.rank is not None:
             return self.in_fixed_order().digest()
         digest = hashlib.sha256(repr(self.actions).encode())
         for array in (self.episode, self.step, self.action, np.nan_to_num(self.reward), self.terminated):

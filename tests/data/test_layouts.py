@@ -64,6 +64,25 @@ def test_a_last_action_that_may_be_missing_is_still_refused(first_reward):
         poml.read_table(table.assign(terminated=(table["step"] == 2) & (first_reward == 0)))
 
 
+@pytest.mark.parametrize(
+    ("outcome", "options"), [(0, {}), (1, {"ends": "cut_off"}), (1, {"truncated": "out"})], ids=["0", "ends", "marked"]
+)
+def test_a_row_that_may_close_a_censored_episode_is_no_outcome(outcome, options):
+    table = long().assign(reward=lambda log: 1.0 * (log["step"] == 2), out=lambda log: log.index == 2)
+    table.loc[2, ["action", "reward"]] = np.nan, outcome
+    with pytest.raises(poml.PomlError, match="the action is missing"):
+        poml.read_table(table, **options)
+
+
+def test_readings_numbered_one_higher_go_by_the_order_of_the_columns():
+    assert readings(poml.read_table(wide("W1", "A0", "W2", "A1"), **WIDE)) == [1, 2]
+
+
+def test_outcomes_numbered_one_lower_are_refused():
+    with pytest.raises(poml.PomlError, match="'Y0' may come before or after 'A1'"):
+        poml.read_table(wide("W1", "A1", "Y0", "W2", "A2", "Y1").drop(columns="Y"), **WIDE)
+
+
 def test_an_event_is_blank_beside_a_competing_one():
     table = long().assign(event=0.0, died=lambda log: 1 * (log.index == 2))
     table.loc[2, "event"] = np.nan
@@ -108,6 +127,41 @@ def test_an_error_in_a_folder_names_the_file_and_its_own_row(tmp_path):
     (tmp_path / "notes.csv").write_text("who,what\na,b\n")
     with pytest.raises(poml.PomlError, match=r"notes\.csv"):
         poml.read_table(tmp_path)
+
+
+def test_a_folder_reads_every_kind_of_table_and_names_what_it_leaves(tmp_path):
+    table = long(episodes=3)
+    first, second, third = (rows for _, rows in table.groupby("episode"))
+    first.to_csv(tmp_path / "p0.csv", index=False)
+    second.to_csv(tmp_path / "p1.txt", index=False, sep=" ")
+    third.to_json(tmp_path / "p2.json", orient="records")
+    (tmp_path / "README.txt").write_text("Three patients.")
+    log = poml.read_table(tmp_path)
+    assert log.reward == pytest.approx(table["reward"].to_numpy())
+    assert "README.txt" in log.notes[0]
+    first.to_parquet(tmp_path / "p3.parquet")
+    with pytest.raises(poml.PomlError, match="beside Parquet"):
+        poml.read_table(tmp_path)
+
+
+def test_the_files_of_a_folder_must_agree_on_their_value_labels(tmp_path):
+    def save(name, labels, first):
+        table = long().assign(episode=lambda log: first + log["episode"])
+        table.assign(action=pd.Categorical([labels[-1]] * 12, labels)).to_stata(tmp_path / name, write_index=False)
+
+    save("a.dta", ["drug"], 0)
+    save("b.dta", ["drug", "placebo"], 4)
+    log = poml.read_table(tmp_path)
+    assert [log.actions[action] for action in log.action[[0, -1]]] == ["drug", "placebo"]
+    save("c.dta", ["placebo", "drug"], 8)
+    with pytest.raises(poml.PomlError, match=r"c\.dta labels the codes of 'action' differently"):
+        poml.read_table(tmp_path)
+
+
+def test_a_damaged_json_line_is_named(tmp_path):
+    (tmp_path / "log.jsonl").write_text(long().to_json(orient="records", lines=True)[:-5])
+    with pytest.raises(poml.PomlError, match="row 12 is JSON, but damaged"):
+        poml.read_table(tmp_path / "log.jsonl")
 
 
 def test_a_palette_image_is_read_by_its_colours():

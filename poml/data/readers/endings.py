@@ -14,13 +14,14 @@ ENDING_WORDS = r"died|dead|death|deceased|expired|mortal|discharge|transplant|ch
 LEAVING_WORDS = r"cens|lost|ltfu|drop|withdr|trunc|time_?out|last|final|done"
 
 
-def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how: TableOptions) -> Episodes:
-    """`marks` is the terminated column, if there is one. `single` names the column of each role."""
+def with_endings(log: Episodes, marks: Array | None, cut: Array, single: dict[str, str], how: TableOptions) -> Episodes:
+    """`marks` is the terminated column if there is one, and `cut` the truncated. `single` names each role's column."""
     notes = list(log.notes)
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
     final = ~idle & (last | np.append(idle[1:], False))
     reward, early = log.reward, ~idle & ~final
-    outcomes = _outcome_rows(log, marks) if "episode" in single else np.zeros(len(log), bool)
+    is_cut_off = cut | np.roll(cut, 1) | (marks is None and how.ends == "cut_off")
+    outcomes = _outcome_rows(log, marks) & ~is_cut_off & ("episode" in single)
     decisive = np.roll(outcomes, -1)  # the last actions, which those outcomes follow
     if outcomes.any():
         reward = np.where(decisive, np.nan_to_num(reward) + np.roll(reward, -1), np.where(outcomes, np.nan, reward))
@@ -45,7 +46,7 @@ def with_endings(log: Episodes, marks: Array | None, single: dict[str, str], how
     if "episode" not in single:
         terminated = ~idle
     elif marks is None:
-        terminated = _unmarked(log, final & ~censored, how, notes) | decisive
+        terminated = _unmarked(log, final & ~censored, decisive, how, notes)
     else:
         terminated = _marked(log, marks, single["terminated"])
     return replace(log, terminated=terminated, notes=tuple(notes))
@@ -60,7 +61,8 @@ def _outcome_rows(log: Episodes, marks: Array | None) -> Array:
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
     found = idle & last & ~np.isnan(log.reward) & np.roll(log.has_next & ~idle, 1)
     earned = np.nan_to_num(log.reward) != 0
-    if not earned[~last].any():
+    # Where last actions have rewards of their own, a 0 after them may only fill a closing row.
+    if not earned[~last].any() and (earned[idle].any() or marks is not None):
         return found if marks is None else found & ((marks != 0) | (np.roll(marks, 1) == 1))
     may_be_shifted = not earned[np.roll(last, 1)].any()
     return found & (marks == 1) & (not may_be_shifted)
@@ -112,7 +114,7 @@ def _check_decisions(log: Episodes, single: dict[str, str]) -> None:
     require(not idle.all(), f"{log.source.name} holds no action. Give one row a step, with its action and reward.")
 
 
-def _unmarked(log: Episodes, final: Array, how: TableOptions, notes: list[str]) -> Array:
+def _unmarked(log: Episodes, final: Array, decisive: Array, how: TableOptions, notes: list[str]) -> Array:
     last = np.diff(log.episode, append=log.count) > 0
     alike = len(np.unique(log.step[last])) == 1 or (log.action[last] == NO_ACTION).any()
     require(
@@ -120,9 +122,10 @@ def _unmarked(log: Episodes, final: Array, how: TableOptions, notes: list[str]) 
         f"{log.source.name} has no column 'terminated', and its episodes differ in length. Name that column with "
         "`terminated`, or set `ends` to terminated (nothing more is earned) or cut_off (the log just stops).",
     )
-    if how.ends is None:
-        notes.append("There is no terminated column, so episodes count as cut off. Set `ends` to change that.")
-    return final if how.ends == "terminated" else np.zeros(len(log), bool)
+    if how.ends is None and decisive.sum() < log.count:
+        which = "the other episodes" if decisive.any() else "episodes"
+        notes.append(f"There is no terminated column, so {which} count as cut off. Set `ends` to change that.")
+    return final if how.ends == "terminated" else decisive
 
 
 def _marked(log: Episodes, marks: Array, column: str) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from poml.data.episodes import Array, Episodes, Source
+from poml.data.media import fingerprints
 from poml.data.readers import actions, cells, clock, shapes
 from poml.data.readers.columns import Header, TableOptions, assign_roles
 from poml.data.readers.endings import unexplained_stops, with_endings
@@ -39,7 +40,7 @@ def read_table(table: Any, **options: Any) -> Episodes:
     expected = [name for name in (how.episode, how.step, *how.actions, how.reward) if name]
     read, arrays = images.set_aside(table_of(table, expected, how.encoding, how.delimiter, how.sheet))
     path = Path(table).expanduser() if isinstance(table, str | Path) else Path()
-    folder = path if any(name.endswith((".csv", ".jsonl")) for name, _ in read.source.parts) else path.parent
+    folder = path if any(".parq" not in name for name, _ in read.source.parts) else path.parent  # of image files
     read, file = with_value_labels(read, how)
     read, units = shapes.without_margins(read, how)
     read = shapes.with_an_episode_for_each_file(read, how)
@@ -145,7 +146,9 @@ def _episodes(
         actions=tuple(action.categories),
         others=ordered(frame.loc[:, [name not in roles or name in unparsed for name in frame]]),
         names=names,
-        is_unordered="episode" not in single,
+        rank=None
+        if "episode" in single
+        else _rank_by_content([*features.values(), pd.DataFrame({"action": action, "reward": reward})]),
         source=source.take(order),
         roles={name: roles.get(name, "other") for name in header.names},
         notes=tuple(notes),
@@ -154,8 +157,9 @@ def _episodes(
     )
     log = _with_design(log, {role: frame[single[role]].iloc[order] for role in ("cluster", "weight") if role in single})
     marks = flags["terminated"][order] if "terminated" in flags else None
-    log = with_endings(log, marks, single, how)
-    log = _with_cuts(log, flags["truncated"][order] == 1, single) if "truncated" in flags else log
+    cut = flags["truncated"][order] == 1 if "truncated" in flags else np.zeros(len(log), bool)
+    log = with_endings(log, marks, cut, single, how)
+    log = _with_cuts(log, cut, single) if "truncated" in flags else log
     # Nothing reads the row of a final outcome, so its readings may be blank.
     is_outcome = (log.action < 0) & ~np.isnan(reward[order])
     return log.take(np.flatnonzero(~is_outcome)) if is_outcome.any() else log
@@ -172,6 +176,15 @@ def _with_closing_proxies(frame: pd.DataFrame, single: dict[str, str], proxies: 
     rows = np.where(closing, np.flatnonzero(~closing)[0], np.arange(len(frame)))
     blank = [name for name in proxies if cells.is_missing(frame[name][closing]).any()]
     return frame.assign(**{name: frame[name].iloc[rows].set_axis(frame.index) for name in blank})
+
+
+def _rank_by_content(frames: list[pd.DataFrame]) -> Array:
+    """Each row's place in an order that does not depend on the file's."""
+    columns = [column for frame in frames for _, column in frame.items()]
+    columns = [pd.Series(fingerprints(column)) if column.dtype == object else column for column in columns]
+    keys = [column.cat.codes if isinstance(column.dtype, pd.CategoricalDtype) else column for column in columns]
+    enough = next((at + 1 for at, key in enumerate(keys) if key.dtype == float and key.is_unique), len(keys))
+    return np.lexsort([key.to_numpy() for key in reversed(keys[:enough])]).argsort()
 
 
 def _with_cuts(log: Episodes, cut: Array, single: dict[str, str]) -> Episodes:

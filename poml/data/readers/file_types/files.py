@@ -71,6 +71,8 @@ def _read_file(
     path, notes = Path(path).expanduser(), list[str]()
     require(path.exists(), f"No file at {path}. Check the path.")
     if path.is_dir() and any(path.rglob("*.parq*")):
+        others = [other.name for other in folders.tables_in(path)]
+        require(not others, f"{path} holds {others[:5]} beside Parquet files. Keep one kind of table in the folder.")
         frame, parts = formats.undamaged(path, lambda: formats.parquet_parts(path))
         table = _from_frame(frame, str(path))
         return replace(table, source=replace(table.source, parts=parts))

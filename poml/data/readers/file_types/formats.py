@@ -157,10 +157,11 @@ def read_json(path: Path, text: bytes) -> pd.DataFrame | None:
     has_lines = len(lines) > 1 and all(line.startswith(b"{") and _is_json(line) for line in lines[:2])
     if not (has_lines or is_named_so or _is_json(text)):
         return None
-    try:  # pandas' own reader would take the labels "1.1" and "1.10" for one number, and round the others
-        rows = [*map(json.loads, lines)] if has_lines else json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise PomlError(f"{path} is JSON, but damaged ({error}). Export it again.") from error
+    # pandas' own reader would take the labels "1.1" and "1.10" for one number, and round the others.
+    if has_lines:
+        rows = [_parsed(line, path, f", row {number}") for number, line in enumerate(lines, 1)]
+    else:
+        rows = _parsed(text, path)
     rows = (
         [rows] if isinstance(rows, dict) and not any(isinstance(part, dict | list) for part in rows.values()) else rows
     )
@@ -168,6 +169,14 @@ def read_json(path: Path, text: bytes) -> pd.DataFrame | None:
     require(is_a_list_of_rows, f"{path} is JSON, but no list of rows. Save it with orient='records', or as CSV.")
     frame = pd.json_normalize(rows, sep="_")
     return frame.mask(frame.isna()).infer_objects()  # null is None
+
+
+def _parsed(text: bytes, path: Path, where: str = "") -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem = getattr(error, "msg", error) if where else error  # it would call every row line 1
+        raise PomlError(f"{path}{where} is JSON, but damaged ({problem}). Export it again.") from error
 
 
 def _is_json(text: bytes) -> bool:

@@ -1,6 +1,6 @@
 """Which visit a numbered column belongs to, where readings and actions are not numbered alike."""
 
-from poml.errors import require
+from poml.errors import PomlError, require
 
 Columns = dict[int, str]  # one stem's column at each time
 
@@ -16,6 +16,11 @@ def at_their_visits(readings: Columns, actions: Columns, header: list[str], note
     if is_numbered_one_lower(readings, actions):
         notes.append(f"{readings[first - 1]!r} is taken to be the reading before {actions[first]!r}, and so on.")
         return {time + 1: name for time, name in readings.items()}
+    if is_numbered_one_lower(actions, readings):
+        alternating = [header.index(name) for time in sorted(actions) for name in (readings[time + 1], actions[time])]
+        if alternating == sorted(alternating):  # only the order of the columns says that W1 comes before A0
+            notes.append(f"{readings[first + 1]!r} is taken to be the reading before {actions[first]!r}, and so on.")
+            return {time - 1: name for time, name in readings.items()}
     if first - 1 in readings and first in readings:
         second = sorted(actions)[1]
         in_time_order = [readings[first], actions[first], readings.get(second, readings[first])]
@@ -33,6 +38,11 @@ def at_their_visits(readings: Columns, actions: Columns, header: list[str], note
 def at_their_action(outcomes: Columns, actions: Columns) -> Columns:
     """What follows an action may be numbered by the visit at which it was seen, one later."""
     times = sorted(actions)
+    if is_numbered_one_lower(outcomes, actions):
+        raise PomlError(
+            f"{outcomes[times[0] - 1]!r} may come before or after {actions[times[0]]!r}. If after, number those "
+            f"columns as the actions that they follow. If before, list {outcomes[times[0] - 1]!r} under `ignore`."
+        )
     own = sorted(time for time in outcomes if time > times[0])
     is_later = own[:-1] == times[1:] and own[-1] > times[-1]
     return dict(zip(times, (outcomes[time] for time in own), strict=True)) if is_later else outcomes
