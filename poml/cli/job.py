@@ -1,5 +1,6 @@
 """One run, from a config to a finished folder."""
 
+import os
 import time
 from dataclasses import replace
 from functools import partial
@@ -9,7 +10,7 @@ import yaml
 
 from poml.cli.build import Config, solver_from, unused_settings
 from poml.cli.inputs import Inputs
-from poml.cli.sweeps import mixed_settings
+from poml.cli.sweeps import RESUMING, mixed_settings
 from poml.cli.true_values import TrueValues, rough_truths
 from poml.cli.words import unquoted
 from poml.errors import require
@@ -21,7 +22,7 @@ from poml.io.summary import brief_text, learning_text
 from poml.learning.honest import LEARNED, NAIVE, learn_and_value
 from poml.legacy.runs import REFITTED, SOLVERS_SINCE
 from poml.runs.board import open_board
-from poml.runs.folder import NEXT, Run, setting_of, sole_use, typed
+from poml.runs.folder import LOG_HASH, NEXT, Run, setting_of, sole_use, typed
 from poml.runs.speed import prepare_process
 from poml.runs.sweep import Sweep
 from poml.runs.truths import with_truths
@@ -75,7 +76,10 @@ def _evaluate(inputs: Inputs, run: Run, hyperparameters: dict[str, Any], sweep: 
     prepare_process(inputs.config["threads"])
     began = time.perf_counter()
     log, state = inputs.read()
-    run.pin_inputs(inputs.file_hashes() | {"The log": log.digest()})
+    hashes = inputs.file_hashes()
+    if sweep and RESUMING in os.environ:
+        sweep.require_same_files(hashes)
+    run.pin_inputs(hashes | {LOG_HASH: log.digest()})
     read = time.perf_counter()
     true_values = TrueValues(inputs, sweep.shared if sweep else None)
     truths = dict.fromkeys([LEARNED, NAIVE]) if inputs.learner_config else true_values.known_beforehand()

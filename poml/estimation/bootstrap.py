@@ -6,7 +6,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from poml.data.episodes import Episodes
-from poml.errors import PomlError
+from poml.errors import PomlError, require
 from poml.estimation.inference.estimates import Estimate
 from poml.estimation.results.result import LOGGED, Result
 from poml.estimation.settings import Settings
@@ -25,11 +25,17 @@ def with_bootstrap(
     }
     rng = np.random.default_rng([settings.seed, 3])
     plain = replace(settings, bootstrap=0, baselines=False, trim=False, by=None)
-    for _ in range(settings.bootstrap):
+    fitted = failed = 0
+    while fitted < settings.bootstrap:
         try:
             again = refit(resampled(log, rng), replace(plain, seed=int(rng.integers(2**31))))
-        except PomlError as error:
-            raise PomlError(f"A resample of the log cannot be fitted, so set bootstrap=0. {error}") from error
+        except PomlError as error:  # it may lack a rare action, or have too few clusters
+            failed += 1
+            require(
+                failed <= settings.bootstrap, f"Most resamples cannot be fitted, so set bootstrap=0. Of one: {error}"
+            )
+            continue
+        fitted += 1
         for name, of_policy in replicates.items():
             of_policy[LOGGED].append(again.logged.value)
             for estimator in estimators:
@@ -43,7 +49,8 @@ def with_bootstrap(
         estimates["po_dr"] = estimates["po_dr"].within(*evaluation.diagnostics["possible_range"])
         diagnostics = evaluation.diagnostics | {"variance": asdict(scores["po_dr"].variance())}
         policies[name] = replace(evaluation, estimates=evaluation.estimates | estimates, diagnostics=diagnostics)
-    return replace(result, policies=policies)
+    notes = [f"{failed} resample(s) could not be fitted, and were drawn again."] if failed else []
+    return replace(result, policies=policies, data=result.data | {"notes": [*result.data["notes"], *notes]})
 
 
 def resampled(log: Episodes, rng: np.random.Generator) -> Episodes:

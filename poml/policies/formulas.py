@@ -71,6 +71,10 @@ class Schedule(Policy):
 
     def __post_init__(self) -> None:
         require(self.steps, "A schedule needs at least one policy.")
+        require(
+            all(isinstance(policy, Policy) for policy in self.steps),
+            "A schedule lists policies. For a fixed action, give Constant(action).",
+        )
         memories = [policy.memory for policy in self.steps]
         object.__setattr__(self, "memory", "all" if "all" in memories else max(memories))
         object.__setattr__(self, "reads_burn_in", any(policy.reads_burn_in for policy in self.steps if policy.memory))

@@ -22,7 +22,7 @@ from poml.estimation.results.result import Result
 from poml.estimation.settings import Settings
 from poml.learning.honest import LEARNED, NAIVE, Learning, learn_and_value
 from poml.learning.learner import LearnerConfig
-from poml.learning.saved_policy import load_policy
+from poml.learning.policy import load_policy
 from poml.networks import Network
 from poml.policies.base import Policy
 from poml.policies.formulas import Constant

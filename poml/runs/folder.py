@@ -35,6 +35,7 @@ RUN_FILES = (
 CHECKPOINT = re.compile(
     r".*(proximal|naive|oracle).*\.fold\w+\.step\d+\.\w+/\.?\d{9}\.safetensors(\.[0-9a-f]{8}\.tmp)?"
 )
+LOG_HASH = "The log"  # among the hashes of a status, whose other keys are files
 EVENTS = "events.out.tfevents.*.poml"
 REFERENCE_LINES = ("truth", "naive")  # folders: TensorBoard draws only different runs on one chart
 PACKAGES = ("torch", "numpy", "pandas", "pyarrow", "scipy", "gymnasium", "hydra-core")

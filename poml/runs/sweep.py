@@ -119,6 +119,18 @@ class Sweep:
         own = self.plan.get("id") if self.exists else None
         return [run for run in runs if own is None or run.status.get("sweep") == own]
 
+    def require_same_files(self, hashes: dict[str, str]) -> None:
+        """That a resumed sweep's job reads the files and code that its finished jobs did."""
+        for run in self.runs if hashes else ():
+            before = run.status.get("hashes", {}) if run.state == "finished" else {}
+            for name in hashes.keys() & before.keys():
+                require(
+                    hashes[name] == before[name],
+                    f"{name} has changed since the sweep in {self.path} began. Restore it, or start a new sweep.",
+                )
+            if hashes.keys() <= before.keys():
+                return
+
     def tally(self) -> dict[str, int]:
         states = [run.state for run in self.runs]
         finished, failed = states.count("finished"), states.count("failed")

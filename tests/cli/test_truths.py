@@ -88,6 +88,17 @@ def test_a_sweep_rolls_out_once_until_the_error_is_small_and_never_serves_a_stal
     assert [result["truth"]["value"] for result in results_in("a")] == pytest.approx([2.5, 2.5], abs=0.2)
 
 
+def test_a_resumed_sweep_refuses_an_environment_that_has_changed(cli, coin):
+    assert cli("train", "-m", *JOB, "truth=1.25", "seed=0,1", "hydra.sweep.dir=a")[0] == 0
+    Path("a/1_seed=1").rename("kept")
+    module = Path(sys.modules["coin"].__file__)
+    module.write_text(module.read_text() + "# edited\n")
+    code, _, error = cli("resume", "a")
+    assert (code, "coin.py has changed since the sweep" in error) == (1, True)
+    assert cli("train", *JOB, "truth=1.25", "hydra.run.dir=b")[0] == 0
+    assert "coin.py changed between these jobs" in " ".join(cli("report", "kept", "b", "out=both")[1].split())
+
+
 def test_a_logged_policy_takes_arguments_and_may_read_the_observation(coin):
     def log_of(logged, **arguments):
         return envs.collect(

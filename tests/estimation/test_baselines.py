@@ -94,6 +94,13 @@ def test_the_bootstrap_finds_the_error_that_the_scores_hide_and_is_stored(tmp_pa
     assert poml.Result.load(tmp_path).difference("all") == boot.difference("all")
 
 
+def test_a_resample_with_too_few_clusters_is_drawn_again():
+    table = bandit(120).assign(site=np.arange(120) % 6)
+    result = poml.evaluate(table, BOTH, cluster="site", solver="linear", folds=2, bootstrap=10, baselines=False)
+    assert len(result["all"].diagnostics["bootstrap"]["po_dr"]) == 10
+    assert "drawn again" in result.data["notes"][-1]
+
+
 def test_the_bootstrap_never_narrows_and_refuses_what_it_cannot_resample():
     log = envs.collect(envs.Process1d(), episodes=40, steps=6)
     plain, boot = (poml.evaluate(log, Sigmoid(), solver="linear", folds=2, bootstrap=count) for count in (0, 3))

@@ -79,6 +79,11 @@ def test_a_verdict_follows_the_paired_errors_and_widths():
     assert ("do not show whether" in one_seed, "4 times as large, which may be chance" in one_seed) == (True, True)
 
 
+def test_both_seeds_tell_pairs_apart():
+    runs = sweep_of([0.1, 0.4], [1, 1], seeds=2).assign(seed=[1, 11] * 2, **{"data.seed": [11, 1] * 2})
+    assert comparisons(runs, ["ridge"], known=True)[0].seeds == 2
+
+
 def test_a_paired_interval_is_students():
     runs = sweep_of([0.1, 0.4], [1, 1])
     [found] = comparisons(runs, ["ridge"], known=True)

@@ -37,7 +37,7 @@ def comparisons(runs: pd.DataFrame, factors: list[str], known: bool) -> list[Com
     """Policies are not compared, as each has its own value."""
     own = runs[runs["estimator"] == "po_dr"]
     seeds = [key for key in SEEDS if key in own]
-    own = own.assign(pair=own[seeds].astype(str).sum(axis=1) if seeds else "")
+    own = own.assign(pair=own.groupby(seeds, dropna=False).ngroup() if seeds else 0)
     found = []
     for key in [key for key in factors if key != "policy"]:
         others = [other for other in factors if other != key]

@@ -11,7 +11,7 @@ import yaml
 
 from poml.estimation.results.result_file import read_result
 from poml.legacy.results import is_of_earlier_solvers
-from poml.runs.folder import CONFIG_FILE, Run, setting_of
+from poml.runs.folder import CONFIG_FILE, LOG_HASH, Run, setting_of
 from poml.runs.report.metrics import with_errors
 from poml.runs.sweep import SOLVER_GROUPS, Sweep
 
@@ -54,6 +54,7 @@ class Runs:
     varied: list[str]  # the columns of the settings that varied within a folder
     factors: list[str]  # the columns that tell the cells apart
     tally: Counter[str]  # the number of jobs in each state
+    changed_files: list[str]  # that some finished jobs read with other contents than others did
 
     @classmethod
     def of(cls, sources: dict[str, Sweep]) -> "Runs":
@@ -66,7 +67,7 @@ class Runs:
         tally: Counter[str] = Counter()
         for sweep in sources.values():
             tally.update(sweep.tally())
-        return cls(table, finished, varied, factors, tally)
+        return cls(table, finished, varied, factors, tally, _changed_files(sources))
 
     @property
     def cautions(self) -> list[str]:
@@ -77,7 +78,15 @@ class Runs:
             cautions.append(
                 "This sweep mixes releases: an earlier one fitted some jobs, with other solvers. report.csv marks them."
             )
-        return cautions
+        return cautions + [
+            f"{name} changed between these jobs, so they may not compare." for name in self.changed_files
+        ]
+
+
+def _changed_files(sources: dict[str, Sweep]) -> list[str]:
+    finished = [run for sweep in sources.values() for run in sweep.runs if run.state == "finished"]
+    versions = Counter(name for name, _ in {pin for run in finished for pin in run.status.get("hashes", {}).items()})
+    return sorted(name for name, count in versions.items() if count > 1 and name != LOG_HASH)
 
 
 def _with_best_truths(table: pd.DataFrame) -> pd.DataFrame:
