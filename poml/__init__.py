@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from poml.estimation.results.saved_bridges import load_bridges
     from poml.kernels import Kernel
     from poml.learning.honest import Learning
-    from poml.learning.policy import LearnedPolicy
-    from poml.learning.saved_policy import load_policy
+    from poml.learning.policy import LearnedPolicy, load_policy
     from poml.networks import GRU, MLP, ResidualMLP
     from poml.runs.api import evaluate, learn
     from poml.solvers.closed_form import DeepFeatureSolver, LinearSolver, TwoStageSolver
@@ -83,7 +82,7 @@ _HOMES = {
     "learn": "runs.api",
     "Learning": "learning.honest",
     "LearnedPolicy": "learning.policy",
-    "load_policy": "learning.saved_policy",
+    "load_policy": "learning.policy",
     "from_arrays": "data.readers.arrays",
     "load_bridges": "estimation.results.saved_bridges",
     "read_minari": "data.readers.arrays",

@@ -12,7 +12,7 @@ from poml.errors import require, require_choice
 from poml.io.ownership import write_recorded
 from poml.io.storage import inert
 from poml.learning.inputs import LOT
-from poml.learning.saved_policy import load_policy
+from poml.learning.policy import load_policy
 
 OPTIONS = ("out", "ids", "encoding", "delimiter", "decimal", "sheet")
 

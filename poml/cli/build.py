@@ -20,7 +20,7 @@ from poml.errors import PomlError, require, require_choice, suggestion
 from poml.estimation.settings import Settings
 from poml.kernels import Kernel
 from poml.learning.learner import LearnerConfig
-from poml.learning.saved_policy import load_policy
+from poml.learning.policy import load_policy
 from poml.networks import MLP
 from poml.policies import (
     Chosen,

@@ -21,7 +21,7 @@ from poml.estimation.settings import Settings
 from poml.estimation.target import Target
 from poml.policies.reads import Choices
 from poml.sampling import Batch
-from poml.sampling.building import as_observed, as_tensor, batch_of, with_columns
+from poml.sampling.building import as_observed, as_tensor, with_columns
 from poml.sampling.subsets import in_episodes
 from poml.solvers.base import BaseSolver
 
@@ -58,7 +58,7 @@ class Study:
     @classmethod
     def of(cls, data: Transitions, settings: Settings) -> "Study":
         """Begins a study, with equal weights on the steps, no columns and no targets."""
-        whole = batch_of(data, settings.gamma, 1.0, torch.device(settings.device))
+        whole = Batch.of(data, settings.gamma, 1.0, torch.device(settings.device))
         return cls(data, settings, whole, data.layout)
 
     def with_columns(self) -> "Study":
@@ -77,7 +77,7 @@ class Study:
     def with_step_decay(self, step_decay: float) -> "Study":
         if step_decay == self.step_decay:
             return self
-        decayed = batch_of(self.data, self.settings.gamma, step_decay, self.device)
+        decayed = Batch.of(self.data, self.settings.gamma, step_decay, self.device)
         whole = replace(self.whole, weight=decayed.weight, gain=decayed.gain, start_weight=decayed.start_weight)
         return replace(self, whole=whole, step_decay=step_decay)
 

@@ -25,7 +25,7 @@ from poml.io.summary import as_html, broken_budgets, learning_text
 from poml.learning import saved_policy
 from poml.learning.facts import budgets_of, departures_of, leaves_of
 from poml.learning.learner import LearnerConfig
-from poml.learning.policy import LearnedPolicy
+from poml.learning.policy import LearnedPolicy, load_policy
 from poml.learning.setup import learners
 from poml.networks import Network
 from poml.solvers.monitor import Monitor
@@ -61,7 +61,7 @@ class Learning:
     @classmethod
     def load(cls, folder: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> "Learning":
         """From `save`, or from the folder of `poml learn`. Pass your own class or encoders again."""
-        policy = saved_policy.load_policy(folder, network, encoders)
+        policy = load_policy(folder, network, encoders)
         result = Result.load(folder, encoders=encoders)
         facts = result.data.get("learning", {"policy": None})
         if "policy" in facts:

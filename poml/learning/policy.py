@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,15 +20,16 @@ from poml.data.readers.columns import Header
 from poml.data.readers.new_rows import NewRows
 from poml.data.readers.reading import Unmatched
 from poml.errors import PomlError, require
+from poml.estimation.fitting.column_encoders import Encoders
+from poml.learning import saved_policy
 from poml.learning.barred import Bars, allowed_by_columns, allowed_by_function, as_mask, require_one
 from poml.learning.decision import Limits, Support, decide, lots_of
 from poml.learning.inputs import LOT, Reader
 from poml.learning.rules import LinearRule, NetworkRule
 from poml.learning.tree import Tree
+from poml.legacy.policies import LogisticSupport
+from poml.networks import Network
 from poml.policies.base import Policy
-
-if TYPE_CHECKING:
-    from poml.legacy.policies import LogisticSupport
 
 LOTS = (np.arange(100) + 0.5) / 100  # over which a lottery's probabilities are taken
 ALLOWED_AGAIN = "This policy was learned under an `allowed` function. Pass that again, as allowed=."
@@ -58,7 +59,7 @@ class LearnedPolicy(Policy):
 
     reader: Reader  # turns a table's columns into what the rule reads
     rule: Tree | LinearRule | NetworkRule  # gives the scores [rows, actions]
-    support: "Support | LogisticSupport"
+    support: Support | LogisticSupport
     prices: list[float]  # taken from each action's score, for a budget
     lottery: list[float]  # times a row's lot, added to each action's score
     actions: list[str]  # the labels, or the doses of its grid
@@ -126,9 +127,7 @@ class LearnedPolicy(Policy):
 
     def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Writes one safetensors file, for `poml.load_policy`. In a folder it is named policy.safetensors."""
-        from poml.learning.saved_policy import save_policy  # which builds this class
-
-        save_policy(self, path, overwrite)
+        saved_policy.save_policy(self, path, overwrite)
 
     def __repr__(self) -> str:
         lines = self.rule.lines(self.actions, np.array(self.prices), np.array(self.lottery), self.support.nowhere)
@@ -270,3 +269,14 @@ class OneLeaf(Policy):
         staff_choice = (log.chosen if log.staff is None else log.staff).clip(0)
         chosen = np.where(policy.rule.leaf_of(seen) == self.leaf, advised, staff_choice)
         return pd.DataFrame(np.eye(len(log.actions))[chosen], columns=log.actions)
+
+
+def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
+    """Loads what `save` or `poml learn` wrote. No code runs, so pass your own network or encoders again.
+
+    Args:
+        path: The file, or its folder.
+        network: The class that `learn` was given, if it was your own.
+        encoders: As they were given to `learn`.
+    """
+    return LearnedPolicy(**saved_policy.load(path, network, encoders))

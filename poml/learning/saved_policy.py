@@ -1,11 +1,13 @@
 """A learned policy's file. Loading runs no code."""
 
+from __future__ import annotations
+
 import hashlib
 import json
 import os
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -19,11 +21,13 @@ from poml.io.storage import write_atomically
 from poml.learning.barred import Bars
 from poml.learning.decision import Support
 from poml.learning.inputs import Input, Reader
-from poml.learning.policy import LearnedPolicy
 from poml.learning.rules import LinearRule, NetworkRule
 from poml.learning.tree import Tree
 from poml.legacy.policies import LogisticSupport, as_format_2
 from poml.networks import Network
+
+if TYPE_CHECKING:
+    from poml.learning.policy import LearnedPolicy
 
 FORMAT = 2  # poml/legacy/policies.py reads format 1
 # The attributes that are stored as they are.
@@ -41,7 +45,7 @@ def require_free(path: Path, policy: LearnedPolicy, overwrite: bool) -> None:
     require_replaceable([path])
     if path.exists() and not overwrite:
         try:
-            is_the_same = digest(load_policy(path)) == digest(policy)
+            is_the_same = digest(type(policy)(**load(path, None, None))) == digest(policy)
         except PomlError:
             is_the_same = False
         require(is_the_same, f"{path} already holds a policy. Choose another place, or pass overwrite=True.")
@@ -63,14 +67,8 @@ def digest(policy: LearnedPolicy) -> str:
     return sha.hexdigest()
 
 
-def load_policy(path: str | Path, network: Network | None = None, encoders: Encoders | None = None) -> LearnedPolicy:
-    """Loads what `save` or `poml learn` wrote. No code runs, so pass your own network or encoders again.
-
-    Args:
-        path: The file, or its folder.
-        network: The class that `learn` was given, if it was your own.
-        encoders: As they were given to `learn`.
-    """
+def load(path: str | Path, network: Network | None, encoders: Encoders | None) -> dict[str, Any]:
+    """The fields of the `LearnedPolicy` in a file."""
     file = ModuleFile()
     stored = file.read(_file(path), FORMAT, "policy")
     if "reading" not in stored:
@@ -84,14 +82,13 @@ def load_policy(path: str | Path, network: Network | None = None, encoders: Enco
             modules[name] = file.build(description, maker, "encoders")
         rule = _rule(stored["rule"], file, network)
     support = stored["support"]
-    return LearnedPolicy(
-        reader=Reader(reading, stored["action_columns"], sources, modules),
-        rule=rule,
-        support=Support.from_list(support) if isinstance(support, list) else LogisticSupport.from_dict(support),
-        allowed=stored["allowed"],
-        bars=Bars(**stored["bars"]),
-        **{name: stored[name] for name in PLAIN},
-    )
+    return {name: stored[name] for name in PLAIN} | {
+        "reader": Reader(reading, stored["action_columns"], sources, modules),
+        "rule": rule,
+        "support": Support.from_list(support) if isinstance(support, list) else LogisticSupport.from_dict(support),
+        "allowed": stored["allowed"],
+        "bars": Bars(**stored["bars"]),
+    }
 
 
 def _described(policy: LearnedPolicy, file: ModuleFile) -> dict[str, Any]:

@@ -3,16 +3,22 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from poml.bases.action_terms import ActionFeatures
+from poml.bases.measure import Measure
+from poml.data.design import Design
 from poml.data.episodes import Episodes
 from poml.data.past import Past
 from poml.data.roles import Proxy
-from poml.errors import require_count
-from poml.policies.base import Policy
-from poml.sampling.subsets import episode_mask, in_episodes, normalised, renumbered_rows
+from poml.data.row_status import rows_needing_a_target
+from poml.data.transitions import Transitions
+from poml.errors import require, require_count
+from poml.policies.base import Policy, target_matrices
+from poml.sampling.building import UNBOUNDED, as_tensor, with_columns, with_target
+from poml.sampling.subsets import episode_mask, in_episodes, normalised, renumbered_rows, used_rows
 from poml.sampling.summaries import times_base
 
 
@@ -67,9 +73,66 @@ class Batch:
         device: str | torch.device = "cpu",
     ) -> "Batch":
         """All of a log, for the discounted return of a policy. A bandit's log gives the mean reward."""
-        from poml.sampling.building import batch_from_log  # that module imports this one
+        require(
+            not (policy.reads_action or policy.reads_proxy),
+            "A Batch holds a policy on the observation. Give one that reads the staff or the proxy to evaluate.",
+        )
+        require(0 <= gamma <= 1, f"gamma is {gamma!r}; give a number from 0 to 1.")
+        horizon = 1 if log.is_bandit else None
+        needed = rows_needing_a_target(log, horizon, burn_in)
+        log, targets = target_matrices({"target": policy}, log, needed, burn_in, horizon)
+        data = Transitions.of(Design.of(log, horizon, burn_in), proxy, policy.memory, policy.reads_burn_in)
 
-        return batch_from_log(log, policy, gamma, proxy, burn_in, torch.device(device))
+        batch = cls.of(data, gamma, 1.0, torch.device(device))
+        batch = with_columns(batch, *data.layout.matrices(log), data.layout)
+        probabilities = as_tensor(targets["target"], batch.row.device)
+        if log.dose is None:
+            return replace(batch, pi=probabilities)
+        measure = Measure.of(probabilities, batch.observation, [], used_rows(batch))
+        batch = with_target(batch, probabilities, measure)
+        return replace(batch, action_features=ActionFeatures.of(data.layout).to(device))
+
+    @classmethod
+    def of(cls, data: Transitions, gamma: float, step_decay: float, device: torch.device) -> "Batch":
+        """Every transition with its weight from the design, and as yet no columns and no target.
+
+        Without a horizon, a transition also weighs `step_decay` to the power of its step.
+        """
+        design, log = data.design, data.design.log
+        episode = design.episode_of(data.row)
+        censoring_weight = design.censoring_weights(data.row)
+        weight = design.mass[episode] * censoring_weight
+        start_weight = design.mass
+        if design.horizon is None:
+            weight = weight * np.maximum(step_decay**data.step, 1e-12)
+            weight = weight / weight.sum()
+            # Any scale of the first observations gives the same estimate; this one keeps the weight bridge near 1.
+            ending_rate = 1 - gamma if gamma < 1 else float(weight @ ~data.continues)
+            require(ending_rate, UNBOUNDED)
+            start_weight = start_weight * ending_rate
+            gain = weight / design.mass[episode] / ending_rate
+        else:
+            gain = float(gamma) ** data.step * censoring_weight
+
+        no_columns = as_tensor(np.empty((len(log), 0)), device)
+        return cls(
+            observation=no_columns,
+            proxy=no_columns,
+            pi=no_columns,
+            row=as_tensor(data.row, device),
+            next_row=as_tensor(data.row + data.continues, device),
+            action=as_tensor(log.action[data.row].astype(np.int64), device),
+            reward=as_tensor(log.reward[data.row], device),
+            discount=as_tensor(float(gamma) * data.continues, device),
+            weight=as_tensor(weight, device),
+            gain=as_tensor(gain, device),
+            step=as_tensor(data.step, device),
+            episode=as_tensor(episode, device),
+            start=as_tensor(design.first, device),
+            start_weight=as_tensor(start_weight, device),
+            start_episode=torch.arange(len(design.first), device=device),
+            logged=as_tensor(log.chosen, device),
+        )
 
     def __len__(self) -> int:
         return len(self.row)
