@@ -1,9 +1,9 @@
 """A file as people save it -> a table of untouched cells, with the row number of each."""
 
-import codecs
 import csv
 import gzip
 import io
+import json
 import os
 import re
 from collections import Counter
@@ -27,12 +27,6 @@ DELIMITERS = ",;\t|"
 MAX_FILE_COLUMNS = 10_000
 HEAD_LINES, HEAD_BYTES = 100, 1 << 22  # where the header is looked for
 LONG_DECIMAL = re.compile(r"-?\d{1,6}\.\d{4,}(e[-+]?\d+)?")
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def table_of(
@@ -154,18 +148,12 @@ def _without_blank_rows(table: Table) -> Table:
 
 
 def _utf8(raw: bytes, encoding: str | None, path: Path, notes: list[str]) -> bytes:
-    encoding = encoding or next((name for mark, name in MARKS if raw.startswith(mark)), None)
-    head = raw[:400]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    marked = encoding or json.detect_encoding(raw)  # UTF-8, 16 or 32, by a byte-order mark or by where the zeros are
     try:
-        if encoding is not None:
-            return raw.decode(encoding).removeprefix("\ufeff").encode()
-        if not raw.isascii():
-            raw.decode()
-        return raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
+        return raw.decode(marked).removeprefix("\ufeff").rstrip("\x1a").encode()
     except (UnicodeDecodeError, LookupError) as error:
-        require(encoding is None, f"{path} cannot be read as {encoding} ({error}). Set the right encoding.")
+        is_a_guess = encoding is None and marked.startswith("utf-8")
+        require(is_a_guess, f"{path} cannot be read as {marked} ({error}). Set the right encoding.")
     # Any one-byte code page gives the same numbers and the same distinct labels; only their spelling can differ.
     notes.append(NOT_UTF8)
     # Byte by byte, so that one stray byte does not garble the UTF-8 around it.
