@@ -28,10 +28,7 @@ plugins:
             extensions: [scripts/field_comments.py]
 nav:
   - index.md
-  - tutorial.md
-  - Your problem: [data.md, actions.md, horizons.md, encoders.md, staff.md, learning.md]
-  - diagnostics.md
-  - roles.md
   - Running: [sweeps.md, experiments.md, environments.md, settings.md]
-  - Method: [method.md, parts.md, research.md, paper.md, results.md]
+  - Your problem: [tutorial.md, data.md, tasks.md, encoders.md, learning.md, diagnostics.md]
+  - Method: [method.md, research.md, paper.md, results.md]
   - Reference: [reference.md, api.md, contributing.md]

@@ -14,8 +14,13 @@ import yaml
 ROOT = Path(__file__).parents[1]
 
 
-def blocks(page, language):
-    return "\n".join(re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+def blocks(place, language):
+    """`place` is a page, or one of its sections, as page#Title."""
+    page, _, title = place.partition("#")
+    text = (ROOT / page).read_text()
+    if title:
+        text = text.split(f"\n## {title}\n")[1].split("\n## ")[0]
+    return "\n".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
 
 
 @pytest.fixture
@@ -54,14 +59,14 @@ def test_readme(run_page):
 
 
 @pytest.mark.long
-def test_the_parts_page(run_page):
+def test_the_parts(run_page):
     """Its examples hold their own assertions about the true value."""
-    assert run_page("docs/parts.md").warnings == []
+    assert run_page("docs/research.md#The parts").warnings == []
 
 
 @pytest.mark.long
-def test_the_research_page_and_its_solver_with_trained_adversaries(run_page):
-    found = run_page("docs/research.md").estimates
+def test_an_own_method_and_its_solver_with_trained_adversaries(run_page):
+    found = run_page("docs/research.md#Your own method").estimates
     for name in ("po_dr", "clipped"):
         assert abs(found[name].value - 3) < 3 * found[name].se < 0.2 < abs(found["dr"].value - 3)
     swept = pd.read_csv("outputs/adversaries/report/report.csv").query("estimator in ['po_dr', 'po_mql']")
@@ -76,8 +81,8 @@ def test_the_whole_method_in_one_file_removes_the_confounding():
 
 
 @pytest.mark.long
-def test_the_actions_page(run_page):
-    curve = run_page("docs/actions.md").dose_response([4, 5, 6])
+def test_the_kinds_of_action(run_page):
+    curve = run_page("docs/tasks.md#Kinds of action").dose_response([4, 5, 6])
     assert ((curve["value"] - [2.6, 2.8, 2.6]).abs() < 3 * curve["se"]).all()
     assert 3 * curve["se"].max() < (curve["naive_value"] - [2.6, 2.8, 2.6]).abs().max()
 
@@ -105,8 +110,8 @@ def test_the_experiments_page(run_commands, monkeypatch):
 
 
 @pytest.mark.long
-def test_the_staff_page(run_page):
-    same = run_page("docs/staff.md").difference("same")
+def test_working_with_the_staff(run_page):
+    same = run_page("docs/tasks.md#Working with the staff").difference("same")
     assert abs(same.value) < 3 * same.se + 1e-6 < 0.5
 
 
