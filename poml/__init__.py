@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from poml.solvers.solver import Solver
     from poml.solvers.training.trainer import Trainer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "GRU",
     "MLP",

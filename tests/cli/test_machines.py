@@ -20,7 +20,7 @@ def test_a_glob_is_swept_and_the_report_opens_with_the_answer(cli):
     assert code == 0
     assert out.startswith(f"A sweep of 4 jobs, in {Path('sweep').resolve()}")
     text = cli("report", "sweep")[1]
-    assert text.startswith("What moved the error: gamma by")
+    assert text.startswith("1 seed(s) do not show whether kernel matters. From laplace to rbf")
     page = Path("sweep/report/report.html").read_text()
     assert "The answer" in text
     assert page.index("The answer") < page.index("Each cell")

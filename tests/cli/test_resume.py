@@ -47,7 +47,8 @@ def outcome(folder):
     del result["seconds"]
     events = [event for path in Path(folder).glob("events.*") for event in LegacyEventFileLoader(str(path)).Load()]
     points = [(value.tag, event.step, value.simple_value) for event in events for value in event.summary.value]
-    return result, sorted(point for point in points if point[0] != "final/seconds")
+    unlike = ("final/seconds", "_hparams_/experiment")  # only a sweep's jobs have the second
+    return result, sorted(point for point in points if point[0] not in unlike)
 
 
 @pytest.fixture(scope="module")

@@ -53,7 +53,8 @@ def test_overwriting_a_sweep_removes_only_its_own_jobs(cli):
 @pytest.mark.long
 def test_reports_simulated_logs_and_saved_results_replace_only_their_own(cli):
     assert cli("train", *SMALL, "hydra.run.dir=run")[0] == cli("report", "run")[0] == 0
-    Path("run/report/.poml-written.json").unlink()  # as in a report of the first release
+    for path in [Path("run/report/.poml-written.json"), *Path("run/report").glob("table_*")]:
+        path.unlink()  # as in a report of the first release
     assert cli("report", "run")[0] == 0
     put("run/report/report.csv", "mine.csv", "saved/scores.parquet")
     assert cli("simulate", *SMALL, "out=log.csv")[0] == 0

@@ -180,7 +180,7 @@ def _identification(dr: Scores, repeats: list[CrossFit], possible_range: tuple[f
 
 
 def _diagnostics_of(fit: CrossFit) -> dict[str, Any]:
-    """How the bridges came out. docs/diagnostics.md explains each key. Lists go by fold, and then by step."""
+    """How the bridges came out. docs/reference.md explains each key. Lists go by fold, and then by step."""
     stopped_at: dict[str, list[Any]] = {str(side): [] for side in SIDES}
     penalties = []
     for fold in fit.folds:
