@@ -114,18 +114,27 @@ def test_paths_columns_and_labels_as_people_type_them(cli, monkeypatch):
 
 
 @pytest.mark.long
-def test_a_search_follows_the_held_out_score_and_names_its_best_trial(cli):
+def test_a_search_follows_its_margin_against_the_default_and_keeps_that_without_a_clear_gain(cli):
     search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "solver.ridge=tag(log,interval(0.001,100))"]
     assert cli("train", "-m", *SMALL, *search, "hydra.sweep.dir=s")[0] == 0
     results = {path.parent: json.loads(path.read_text()) for path in Path("s").glob("*/result.json")}
-    best = min(results, key=lambda folder: results[folder]["diagnostics"]["held_out_score"])
-    assert f"{results[best]['diagnostics']['held_out_score']}" in Path("s/optimization_results.yaml").read_text()
+    standings = {folder: result["diagnostics"]["against_default"] for folder, result in results.items()}
+    best = min(standings, key=lambda folder: standings[folder]["margin"])
+    objective = standings[best]["default_score"] + standings[best]["margin"]
+    assert f"{objective}" in Path("s/optimization_results.yaml").read_text()
     shutil.rmtree(best)
     assert "3 finished" in cli("resume", "s")[1]
-    named, command = cli("report", "s")[1].splitlines()[1:3]
-    assert best.name in named
+    verdict, command = cli("report", "s")[1].splitlines()[1:3]
+    assert verdict.startswith("No trial is clearly better")
     assert cli(*command.split()[1:], "hydra.run.dir=again")[0] == 0
-    assert json.loads(Path("again/result.json").read_text())["estimates"] == results[best]["estimates"]
+    assert poml.Result.load("again")[None].diagnostics["held_out_score"] == standings[best]["default_score"]
+
+    results[best]["policies"]["target"]["diagnostics"]["against_default"]["margin"] = -1  # a clear gain
+    (best / "result.json").write_text(json.dumps(results[best]))
+    verdict, command = cli("report", "s")[1].splitlines()[1:3]
+    assert best.name in verdict
+    assert cli(*command.split()[1:], "hydra.run.dir=best")[0] == 0
+    assert json.loads(Path("best/result.json").read_text())["estimates"] == results[best]["estimates"]
 
 
 @pytest.mark.long

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 from hypothesis import assume, given
@@ -42,6 +44,8 @@ def test_transitions_equal_a_plain_loop_and_every_row_has_a_fate(table, horizon,
             )
 
     log = poml.read_table(table)
+    # The loop above takes a step to last 1, where the reader goes by the usual interval.
+    assume(not any(re.match("A step lasts|Episodes share a schedule|Times are irregular", note) for note in log.notes))
     data = Transitions.of(Design.of(log, horizon, burn_in))
     seen, past = data.layout.matrices(log)[0][:, 0], np.nan_to_num(data.layout.matrices(log)[1][:, 0], nan=-1)
     found = [

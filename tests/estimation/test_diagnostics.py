@@ -103,12 +103,13 @@ def test_misfit_tells_how_far_a_heavy_penalty_holds_the_estimate_back(process, s
 
 
 @pytest.mark.long
-def test_tuning_mends_a_bad_ridge_by_the_score_that_each_run_reports(process):
+def test_tuning_mends_a_bad_ridge_for_a_clear_gain(process):
     policy, bad = Function(lambda o: o[:, 0] < 0.5), poml.LinearSolver(ridge=30)
     tuned, fixed = run(process, policy, solver=bad, tune=True), run(process, policy, solver=bad)
     table = tuned[None].diagnostics["tuning"]
     [chosen] = [at for at, row in enumerate(table) if row["chosen"]]
-    assert table[0]["score"] == fixed[None].diagnostics["held_out_score"] > table[chosen]["score"]
+    assert table[0]["po_dr"] == fixed.estimates["po_dr"].value
+    assert table[chosen]["score"] - table[0]["score"] < table[chosen]["margin"] < 0
     assert run(process, policy, solver=candidates(bad)[chosen]).estimates == tuned.estimates
     truth = envs.true_value(envs.Process1d(), policy).value
     assert abs(tuned.estimates["po_dr"].value - truth) < abs(fixed.estimates["po_dr"].value - truth)
