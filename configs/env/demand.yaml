@@ -4,6 +4,8 @@ defaults:
 
 env:
   _target_: poml.envs.Demand
+  cost_noise: 1.0
+  view_noise: 1.0
   episodes: 1000
   steps: null
   transitions: null

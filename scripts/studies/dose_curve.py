@@ -10,6 +10,7 @@ import poml
 from scripts.studies.common import Row, kept, paired_difference, parse, parser, seeds, show_tables
 
 DOSES = np.linspace(-1, 2, 100)
+ROWS = 2000
 HEADER = ["Solver", "Logs", "Mean squared error", "Difference", "Doses inside the band", "Width"]
 
 
@@ -41,8 +42,8 @@ def true_curve() -> np.ndarray:
 
 
 @kept
-def fit(solver: str, seed: int) -> dict[str, float]:
-    result = poml.evaluate(log(2000, seed), action_kind="continuous", solver=solver, baselines=False, workers=1)
+def fit(solver: str, size: int, seed: int) -> dict[str, float]:
+    result = poml.evaluate(log(size, seed), action_kind="continuous", solver=solver, baselines=False, workers=1)
     curve = result.dose_response(DOSES)
     truth = true_curve()
     return {
@@ -53,9 +54,9 @@ def fit(solver: str, seed: int) -> dict[str, float]:
 
 
 def rows(log_seeds: range) -> Iterator[Row]:
-    neural = pd.DataFrame(fit("neural", seed) for seed in log_seeds)
+    neural = pd.DataFrame(fit("neural", ROWS, seed) for seed in log_seeds)
     for solver in ("neural", "linear"):
-        runs = pd.DataFrame(fit(solver, seed) for seed in log_seeds)
+        runs = pd.DataFrame(fit(solver, ROWS, seed) for seed in log_seeds)
         yield [
             solver,
             len(runs),

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from poml.data.episodes import Array
 from poml.envs.simulator import DoseSimulator, Outcome, Task
-from poml.errors import require_choice
+from poml.errors import require, require_choice
 from poml.policies import Constant, Function, Policy, Scale
 
 BEST_DOSE, PER_SEVERITY, HARM = 5.0, 1.0, 0.2
@@ -56,21 +56,31 @@ class Dosing(DoseSimulator):
         return Function(lambda seen: BEST_DOSE + 0.5 + 0.3 * seen.mean(1), spread=0.8)
 
 
+@dataclass
 class Demand(DoseSimulator):
     """The ticket-demand task of Xu, Kanagawa and Gretton (NeurIPS 2021). The action is a price.
 
     Page views are the observation, and two fuel costs the proxy. The costs move the price, so they are in the state.
     """
 
+    cost_noise: float = 1.0
+    view_noise: float = 1.0
+
     horizon = 1
     curve_doses = tuple(np.linspace(10, 30, 10))
     observation_space = Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __post_init__(self) -> None:
+        for name in ("cost_noise", "view_noise"):
+            noise = getattr(self, name)
+            require(isinstance(noise, int | float) and noise >= 0, f"env.{name} is {noise!r}; give 0 or more.")
 
     def start(self, count: int, rng: Generator) -> Array:
         season = rng.uniform(0, 10, count)
         demand = 2 * ((season - 5) ** 4 / 600 + np.exp(-4 * (season - 5) ** 2) + season / 10 - 2)
         angle = 2 * np.pi * season / 10
-        return np.column_stack([demand, rng.normal([7 * demand + 45, 2 * np.sin(angle), 2 * np.cos(angle)]).T])
+        noise = [[self.view_noise], [self.cost_noise], [self.cost_noise]]
+        return np.column_stack([demand, rng.normal([7 * demand + 45, 2 * np.sin(angle), 2 * np.cos(angle)], noise).T])
 
     def observe(self, state: Array, t: int, rng: Generator) -> Array:
         return state[:, [1]]
