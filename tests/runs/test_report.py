@@ -48,7 +48,7 @@ def test_a_large_sweep_prints_one_screen_and_names_its_jobs_briefly(cli):
     assert Path("s/7_ridge=1,bandwidth=1,seed=1/result.json").is_file()
     out = cli("report", "s")[1]
     assert len(out.splitlines()) <= 28
-    shown = sum(" to " in line and line[0].isdigit() for line in out.splitlines())
+    shown = sum(" to " in line and line[0].isdigit() and "seed(s)" not in line for line in out.splitlines())
     assert f"{16 - shown} more, on the page" in out
     assert Path("s/report/report.html").read_text().count("<td>12.497</td>") == 4 + 4 * 3
 

@@ -38,7 +38,8 @@ def test_with_full_observation_the_estimator_is_lstdq():
         proxy=poml.Proxy(lags=0),
         step_decay=1,
     )
-    assert values(result) == pytest.approx([lstdq] * 6, rel=1e-8)
+    del result.estimates["two_stage"]  # it is a line in the state, and no table
+    assert values(result) == pytest.approx([lstdq] * 7, rel=1e-8)
 
 
 @pytest.mark.long
@@ -65,7 +66,7 @@ def test_shifts_and_scales_move_the_estimate_as_the_algebra_says(table):
 @pytest.mark.parametrize("lam", [0, 1])
 def test_a_constant_reward_and_a_constant_column_give_the_plain_answer(table, lam):
     result = poml.evaluate(table.assign(reward=table["reward"] * 0 + 2, obs_1=0.1), solver=poml.LinearSolver(lam=lam))
-    assert values(result) == pytest.approx([40] * 6)
+    assert values(result) == pytest.approx([40] * 8)
     assert "misfit" not in [warning.code for warning in result.warnings]
 
 

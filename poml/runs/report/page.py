@@ -26,6 +26,7 @@ th { background: #f1f4f7; white-space: normal }
 section { display: flex; flex-wrap: wrap; column-gap: 2em }
 .warning { background: #fff4e0; border-left: 4px solid #d98200; padding: .5em .8em }
 """
+SCREEN_LINES = 26
 PRINTED_ROWS = 12
 OPENING = '<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>'
 
@@ -47,8 +48,12 @@ class Report:
     def text(self) -> str:
         """It fits on one screen."""
         lines = [line if line.startswith("poml ") else wrapped(line) for line in self.lines]  # a command stays whole
-        grids = [_first_rows(grid, PRINTED_ROWS // len(self.answer)) for grid in self.answer]
-        return "\n\n".join(part for part in ["\n".join(lines), *grids, wrapped("\n".join(self.brief))] if part)
+        for rows in range(PRINTED_ROWS // max(len(self.answer), 1), 1, -1):
+            grids = [_first_rows(grid, rows) for grid in self.answer]
+            text = "\n\n".join(part for part in ["\n".join(lines), *grids, wrapped("\n".join(self.brief))] if part)
+            if len(text.splitlines()) <= SCREEN_LINES:
+                break
+        return text
 
     def write(self, folder: Path) -> Path:
         files = {
