@@ -28,7 +28,7 @@ OWN_SCALE = 0.5  # multiplies the codes of a later term
 OWN_SLOPES = 0.5  # multiplies a label's features of x once more, but for the constant
 COEFFICIENTS = 400  # the most in all terms after the first, unless there are more labels than that
 DOSE_BANDWIDTHS = (0.3, 0.12)  # as shares of the grid
-DOSE_FEATURES = 10  # codes of a dose
+DOSE_FEATURES = 16  # codes of a dose. They hold all of its kernel, so that the prior, and no cut, limits a curve
 
 
 class ActionFeatures(nn.Module):

@@ -18,6 +18,7 @@ from poml.data.embeddings import embed
 from poml.policies import Chosen, Constant, Function, Lookup, Probabilities
 from poml.policies.base import target_matrices
 from poml.solvers.bayes.system import Linear
+from scripts.studies import dose_curve
 from tests.helpers import SMALL, shaped_log, study_of
 
 LINEAR = {"solver": "linear", "baselines": False}
@@ -147,6 +148,15 @@ def test_a_targets_doses_keep_their_moments_on_the_grid(doses, mean, spread):
     log, found = target_matrices({"a": Constant(mean, spread)}, doses, np.ones(len(doses), bool), 0, 1)
     assert found["a"][0] @ log.grid == pytest.approx(mean, abs=1e-6)
     assert found["a"][0] @ (log.grid - mean) ** 2 == pytest.approx(spread**2, abs=0.005)
+
+
+def test_a_long_log_s_band_follows_a_curve_that_turns_several_times():
+    log, grid = dose_curve.log(20_000, seed=0), dose_curve.DOSES
+    curve = poml.evaluate(log, action_kind="continuous", **LINEAR).dose_response(grid)
+    errors = curve["value"] - dose_curve.true_curve()
+    assert np.mean(errors**2) < 0.005
+    assert np.mean(errors.abs() < 2 * curve["se"]) > 0.9
+    assert curve["se"].mean() < 0.08
 
 
 @pytest.mark.long
