@@ -29,6 +29,12 @@ def times_base(batch: Batch, values: Tensor, rows: Tensor | None = None) -> Tens
     return values * base.to(values.dtype)
 
 
+def sums_by(group: Tensor, values: Tensor, groups: int = 0) -> Tensor:
+    """Sums values [n] in each of at least so many groups. On CUDA, `bincount` has no deterministic way to do that."""
+    size = max(groups, int(group.max()) + 1) if len(group) else groups
+    return values.new_zeros(size).index_add_(0, group, values)
+
+
 def effective_size(weight: Tensor) -> float:
     """Kish's effective sample size (Σw)² / Σw²: the number of equal weights that would be as informative."""
     return float(weight.sum() ** 2 / weight.square().sum().clamp(min=1e-300))

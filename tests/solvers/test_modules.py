@@ -85,3 +85,10 @@ def test_the_callers_modes_do_not_reach_a_fit(log):
     plain = fitted()
     with torch.no_grad(), torch.autocast("cpu"):
         assert torch.equal(fitted(), plain)
+
+
+def test_no_sum_by_groups_is_one_that_cuda_cannot_make_deterministic(log, monkeypatch):
+    counts = torch.Tensor.bincount
+    monkeypatch.setattr(torch.Tensor, "bincount", lambda group, *, minlength=0: counts(group, minlength=minlength))
+    found = poml.evaluate(log, Sigmoid(), solver=neural(poml.MLP(4)), folds=2).estimates["po_dr"]
+    assert found.ci[0] < 12.498 < found.ci[1]

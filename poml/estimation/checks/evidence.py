@@ -22,7 +22,7 @@ from poml.estimation.inference.identification import Identification
 from poml.estimation.roles.choice import Choice
 from poml.estimation.study import PROXIMAL, Study
 from poml.sampling import Batch
-from poml.sampling.summaries import effective_size
+from poml.sampling.summaries import effective_size, sums_by
 from poml.solvers.calibration import THRESHOLDS
 from poml.solvers.sides import VALUE, WEIGHT
 
@@ -164,7 +164,7 @@ class Evidence:
 
 def _unlogged_actions(study: Study, name: str, whole: Batch) -> dict[str, float]:
     """The actions that the target takes and the log never does, with the target's share of each."""
-    row_weights = whole.row.bincount(whole.weight / whole.weight.sum(), len(whole.pi))
+    row_weights = sums_by(whole.row, whole.weight / whole.weight.sum(), len(whole.pi))
     shares = study.targets[name].action_shares(row_weights).tolist()
     counts = study.whole.action.bincount(minlength=len(shares)).tolist()
     unlogged = {}

@@ -5,6 +5,7 @@ import torch
 from poml.bases.scaling import SAMPLE, Scaler
 from poml.sampling import Batch
 from poml.sampling.subsets import select, subsample
+from poml.sampling.summaries import sums_by
 from poml.solvers.features.containers import Features
 from poml.solvers.features.factors import encoded_actions
 from poml.solvers.features.regression import canonical_correlation
@@ -37,7 +38,7 @@ def looks_randomised(whole: Batch) -> bool:
     sample = subsample(whole, SAMPLE)
     actions = encoded_actions(sample)
     continues = whole.next_row != whole.row
-    previous_reward = whole.next_row.bincount(whole.reward * continues, len(whole.observation))
+    previous_reward = sums_by(whole.next_row, whole.reward * continues, len(whole.observation))
     signs = torch.cat([sample.observation[sample.row], sample.z, previous_reward[sample.row, None]], 1)
     signs = Scaler.fit(signs).reduced_to(MOST_COLUMNS, signs)(signs)
     first_covariate = sample.observation.shape[1] - sample.covariates

@@ -15,6 +15,7 @@ from poml.estimation.fitting.variations import Variations
 from poml.estimation.inference.bridge_error import rare_events
 from poml.estimation.inference.scores import Errors
 from poml.estimators import per_episode, po_mwl, population_scores
+from poml.sampling.summaries import sums_by
 from poml.solvers.base import BaseSolver
 from poml.solvers.callback import Convergence
 from poml.solvers.sides import Side
@@ -174,7 +175,7 @@ def at_least_marginal(weights: Tensor, estimand: Estimand) -> Tensor:
     if whole.base is None or has_doses:
         return weights
     target_shares = whole.base if whole.base.ndim == 1 else whole.base.mean(0)
-    logged_shares = whole.action.bincount(whole.weight / whole.weight.sum(), whole.actions)
+    logged_shares = sums_by(whole.action, whole.weight / whole.weight.sum(), whole.actions)
     return weights.abs().maximum((target_shares / logged_shares)[whole.action])
 
 

@@ -9,6 +9,7 @@ from poml.estimation.study import Study
 from poml.losses import residual
 from poml.sampling import Batch
 from poml.sampling.building import with_constant_target
+from poml.sampling.summaries import sums_by
 from poml.solvers.closed_form import LinearSolver
 from poml.solvers.context import Context
 from poml.solvers.sides import VALUE
@@ -19,7 +20,7 @@ QUICK_SOLVER = LinearSolver(n_features=16)
 def under_the_logged_mix(study: Study) -> Batch:
     """All transitions, under a random choice among the logged actions. One fit for that target serves every policy."""
     whole = study.whole
-    shares = whole.action.bincount(whole.weight / whole.weight.sum(), len(study.layout.actions))
+    shares = sums_by(whole.action, whole.weight / whole.weight.sum(), len(study.layout.actions))
     return with_constant_target(whole, shares)
 
 

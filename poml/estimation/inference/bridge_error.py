@@ -25,6 +25,7 @@ from torch import Tensor
 from poml.data.episodes import Array
 from poml.estimation.inference.scores import BLOCKS, Errors
 from poml.sampling import Batch
+from poml.sampling.summaries import sums_by
 from poml.solvers.bayes.gaussian import Gaussian
 from poml.solvers.bayes.posterior import Posterior
 from poml.solvers.calibration import INTERVAL, THRESHOLDS
@@ -107,14 +108,14 @@ def rare_events(whole: Batch, mass: Tensor, residuals: Tensor, groups: Tensor) -
     # squared length. The signs are the same for every policy, so that a difference stays paired.
     signs = torch.randint(2, mass.shape, generator=torch.Generator().manual_seed(0)).to(mass) * 2 - 1
     episodes = len(groups)
-    squares = whole.episode.bincount(mass.square(), episodes)
-    signed_squares = whole.episode.bincount(signs * mass * mass.abs(), episodes)
+    squares = sums_by(whole.episode, mass.square(), episodes)
+    signed_squares = sums_by(whole.episode, signs * mass * mass.abs(), episodes)
     block = torch.arange(episodes, device=mass.device) % BLOCKS
 
     large_weights = []
     for members in groups.T:
         norm = (squares @ members.double()).clamp(min=1e-300).sqrt()
-        large_weights.append(block.bincount(signed_squares * members, BLOCKS) / norm)
+        large_weights.append(sums_by(block, signed_squares * members, BLOCKS) / norm)
     errors = torch.stack(large_weights) * _typical_large(residuals) * math.sqrt(INTERVAL.unseen_events)
     return errors.cpu().numpy()
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from poml.sampling import Batch
+from poml.sampling.summaries import sums_by
 from poml.solvers.bayes.gaussian import Gaussian, precision_root, whitener_of
 from poml.solvers.bayes.prior import numbered
 from poml.solvers.bayes.system import terms_of
@@ -45,8 +46,8 @@ def rescale_prior(fit: Gaussian, groups: list[str], only_rises: Tensor, count: f
     for _ in range(PRIOR.updates):
         covariance = torch.cholesky_inverse(precision_root(gram * tau * tau[:, None]))
         epsilon = covariance @ (tau * right_side)
-        moved = group.bincount(epsilon**2)[group]
-        determined = group.bincount(1 - covariance.diagonal())[group]
+        moved = sums_by(group, epsilon**2)[group]
+        determined = sums_by(group, 1 - covariance.diagonal())[group]
         tau = tau * ((moved + count / tau) / (determined + count * tau)).sqrt()
         tau = torch.where(only_rises, tau.clamp(min=1), tau)
     return replace(fit, prior=fit.prior * tau)
@@ -111,8 +112,8 @@ def penalise_useless_tests(fit: Gaussian, nu: Tensor, stated: Tensor, group: Ten
     penalties = stated
     for _ in range(PENALTY_UPDATES):
         slopes = fit.whitener.T @ (fit.whitener @ (system.cross @ direction))
-        determined = group.bincount(1 - fit.whitener.square().sum(0) * penalties / system.size)
-        squares = group.bincount(slopes**2 * stated / variance)
+        determined = sums_by(group, 1 - fit.whitener.square().sum(0) * penalties / system.size)
+        squares = sums_by(group, slopes**2 * stated / variance)
         factor = ((determined + LEAST_DETERMINED) / (squares + LEAST_SQUARES)).clamp(1, PRIOR.largest_raise)
         penalties = stated * torch.where(group == CONSTANT_GROUP, 1, factor[group])
         fit = replace(fit, whitener=whitener_of(system, penalties, lam))

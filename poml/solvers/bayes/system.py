@@ -26,7 +26,7 @@ from poml.bases.chunks import CHUNK
 from poml.bases.forms import FORM_PARTS, form_factors
 from poml.sampling import Batch
 from poml.sampling.subsets import select
-from poml.sampling.summaries import effective_size, times_base
+from poml.sampling.summaries import effective_size, sums_by, times_base
 
 NOISE_ROWS = 4096  # transitions behind the residuals' variance
 LEAST_VARIANCE = 1e-3  # of an action's residuals, as a share of the largest
@@ -154,8 +154,8 @@ class Linear:
     def _residual_variances(self) -> Tensor:
         """E[π² | A] [actions], by which the factor π scales the variance of each action's residuals."""
         problem = self.problem
-        squares = problem.action.bincount(problem.weight * problem.chosen**2, problem.actions)
-        masses = problem.action.bincount(problem.weight, problem.actions)
+        squares = sums_by(problem.action, problem.weight * problem.chosen**2, problem.actions)
+        masses = sums_by(problem.action, problem.weight, problem.actions)
         variances = squares / masses.clamp(min=1e-300)
         floor = LEAST_VARIANCE * float(variances.max())
         if floor == 0:  # the target takes no logged action

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from poml.bases.shapes import Corners, Ramps
 from poml.sampling import Batch
+from poml.sampling.summaries import sums_by
 from poml.solvers.features.factors import ABOVE_CHANCE
 from poml.solvers.features.ramps import even_ramps, rounded, unrelated
 from poml.solvers.features.regression import residuals, standardised
@@ -99,7 +100,7 @@ def _best_step(column: Tensor, targets: Tensor, weight: Tensor) -> Tensor:
     values, value_of_row = rounded(column).unique(return_inverse=True)
     centred = (targets - weight.float() @ targets) * weight[:, None].float()
     sums = centred.new_zeros(len(values), targets.shape[1]).index_add_(0, value_of_row, centred).cumsum(0)[:-1]
-    below = value_of_row.bincount(weight).cumsum(0)[:-1]
+    below = sums_by(value_of_row, weight).cumsum(0)[:-1]
     gains = sums.square().sum(1) / (below * (1 - below)).clamp(min=LEAST_SIDE)
     best = int(gains.argmax())
     return values[best : best + 2]

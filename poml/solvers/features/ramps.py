@@ -14,6 +14,7 @@ from torch import Tensor
 
 from poml.bases.shapes import Ramps
 from poml.sampling import Batch
+from poml.sampling.summaries import sums_by
 from poml.solvers.features.factors import ABOVE_CHANCE, episode_ranks
 
 BINS_PER_ROOT = 2  # a column of n rows is cut into so many times √n bins
@@ -88,8 +89,8 @@ class _Bins:
         places = torch.linspace(0, len(column) - 1, int(BINS_PER_ROOT * math.sqrt(len(column))), dtype=torch.float64)
         knots = ordered[places.round().long()].unique()
         bin_of_row = torch.searchsorted(knots, column)
-        mass = bin_of_row.bincount(weight, len(knots)).clamp(min=1e-300)
-        centres = bin_of_row.bincount(weight * column, len(knots)) / mass
+        mass = sums_by(bin_of_row, weight, len(knots)).clamp(min=1e-300)
+        centres = sums_by(bin_of_row, weight * column, len(knots)) / mass
         sums = weighted_targets.new_zeros(len(knots), weighted_targets.shape[1])
         return cls(knots, mass, centres, sums.index_add_(0, bin_of_row, weighted_targets))
 
