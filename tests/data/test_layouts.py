@@ -189,3 +189,82 @@ def test_a_gzipped_spss_file(tmp_path):
     pytest.importorskip("pyreadstat").write_sav(long(), str(tmp_path / "log.sav"))
     (tmp_path / "log.sav.gz").write_bytes(gzip.compress((tmp_path / "log.sav").read_bytes()))
     assert poml.read_table(tmp_path / "log.sav.gz").digest() == poml.read_table(long()).digest()
+
+
+@pytest.mark.parametrize(
+    ("columns", "expected"),
+    [
+        (["W1", "A1", "L2", "W2", "A2"], [np.nan, 2]),
+        (["W1", "A1", "L1", "W2", "A2"], [np.nan, 1]),
+        (["W0", "A1", "W1", "L1", "A2", "W2", "L2", "A3"], [np.nan, 1, 2]),
+        (["W1", "W2", "L_2", "A1", "A2"], [np.nan, 2]),
+        (["spo2", "W1", "A1", "W2", "A2"], [2, 2]),
+        (["W1", "W2", "A1", "A2", "spo2"], [2, 2]),
+    ],
+)
+def test_a_covariate_reaches_no_step_before_its_visit(columns, expected):
+    log = poml.read_table(wide(*columns), covariates="rest", **WIDE)
+    np.testing.assert_array_equal(log.covariates.iloc[:, 0][log.episode == 0], expected)
+
+
+@pytest.mark.parametrize("odd", ["A_baseline", "A_-3", "A_1.5"])
+def test_an_action_at_an_oddly_named_visit_is_not_dropped(odd):
+    table = wide("W_1", "A_1", "W_2", "A_2", odd)
+    with pytest.raises(poml.PomlError, match=f"'{odd}' looks like a visit of 'A'"):
+        poml.read_table(table, **WIDE)
+    assert readings(poml.read_table(table, ignore=[odd], **WIDE)) == [1, 2]
+
+
+def test_a_stem_s_case_may_vary():
+    table = wide("W1", "A1", "W2", "A2", "W3", "A3").rename(columns={"W3": "w3", "A3": "a3"})
+    assert readings(poml.read_table(table, **WIDE)) == [1, 2, 3]
+
+
+def test_a_pairing_that_the_order_of_the_columns_puts_in_doubt_is_stated():
+    def notes(*columns):
+        return " ".join(poml.read_table(wide(*columns), **WIDE).notes)
+
+    assert "'W1' stands after 'A1'" in notes("A1", "W1", "A2", "W2")
+    assert "stands" not in notes("W1", "A1", "W2", "A2")
+    with pytest.raises(poml.PomlError, match="'W1' may be read before or after 'A0'"):
+        poml.read_table(wide("W1", "W2", "A0", "A1"), missing="impute", **WIDE)
+
+
+def test_none_among_a_reward_s_counts_is_not_taken_for_censoring():
+    table = pd.DataFrame({"obs_x": range(6), "proxy_z": range(6, 0, -1), "action": [0, 1] * 3})
+    with pytest.raises(poml.PomlError, match=r"row 2, column 'reward'.*may mean 0 or unknown"):
+        poml.read_table(table.assign(reward=["1", "none", "2"] * 2))
+    assert poml.read_table(table.assign(reward=["1", "none", "0"] * 2)).unrewarded.tolist() == [-1, 1, -1, -1, 0, -1]
+
+
+@pytest.mark.parametrize(
+    "written", ["[np.int64({}), np.True_]", "array([{}., 1.], dtype=float32)", "tensor([{}, 1])", "[{}, True]"]
+)
+def test_other_ways_to_write_a_vector(written):
+    log = poml.read_table(long().assign(obs_x=[written.format(row % 3) for row in range(12)]))
+    assert log.observations[:3].to_numpy().tolist() == [[0, 1], [1, 1], [2, 1]]
+
+
+def test_a_folder_with_no_step_column_may_hold_episodes_or_a_bandit(tmp_path):
+    for episode, rows in long().groupby("episode"):
+        rows.drop(columns=["episode", "step"]).assign(proxy_z=-(rows["obs_x"] ** 2)).to_csv(
+            tmp_path / f"{episode}.csv", index=False
+        )
+    with pytest.raises(poml.PomlError, match="set step=null"):
+        poml.read_table(tmp_path)
+    assert [poml.read_table(tmp_path, **{option: None}).count for option in ("step", "episode")] == [4, 12]
+
+
+def test_a_repeated_step_in_one_file_of_a_folder_is_named(tmp_path):
+    for episode, rows in long().groupby("episode"):
+        kept = [0, 1, 2, 2] if episode == 3 else [0, 1, 2]
+        rows.iloc[kept].drop(columns="episode").to_csv(tmp_path / f"{episode}.csv", index=False)
+    with pytest.raises(poml.PomlError, match=r"3\.csv, row 5.*Remove the duplicate"):
+        poml.read_table(tmp_path)
+
+
+def test_indented_json_lines_and_a_gzipped_stata_file(tmp_path):
+    (tmp_path / "log.jsonl").write_text(long().to_json(orient="records", lines=True).replace("{", " {"))
+    long().to_stata(tmp_path / "log.dta.gz", write_index=False)
+    for name in ("log.jsonl", "log.dta.gz"):
+        assert readings(poml.read_table(tmp_path / name)) == pytest.approx([0, 1 / 7, 2 / 7])

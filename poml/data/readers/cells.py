@@ -138,7 +138,7 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
         values, bad = _parse(column, source, words=False)
         known = values[~np.isnan(values)]
         if not bad.any():
-            _refuse_none_among_counts(column, values, source)
+            refuse_none_among_counts(column, values, source)
             return values
         # A few labels such as 5 mg and 10 mg are as good as categories.
         if column.nunique() > FEW and (measured := _quantities(column, source)):
@@ -162,10 +162,12 @@ def feature(column: Column, source: Source, categorical: bool, notes: list[str])
     return levels
 
 
-def _refuse_none_among_counts(column: Column, values: Array, source: Source) -> None:
-    """Beside counts with no 0, the word may well mean 0."""
+def refuse_none_among_counts(column: Column, values: Array, source: Source) -> None:
+    """Beside counts or a few amounts, with no 0, the word may well mean 0."""
     known = values[~np.isnan(values)]
-    if pd.api.types.is_numeric_dtype(column) or len(known) in (0, len(values)) or (known % 1).any() or known.min() < 1:
+    if pd.api.types.is_numeric_dtype(column) or len(known) in (0, len(values)) or known.min() <= 0:
+        return
+    if (known % 1).any() and len(np.unique(known)) > min(FEW, len(known) / 2):
         return
     is_none = column.map(lambda cell: isinstance(cell, str) and cell.strip().lower() in ("none", "-", "--"))
     problem = "among counts, a dash or 'none' may mean 0 or unknown. Write 0, or leave the cell empty."

@@ -102,6 +102,12 @@ def unexplained_stops(log: Episodes) -> Episodes:
 def _check_decisions(log: Episodes, single: dict[str, str]) -> None:
     idle, last = log.action == NO_ACTION, np.diff(log.episode, append=log.count) > 0
     closing = idle & np.isnan(log.reward) & last & ("episode" in single or log.chosen != NO_ACTION)
+    log.source.refuse(
+        idle & ~closing & last & np.roll(log.has_next & ~idle, 1),
+        single["action"],
+        "the action is missing, yet this last row has a reward. If that is the episode's final outcome, mark the row "
+        "as `terminated`. If the episode was cut off, move the reward to the action that earned it.",
+    )
     only = "Only an episode's last row may lack both action and reward."
     label = "If NA or . is an action's name, list the column under `categorical`."
     log.source.refuse(idle & ~closing, single["action"], f"the action is missing. {only} {label}")

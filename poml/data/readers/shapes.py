@@ -12,7 +12,7 @@ from poml.data.episodes import Array, label
 from poml.data.readers import cells
 from poml.data.readers.columns import Header, TableOptions
 from poml.data.readers.file_types.tables import Table
-from poml.errors import PomlError
+from poml.errors import PomlError, require
 
 TOTALS = r"(grand |sub)?totals?|sums?|summe|gesamt|means?|averages?|all"
 VECTOR = r"\s*[\[(][-+\s\d.,eE]*(?:(?:nan|inf)[-+\s\d.,eE]*)*[\])]\s*"
@@ -69,10 +69,18 @@ def with_an_episode_for_each_file(table: Table, how: TableOptions) -> Table:
     are_cut_anywhere = ".parq" in source.parts[0][0]  # as Spark and Arrow write a table in parts
     if step:
         steps = table.frame[step]
-        is_each_one = not pd.DataFrame({"part": part, "step": steps}).duplicated().any()
+        # A few repeated steps are slips, which are refused later by their place.
+        is_each_one = pd.DataFrame({"part": part, "step": steps}).duplicated().mean() < 0.1
         is_each_one &= not (are_cut_anywhere and steps.is_unique)
     else:
         is_each_one = how.step is None and not are_cut_anywhere
+        has_end_flags = any(header.find(name) for name in (*how.endings, how.truncated) if name)
+        require(
+            is_each_one or are_cut_anywhere or has_end_flags or len(source.parts) == 1,
+            f"The tables in {source.name} have no column 'episode' or {how.step!r}. If each file is one episode, name "
+            "its time column with `step`, or set step=null for the order of its rows. If each row is one decision, "
+            "set episode=null.",
+        )
     if not is_each_one:
         return table
     names = np.array([str(Path(name).relative_to(source.name)) for name, _ in source.parts])
@@ -114,8 +122,12 @@ def _vectors(column: cells.Column, table: Table) -> Array | None:
 
 
 def _bare(cell: Any) -> Any:
-    """Without the types that NumPy 2 writes around each number of a list, as in np.float32(0.5)."""
-    return re.sub(r"\bnp\.\w+\(([^()]*)\)", r"\1", cell) if isinstance(cell, str) and "np." in cell else cell
+    """Without the types that NumPy and torch write into a list, as in [np.float32(0.5)] or tensor([0.5])."""
+    if not isinstance(cell, str) or not cell.rstrip().endswith(("]", ")")):
+        return cell
+    cell = re.sub(r"^\s*(?:array|tensor)\((\[[^\]]*\])[^\[]*\)\s*$", r"\1", cell)
+    cell = re.sub(r"\b(?:np\.\w+|tensor)\(([^()]*)\)", r"\1", cell)
+    return re.sub(r"\b(?:np\.)?(?:(True)|False)_?\b", lambda found: "1" if found[1] else "0", cell)
 
 
 def _has_two_ends(cell: str) -> bool:

@@ -159,6 +159,9 @@ def _episodes(
     marks = flags["terminated"][order] if "terminated" in flags else None
     cut = flags["truncated"][order] == 1 if "truncated" in flags else np.zeros(len(log), bool)
     log = with_endings(log, marks, cut, single, how)
+    if log.unrewarded is not None:
+        censored = frame[single["reward"]].iloc[order].where(log.unrewarded >= 0)
+        cells.refuse_none_among_counts(censored, reward, log.source)
     log = _with_cuts(log, cut, single) if "truncated" in flags else log
     # Nothing reads the row of a final outcome, so its readings may be blank.
     is_outcome = (log.action < 0) & ~np.isnan(reward[order])

@@ -82,7 +82,7 @@ def advance(scheduler: LRScheduler, steps: int) -> None:
     """One of a training's `steps` of the schedule."""
     try:
         scheduler.step()
-    except ValueError as error:
+    except (ValueError, IndexError) as error:
         raise PomlError(f"The scheduler fails ({error}). It must last for trainer.steps, which is {steps}.") from error
 
 

@@ -35,7 +35,7 @@ def read_binary(path: Path, raw: bytes) -> pd.DataFrame | None:
     """Parquet, Arrow, Stata, SAS or SPSS, known by their first bytes; None for anything else."""
     for mark, kind in REFUSED.items():
         require(not raw.startswith(mark), f"{path} is {kind}.")
-    old_stata = path.suffix.lower() == ".dta" and raw[1:3] in (b"\x01\x01", b"\x02\x01")
+    old_stata = path.name.lower().endswith((".dta", ".dta.gz")) and raw[1:3] in (b"\x01\x01", b"\x02\x01")
     readers: list[tuple[bool, Callable[[], pd.DataFrame]]] = [
         (raw.startswith(b"PAR1"), lambda: from_arrow(pyarrow.parquet.read_table(pa.BufferReader(raw)))),
         (raw.startswith(b"ARROW1"), lambda: from_arrow(pa.ipc.open_file(pa.BufferReader(raw)).read_all())),
@@ -153,7 +153,7 @@ def read_json(path: Path, text: bytes) -> pd.DataFrame | None:
     if not re.match(rb"\s*[\[{]", text):
         return None
     is_named_so = re.search(r"\.(json|jsonl|ndjson)(\.gz)?$", path.name, re.IGNORECASE)
-    lines = [line for line in text.splitlines() if line.strip()]
+    lines = [line.strip() for line in text.splitlines() if line.strip()]
     has_lines = len(lines) > 1 and all(line.startswith(b"{") and _is_json(line) for line in lines[:2])
     if not (has_lines or is_named_so or _is_json(text)):
         return None

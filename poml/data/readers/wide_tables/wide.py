@@ -11,8 +11,8 @@ from poml.data.episodes import Array, folded
 from poml.data.readers import cells
 from poml.data.readers.columns import PREFIXES, Header, TableOptions
 from poml.data.readers.file_types.tables import Table
+from poml.data.readers.wide_tables import numbering
 from poml.data.readers.wide_tables.follow_up import Visits
-from poml.data.readers.wide_tables.numbering import at_their_action, at_their_visits, is_numbered_one_lower
 from poml.errors import require
 
 NUMBERED = re.compile(r"(.+?)[_. ]?(?:(?<=[_. ])[twv])?(\d+)", re.IGNORECASE)  # dose_1, dose1, dose.1, dose_t1
@@ -50,19 +50,12 @@ def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions, Facts
     reward = _stem_named(how.reward, varying)
     endings = [stem for name in how.endings if (stem := _stem_named(name, varying))]
     notes: list[str] = []
-    for stem, names in varying.items():
-        if stem in (reward, *endings, flag):
-            varying[stem] = at_their_action(names, stems[action])
-        elif _has_a_role(stem, how) or is_numbered_one_lower(names, stems[action]):
-            names = {
-                time: name
-                for time, name in names.items()
-                if time >= min(stems[action]) or folded(name) not in _named(how)
-            }
-            varying[stem] = at_their_visits(names, stems[action], header.names, notes)
+    varying = _renumbered(varying, action, [reward, *endings, flag], header.names, how, notes)
     times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
     spread = {names[time] for names in varying.values() for time in times if time in names}
     fixed = [name for name in header.names if name not in spread]
+    listed = _named(how) | set(map(folded, np.atleast_1d(how.ignore)))
+    numbering.refuse_odd_visits(action, [name for name in fixed if folded(name) not in listed])
     for stem in varying:
         require(stem not in fixed, f"{header.source} has both {stem!r} and numbered columns of it. Rename one.")
     times, unused = _whole_visits(times, varying, max(stems[action]), how)
@@ -110,6 +103,28 @@ def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions, Facts
     return Table(kept, table.source.take(person[visits.logged]), table.notes + notes), how, Facts(decided_once, doubts)
 
 
+def _renumbered(
+    varying: Stems, action: str, outcomes: list[str | None], header: list[str], how: TableOptions, notes: list[str]
+) -> Stems:
+    """Gives each reading the number of the action that follows it, and each outcome that of the action before it."""
+    actions, stems = varying[action], dict(varying)
+    in_time_order = numbering.is_in_time_order(varying.values(), actions, header)
+    for stem, names in varying.items():
+        if stem in outcomes:
+            stems[stem] = numbering.at_their_action(names, actions)
+            notes += numbering.note_on_order(names, actions, header, is_reading=False)
+        elif stem != action and (_has_a_role(stem, how) or numbering.is_numbered_one_lower(names, actions)):
+            names = {t: name for t, name in names.items() if t >= min(actions) or folded(name) not in _named(how)}
+            placed = numbering.by_place(names, actions, header) if in_time_order else None
+            if placed and placed != names:
+                notes.append(f"By its place, {placed[min(placed)]!r} is read before {actions[min(placed)]!r}.")
+            stems[stem] = placed or numbering.at_their_visits(names, actions, header, notes)
+            notes += numbering.note_on_order(names, actions, header, is_reading=True)
+            if _is_in(stem, "observations", how):
+                numbering.require_first_reading(stems[stem], actions)
+    return stems
+
+
 def _is_decided_once(table: Table, how: TableOptions) -> bool:
     """Whether the action has one column, and the reward one for each visit."""
     header = Header(list(table.frame.columns), table.source.name)
@@ -144,14 +159,18 @@ def _has_a_role(stem: str, how: TableOptions) -> bool:
     return _is_read_at_the_end(stem, how) or folded(stem) in _named(how) or folded(stem).startswith(PREFIXES["proxies"])
 
 
+def _is_in(stem: str, group: str, how: TableOptions) -> bool:
+    """Whether a stem has a group's role, by its prefix or by being listed."""
+    given = getattr(how, group)
+    if given is None:
+        return folded(stem).startswith(PREFIXES[group])
+    return given != "rest" and folded(stem) in map(folded, np.atleast_1d(given))
+
+
 def _is_read_at_the_end(stem: str, how: TableOptions) -> bool:
     """Whether a stem is an observation or a covariate."""
-    for group in ("observations", "covariates"):
-        given = getattr(how, group)
-        if given is None and folded(stem).startswith(PREFIXES[group]):
-            return True
-        if given not in (None, "rest") and folded(stem) in map(folded, np.atleast_1d(given)):
-            return True
+    if _is_in(stem, "observations", how) or _is_in(stem, "covariates", how):
+        return True
     has_a_role = folded(stem) in _named(how) | set(map(folded, np.atleast_1d(how.ignore)))
     return how.covariates == "rest" and not has_a_role and not folded(stem).startswith((PREFIXES["proxies"], "prob_"))
 
@@ -199,7 +218,9 @@ def _stems(names: list[str], how: TableOptions) -> Stems:
     ignored = set(map(folded, np.atleast_1d(how.ignore)))
     for name in [name for name in names if folded(name) not in ignored]:
         if (found := NUMBERED.fullmatch(name)) and (folded(name) not in named or folded(found[1]) in named):
-            stems[found[1]][int(found[2])] = name
+            stem, time = found[1], int(found[2])
+            alike = [other for other in stems if folded(other) == folded(stem) and time not in stems[other]]
+            stems[alike[0] if alike and stem not in stems else stem][time] = name
     return dict(stems)
 
 
@@ -211,14 +232,21 @@ def _varying(stems: Stems, action: str, names: list[str], how: TableOptions) -> 
     """The stems whose numbers are visits. Others, as in x1 to x5, only count baseline columns."""
     named, times = _named(how), stems[action].keys()
     places = sorted(names.index(name) for name in stems[action].values())
-    in_time_order = places[-1] - places[0] >= len(places)  # as ltmle asks, with the baseline first
+    are_apart = places[-1] - places[0] >= len(places)  # as ltmle asks, with the baseline first
+    in_time_order = numbering.is_in_time_order(stems.values(), stems[action], names)
 
     def varies(stem: str, own: dict[int, str]) -> bool:
         is_a_reading = folded(stem).startswith((PREFIXES["observations"], PREFIXES["proxies"]))
-        if is_a_reading and is_numbered_one_lower(own, stems[action]):
+        if is_a_reading and numbering.is_numbered_one_lower(own, stems[action]):
             return True
-        leads = in_time_order and max(map(names.index, own.values())) < places[0]
-        return len(own.keys() & times) > 1 and sum(time > max(times) for time in own) <= 1 and not leads
+        if in_time_order and numbering.by_place(own, stems[action], names):
+            return True
+        if are_apart and max(map(names.index, own.values())) < places[0]:
+            return False
+        if len(own) == 1:  # lab_2 is of the second visit, and spo2 of none
+            [(time, name)] = own.items()
+            return time in times and time > min(times) and name != f"{stem}{time}"
+        return len(own.keys() & times) > 1 and sum(time > max(times) for time in own) <= 1
 
     return {stem: own for stem, own in stems.items() if folded(stem) in named or varies(stem, own)}
 
