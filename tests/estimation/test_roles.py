@@ -89,6 +89,20 @@ def test_a_lasting_trait_and_a_curved_reward_change_nothing():
         assert changes(poml.evaluate(log, Constant(1), **PLAIN)) == {}
 
 
+def test_a_reward_that_bends_the_other_way_under_each_action_changes_nothing():
+    log = envs.collect(envs.Tangle(), episodes=1000, steps=30)
+    assert changes(poml.evaluate(log, Constant(1), **PLAIN)) == {}
+
+
+@pytest.mark.parametrize("number", [6, 22, 30])
+def test_curved_readings_among_useless_ones_change_nothing(number):
+    process = envs.Stages(number)
+    log = envs.collect(process, episodes=process.episodes, steps=process.steps, seed=number).to_frame()
+    useless = np.random.default_rng(0).normal(size=(len(log), 30))
+    log = log.assign(**{f"obs_useless_{at}": column for at, column in enumerate(useless.T)})
+    assert changes(poml.evaluate(log, Constant(1), **PLAIN)) == {}
+
+
 def test_a_close_call_widens_the_interval_toward_the_rival():
     slacks = []
     for seed in range(8):  # the late cost is about as small as the test can tell

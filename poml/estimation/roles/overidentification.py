@@ -97,6 +97,9 @@ class Overidentification:
         signs = np.hstack([reward[rows], codes[rows], last_reward, last_readings, proxies[rows]])
         of_actions = _orthonormal(standardised(codes[rows]))
         curved = _without(standardised(np.hstack([reward[rows], goes_on])), of_actions)
+        # Each action has its own β, so the reward may follow another curve under each.
+        by_action = standardised(curved[:, :1] * standardised(codes[rows]))
+        curved = np.hstack([curved, _without(by_action, of_actions)])
         see = Summary(readings[rows], signs, curved)
         seen = see(readings[rows])
         signs = np.hstack([reward[rows], codes[rows], seen])

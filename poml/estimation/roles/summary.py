@@ -20,9 +20,10 @@ CLIP = 5.0  # standard deviations
 class Summary:
     """Some directions of the columns, and the curves that some outcomes follow along them.
 
-    The directions are those that covary most with the `signs`, as in partial least squares. A curve is a ridge
-    regression on their products and on radial basis functions. A bridge undoes the columns' noise, so it is sharper
-    than that curve. The curve's powers let it be.
+    The directions are those that covary most with the `signs`, as in partial least squares, or along which the
+    outcomes bend most, as in Li's principal Hessian directions. A curve is a ridge regression on their products and on
+    radial basis functions. A bridge undoes the columns' noise, so it is sharper than that curve. The curve's powers
+    let it be.
 
     Args:
         columns: [n, d], in which NaN is unknown.
@@ -34,8 +35,10 @@ class Summary:
         stride = len(columns) // FITTED_ROWS + 1
         self.sample, self.directions = columns[::stride], directions
         scaled = standardised(self.sample)
-        covariances = scaled.T @ np.hstack([standardised(signs[::stride]), scaled[:, :directions] * 1e-3])
-        self.axes = np.linalg.svd(covariances, full_matrices=False)[0][:, : max(directions, CURVED_DIRECTIONS)]
+        linear = scaled.T @ np.hstack([standardised(signs[::stride]), scaled[:, :directions] * 1e-3])
+        hessians = [_clear_bends(scaled, outcome) for outcome in outcomes[::stride].T]
+        axes = np.linalg.svd(np.hstack([linear, *hessians]), full_matrices=False)[0]
+        self.axes = axes[:, : max(directions, CURVED_DIRECTIONS)]
 
         points = self._points(self.sample)
         self.centres = points[:: len(points) // CENTRES + 1]
@@ -80,6 +83,12 @@ class Summary:
         first, second = np.triu_indices(points.shape[1])
         radial = np.exp(-cdist(points, self.centres, "sqeuclidean") / self.squared_width)
         return np.hstack([points, points[:, first] * points[:, second], radial])
+
+
+def _clear_bends(scaled: Array, outcome: Array) -> Array:
+    """[d, ·]: the eigenvectors of Σᵢ yᵢ xᵢxᵢᵀ, times their eigenvalues. Chance alone gives those up to 2√(nd)."""
+    values, vectors = np.linalg.eigh(scaled.T @ (scaled * outcome[:, None]))
+    return (vectors * values)[:, np.abs(values) > 2 * np.sqrt(scaled.size)]
 
 
 def standardised(columns: Array, like: Array | None = None) -> Array:
