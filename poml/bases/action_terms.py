@@ -26,8 +26,9 @@ from poml.data.roles import Layout
 # the slopes is far less well identified than how it shifts the level.
 OWN_SCALE = 0.5  # multiplies the codes of a later term
 OWN_SLOPES = 0.5  # multiplies a label's features of x once more, but for the constant
-COEFFICIENTS = 400  # the most in all terms after the first, unless there are more labels than that
-DOSE_BANDWIDTHS = (0.3, 0.12)  # as shares of the grid
+COEFFICIENTS = 400  # the most in all terms of labels after the first, unless there are more labels than that
+DOSE_BANDWIDTHS = (0.3, 0.1)  # as shares of the grid
+DOSE_WIDTH = 40  # the most features of x that a dose's codes multiply
 DOSE_FEATURES = 16  # codes of a dose. They hold all of its kernel, so that the prior, and no cut, limits a curve
 
 
@@ -77,7 +78,8 @@ class ActionFeatures(nn.Module):
         terms = []
         for number, codes in enumerate(self.codes.split_with_sizes(self.counts, 1)):
             is_shared = number == 0
-            width = len(order) if is_shared else max(1, coefficients_per_term // codes.shape[1])
+            own_width = DOSE_WIDTH if self.ordered else max(1, coefficients_per_term // codes.shape[1])
+            width = len(order) if is_shared else own_width
             columns = torch.tensor(sorted(order[:width]), device=codes.device)
             slope_scale = 1.0 if is_shared or self.ordered else OWN_SLOPES
             scales = torch.where(columns == 0, 1.0, slope_scale)  # feature 0 is the constant

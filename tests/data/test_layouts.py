@@ -199,12 +199,14 @@ def test_a_gzipped_spss_file(tmp_path):
         (["W0", "A1", "W1", "L1", "A2", "W2", "L2", "A3"], [np.nan, 1, 2]),
         (["W1", "W2", "L_2", "A1", "A2"], [np.nan, 2]),
         (["spo2", "W1", "A1", "W2", "A2"], [2, 2]),
-        (["W1", "W2", "A1", "A2", "spo2"], [2, 2]),
+        (["W1", "W2", "spo2", "A1", "A2"], [2, 2]),
+        (["site_2", "W1", "W2", "A1", "A2"], [2, 2]),
     ],
 )
 def test_a_covariate_reaches_no_step_before_its_visit(columns, expected):
     log = poml.read_table(wide(*columns), covariates="rest", **WIDE)
     np.testing.assert_array_equal(log.covariates.iloc[:, 0][log.episode == 0], expected)
+    assert ("is taken for a baseline column" in " ".join(log.notes)) == (expected == [2, 2])
 
 
 @pytest.mark.parametrize("odd", ["A_baseline", "A_-3", "A_1.5"])

@@ -107,15 +107,18 @@ def test_useless_covariates_do_not_tighten_the_prior():
     assert cluttered.estimates["po_dr"].se == pytest.approx(plain.estimates["po_dr"].se, rel=0.25)
 
 
+@pytest.mark.long
 def test_a_curve_that_turns_twice_lies_in_its_band():
-    rng = np.random.default_rng(0)
-    hidden, *noise = rng.normal(size=(5, 3000))
-    dose, doses = hidden + noise[0], np.linspace(-1.5, 1.5, 20)
-    columns = {"obs_w": hidden + noise[1] / 2, "proxy_z": hidden + noise[2] / 2, "action": dose}
-    log = pd.DataFrame(columns | {"reward": 2 * np.sin(2 * dose) + hidden + noise[3] / 2})
-    curve = poml.evaluate(log, action_kind="continuous", **PLAIN).dose_response(doses)
-    assert (abs(curve["value"] - 2 * np.sin(2 * doses)) < 3 * curve["se"]).all()
-    assert curve["se"].max() < 0.15
+    doses, inside = np.linspace(-1.5, 1.5, 20), []
+    for seed in range(30):
+        hidden, *noise = np.random.default_rng(seed).normal(size=(5, 3000))
+        dose = hidden + noise[0]
+        columns = {"obs_w": hidden + noise[1] / 2, "proxy_z": hidden + noise[2] / 2, "action": dose}
+        log = pd.DataFrame(columns | {"reward": 2 * np.sin(2 * dose) + hidden + noise[3] / 2})
+        curve = poml.evaluate(log, action_kind="continuous", **PLAIN).dose_response(doses)
+        inside.append((curve["ci_low"] < 2 * np.sin(2 * doses)) & (2 * np.sin(2 * doses) < curve["ci_high"]))
+        assert curve["se"].max() < 0.15
+    assert np.mean(inside) > 0.92
 
 
 def test_equal_rewards_are_warned_of_unless_episodes_differ_in_length():

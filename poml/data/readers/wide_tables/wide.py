@@ -51,6 +51,12 @@ def as_long(table: Table, how: TableOptions) -> tuple[Table, TableOptions, Facts
     endings = [stem for name in how.endings if (stem := _stem_named(name, varying))]
     notes: list[str] = []
     varying = _renumbered(varying, action, [reward, *endings, flag], header.names, how, notes)
+    for stem in [stem for stem in stems if stem not in varying and _has_a_role(stem, how)]:
+        if min(stems[action]) < min(stems[stem]) and stems[stem].keys() <= stems[action].keys():
+            first = stems[stem][min(stems[stem])]
+            notes.append(
+                f"{first!r} is taken for a baseline column. If it is of a later visit, list its stem {stem!r}."
+            )
     times = sorted({time for names in varying.values() for time in names if time >= min(stems[action])})
     spread = {names[time] for names in varying.values() for time in times if time in names}
     fixed = [name for name in header.names if name not in spread]
@@ -234,6 +240,7 @@ def _varying(stems: Stems, action: str, names: list[str], how: TableOptions) -> 
     places = sorted(names.index(name) for name in stems[action].values())
     are_apart = places[-1] - places[0] >= len(places)  # as ltmle asks, with the baseline first
     in_time_order = numbering.is_in_time_order(stems.values(), stems[action], names)
+    of_visits = [names.index(name) for own in stems.values() if own.keys() >= times for name in own.values()]
 
     def varies(stem: str, own: dict[int, str]) -> bool:
         is_a_reading = folded(stem).startswith((PREFIXES["observations"], PREFIXES["proxies"]))
@@ -243,9 +250,10 @@ def _varying(stems: Stems, action: str, names: list[str], how: TableOptions) -> 
             return True
         if are_apart and max(map(names.index, own.values())) < places[0]:
             return False
-        if len(own) == 1:  # lab_2 is of the second visit, and spo2 of none
+        if len(own) == 1:  # among the visits' columns, lab_2 is of the second, and spo2 of none
             [(time, name)] = own.items()
-            return time in times and time > min(times) and name != f"{stem}{time}"
+            is_among = min(of_visits) < names.index(name) < max(of_visits)
+            return is_among and time in times and time > min(times) and name != f"{stem}{time}"
         return len(own.keys() & times) > 1 and sum(time > max(times) for time in own) <= 1
 
     return {stem: own for stem, own in stems.items() if folded(stem) in named or varies(stem, own)}
