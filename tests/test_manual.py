@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 
 from poml.cli.help import ENVIRONMENTS, command_help
+from scripts.studies import headlines
+from scripts.studies.common import read_table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -43,6 +45,16 @@ def test_dotted_names_resolve(page):
 @each_page
 def test_source_paths_exist(page):
     assert [path for path in SOURCE_PATH.findall(page.read_text()) if not (ROOT / path).is_file()] == []
+
+
+def test_the_readme_s_figures_are_those_of_the_manual_s_tables():
+    assert read_table("headlines") == [headlines.HEADER, *headlines.rows()]
+
+
+def test_no_table_of_the_manual_is_empty():
+    for page in PAGES:
+        for name in re.findall(r"<!-- table: ([a-z_0-9]+) -->", page.read_text()):
+            assert len(read_table(name)) > 1, name
 
 
 def test_the_help_lists_each_environment_once():

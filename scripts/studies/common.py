@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import inspect
+import itertools
 import json
 import os
 import re
@@ -229,12 +230,28 @@ def marked_block(name: str) -> re.Pattern[str]:
 
 def page_with_table(name: str) -> Path:
     pages = []
-    for page in DOCS.glob("*.md"):
+    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
         for _ in marked_block(name).finditer(page.read_text(encoding="utf-8")):
             pages.append(page)
     if len(pages) != 1:
-        sys.exit(f"docs/ must have `<!-- table: {name} -->` and then `<!-- end -->` once, not {len(pages)} times.")
+        sys.exit(f"The manual must have `<!-- table: {name} -->` and then `<!-- end -->` once, not {len(pages)} times.")
     return pages[0]
+
+
+def read_table(name: str) -> list[list[str]]:
+    """Returns a published table's header and rows. A blank first cell stands for the one above it."""
+    [block] = marked_block(name).findall(page_with_table(name).read_text(encoding="utf-8"))
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line.startswith("| ")]
+    for above, row in itertools.pairwise(rows):
+        row[0] = row[0] or above[0]
+    return rows
+
+
+def published(table: str, column: str, *labels: str) -> str:
+    """Returns a column's entry in the one row of a published table whose first cells are `labels`."""
+    header, *rows = read_table(table)
+    [row] = [row for row in rows if tuple(row[: len(labels)]) == labels]
+    return row[header.index(column)]
 
 
 def write_table(name: str, header: Row, rows: Iterable[Row]) -> None:

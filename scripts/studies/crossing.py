@@ -11,27 +11,9 @@ import pandas as pd
 
 import poml
 from scripts.studies.common import Row, covers, kept, parse, parser, seeds, show_tables
-from tests.crossing import FEATURES, cells, run, true_value
+from tests.crossing import cells, run, true_value
 
-HEADER = ["Pairs with", "Refused", "Intervals", "Covered", "Missed with no warning", "Warned", "`missing_overlap`"]
-HEADER += ["Widest"]
-TITLES = {
-    "rows_stop": "drop-out: the rows stop",
-    "closing_row": "drop-out: a closing row",
-    "blank_outcome": "drop-out: a blank outcome",
-    "weights": "sampling weights",
-    "missing": "missing readings",
-    "categories": "many categories",
-    "horizon": "a horizon",
-    "memory": "a target with memory",
-    "policies": "several targets",
-    "wide": "a wide layout",
-    "staff": "a target that reads the staff's choice",
-    "allowed": "barred actions",
-    "earlier_actions": "earlier actions",
-    "no_overlap": "a group with no overlap",
-    "competing": "competing endings",
-}
+HEADER = ["Pairs", "Refused", "Intervals", "Covered", "Missed with no warning", "Warned", "`missing_overlap`", "Widest"]
 
 
 @kept
@@ -58,10 +40,12 @@ def intervals_of(pair: tuple[str, ...], seed: int, solver: str) -> list[dict]:
     return records
 
 
-def summary(title: str, runs: list[list[dict]]) -> Row:
+def rows(solver: str, log_seeds: range) -> Iterator[Row]:
+    pairs = list(cells())
+    runs = [intervals_of(pair, 1000 * seed + number, solver) for number, pair in enumerate(pairs) for seed in log_seeds]
     records = pd.DataFrame(itertools.chain.from_iterable(runs))
-    return [
-        title,
+    yield [
+        len(pairs),
         runs.count([]),
         len(records),
         records["covered"].sum(),
@@ -70,17 +54,6 @@ def summary(title: str, runs: list[list[dict]]) -> Row:
         records["missing_overlap"].sum(),
         f"±{records['half_width'].max():.0%}",
     ]
-
-
-def rows(solver: str, log_seeds: range) -> Iterator[Row]:
-    runs = {}
-    for number, pair in enumerate(cells()):
-        for seed in log_seeds:
-            runs[pair, seed] = intervals_of(pair, 1000 * seed + number, solver)
-    yield summary("**any features**", list(runs.values()))
-    for feature in FEATURES:
-        with_feature = [records for (pair, _), records in runs.items() if feature in pair]
-        yield summary(TITLES.get(feature, feature), with_feature)
 
 
 def main() -> None:

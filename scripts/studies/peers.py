@@ -8,12 +8,23 @@ import numpy as np
 import poml
 from poml import envs
 from poml.policies import Constant
-from scripts.studies import cartpole_cells, dose_curve, everyday
-from scripts.studies.common import Row, kept, parse, parser, rmse, seeds, show_tables, significant
+from scripts.studies import dose_curve, everyday
+from scripts.studies.common import (
+    Row,
+    kept,
+    parse,
+    parser,
+    published,
+    read_table,
+    rmse,
+    seeds,
+    show_tables,
+    significant,
+)
 from scripts.studies.zoo import NEURAL, fits
 
 HEADER = ["Task", "Measure", "Logs", "poml", "Theirs", "Their method"]
-ZIVICH_LOGS, CARTPOLE_LOGS = 60, 3
+ZIVICH_LOGS = 200
 WU = {2000: 0.027, 10_000: 0.007}  # by rows
 MIAO = {
     "miao_1": ("1 step", 0.014),
@@ -47,19 +58,12 @@ def demand_error(noise: tuple[float, float], seed: int) -> float:
     return np.mean((result.dose_response(simulator.curve_doses)["value"] - true_curve(noise)) ** 2)
 
 
-def cartpole_row(log_seeds: range) -> Row:
-    cells = [(env, temperature) for env, reported in cartpole_cells.PAPER.items() for temperature in reported]
-    errors = [[cartpole_cells.fit(*cell, seed)["error"] for seed in log_seeds] for cell in cells]
-    ours = np.log(np.square(errors).mean(1)).mean()
-    theirs = np.mean([cartpole_cells.PAPER[env][temperature] for env, temperature in cells])
-    return [
-        "the paper's CartPole, 8 cells",
-        "log relative MSE",
-        np.size(errors),
-        f"{ours:.1f}",
-        f"{theirs:.1f}",
-        "PO-DR",
-    ]
+def cartpole_row() -> Row:
+    """The mean of the published cells, as fitting them needs the authors' Q-networks."""
+    header, *cells, _ = read_table("cartpole_cells")
+    logs = sum(int(cell[header.index("Logs")]) for cell in cells)
+    means = [published("cartpole_cells", column, "**mean**") for column in ("Log relative MSE", "The paper's")]
+    return [f"the paper's CartPole, {len(cells)} cells", "log relative MSE", logs, *means, "PO-DR"]
 
 
 def rows(log_seeds: range) -> Iterator[Row]:
@@ -75,7 +79,7 @@ def rows(log_seeds: range) -> Iterator[Row]:
     for noise, theirs in DEMAND.items():
         ours = np.median([demand_error(noise, seed) for seed in log_seeds])
         yield [f"demand, noise {noise[0]} and {noise[1]}", "the curve's median MSE", logs, significant(ours), *theirs]
-    yield cartpole_row(log_seeds[:CARTPOLE_LOGS])
+    yield cartpole_row()
 
 
 if __name__ == "__main__":
