@@ -107,16 +107,26 @@ def test_useless_covariates_do_not_tighten_the_prior():
     assert cluttered.estimates["po_dr"].se == pytest.approx(plain.estimates["po_dr"].se, rel=0.25)
 
 
-@pytest.mark.long
+def curve_that_turns_twice(seed):
+    """The fitted curve, and the true one."""
+    hidden, *noise = np.random.default_rng(seed).normal(size=(5, 3000))
+    dose, doses = hidden + noise[0], np.linspace(-1.5, 1.5, 20)
+    columns = {"obs_w": hidden + noise[1] / 2, "proxy_z": hidden + noise[2] / 2, "action": dose}
+    log = pd.DataFrame(columns | {"reward": 2 * np.sin(2 * dose) + hidden + noise[3] / 2})
+    return poml.evaluate(log, action_kind="continuous", **PLAIN).dose_response(doses), 2 * np.sin(2 * doses)
+
+
+@pytest.mark.xfail(strict=True, reason="A shortfall: the curve is 3.1 standard errors off at its worst dose.")
 def test_a_curve_that_turns_twice_lies_in_its_band():
-    doses, inside = np.linspace(-1.5, 1.5, 20), []
-    for seed in range(30):
-        hidden, *noise = np.random.default_rng(seed).normal(size=(5, 3000))
-        dose = hidden + noise[0]
-        columns = {"obs_w": hidden + noise[1] / 2, "proxy_z": hidden + noise[2] / 2, "action": dose}
-        log = pd.DataFrame(columns | {"reward": 2 * np.sin(2 * dose) + hidden + noise[3] / 2})
-        curve = poml.evaluate(log, action_kind="continuous", **PLAIN).dose_response(doses)
-        inside.append((curve["ci_low"] < 2 * np.sin(2 * doses)) & (2 * np.sin(2 * doses) < curve["ci_high"]))
+    curve, truth = curve_that_turns_twice(0)
+    assert (abs(curve["value"] - truth) < 3 * curve["se"]).all()
+
+
+@pytest.mark.long
+def test_the_band_of_a_curve_that_turns_twice_covers_over_many_logs():
+    inside = []
+    for curve, truth in map(curve_that_turns_twice, range(30)):
+        inside.append((curve["ci_low"] < truth) & (truth < curve["ci_high"]))
         assert curve["se"].max() < 0.15
     assert np.mean(inside) > 0.92
 

@@ -6,7 +6,7 @@ from tests.pinned.cases import CASES, FILE, answer
 
 ROUNDING = 0.01  # of a standard error: features are in float32, and processors sum them in different orders
 # Training magnifies that: a rounded chance can put another row into a minibatch of the warm-up.
-TRAINED = {"every_default": 0.1, "default_solver": 0.1, "deep_features_on_curved_readings": 0.1, "lbfgs": 0.03}
+TRAINED = {"every_default": 0.1, "default_solver": 0.1, "deep_features_on_curved_readings": 0.1}
 
 
 @pytest.mark.parametrize("case", CASES)
